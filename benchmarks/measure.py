@@ -1,0 +1,32 @@
+"""Wall time and peak memory of a command, over all its processes."""
+
+import contextlib
+import subprocess
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    peak_mb: float
+
+
+def measure(command: Sequence[str | Path], cwd: Path | None = None) -> Usage:
+    """Run `command`, sampling the summed resident memory of its process tree."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([str(word) for word in command], cwd=cwd, stdout=subprocess.DEVNULL)
+    while True:
+        with contextlib.suppress(psutil.Error):
+            tree = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_info().rss for member in tree))
+        with contextlib.suppress(psutil.TimeoutExpired):
+            status = process.wait(timeout=0.25)
+            break
+    if status:
+        raise subprocess.CalledProcessError(status, process.args)
+    return Usage(time.perf_counter() - start, peak / 1e6)

@@ -1,0 +1,31 @@
+"""Tuned, tracked and compared pricing models for health insurance.
+
+The names below are the public interface. They load on first use, so that the commands start fast.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "run": "tasks.run",
+    "check": "tasks.check",
+    "quote": "tasks.quote",
+    "load_model": "tasks.quote",
+    "PricingEstimator": "models.base",
+    "Forecaster": "models.series.base",
+    "InputError": "errors",
+    "PricingWarning": "errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mlpricing' has no attribute {name!r}")
+    return getattr(import_module(f"mlpricing.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

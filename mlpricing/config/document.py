@@ -1,0 +1,175 @@
+"""An experiment file as a plain mapping: YAML within limits, `extends` and overrides."""
+
+import codecs
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mlpricing import limits
+from mlpricing.config.base import Located
+from mlpricing.errors import InputError
+
+# Mappings of alternatives, of which a later file replaces the whole.
+_REPLACED_WHOLE = {"split", "exposure", "cap", "margin", "cost_sharing"}
+
+# YAML 1.1 reads NO (Norway) as false, 010 as eight and 1e-3 as text. These are YAML 1.2's rules.
+_SCALARS = {
+    "bool": (r"true|True|TRUE|false|False|FALSE", "tTfF"),
+    "int": (r"[-+]?(0|[1-9][0-9_]*)", "-+0123456789"),
+    "float": (
+        r"[-+]?((0|[1-9][0-9_]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.inf",
+        "-+.0123456789",
+    ),
+}
+
+
+class _Loader(yaml.SafeLoader):
+    folder: Path
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth += 1
+        if self.depth > limits.YAML_DEPTH:
+            raise yaml.YAMLError(f"it is nested deeper than the limit of {limits.YAML_DEPTH}")
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+    def construct_located(self, node: yaml.ScalarNode) -> Located:
+        text = Located(self.construct_scalar(node))
+        text.folder = self.folder
+        return text
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, rule) for tag, rule in rules if tag.rpartition(":")[2] not in _SCALARS]
+    for first, rules in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+for _kind, (_rule, _firsts) in _SCALARS.items():
+    _Loader.add_implicit_resolver(
+        f"tag:yaml.org,2002:{_kind}", re.compile(f"^(?:{_rule})$"), list(_firsts)
+    )
+_Loader.add_constructor("tag:yaml.org,2002:str", _Loader.construct_located)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The file's mapping, laid over those of the files that it extends."""
+    return extended(_read(path), (path.resolve(),))
+
+
+def extended(
+    document: Mapping[str, Any], chain: tuple[Path, ...] = (), opened: list[Path] | None = None
+) -> dict[str, Any]:
+    """`document` laid over the files that it names under `extends`, in their order."""
+    opened = [] if opened is None else opened
+    own = dict(document)
+    names = own.pop("extends", None) or []
+    merged: dict[str, Any] = {}
+    for name in names if isinstance(names, list) else [names]:
+        path = (getattr(name, "folder", Path.cwd()) / str(name)).resolve()
+        if path in chain:
+            circle = " -> ".join(step.name for step in (*chain, path))
+            raise InputError(f"extends: the files form a cycle: {circle}")
+        opened.append(path)
+        if len(opened) > limits.EXTENDED_FILES:
+            raise InputError(f"extends: the limit is {limits.EXTENDED_FILES} files")
+        merged = _overlay(merged, extended(_read(path), (*chain, path), opened))
+    return _overlay(merged, own)
+
+
+def parse_setting(setting: str, folder: Path) -> tuple[str, Any]:
+    """The key and value of `key.path=value`. A path is looked for here, then in `folder`."""
+    key, equals, text = setting.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {setting}: expected key.path=value")
+    here = len(text) < 1000 and Path(text).exists()
+    return key.strip(), _parse(text, Path.cwd() if here else folder, f"--set {key}")
+
+
+def with_value(document: Any, keys: list[str], value: Any) -> Any:
+    """A copy of `document` with `value` at the path of `keys`; a number indexes a list."""
+    if not keys:
+        return value
+    key, rest = keys[0], keys[1:]
+    if isinstance(document, list):
+        if not key.isdigit() or int(key) >= len(document):
+            raise InputError(f"--set: {key!r} is not a position in a list of {len(document)}")
+        copy = list(document)
+        copy[int(key)] = with_value(copy[int(key)], rest, value)
+        return copy
+    mapping = dict(document) if isinstance(document, Mapping) else {}
+    known = next((old for old in mapping if str(old) == key), key)
+    if key == "split" and rest in (["column"], ["fraction"], ["from_period"]):
+        earlier = mapping.get(key) or {}
+        mapping[key] = earlier if rest[0] in earlier else {}
+    return {**mapping, known: with_value(mapping.get(known), rest, value)}
+
+
+def _overlay(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(below)
+    for key, value in above.items():
+        both = isinstance(value, Mapping) and isinstance(below.get(key), Mapping)
+        merged[key] = _overlay(below[key], value) if both and key not in _REPLACED_WHOLE else value
+    return merged
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limits.YAML_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the experiment file: {error.strerror}") from None
+    if len(raw) > limits.YAML_BYTES:
+        raise InputError(f"{path}: an experiment file's limit is {limits.YAML_BYTES:,} bytes")
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    document = _parse(text, path.resolve().parent, str(path))
+    if not isinstance(document, dict):
+        raise InputError(f"{path}: expected a YAML mapping, with keys such as `name` and `data`")
+    return document
+
+
+def _parse(text: str, folder: Path, origin: str) -> Any:
+    try:
+        loader = _Loader(text)
+        loader.folder = folder
+        root = loader.get_single_node()
+        if root is None:
+            return None
+        _inspect(root)
+        return loader.construct_document(root)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{origin}{line}: not valid YAML: {error.problem}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{origin}: {error}") from None
+
+
+def _inspect(root: yaml.Node) -> None:
+    """Refuse repeated keys, and aliases that expand without bound, before anything is built."""
+    waiting, seen = [(root, 1)], 0
+    while waiting:
+        node, depth = waiting.pop()
+        seen += 1
+        if seen > limits.YAML_NODES or depth > limits.YAML_DEPTH:
+            raise yaml.YAMLError(
+                f"with its aliases expanded, it passes the limit of {limits.YAML_NODES:,} values "
+                f"or {limits.YAML_DEPTH} levels"
+            )
+        if isinstance(node, yaml.SequenceNode):
+            waiting += [(item, depth + 1) for item in node.value]
+        elif isinstance(node, yaml.MappingNode):
+            keys = set()
+            for key, value in node.value:
+                if isinstance(key, yaml.ScalarNode):
+                    if key.value in keys:
+                        line = key.start_mark.line + 1
+                        raise yaml.YAMLError(f"line {line} repeats the key {key.value!r}")
+                    keys.add(key.value)
+                waiting += [(key, depth + 1), (value, depth + 1)]

@@ -1,0 +1,101 @@
+"""From a file or a mapping to a checked experiment, and back to YAML."""
+
+import os
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from mlpricing.config.document import extended, parse_setting, read_document, with_value
+from mlpricing.config.experiment import Experiment
+from mlpricing.errors import InputError, nearest, redact
+
+TASKS = ("pricing", "forecast", "shock")
+
+ExperimentSource = str | os.PathLike[str] | Mapping[str, Any] | Experiment
+Overrides = Mapping[str, Any] | Sequence[str]
+
+
+def schema_of(task: str) -> type[Experiment]:
+    return getattr(import_module(f"mlpricing.config.{task}"), f"{task.title()}Experiment")
+
+
+def load_experiment(source: ExperimentSource, overrides: Overrides = ()) -> Any:
+    """The experiment of whichever task `source` names.
+
+    `overrides` maps dotted keys to values, or lists them as `key.path=value`.
+    """
+    if isinstance(source, Experiment):
+        if not overrides:
+            return source
+        source = source.model_dump(exclude_unset=True, by_alias=True)
+    if isinstance(source, Mapping):
+        origin, folder, document = "the experiment", Path.cwd(), extended(source)
+    else:
+        origin, folder = str(source), Path(source).resolve().parent
+        document = read_document(Path(source))
+    if not isinstance(overrides, Mapping):
+        overrides = dict(parse_setting(setting, folder) for setting in overrides)
+    for key, value in overrides.items():
+        document = with_value(document, key.split("."), value)
+
+    task = document.get("task", "pricing")
+    if task not in TASKS:
+        hint = nearest(task, TASKS) or f" The tasks are {', '.join(TASKS)}."
+        raise InputError(f"{origin}: unknown task {str(task)!r}.{hint}")
+    try:
+        return schema_of(task).model_validate(document)
+    except ValidationError as error:
+        raise InputError(f"{origin}: {_explain(error, document)}") from None
+
+
+def resolved(experiment: Experiment) -> dict[str, Any]:
+    """The experiment with its defaults and absolute paths, and without passwords."""
+    document = experiment.model_dump(mode="json", exclude_none=True, by_alias=True)
+    if experiment.tuning.storage:
+        document["tuning"]["storage"] = redact(experiment.tuning.storage)
+    return document
+
+
+def write_experiment(experiment: Experiment, path: Path) -> None:
+    text = yaml.safe_dump(resolved(experiment), sort_keys=False, allow_unicode=True)
+    path.write_text(text, encoding="utf-8")
+
+
+def _explain(error: ValidationError, document: Mapping[str, Any]) -> str:
+    """One line for each faulty key, in the user's own terms."""
+    faults: dict[str, list[tuple[bool, str]]] = {}
+    for fault in error.errors():
+        key = _key_path(fault["loc"], document, fault["type"] == "missing")
+        if fault["type"] == "missing":
+            message = "this key is required"
+        elif fault["type"] == "value_error":
+            message = fault["msg"].removeprefix("Value error, ")
+        else:
+            shown = fault["input"] if isinstance(fault["input"], str | int | float) else None
+            message = fault["msg"].partition(" or instance of")[0].replace("Input should", "should")
+            message += "" if shown is None else f", not {redact(repr(shown))}"
+        faults.setdefault(key, []).append((fault["type"] == "value_error", message))
+    lines = []
+    for key, found in faults.items():
+        # A key that takes several forms fails each of them; the most specific failure explains it.
+        if any(other.startswith(f"{key}.") for other in faults):
+            continue
+        messages = [text for own, text in found if own] or [text for _, text in found]
+        lines.append(f"{key}: " * bool(key) + "; or ".join(dict.fromkeys(messages)))
+    return "\n  ".join(lines)
+
+
+def _key_path(location: Sequence[str | int], document: Any, missing: bool) -> str:
+    """The keys of `location` that stand in the document, without pydantic's names of forms."""
+    keys = []
+    for position, step in enumerate(location):
+        if (isinstance(document, Mapping) and step in document) or (isinstance(document, list) and isinstance(step, int) and step < len(document)):
+            document = document[step]
+        elif not (missing and position == len(location) - 1):
+            continue
+        keys.append(str(step))
+    return ".".join(keys)

@@ -1,0 +1,105 @@
+"""The keys of a pricing experiment."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from mlpricing import limits
+from mlpricing.config.base import Level, Section
+from mlpricing.config.data import DataSection
+from mlpricing.config.experiment import Experiment, ModelSpec
+from mlpricing.config.premium import PremiumSection
+from mlpricing.config.shock import ShockCorrection
+from mlpricing.errors import nearest
+
+
+class Split(Section):
+    """Which rows are held out for the test. Give one of the three ways."""
+
+    column: str | None = Field(None, description="A column that marks the test rows.")
+    test: Level = Field("test", description="The value of `column` on test rows.")
+    fraction: float | None = Field(
+        None, ge=0, lt=1, description="A random share of members; 0 for none. Default: 0.2."
+    )
+    from_period: Level | None = Field(None, description="This period and all later ones.")
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if sum(way is not None for way in (self.column, self.fraction, self.from_period)) > 1:
+            raise ValueError("give only one of column, fraction and from_period")
+        if self.column is None and self.test != "test":
+            raise ValueError("`test` needs `column`")
+        return self
+
+
+class CrossValidation(Section):
+    """How the training rows are folded."""
+
+    folds: int = Field(5, ge=2, le=limits.FOLDS, description="The number of folds.")
+    rolling: bool = Field(
+        False,
+        description="Hold out each of the last `folds` training periods, and fit on those before.",
+    )
+
+
+class Matrix(Section):
+    """The pricing matrix."""
+
+    by: list[str] = Field(
+        [],
+        description="Its factors; a numeric one is cut into up to ten bands. "
+        "Default: the first two.",
+    )
+
+
+class PricingExperiment(Experiment):
+    """Fit, tune and compare models of the pure premium."""
+
+    task: Literal["pricing"] = Field("pricing", description="`pricing`, the default.")
+    data: DataSection = Field(description="The members, their claims and their factors.")
+    split: Split = Field(Split(), description="The test rows.")
+    cv: CrossValidation = Field(CrossValidation(), description="The folds.")
+    models: list[ModelSpec] = Field(
+        [ModelSpec(estimator=name, label=name) for name in ("glm", "cart", "gbm")],
+        description="The models to compare. A flat premium, labelled `flat`, is always added.",
+    )
+    matrix: Matrix = Field(Matrix(), description="The pricing matrix.")
+    refit: bool = Field(
+        False, description="After scoring, fit each model again on all rows, and save that."
+    )
+    sample: float | None = Field(
+        None,
+        gt=0,
+        lt=1,
+        description="Use only this seeded share of members, when all of them do not fit in memory.",
+    )
+    premium: PremiumSection | None = Field(None, description="From pure premium to price.")
+    shock: ShockCorrection | None = Field(None, description="A shock to take out of the prices.")
+
+    @property
+    def priced_factors(self) -> list[str]:
+        """The factors that a quote needs: all but the controls."""
+        return [name for name in self.data.factors if name not in self.data.controls]
+
+    @property
+    def matrix_by(self) -> list[str]:
+        return self.matrix.by or self.priced_factors[:2]
+
+    @property
+    def base_period(self) -> str | None:
+        return self.premium.base_period if self.premium else None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(self.data.factors) > limits.FACTORS:
+            raise ValueError(f"data.factors: the limit is {limits.FACTORS} factors")
+        for name in self.matrix.by:
+            if name not in self.priced_factors:
+                hint = nearest(name, self.priced_factors)
+                raise ValueError(f"matrix.by: {name!r} is not one of data.factors.{hint}")
+            if self.matrix.by.count(name) > 1:
+                raise ValueError(f"matrix.by: {name!r} is named twice")
+        for model in self.models:
+            if model.label.casefold() == "flat" and model.estimator != "flat":
+                raise ValueError("models: the label 'flat' is kept for the flat premium")
+        return self

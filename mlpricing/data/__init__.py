@@ -1,0 +1,1 @@
+"""Reading, joining, checking and collapsing to cells."""

@@ -1,0 +1,70 @@
+"""The DuckDB connection, and the only way that users' text enters SQL."""
+
+import os
+import re
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+
+import duckdb
+
+from mlpricing.config.base import level_text
+from mlpricing.errors import InputError
+
+__all__ = ["connect", "identifier", "level_text", "literal", "memory_bytes"]
+
+_UNITS = {"k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_SMALLEST_MEMORY = 100 * 10**6
+# Room for DuckDB to work at full speed. Beyond it, spilling costs less than crowding the workers.
+_DEFAULT_MEMORY = 2 * 10**9
+
+
+def memory_bytes(size: str | None) -> int | None:
+    """A size such as `4GB` or `500 MB` in bytes."""
+    if size is None:
+        return None
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt])i?b?", size.strip().lower())
+    if not match or float(match[1]) * _UNITS[match[2]] < _SMALLEST_MEMORY:
+        raise InputError(f"--memory {size}: expected a size of at least 100MB, such as 4GB")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def machine_bytes() -> int:
+    """The machine's memory; a modest guess where the system does not tell."""
+    if not hasattr(os, "sysconf"):
+        return 8 * 10**9
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def connect(memory: int | None = None, threads: int | None = None) -> duckdb.DuckDBPyConnection:
+    """A private database that spills to a temporary folder beyond `memory` bytes."""
+    spill = Path(tempfile.mkdtemp(prefix="mlpricing-"))
+    connection = duckdb.connect(
+        config={
+            "memory_limit": f"{memory or min(_DEFAULT_MEMORY, machine_bytes() // 2)}B",
+            "temp_directory": str(spill),
+            "autoinstall_known_extensions": False,
+            **({"threads": threads} if threads else {}),
+        }
+    )
+    connection.execute("SET enable_progress_bar = false")
+    weakref.finalize(connection, shutil.rmtree, spill, ignore_errors=True)
+    return connection
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(value: object) -> str:
+    """Text, a number or None as SQL. A float keeps every bit."""
+    if value is None:
+        return "NULL"
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int):
+        return f"({value})"
+    if isinstance(value, float):
+        return f"'{float(value)!r}'::DOUBLE"
+    return "'" + str(value).replace("'", "''") + "'"

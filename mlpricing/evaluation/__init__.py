@@ -1,0 +1,1 @@
+"""Folds, metrics, Optuna, ranking and executors."""

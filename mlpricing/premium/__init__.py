@@ -1,0 +1,1 @@
+"""From pure premium to price: plain functions of tables."""

@@ -1,0 +1,145 @@
+"""A report as data, and as one HTML file that works offline. All text in it is escaped."""
+
+import base64
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning that must not be missed."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """`formats` holds a format spec for a column, such as `.1%`; `heat` colours numbers by size."""
+
+    frame: pd.DataFrame
+    caption: str = ""
+    formats: Mapping[str, str] = field(default_factory=dict)
+    heat: bool = False
+    most_rows: int = 200
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A PNG. Its `name` is also its file's, under plots/."""
+
+    name: str
+    png: bytes
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Preformatted:
+    text: str
+
+
+@dataclass(frozen=True)
+class Details:
+    """Blocks that unfold on a click."""
+
+    summary: str
+    blocks: Sequence["Block"]
+    open: bool = False
+
+
+Block = Text | Notice | Table | Chart | Preformatted | Details
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    sections: Sequence[Section]
+
+
+def number_text(value: Any, spec: str = "") -> str:
+    """A cell as people read it: about five significant digits, and nothing for a missing value."""
+    if value is None or value is pd.NA or value is pd.NaT or value != value:
+        return ""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return str(value)
+    if spec:
+        return format(value, spec)
+    size = abs(float(value))
+    if isinstance(value, Integral) or size >= 10_000 or size.is_integer():
+        return f"{value:,.0f}"
+    if size < 1e-4:
+        return f"{value:.2g}"
+    return f"{value:,.{min(5, 4 - math.floor(math.log10(size)))}f}"
+
+
+def charts_of(page: Page) -> list[Chart]:
+    waiting = [block for section in page.sections for block in section.blocks]
+    charts = []
+    while waiting:
+        block = waiting.pop(0)
+        if isinstance(block, Details):
+            waiting += block.blocks
+        elif isinstance(block, Chart):
+            charts.append(block)
+    return charts
+
+
+def write_page(page: Page, path: Path) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mlpricing.report", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["base64"] = lambda png: base64.b64encode(png).decode()
+    environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["columns"] = _columns
+    environment.filters["rows"] = _rows
+    path.write_text(environment.get_template("page.html").render(page=page), encoding="utf-8")
+
+
+def _is_number(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def _columns(table: Table) -> list[tuple[str, bool]]:
+    return [(str(name), _is_number(column)) for name, column in table.frame.items()]
+
+
+def _rows(table: Table) -> list[tuple[tuple[str, bool, str], ...]]:
+    """For each cell its text, whether it is a number, and its colour."""
+    shown = table.frame.head(table.most_rows)
+    values = shown.select_dtypes("number").stack().dropna() if table.heat else pd.Series()
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+
+    def colour(value: Any) -> str:
+        if not table.heat or value != value:
+            return ""
+        share = (value - low) / (high - low) if high - low > 1e-9 * abs(high) else 0.0
+        return f"hsl(24 90% {97 - 42 * share:.0f}%)"
+
+    columns = []
+    for name, column in shown.items():
+        number, spec = _is_number(column), table.formats.get(str(name), "")
+        columns.append(
+            [(number_text(each, spec), number, colour(each) if number else "") for each in column]
+        )
+    return list(zip(*columns, strict=True))

@@ -1,0 +1,65 @@
+"""What a task is given, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mlpricing.errors import InputError
+from mlpricing.evaluation.executor import Executor, LocalExecutor
+from mlpricing.evaluation.journal import Journal
+from mlpricing.report.page import Page
+from mlpricing.tracking.records import ModelRecord
+
+__all__ = ["Findings", "ModelRecord", "Workspace"]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A task's result. The models come best first, and their metrics make the leaderboard."""
+
+    models: list[ModelRecord]
+    page: Page
+    # The leaderboard columns to print in the terminal.
+    headline: tuple[str, ...] = ()
+    # `data_fingerprint`, `folds_fingerprint` and the like: runs compare only where they agree.
+    tags: dict[str, str] = field(default_factory=dict)
+    # Figures of the whole run, for its parent run in MLflow.
+    metrics: dict[str, float] = field(default_factory=dict)
+    # Whatever a task that runs this one needs from it. It is not saved.
+    detail: Any = None
+
+
+@dataclass(frozen=True)
+class Linked:
+    """A finished experiment that another one named."""
+
+    experiment: Any
+    findings: Findings
+    folder: Path
+
+
+def _no_links(path: str) -> Linked:
+    raise InputError(f"{path}: an experiment that another one names cannot name a third")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A task writes its files under `folder`, and each model under `folder/models/LABEL`."""
+
+    folder: Path
+    executor: Executor = field(default_factory=LocalExecutor)
+    journal: Journal = field(default_factory=Journal)
+    memory: int | None = None
+    # Makes this run's Optuna studies distinct in a shared storage.
+    study_prefix: str = ""
+    # Runs the experiment in a file as an MLflow run of its own, linked to this one.
+    run_linked: Callable[[str], Linked] = _no_links
+
+    def confirm_data(self, fingerprint: str) -> None:
+        """Call before any fit. A resumed run stops here if its data has changed."""
+        kept = self.journal.recall("data") or self.journal.keep("data", fingerprint)
+        if kept != fingerprint:
+            raise InputError(
+                "--resume: the data has changed since the run began. Run again without --resume."
+            )
