@@ -1,0 +1,1 @@
+"""Forecasters: estimators that continue a panel of series."""
