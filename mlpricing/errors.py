@@ -30,3 +30,10 @@ def nearest(word: object, choices: Iterable[object]) -> str:
 def redact(text: object) -> str:
     """`text` with the password of every URI in it hidden."""
     return _QUERY_SECRET.sub(r"\1***", _USER_INFO.sub(r"\1***@", str(text)))
+
+
+def was_interrupted(error: BaseException | None) -> bool:
+    """Whether Ctrl-C lies behind `error`. DuckDB reports it as an error of its own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None

@@ -23,13 +23,14 @@ def schema_of(task: str) -> type[Experiment]:
     return getattr(import_module(f"mlpricing.config.{task}"), f"{task.title()}Experiment")
 
 
-def load_experiment(source: ExperimentSource, overrides: Overrides = ()) -> Any:
+def load_experiment(source: ExperimentSource, overrides: Overrides = (), data: Any = None) -> Any:
     """The experiment of whichever task `source` names.
 
     `overrides` maps dotted keys to values, or lists them as `key.path=value`.
+    `data` takes the place of `data.path`.
     """
     if isinstance(source, Experiment):
-        if not overrides:
+        if not overrides and data is None:
             return source
         source = source.model_dump(exclude_unset=True, by_alias=True)
     if isinstance(source, Mapping):
@@ -41,6 +42,8 @@ def load_experiment(source: ExperimentSource, overrides: Overrides = ()) -> Any:
         overrides = dict(parse_setting(setting, folder) for setting in overrides)
     for key, value in overrides.items():
         document = with_value(document, key.split("."), value)
+    if data is not None:
+        document = with_value(document, ["data", "path"], data)
 
     task = document.get("task", "pricing")
     if task not in TASKS:
@@ -93,7 +96,8 @@ def _key_path(location: Sequence[str | int], document: Any, missing: bool) -> st
     """The keys of `location` that stand in the document, without pydantic's names of forms."""
     keys = []
     for position, step in enumerate(location):
-        if (isinstance(document, Mapping) and step in document) or (isinstance(document, list) and isinstance(step, int) and step < len(document)):
+        steps = range(len(document)) if isinstance(document, list) else document
+        if isinstance(steps, Mapping | range) and step in steps:
             document = document[step]
         elif not (missing and position == len(location) - 1):
             continue

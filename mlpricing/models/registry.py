@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mlpricing.errors import InputError, nearest
+from mlpricing.models.storage import MANIFEST
 
 ENTRY_POINTS = "mlpricing.estimators"
 
@@ -83,7 +84,12 @@ def estimator_name(estimator: object) -> str:
 
 def saved_estimator(name: str, base: type[E], folder: Path) -> type[E]:
     """The class that the model in `folder` names. No module is imported from the folder itself."""
-    if ":" in name and (module := name.partition(":")[0].partition(".")[0]) not in sys.modules:
-        if (folder / f"{module}.py").exists() or (folder / module).is_dir():
+    module = name.partition(":")[0]
+    if ":" in name and module not in sys.modules:
+        # The current folder is searched for modules, and it may be the model's or hold it.
+        code = Path.cwd().joinpath(*module.split("."))
+        homes = [folder.resolve(), *folder.resolve().parents]
+        root = next((home for home in homes if (home / MANIFEST).exists()), homes[0])
+        if code.is_relative_to(root) and (code.is_dir() or code.with_suffix(".py").exists()):
             raise InputError(f"{folder}: the model names code in its own folder, {module!r}")
     return find_estimator(name, base)

@@ -52,12 +52,16 @@ def saved_task(folder: Path) -> str:
         raise InputError(f"{folder}: no saved model here. Expected a run's models/LABEL folder.")
     with loading(folder):
         manifest = read_json(folder / MANIFEST)
-        if manifest["format"] > FORMAT:
-            raise InputError(
-                f"{folder}: the model has format {manifest['format']}, newer than this release's "
-                f"{FORMAT}. Upgrade mlpricing to load it."
-            )
+        check_format(manifest["format"], folder)
         return str(manifest["task"])
+
+
+def check_format(version: int, folder: Path) -> None:
+    if version > FORMAT:
+        raise InputError(
+            f"{folder}: the model has format {version}, newer than this release's {FORMAT}. "
+            "Upgrade mlpricing to load it."
+        )
 
 
 def read_manifest(folder: Path, task: str) -> Any:

@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
@@ -61,3 +62,11 @@ def chart(name: str, figure: Figure, caption: str = "") -> Chart:
 def short(label: object, most: int = 18) -> str:
     text = str(label)
     return text if len(text) <= most else f"{text[: most - 1]}…"
+
+
+def label_levels(axes: Any, labels: Sequence[str]) -> None:
+    """Name the places 0, 1, ... of the x axis, at a slant when they would not fit upright."""
+    texts = [short(label, 14) for label in labels]
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    crowded = len(texts) * max(map(len, texts), default=0) > 40
+    axes.set_xticks(range(len(texts)), texts, fontsize=7.5, **(slant if crowded else {}))

@@ -55,6 +55,8 @@ class Workspace:
     study_prefix: str = ""
     # Runs the experiment in a file as an MLflow run of its own, linked to this one.
     run_linked: Callable[[str], Linked] = _no_links
+    # Opens the run in MLflow. Until then, bad input has left no trace anywhere.
+    begin: Callable[[], None] = lambda: None
 
     def confirm_data(self, fingerprint: str) -> None:
         """Call before any fit. A resumed run stops here if its data has changed."""
@@ -63,3 +65,4 @@ class Workspace:
             raise InputError(
                 "--resume: the data has changed since the run began. Run again without --resume."
             )
+        self.begin()

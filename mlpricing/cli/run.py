@@ -1,0 +1,63 @@
+import os
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mlpricing.cli.options import Memory, Settings, TrackingUri
+
+
+def run(
+    file: Annotated[Path, typer.Argument(help="The experiment, in YAML.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The output folder. Default: out/NAME.")
+    ] = None,
+    settings: Settings = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the trials on this Dask cluster.")
+    ] = None,
+    memory: Memory = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue an interrupted run from its finished trials.")
+    ] = False,
+    tracking_uri: TrackingUri = None,
+) -> None:
+    """Run an experiment: tune and rank its models, and log them to MLflow."""
+    from mlpricing.cli.terminal import table_text
+    from mlpricing.errors import redact
+    from mlpricing.tasks import run as task
+
+    result = task.run(
+        file,
+        out,
+        settings or (),
+        tracking_uri=tracking_uri,
+        workers=workers,
+        scheduler=scheduler,
+        memory=memory,
+        resume=resume,
+    )
+    shown = result.leaderboard[["model", *result.headline]].dropna(axis=1, how="all")
+    folder = result.folder
+    folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+    uri = redact(result.tracking_uri)
+    if uri.startswith("http"):
+        where = uri
+    else:
+        where = f"{_program()} ui" + f" --tracking-uri {shlex.quote(uri)}" * bool(tracking_uri)
+    print(f"\n{table_text(shown)}\n\nReport: {folder / 'report.html'}\nMLflow: {where}")
+
+
+def _program() -> str:
+    """This command as the user can type it, also from an environment that is not activated."""
+    import shutil
+    import sys
+
+    script = Path(sys.argv[0])
+    if shutil.which("mlpricing") or script.stem != "mlpricing":
+        return "mlpricing"
+    return shlex.quote(min(os.path.relpath(script), str(script), key=len))

@@ -1,0 +1,167 @@
+"""Rows collapsed to cells.
+
+Poisson, gamma and Tweedie losses depend on the rows only through the sums kept here, so fits and
+scores on cells equal those on rows.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlpricing.data.factors import MISSING, Factor, Numeric, encode
+from mlpricing.data.folds import NO_FOLDS, Folds
+from mlpricing.data.learning import learn_bands, learn_levels, learn_numeric
+from mlpricing.data.rows import Rows, bin_of, draw
+
+# Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
+_VALUES_FOR_BINS = 300_000
+
+Sums = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """`codes` has a row for each cell. A cell is made of parts, one for each pair of folds."""
+
+    factors: tuple[Factor, ...]
+    codes: np.ndarray
+    insured_value: np.ndarray
+    folds: Folds
+    cell_of_part: np.ndarray
+    fold_of_part: np.ndarray
+    # What estimators fit, by benefit; and what models are scored on, over all benefits.
+    benefits: dict[str, Sums]
+    actual: Sums
+    # Unseen levels and missing values, counted in rows.
+    surprises: Counter[tuple[str, str]]
+    # Whether a row of the data already sums many members.
+    cell_rows: bool = False
+
+
+def outcome_terms(claims: str, cost: str) -> dict[str, str]:
+    """SQL for every sum of a cell. A row is `paid` when it has both claims and cost."""
+
+    def paid(term: str) -> str:
+        return f"CASE WHEN {claims} > 0 AND {cost} > 0 THEN {term} ELSE 0 END"
+
+    return {
+        "rows": "1",
+        "exposure": "exposure",
+        "claims": claims,
+        "cost": cost,
+        "paid_rows": paid("1"),
+        "paid_claims": paid(claims),
+        "paid_cost": paid(cost),
+        # These hold no prediction. They turn cell-level losses into row-level ones.
+        "claims_log": f"CASE WHEN {claims} > 0 THEN {claims} * ln({claims} / exposure) ELSE 0 END",
+        "paid_log": paid(f"{claims} * ln({cost} / {claims})"),
+        "cost_root": f"sqrt({cost} * exposure)",
+        "claims_squares": f"{claims} * {claims} / exposure",
+        "cost_squares": f"{cost} * {cost} / exposure",
+        "paid_squares": paid(f"{cost} * {cost} / {claims}"),
+    }
+
+
+def cell_keys(rows: Rows, factors: Sequence[Factor]) -> dict[str, str]:
+    """SQL for each factor's value in a cell: its level, or a value that stands for its bin."""
+    keys = {}
+    for factor in factors:
+        column = rows.columns[factor.name]
+        if isinstance(factor, Numeric):
+            keys[factor.name] = (
+                bin_of(column, factor.cuts, factor.centres) if factor.cuts else column
+            )
+        else:
+            keys[factor.name] = (
+                bin_of(column, factor.edges[1:], factor.edges) if factor.edges else column
+            )
+    return keys
+
+
+def identical_row_keys(rows: Rows) -> list[str]:
+    benefits = range(len(rows.benefits))
+    return ["exposure", *(f"{name}_{i}" for i in benefits for name in ("claims", "fit_cost"))]
+
+
+def collapse(
+    rows: Rows,
+    factors: Sequence[Factor],
+    folds: Folds = NO_FOLDS,
+    *,
+    keep_rows: bool = False,
+    cell_rows: bool = False,
+    extra: Mapping[str, str] | None = None,
+) -> Cells:
+    """One cell for each combination of factors; with `keep_rows`, for each distinct row.
+
+    `extra` names further SQL terms to sum into `Cells.actual`.
+    """
+    groups = {f"factor {name}": sql for name, sql in cell_keys(rows, factors).items()}
+    others = ["insured_value", *(identical_row_keys(rows) if keep_rows else [])]
+    groups |= {f"key {sql}": sql for sql in others}
+    groups |= {"draw 0": folds.sql[0], "draw 1": folds.sql[1]}
+    terms = {
+        str(i): outcome_terms(f"claims_{i}", f"fit_cost_{i}") | {"actual_cost": f"cost_{i}"}
+        for i in range(len(rows.benefits))
+    }
+    terms["all"] = outcome_terms(rows.total("claims"), rows.total("cost")) | dict(extra or {})
+    parts = rows.sums(
+        {f"{of} {name}": sql for of, named in terms.items() for name, sql in named.items()}, groups
+    )
+    sums = {of: {name: parts[f"{of} {name}"].to_numpy() for name in terms[of]} for of in terms}
+    columns = {factor.name: parts[f"factor {factor.name}"].array for factor in factors}
+    codes, surprises = encode(factors, columns, sums["all"]["rows"])
+    keys = np.column_stack([codes, *(parts[f"key {sql}"].to_numpy(float) for sql in others)])
+    first, cell_of_part = distinct_rows(keys)
+    return Cells(
+        tuple(factors),
+        np.asfortranarray(codes[first]),
+        keys[first, len(factors)],
+        folds,
+        cell_of_part,
+        parts[["draw 0", "draw 1"]].to_numpy(np.int8),
+        {benefit: sums[str(i)] for i, benefit in enumerate(rows.benefits)},
+        sums["all"],
+        surprises,
+        cell_rows,
+    )
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first stands, in sorted order, and which of them each row is."""
+    key, size = np.zeros(len(table), np.int64), 1
+    for column in table.T:
+        values, rank = np.unique(column, return_inverse=True)
+        if size * len(values) >= 2**62:
+            key, size = np.unique(key, return_inverse=True)[1], len(table)
+        key, size = key * len(values) + rank, size * len(values)
+    _, first, which = np.unique(key, return_index=True, return_inverse=True)
+    return first, which
+
+
+def level_exposure(rows: Rows, name: str) -> dict[str, float]:
+    found = rows.sums({"exposure": "raw_exposure"}, {"level": rows.columns[name]})
+    return found.groupby(found["level"].astype(object).fillna(MISSING))["exposure"].sum().to_dict()
+
+
+def learn_factor(
+    rows: Rows, name: str, kind: str, bands: Sequence[float] = (), rare: float = 0.0
+) -> Factor:
+    """The factor's bins or levels, from these rows alone."""
+    if kind == "categorical":
+        return learn_levels(name, level_exposure(rows, name), rare)
+    column = rows.columns[name]
+    count, given, distinct, low, high = rows.one(
+        f"count(*), count({column}), approx_count_distinct({column}), min({column}), max({column})"
+    )
+    present = rows.where(f"{column} IS NOT NULL")
+    if distinct > _VALUES_FOR_BINS:
+        ends = bin_of(column, [np.nextafter(low, np.inf), high], [1, 0, 1])
+        present = present.where(f"{draw(0, 3)} < {_VALUES_FOR_BINS / given} OR {ends} = 1")
+    found = present.sums({"exposure": "raw_exposure"}, {"value": column})
+    values, exposure = found["value"].to_numpy(float), found["exposure"].to_numpy()
+    if kind == "bands":
+        return learn_bands(name, bands, values, exposure, given < count)
+    return learn_numeric(name, values, exposure, given < count)

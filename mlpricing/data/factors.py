@@ -1,0 +1,234 @@
+"""Factors as a model stores them: each turns raw values into one column of numbers.
+
+A numeric factor's column holds its values; the others hold the positions of their levels. A value's
+number never depends on the other values in the batch.
+"""
+
+import dataclasses
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.config.base import level_text
+from mlpricing.errors import InputError, nearest
+
+MISSING = "(missing)"
+OTHER = "(other)"
+
+# A factor's column, and for each kind of surprise the rows that have it.
+Encoded = tuple[np.ndarray, dict[str, np.ndarray]]
+
+
+def band_labels(edges: Sequence[float]) -> tuple[str, ...]:
+    texts = [*(np.format_float_positional(edge, trim="-") for edge in edges), "inf"]
+    return tuple(f"[{low}, {high})" for low, high in zip(texts, texts[1:], strict=False))
+
+
+def numbers_of(name: str, values: Any) -> np.ndarray:
+    """`values` as floats, with NaN where empty. Text and infinity are errors."""
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        given = pd.Series(np.asarray(values, dtype=object))
+        given = given.mask(given.isin(["", "NA"]))
+        numbers = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        wrong = np.flatnonzero(np.isnan(numbers) & given.notna().to_numpy())
+        if len(wrong):
+            raise InputError(
+                f"column {name!r}, row {wrong[0] + 1}: {given[wrong[0]]!r} is not a number"
+            ) from None
+    if np.isinf(numbers).any():
+        raise InputError(f"column {name!r}, row {np.isinf(numbers).argmax() + 1}: it is infinite")
+    return numbers
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """A number, held within its training range. With `cuts`, each bin stands at its `centres`."""
+
+    name: str
+    low: float
+    high: float
+    median: float
+    has_missing: bool
+    # Left edges of the bands that tables show. Every bin lies inside one band.
+    bands: tuple[float, ...]
+    cuts: tuple[float, ...] = ()
+    centres: tuple[float, ...] = ()
+
+    def encode(self, values: Any) -> Encoded:
+        numbers = numbers_of(self.name, values)
+        missing = np.isnan(numbers)
+        if self.cuts:
+            column = self._bins[1][np.searchsorted(self._bins[0], numbers, side="right")]
+        else:
+            column = np.clip(numbers, self.low, self.high)
+        column[missing] = np.nan if self.has_missing else self.median
+        outside = (numbers < self.low) | (numbers > self.high)
+        return column, {"missing": missing, "outside": outside}
+
+    @cached_property
+    def _bins(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.cuts), np.array(self.centres)
+
+    @property
+    def reference(self) -> float:
+        return self.median
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return band_labels(self.bands) + (MISSING,) * self.has_missing
+
+    def positions(self, column: np.ndarray) -> np.ndarray:
+        """Each value's place in `labels`."""
+        band = np.searchsorted(self.bands[1:], column, side="right")
+        return np.where(np.isnan(column), len(self.bands), band)
+
+    def treatment(self, surprise: str) -> str:
+        if surprise == "outside":
+            return f"priced as the nearer of {self.low:g} and {self.high:g}"
+        if self.has_missing:
+            return "priced like the training rows without one"
+        return f"priced at the median, {self.median:g}"
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A categorical factor or, with `edges`, a number in the user's bands."""
+
+    name: str
+    labels: tuple[str, ...]
+    # The most exposed level.
+    base: int
+    # Whether neighbouring levels are alike, as bands and periods are.
+    ordered: bool = False
+    edges: tuple[float, ...] = ()
+    # The rare levels that make up OTHER.
+    pooled: tuple[str, ...] = ()
+
+    def encode(self, values: Any) -> Encoded:
+        if self.edges:
+            numbers = numbers_of(self.name, values)
+            missing = np.isnan(numbers)
+            band = np.searchsorted(self.edges[1:], numbers, side="right")
+            column = np.where(missing, self._known.get(MISSING, self.base), band)
+            return column.astype(float), {"missing": missing, "outside": numbers < self.edges[0]}
+        index, distinct = pd.factorize(values)
+        # Missing values have the index -1, which is the last of these.
+        texts = [*(_clean(value) for value in distinct), MISSING]
+        found = np.array([self._find(text) for text in texts])
+        missing = np.array([text == MISSING for text in texts])
+        column = np.where(found < 0, self._fallback, found).astype(float)
+        return column[index], {"missing": missing[index], "unseen": ((found < 0) & ~missing)[index]}
+
+    @cached_property
+    def _known(self) -> dict[str, int]:
+        known = {label: position for position, label in enumerate(self.labels)}
+        return known | dict.fromkeys(self.pooled, known.get(OTHER, -1))
+
+    @cached_property
+    def _known_loosely(self) -> dict[str, int]:
+        counts = Counter(_loose(text) for text in self._known)
+        return {_loose(text): at for text, at in self._known.items() if counts[_loose(text)] == 1}
+
+    def _find(self, text: str) -> int:
+        return (
+            self._known[text] if text in self._known else self._known_loosely.get(_loose(text), -1)
+        )
+
+    @property
+    def _fallback(self) -> int:
+        return self._known.get(OTHER, self.base)
+
+    @property
+    def reference(self) -> float:
+        return float(self.base)
+
+    def positions(self, column: np.ndarray) -> np.ndarray:
+        return column.astype(np.intp)
+
+    def treatment(self, surprise: str) -> str:
+        position = {"outside": 0, "missing": self._known.get(MISSING, self._fallback)}
+        return f"priced as {self.labels[position.get(surprise, self._fallback)]!r}"
+
+
+Factor = Numeric | Levels
+
+
+def is_number(factor: Factor) -> bool:
+    """Whether the factor's raw values are numbers."""
+    return isinstance(factor, Numeric) or bool(factor.edges)
+
+
+def _clean(value: object) -> str:
+    return unicodedata.normalize("NFC", level_text(value)).strip() or MISSING
+
+
+def _loose(text: str) -> str:
+    """One spelling for what programs write in several: 1 and 1.0, TRUE and true."""
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+
+
+def column_of(frame: pd.DataFrame, name: str) -> Any:
+    """The values of the column `name`, whatever the case of its header and the spaces round it."""
+    found = [header for header in frame.columns if header == name] or [
+        header for header in frame.columns if _clean(header).casefold() == _clean(name).casefold()
+    ]
+    if len(found) != 1:
+        fault = "stands twice" if found else "is missing"
+        raise InputError(f"the column {name!r} {fault}.{'' if found else nearest(name, frame)}")
+    return frame[found[0]].array
+
+
+def encode(
+    factors: Sequence[Factor], columns: Mapping[str, Any], rows: np.ndarray | None = None
+) -> tuple[np.ndarray, Counter[tuple[str, str]]]:
+    """The codes of `columns`, and the count of each (factor, surprise).
+
+    `rows` says how many rows each value stands for.
+    """
+    codes, surprises = [], Counter[tuple[str, str]]()
+    for factor in factors:
+        column, marks = factor.encode(columns[factor.name])
+        codes.append(column)
+        for surprise, marked in marks.items():
+            if marked.any():
+                surprises[factor.name, surprise] = int(
+                    (marked if rows is None else rows[marked]).sum()
+                )
+    return np.array(codes).T, surprises
+
+
+def describe_surprises(
+    factors: Sequence[Factor], surprises: Mapping[tuple[str, str], int]
+) -> list[str]:
+    """For each surprise, a sentence with its count and the way it was priced."""
+    what = {
+        "unseen": "an unseen level",
+        "missing": "a missing value",
+        "outside": "a value outside the training range",
+    }
+    by_name = {factor.name: factor for factor in factors}
+    return [
+        f"{name}: {count} {'row has' if count == 1 else 'rows have'} {what[surprise]}, "
+        f"{by_name[name].treatment(surprise)}."
+        for (name, surprise), count in surprises.items()
+    ]
+
+
+def factor_as_json(factor: Factor) -> dict[str, Any]:
+    return {"kind": type(factor).__name__.lower(), **dataclasses.asdict(factor)}
+
+
+def factor_from_json(saved: Mapping[str, Any]) -> Factor:
+    fields: Any = {key: tuple(v) if isinstance(v, list) else v for key, v in saved.items()}
+    return Numeric(**fields) if fields.pop("kind") == "numeric" else Levels(**fields)

@@ -1,0 +1,54 @@
+"""Two independent draws of folds, as SQL: one tunes, and the other scores the tuned models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlpricing.data.database import literal
+from mlpricing.data.rows import Rows, bin_of, draw
+from mlpricing.errors import InputError
+
+# Below this many rows, chance would leave folds of unequal size, so members are dealt out evenly.
+_DEALT_EVENLY = 100_000
+
+
+@dataclass(frozen=True)
+class Folds:
+    """With `rolling`, the first draw numbers periods, and both tunes and scores."""
+
+    sql: tuple[str, str]
+    count: int
+    rolling: bool = False
+
+    @property
+    def scoring_draw(self) -> int:
+        return 0 if self.rolling else 1
+
+
+NO_FOLDS = Folds(("0", "0"), 0)
+
+
+def member_folds(rows: Rows, count: int, seed: int) -> Folds:
+    return Folds((_by_member(rows, count, seed, 1), _by_member(rows, count, seed, 2)), count)
+
+
+def rolling_folds(rows: Rows, count: int, seed: int, periods: Sequence[str]) -> Folds:
+    """Each of the last `count` of the training `periods` is held out after those before it."""
+    if len(periods) < 2:
+        raise InputError("cv.rolling needs data.period, and at least two periods of training rows")
+    held = periods[1:][-count:]
+    cases = " ".join(f"WHEN {literal(period)} THEN {fold}" for fold, period in enumerate(held))
+    return Folds(
+        (f"CASE period {cases} ELSE -1 END", _by_member(rows, 5, seed, 2)), len(held), True
+    )
+
+
+def _by_member(rows: Rows, count: int, seed: int, purpose: int) -> str:
+    number = draw(seed, purpose)
+    cuts = np.arange(1, count) / count
+    if rows.one("count(*)")[0] < _DEALT_EVENLY:
+        query = f"SELECT DISTINCT {number} AS number FROM {rows.source} ORDER BY 1"
+        members = np.asarray(rows.connection.execute(query).fetchnumpy()["number"])
+        cuts = members[np.arange(1, count) * len(members) // count]
+    return bin_of(number, list(cuts), range(count))

@@ -1,0 +1,101 @@
+"""Member rows in DuckDB, ready to collapse, and the queries that every later step shares."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import duckdb
+import numpy as np
+import pandas as pd
+
+from mlpricing.data.database import literal
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`source` is a SQL relation with these columns.
+
+    `key`                   a hash that rows share only when they are one member's
+    `period`, `is_test`
+    `exposure`              corrected for a shock; `raw_exposure` is as it was read
+    `insured_value`
+    `claims_i`, `cost_i`    for each benefit, with costs restated by the index
+    `fit_cost_i`            the same cost, capped and per unit of insured value
+    and one for each factor, named in `columns`.
+    """
+
+    connection: duckdb.DuckDBPyConnection
+    source: str
+    columns: Mapping[str, str]
+    benefits: tuple[str, ...]
+
+    def where(self, condition: str) -> "Rows":
+        return dataclasses.replace(self, source=f"(SELECT * FROM {self.source} WHERE {condition})")
+
+    def total(self, column: str) -> str:
+        """SQL for the sum of `column`_i over the benefits."""
+        return "(" + " + ".join(f"{column}_{i}" for i in range(len(self.benefits))) + ")"
+
+    def one(self, selection: str) -> tuple:
+        return self.connection.execute(f"SELECT {selection} FROM {self.source}").fetchall()[0]
+
+    def sums(self, terms: Mapping[str, str], by: Mapping[str, str] | None = None) -> pd.DataFrame:
+        """The sum of each term for each group, sorted by the groups. Both map names to SQL.
+
+        Floating-point sums depend on the order of rows and threads, and a last bit can move a
+        tree's split. So terms are summed as integers, in units of 2^-62 of their largest value.
+        """
+        by = by or {}
+        distinct = list(dict.fromkeys(terms.values()))
+        largest = self.one(", ".join(f"max(abs(({term})::DOUBLE))" for term in distinct))
+        scales = [2.0 ** (62 - max(math.frexp(size or 1.0)[1], -900)) for size in largest]
+        selection = [f"{sql} AS g{i}" for i, sql in enumerate(by.values())] + [
+            f"sum((({term}) * {literal(scale)})::BIGINT)::DOUBLE / {literal(scale)} AS t{i}"
+            for i, (term, scale) in enumerate(zip(distinct, scales, strict=True))
+        ]
+        places = ", ".join(str(place + 1) for place in range(len(by)))
+        grouping = f"GROUP BY {places} ORDER BY {places}" if by else ""
+        found = self.connection.execute(
+            f"SELECT {', '.join(selection)} FROM {self.source} {grouping}"
+        ).df()
+        return pd.DataFrame(
+            {name: found[f"g{i}"] for i, name in enumerate(by)}
+            | {name: found[f"t{distinct.index(term)}"].fillna(0.0) for name, term in terms.items()}
+        )
+
+    def fingerprint(self, expressions: Sequence[str]) -> str:
+        """A short digest of the rows' values, whatever their order."""
+        found = self.one(f"count(*), sum(hash(hash({', '.join(expressions)}))::HUGEINT)")
+        return hashlib.sha256(repr(found).encode()).hexdigest()[:12]
+
+
+def draw(seed: int, purpose: int) -> str:
+    """SQL for a number in [0, 1] that depends only on the member, the seed and the purpose."""
+    return f"(hash(hash(key, {seed * 8 + purpose}::BIGINT))::DOUBLE / {literal(2.0**64)})"
+
+
+def anonymous_key(values: Sequence[str], outcomes: Sequence[str]) -> str:
+    """SQL for the key of a row without a member id.
+
+    It ignores the order of rows, and numbers rows with the same `values` so that they scatter.
+    """
+    alike = f"hash({', '.join(values)})"
+    return f"hash({alike}, row_number() OVER (PARTITION BY {alike} ORDER BY {', '.join(outcomes)}))"
+
+
+def bin_of(value: str, cuts: Sequence[float], results: Sequence[float] | np.ndarray) -> str:
+    """SQL for the result of the left-closed bin that holds `value`, by binary search."""
+
+    def search(first: int, last: int) -> str:
+        if first == last:
+            result = results[first]
+            return literal(result if isinstance(result, int) else float(result))
+        middle = (first + last) // 2
+        return (
+            f"CASE WHEN {value} < {literal(float(cuts[middle]))} THEN {search(first, middle)} "
+            f"ELSE {search(middle + 1, last)} END"
+        )
+
+    return f"CASE WHEN {value} IS NOT NULL THEN {search(0, len(cuts))} END"

@@ -1,0 +1,99 @@
+"""Tables that compare prices with actual cost, and with each other, on held-out cells."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.data.factors import Factor
+from mlpricing.models.sample import Sample
+
+_FACTORS_TO_PAIR = 10
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Cells that no model had seen when it priced them, and each model's pure premiums."""
+
+    factors: Sequence[Factor]
+    codes: np.ndarray
+    exposure: np.ndarray
+    cost: np.ndarray
+    premiums: Mapping[str, np.ndarray]
+
+    @classmethod
+    def of(
+        cls, samples: Sequence[Sample], premiums: Mapping[str, Sequence[np.ndarray]]
+    ) -> "HeldOut":
+        return cls(
+            samples[0].factors,
+            np.vstack([sample.codes for sample in samples]),
+            np.concatenate([sample["exposure"] for sample in samples]),
+            np.concatenate([sample["cost"] for sample in samples]),
+            {label: np.concatenate(own) for label, own in premiums.items()},
+        )
+
+    def by_group(self, groups: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """For each group that has exposure: its `exposure` and `actual` premium; and the models'."""
+        exposure = np.bincount(groups, self.exposure)
+        present = np.flatnonzero(exposure)
+
+        def mean(amount: np.ndarray) -> np.ndarray:
+            return np.bincount(groups, amount)[present] / exposure[present]
+
+        actual = pd.DataFrame({"exposure": exposure[present], "actual": mean(self.cost)}, present)
+        priced = {label: mean(premium * self.exposure) for label, premium in self.premiums.items()}
+        return actual, pd.DataFrame(priced, present)
+
+    def by_factor(self, column: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self.by_group(self.factors[column].positions(self.codes[:, column]))
+
+    def by_tenth(self, key: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """By tenths of exposure in the order of `key`. Equal keys stay together."""
+        rank = np.unique(key, return_inverse=True)[1]
+        exposure = np.bincount(rank, self.exposure)
+        middle = (np.cumsum(exposure) - exposure / 2) / exposure.sum()
+        return self.by_group((10 * middle).astype(int).clip(0, 9)[rank])
+
+    def sources_of_difference(self, model: str, baseline: str) -> pd.Series:
+        """How much of the variance of log(model / baseline) each factor, and each pair, explains."""
+        weight = self.exposure / self.exposure.sum()
+        rest = np.log(self.premiums[model] / self.premiums[baseline])
+        rest -= weight @ rest
+        whole, shares = weight @ rest**2, {}
+        if whole < 1e-12:
+            return pd.Series(dtype=float)
+
+        def take_best(groupings: dict[str, np.ndarray], count: int) -> None:
+            """Greedy, so that what two factors both explain is counted once."""
+            nonlocal rest
+            for _ in range(min(count, len(groupings))):
+                means = {name: _group_means(of, rest, weight) for name, of in groupings.items()}
+                name = max(means, key=lambda name: means[name][1])
+                rest = rest - means[name][0][groupings.pop(name)]
+                shares[name] = means[name][1] / whole
+
+        bands = {
+            factor.name: factor.positions(column)
+            for factor, column in zip(self.factors, self.codes.T, strict=True)
+        }
+        take_best(dict(bands), _FACTORS_TO_PAIR)
+        pairs = {
+            f"{one} × {other}": pd.factorize(bands[one] * (bands[other].max() + 1) + bands[other])[
+                0
+            ]
+            for one, other in itertools.combinations(list(shares), 2)
+        }
+        take_best(pairs, 4)
+        return pd.Series(shares).sort_values(ascending=False)
+
+
+def _group_means(
+    groups: np.ndarray, values: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The groups' weighted means, and the sum of squares that they explain."""
+    size = np.bincount(groups, weight)
+    means = np.bincount(groups, values * weight) / np.where(size > 0, size, 1)
+    return means, float(size @ means**2)

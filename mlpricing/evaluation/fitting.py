@@ -1,0 +1,134 @@
+"""Fitting a tuned estimator: on fresh folds for its `cv_` figures, and on all training rows."""
+
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from mlpricing.errors import PricingWarning
+from mlpricing.evaluation.executor import Executor
+from mlpricing.evaluation.folding import Folding
+from mlpricing.evaluation.metrics import score
+from mlpricing.models.base import Peer, PricingEstimator, Rates
+from mlpricing.models.priced import over_benefits
+from mlpricing.models.sample import Sample
+from mlpricing.models.trial import Trial
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One fit for one benefit. `excess` is as in `PricingModel`."""
+
+    estimator: PricingEstimator
+    excess: float
+    seconds: float
+    # A fold's fit has the held-out cells' prices; the whole one has what it tells of itself.
+    held: Rates | None = None
+    tables: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fits:
+    whole: Fit
+    folds: Sequence[Fit]
+
+
+@dataclass(frozen=True)
+class _Job:
+    estimator: PricingEstimator
+    benefit: str
+    fold: int | None
+    trials: Sequence[Trial]
+    # Each peer, fitted on this job's rows, and its held-out prices in the folds that may be used.
+    peers: Mapping[str, tuple[PricingEstimator, Mapping[int, Rates]]]
+
+
+def fit_everywhere(
+    executor: Executor,
+    folding: Folding,
+    estimator: PricingEstimator,
+    benefit: str,
+    trials: Sequence[Trial],
+    peers: Mapping[str, Fits],
+) -> Fits:
+    jobs = []
+    for fold in [None, *range(folding.count)]:
+        # What a fold's fit learns from its peers must not come from that fold, nor from its future.
+        rolling = folding.cells.folds.rolling
+        usable = [
+            other
+            for other in range(folding.count)
+            if fold is None or (other < fold if rolling else other != fold)
+        ]
+        given = {
+            label: (
+                (fits.whole if fold is None else fits.folds[fold]).estimator,
+                {other: held for other in usable if (held := fits.folds[other].held)},
+            )
+            for label, fits in peers.items()
+        }
+        jobs.append(_Job(estimator, benefit, fold, trials if fold is None else (), given))
+    whole, *folds = executor.map(_fit, jobs, folding)
+    return Fits(whole, folds)
+
+
+def fit_whole(
+    estimator: PricingEstimator, sample: Sample, trials: Sequence[Trial], peers: Mapping[str, Peer]
+) -> Fit:
+    start = time.perf_counter()
+    fitted = clone(estimator).fit_sample(sample, peers)
+    tables = fitted.tables(sample, trials)
+    excess, seconds = _excess(fitted, sample), time.perf_counter() - start
+    return Fit(fitted, excess, seconds, tables=tables, metrics=fitted.metrics())
+
+
+def held_out(folding: Folding, benefit: str | None, fold: int) -> Sample:
+    return Sample(folding.cells, benefit).split(folding.cells.folds.scoring_draw, fold)[1]
+
+
+def out_of_fold(folding: Folding, fits: Sequence[Fits]) -> list[tuple[Sample, Rates]]:
+    """Each fold's actual sums and a model's prices for them, from its `fits` of each benefit."""
+    found = []
+    for fold in range(folding.count):
+        held, rates = held_out(folding, None, fold), []
+        for fit in (own.folds[fold] for own in fits):
+            assert fit.held is not None
+            rates.append((fit.held[0], fit.held[1] * fit.excess * held.insured_value))
+        found.append((held, over_benefits(rates)))
+    return found
+
+
+def fold_scores(folding: Folding, prices: Sequence[tuple[Sample, Rates]]) -> list[dict[str, float]]:
+    return [score(held, rates, folding.groups[held.index]) for held, rates in prices]
+
+
+def _fit(folding: Folding, job: _Job) -> Fit:
+    peers = {
+        label: Peer(peer, [(held_out(folding, job.benefit, at), own) for at, own in prices.items()])
+        for label, (peer, prices) in job.peers.items()
+    }
+    if job.fold is None:
+        sample = folding.whole(job.estimator, job.benefit)
+        fit = fit_whole(job.estimator, sample, job.trials, peers)
+    else:
+        start, draw = time.perf_counter(), folding.cells.folds.scoring_draw
+        sample, held = folding.fold(job.estimator, job.benefit, draw, job.fold)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PricingWarning)
+            fitted = clone(job.estimator).fit_sample(sample, peers)
+        prices = fitted.price(held.codes)
+        fit = Fit(fitted, _excess(fitted, sample), time.perf_counter() - start, prices)
+    sample.forget()
+    return fit
+
+
+def _excess(estimator: PricingEstimator, sample: Sample) -> float:
+    if np.array_equal(sample["actual_cost"], sample["cost"]):
+        return 1.0
+    premium = np.multiply(*estimator.price(sample.codes)) * sample.insured_value
+    return float(sample["actual_cost"].sum() / (premium * sample["exposure"]).sum())

@@ -1,0 +1,115 @@
+"""The sweep: tune, score and fit each model of an experiment, and rank them."""
+
+import dataclasses
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mlpricing.config.experiment import ModelSpec
+from mlpricing.errors import InputError, RunError
+from mlpricing.evaluation.fitting import (
+    Fit,
+    Fits,
+    fit_everywhere,
+    fit_whole,
+    fold_scores,
+    held_out,
+    out_of_fold,
+)
+from mlpricing.evaluation.folding import Folding
+from mlpricing.evaluation.metrics import mean_scores
+from mlpricing.evaluation.tuning import Tuner
+from mlpricing.models.base import Peer, PricingEstimator, Rates
+from mlpricing.models.sample import Sample
+from mlpricing.models.trial import Trial
+from mlpricing.progress import say
+
+
+@dataclass(frozen=True)
+class Swept:
+    """One model after the sweep. `fits` and `trials` are by benefit."""
+
+    spec: ModelSpec
+    fits: Mapping[str, Fits]
+    trials: Mapping[str, list[Trial]]
+    # For each fresh fold: the actual sums with the model's prices, and the scores of those.
+    out_of_fold: list[tuple[Sample, Rates]]
+    fold_scores: list[dict[str, float]]
+    seconds: float
+
+    @property
+    def whole(self) -> dict[str, Fit]:
+        return {benefit: fits.whole for benefit, fits in self.fits.items()}
+
+    @property
+    def losses(self) -> list[float]:
+        return [scores["premium_deviance"] for scores in self.fold_scores]
+
+    @property
+    def cv(self) -> dict[str, float]:
+        return mean_scores(self.fold_scores)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        own = {benefit: fit.estimator.get_params() for benefit, fit in self.whole.items()}
+        return own if len(own) > 1 else next(iter(own.values()))
+
+
+def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) -> list[Swept]:
+    """The models, best first by their premium deviance on folds that tuning never saw."""
+    done: list[Swept] = []
+    peers: list[Swept] = []
+    for spec, estimator in sorted(models, key=lambda model: model[1].uses_peers):
+        done.append(_sweep_one(tuner, spec, estimator, peers if estimator.uses_peers else []))
+        if not estimator.uses_peers:
+            peers.append(done[-1])
+    # Of models that agree to rounding, the one listed first leads.
+    return sorted(done, key=lambda model: float(f"{model.cv['premium_deviance']:.12g}"))
+
+
+def refit(models: Sequence[Swept], tuned_on: Folding, everything: Folding) -> list[Swept]:
+    """The models fitted again on `everything`, with their parameters and their scores unchanged."""
+    fits: dict[str, dict[str, Fits]] = {model.spec.label: {} for model in models}
+    for benefit in everything.cells.benefits:
+        peers: dict[str, Peer] = {}
+        held = [held_out(tuned_on, benefit, fold) for fold in range(tuned_on.count)]
+        for model in sorted(models, key=lambda model: model.whole[benefit].estimator.uses_peers):
+            estimator, folds = model.whole[benefit].estimator, model.fits[benefit].folds
+            sample = everything.whole(estimator, benefit)
+            given = peers if estimator.uses_peers else {}
+            whole = fit_whole(estimator, sample, model.trials[benefit], given)
+            fits[model.spec.label][benefit] = Fits(whole, folds)
+            if not estimator.uses_peers:
+                prices = [
+                    (cells, fit.held) for cells, fit in zip(held, folds, strict=True) if fit.held
+                ]
+                peers[model.spec.label] = Peer(whole.estimator, prices)
+    return [dataclasses.replace(model, fits=fits[model.spec.label]) for model in models]
+
+
+def _sweep_one(
+    tuner: Tuner, spec: ModelSpec, estimator: PricingEstimator, peers: Sequence[Swept]
+) -> Swept:
+    start, folding = time.perf_counter(), tuner.folding
+    fits, trials = {}, {}
+    for benefit in folding.cells.benefits:
+        name = f"{spec.label} ({benefit})" if len(folding.cells.benefits) > 1 else spec.label
+        tuned, trials[benefit] = (
+            tuner.tune(name, estimator, benefit, spec.params) if spec.tune else (estimator, [])
+        )
+        others = {peer.spec.label: peer.fits[benefit] for peer in peers}
+        try:
+            fits[benefit] = fit_everywhere(
+                tuner.executor, folding, tuned, benefit, trials[benefit], others
+            )
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+        except ArithmeticError as error:
+            raise RunError(f"{name}: {error}") from error
+    prices = out_of_fold(folding, list(fits.values()))
+    model = Swept(
+        spec, fits, trials, prices, fold_scores(folding, prices), time.perf_counter() - start
+    )
+    say(f"Fitted {spec.label}: cv premium deviance {model.cv['premium_deviance']:.6g}")
+    return model

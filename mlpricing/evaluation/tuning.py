@@ -1,0 +1,152 @@
+"""Tuning a pricing estimator by cross-validation, one job for each trial and fold."""
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from mlpricing.config.experiment import Tuning
+from mlpricing.errors import PricingWarning, RunError
+from mlpricing.evaluation.executor import Executor
+from mlpricing.evaluation.folding import Folding
+from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.metrics import cell_mse, mean_scores, score
+from mlpricing.evaluation.search import Prune, search
+from mlpricing.models.base import PricingEstimator, checked
+from mlpricing.models.trial import Trial
+from mlpricing.progress import track, warn
+
+
+@dataclass(frozen=True)
+class _Answer:
+    seconds: float
+    scores: dict[str, float] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Tuner:
+    folding: Folding
+    executor: Executor
+    tuning: Tuning
+    seed: int
+    journal: Journal
+    study_prefix: str = ""
+
+    def tune(
+        self, name: str, estimator: PricingEstimator, benefit: str, fixed: Collection[str]
+    ) -> tuple[PricingEstimator, list[Trial]]:
+        """The estimator with its best parameters, and the trials. `fixed` ones are not searched."""
+        sample = self.folding.whole(estimator, benefit)
+        candidates = estimator.candidates()
+        space = {key: of for key, of in estimator.search_space(sample).items() if key not in fixed}
+        if not space and not candidates:
+            return estimator, []
+
+        def run_batch(batch: list[Trial], prune: Prune) -> list[Trial]:
+            variants = [clone(estimator).set_params(**trial.params) for trial in batch]
+            return self._run(batch, variants, benefit, None if candidates else prune)
+
+        with track(f"Tuning {name}", len(candidates) or self.tuning.trials) as advance:
+            trials = search(
+                name,
+                space,
+                run_batch,
+                self.tuning,
+                self.seed,
+                first=estimator.first_trials(sample),
+                candidates=candidates,
+                journal=self.journal,
+                advance=advance,
+                study_prefix=self.study_prefix,
+            )
+        failed = [trial for trial in trials if trial.state == "failed"]
+        if not any(trial.state == "complete" for trial in trials):
+            raise RunError(f"{name}: every trial failed. The first: {failed[0].reason}")
+        if failed:
+            warn(
+                f"{name}: {len(failed)} of {len(trials)} trials failed. The first: {failed[0].reason}"
+            )
+        return clone(estimator).set_params(**estimator.settle(trials)), trials
+
+    def _run(
+        self,
+        batch: Sequence[Trial],
+        variants: Sequence[PricingEstimator],
+        benefit: str,
+        prune: Prune | None,
+    ) -> list[Trial]:
+        """With `prune`, the first fold runs alone. Without, each trial is also assessed."""
+        answers: list[dict[int | None, _Answer]] = [{} for _ in batch]
+
+        def run(positions: Sequence[int], folds: Sequence[int | None]) -> None:
+            places = [(position, fold) for fold in folds for position in positions]
+            jobs = [(variants[position], benefit, fold) for position, fold in places]
+            done = self.executor.map(_attempt, jobs, self.folding)
+            for (position, fold), answer in zip(places, done, strict=True):
+                answers[position][fold] = answer
+
+        folds, going = range(self.folding.count), list(range(len(batch)))
+        if prune:
+            run(going, [0])
+            going = [
+                at
+                for at in going
+                if not answers[at][0].reason
+                and not (prune(at, answers[at][0].scores["premium_deviance"]) and len(folds) > 1)
+            ]
+        run(going, folds[1:] if prune else [None, *folds])
+        return [
+            _finished(trial, answers[at], benefit, at in going) for at, trial in enumerate(batch)
+        ]
+
+
+def _finished(trial: Trial, answers: dict[int | None, _Answer], benefit: str, whole: bool) -> Trial:
+    trial = dataclasses.replace(
+        trial, benefit=benefit, seconds=sum(answer.seconds for answer in answers.values())
+    )
+    if reasons := [answer.reason for answer in answers.values() if answer.reason]:
+        return dataclasses.replace(trial, state="failed", reason=reasons[0])
+    notes = answers[None].notes if None in answers else {}
+    folds = [answer for fold, answer in answers.items() if fold is not None]
+    metrics = mean_scores([answer.scores for answer in folds]) if whole else {}
+    metrics |= {name: float(value) for name, value in notes.items() if isinstance(value, Real)}
+    return dataclasses.replace(
+        trial,
+        state="complete" if whole else "pruned",
+        value=metrics.get("premium_deviance"),
+        metrics=metrics,
+        fold_values=[answer.scores["premium_deviance"] for answer in folds],
+        fold_notes=[answer.notes for answer in folds],
+        notes=notes,
+    )
+
+
+def _attempt(folding: Folding, job: tuple[PricingEstimator, str, int | None]) -> _Answer:
+    """One fold of a trial or, without a fold, its assessment. A failure is only this trial's."""
+    estimator, benefit, fold = job
+    start = time.perf_counter()
+    try:
+        with warnings.catch_warnings():
+            # What matters is said once, by the fit that is kept.
+            warnings.simplefilter("ignore", PricingWarning)
+            if fold is None:
+                notes = estimator.assess(folding.whole(estimator, benefit))
+                return _Answer(time.perf_counter() - start, notes=notes)
+            train, held = folding.fold(estimator, benefit, 0, fold)
+            found = estimator.evaluate(train, held)
+        rates, groups = (
+            checked((found.frequency, found.severity), len(held)),
+            folding.groups[held.index],
+        )
+        scores = score(held, rates, groups) | {"mse": cell_mse(held, np.multiply(*rates), groups)}
+        return _Answer(time.perf_counter() - start, scores, found.notes)
+    except Exception as error:
+        return _Answer(time.perf_counter() - start, reason=f"{type(error).__name__}: {error}")

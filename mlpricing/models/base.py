@@ -1,0 +1,265 @@
+"""The interface of a pricing estimator."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
+
+from mlpricing.data import factors as encoding
+from mlpricing.data.factors import Factor, Levels
+from mlpricing.errors import InputError
+from mlpricing.models import storage
+from mlpricing.models.registry import estimator_name, saved_estimator
+from mlpricing.models.sample import Sample, sample_of
+from mlpricing.models.trial import Trial
+from mlpricing.progress import warn
+
+if TYPE_CHECKING:
+    from optuna.distributions import BaseDistribution
+
+# Frequency and severity, one of each for a row of codes.
+Rates = tuple[np.ndarray, np.ndarray]
+
+_STATE_FILE = "estimator.json"
+_BASE_STATE = ("factors_", "stand_ins_", "balance_")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Prices of held-out cells, and notes (as JSON) that reach `settle` in `Trial.fold_notes`."""
+
+    frequency: np.ndarray
+    severity: np.ndarray
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Peer:
+    """Another model of the sweep, fitted on the same rows as the estimator that is given it."""
+
+    estimator: "PricingEstimator"
+    # Its prices for cells that it had not seen, and those cells: a pair for each fold.
+    out_of_fold: Sequence[tuple[Sample, Rates]]
+
+
+class PricingEstimator(BaseEstimator):
+    """A scikit-learn estimator of frequency and severity.
+
+    A subclass writes `learn` and `estimate`, and usually `search_space`. This class encodes the
+    factors, collapses the rows, rebalances, and saves every attribute whose name ends in `_`.
+    """
+
+    # Whether the estimator builds on the sweep's other models, and so is fitted after them.
+    uses_peers = False
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether the sums of a cell are not enough, so that only identical rows may be pooled."""
+        return False
+
+    def learn(self, sample: Sample) -> None:
+        """Fit to the sample, which has at least one paid claim."""
+        raise NotImplementedError
+
+    def estimate(self, codes: np.ndarray) -> Rates:
+        """Positive frequency and severity before rebalancing. Every level had training exposure."""
+        raise NotImplementedError
+
+    def check_params(self, factors: Sequence[Factor]) -> None:
+        """Raise `InputError` for a parameter that cannot work. It is called before any fit."""
+
+    def fit(self, X: pd.DataFrame, y: pd.DataFrame, exposure: Any) -> Self:
+        """Fit to raw factors `X`, the columns `claims` and `cost` of `y`, and each row's exposure."""
+        return self.fit_sample(sample_of(X, y, exposure, self.needs_rows))
+
+    def predict(self, X: pd.DataFrame) -> pd.DataFrame:
+        """`frequency`, `severity` and `pure_premium` for each row, per unit of exposure."""
+        check_is_fitted(self, "balance_")
+        columns = {factor.name: encoding.column_of(X, factor.name) for factor in self.factors_}
+        codes, surprises = encoding.encode(self.factors_, columns)
+        for sentence in encoding.describe_surprises(self.factors_, surprises):
+            warn(sentence)
+        frequency, severity = self.price(codes)
+        prices = {
+            "frequency": frequency,
+            "severity": severity,
+            "pure_premium": frequency * severity,
+        }
+        return pd.DataFrame(prices, index=X.index)
+
+    def fit_sample(self, sample: Sample, peers: Mapping[str, Peer] | None = None) -> Self:
+        self.check_params(sample.factors)
+        if not sample["paid_claims"].any():
+            raise InputError("no training row has both claims and cost, so there is nothing to fit")
+        self.factors_, self.stand_ins_ = sample.factors, stand_ins(sample)
+        if peers:
+            self.learn_from_peers(sample, peers)
+        else:
+            self.learn(sample)
+        self.balance_ = balance(sample, checked(self.estimate(sample.codes), len(sample)))
+        return self
+
+    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> None:
+        """`learn`, for an estimator that `uses_peers`, when the sweep has other models."""
+        self.learn(sample)
+
+    def price(self, codes: np.ndarray) -> Rates:
+        """The rebalanced frequency and severity of encoded rows."""
+        frequency, severity = checked(
+            self.estimate(standing_in(codes, self.stand_ins_)), len(codes)
+        )
+        return frequency * self.balance_[0], severity * self.balance_[1]
+
+    def contributions(self, codes: np.ndarray) -> np.ndarray:
+        """The log pure premium of each row in parts: a base, then one for each factor.
+
+        By default the factors move one at a time from their base level or median to the row's.
+        """
+        return self.stepwise(codes, lambda rates: rates[0] * rates[1])
+
+    def stepwise(self, codes: np.ndarray, figure: Callable[[Rates], np.ndarray]) -> np.ndarray:
+        """The log of `figure` for the base member, then its change as each factor moves."""
+        moved = np.tile([factor.reference for factor in self.factors_], (len(codes), 1))
+        logs = [np.log(figure(self.price(moved)))]
+        for column in range(codes.shape[1]):
+            moved[:, column] = codes[:, column]
+            logs.append(np.log(figure(self.price(moved))))
+        return np.diff(np.column_stack(logs), prepend=0.0)
+
+    # Tuning
+
+    def search_space(self, sample: Sample) -> "dict[str, BaseDistribution]":
+        """The parameters that Optuna searches. Those that the user gave are left out."""
+        return {}
+
+    def first_trials(self, sample: Sample) -> list[dict[str, Any]]:
+        """Promising parameters to try before any is drawn."""
+        return []
+
+    def candidates(self) -> list[dict[str, Any]]:
+        """Parameter sets that are all tried, whatever the budget, in place of a search."""
+        return []
+
+    def evaluate(self, train: Sample, held: Sample) -> Evaluation:
+        """One fold of one trial."""
+        return Evaluation(*clone(self).fit_sample(train).price(held.codes))
+
+    def assess(self, sample: Sample) -> dict[str, Any]:
+        """Notes on one of the `candidates` from all training rows. Numbers become its metrics."""
+        return {}
+
+    def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
+        """The parameters to keep. At least one trial is complete."""
+        complete = [trial for trial in trials if trial.state == "complete"]
+        return min(complete, key=lambda trial: trial.metrics["premium_deviance"]).params
+
+    # What a fitted estimator tells of itself. `sample` is the one it was fitted to.
+
+    def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
+        """Files for the model's folder, by name: a DataFrame (.csv), a dict (.json) or text."""
+        return {}
+
+    def metrics(self) -> dict[str, float]:
+        """Further columns for the leaderboard. It is called after `tables`."""
+        return {}
+
+    def cell_columns(self, sample: Sample, groups: np.ndarray) -> dict[str, np.ndarray]:
+        """Further pricing-matrix columns, in money per unit of exposure.
+
+        `groups` gives the matrix row, from 0, of each of the sample's cells.
+        """
+        return {}
+
+    # Saving
+
+    def save_state(self, folder: Path) -> dict[str, Any]:
+        """What `estimate` needs, as JSON. It may also write files in `folder`."""
+        return {
+            name: {"ndarray": value, "dtype": str(value.dtype)}
+            if isinstance(value, np.ndarray)
+            else value
+            for name, value in vars(self).items()
+            if name.endswith("_") and not name.startswith("_") and name not in _BASE_STATE
+        }
+
+    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
+        for name, value in state.items():
+            is_array = isinstance(value, dict) and set(value) == {"ndarray", "dtype"}
+            setattr(self, name, np.array(value["ndarray"], value["dtype"]) if is_array else value)
+
+    def save(self, folder: str | Path) -> None:
+        check_is_fitted(self, "balance_")
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        saved = {
+            "format": storage.FORMAT,
+            "estimator": estimator_name(self),
+            "params": self.get_params(deep=False),
+            "factors": [encoding.factor_as_json(factor) for factor in self.factors_],
+            "stand_ins": self.stand_ins_,
+            "balance": self.balance_,
+            "state": self.save_state(folder),
+        }
+        storage.write_json(folder / _STATE_FILE, saved)
+
+    @staticmethod
+    def load(folder: str | Path) -> "PricingEstimator":
+        folder = Path(folder)
+        with storage.loading(folder):
+            saved = storage.read_json(folder / _STATE_FILE)
+            storage.check_format(saved["format"], folder)
+            estimator = saved_estimator(saved["estimator"], PricingEstimator, folder)()
+            estimator.set_params(**saved["params"])
+            estimator.factors_ = tuple(map(encoding.factor_from_json, saved["factors"]))
+            estimator.stand_ins_ = {int(at): to for at, to in saved["stand_ins"].items()}
+            estimator.balance_ = (saved["balance"][0], saved["balance"][1])
+            estimator.load_state(saved["state"], folder)
+        return estimator
+
+
+def balance(sample: Sample, rates: Rates) -> tuple[float, float]:
+    """Multipliers of frequency and severity that bring claims and cost to the sample's totals."""
+    claims = rates[0] * sample["exposure"]
+    on_frequency = sample["claims"].sum() / claims.sum()
+    on_premium = sample["cost"].sum() / (claims * rates[1]).sum()
+    return float(on_frequency), float(on_premium / on_frequency)
+
+
+def checked(rates: Rates, count: int) -> Rates:
+    """`rates` as two arrays of `count`, unless one is no price."""
+    frequency, severity = (np.broadcast_to(np.asarray(each, float), count) for each in rates)
+    for name, values in (("frequency", frequency), ("severity", severity)):
+        if count and not 0 < values.min() <= values.max() < np.inf:
+            raise FloatingPointError(f"the estimator gave a {name} that is not positive and finite")
+    return frequency, severity
+
+
+def stand_ins(sample: Sample) -> dict[int, list[int]]:
+    """For each column with levels that the sample lacks, the level that prices each level.
+
+    It is the nearest one in an ordered factor, and otherwise the most exposed.
+    """
+    found = {}
+    for column, factor in enumerate(sample.factors):
+        if isinstance(factor, Levels):
+            positions = factor.positions(sample.codes[:, column])
+            exposure = np.bincount(positions, sample["exposure"], len(factor.labels))
+            if not exposure.all():
+                levels, present = np.arange(len(exposure)), np.flatnonzero(exposure)
+                nearest = present[np.abs(levels[:, None] - present).argmin(axis=1)]
+                absent = nearest if factor.ordered else exposure.argmax()
+                found[column] = np.where(exposure > 0, levels, absent).tolist()
+    return found
+
+
+def standing_in(codes: np.ndarray, stand_ins: Mapping[int, Sequence[int]]) -> np.ndarray:
+    if stand_ins:
+        codes = codes.copy(order="K")
+        for column, levels in stand_ins.items():
+            codes[:, column] = np.take(levels, codes[:, column].astype(np.intp))
+    return codes

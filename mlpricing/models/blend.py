@@ -1,0 +1,135 @@
+"""A weighted geometric mean of other models' prices."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from sklearn.base import clone
+
+from mlpricing.models.base import Peer, PricingEstimator, Rates
+from mlpricing.models.registry import build_estimator
+from mlpricing.models.sample import Sample
+from mlpricing.models.trial import Trial
+
+_OWN_MEMBERS = ("flat", "glm", "gbm")
+# A smaller weight changes no price that matters, and would still cost a prediction.
+_LEAST_WEIGHT = 0.02
+
+
+class Blend(PricingEstimator):
+    """The sweep's other models, weighted on their out-of-fold prices.
+
+    Frequency and premium each have weights that are at least 0 and sum to 1. A weight on `flat`
+    shrinks the others. With no other model to blend, it fits an untuned `glm` and `gbm` itself.
+    """
+
+    uses_peers = True
+
+    def __init__(self, random_state: int = 0) -> None:
+        self.random_state = random_state
+
+    def learn(self, sample: Sample) -> None:
+        peers, folds = {}, list(sample.folds())
+        for name in _OWN_MEMBERS:
+            member = build_estimator(name, {}, PricingEstimator, self.random_state)
+            prices = [
+                (held, clone(member).fit_sample(train).price(held.codes)) for train, held in folds
+            ]
+            peers[name] = Peer(member.fit_sample(sample), prices)
+        self.learn_from_peers(sample, peers)
+
+    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> None:
+        if len(peers) < 2:
+            return self.learn(sample)
+        weights = _weights(list(peers.values()))
+        used = weights.any(axis=0)
+        self.labels_ = [label for label, use in zip(peers, used, strict=True) if use]
+        self.members_ = [peers[label].estimator for label in self.labels_]
+        self.weights_ = weights[:, used]
+
+    def estimate(self, codes: np.ndarray) -> Rates:
+        frequency, premium = np.zeros(len(codes)), np.zeros(len(codes))
+        for member, weights in zip(self.members_, self.weights_.T, strict=True):
+            own = np.log(member.price(codes))
+            frequency += weights[0] * own[0]
+            premium += weights[1] * (own[0] + own[1])
+        return np.exp(frequency), np.exp(premium - frequency)
+
+    def contributions(self, codes: np.ndarray) -> np.ndarray:
+        parts = np.zeros((len(codes), codes.shape[1] + 1))
+        parts[:, 0] = np.log(np.prod(self.balance_))
+        for member, weight in zip(self.members_, self.weights_[1], strict=True):
+            parts += weight * member.contributions(codes) if weight else 0.0
+        return parts
+
+    def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
+        weights = {
+            "model": self.labels_,
+            "frequency": self.weights_[0],
+            "premium": self.weights_[1],
+        }
+        return {"weights.csv": pd.DataFrame(weights)}
+
+    def save_state(self, folder: Path) -> dict[str, Any]:
+        for position, member in enumerate(self.members_):
+            member.save(folder / f"member_{position}")
+        return {"labels": self.labels_, "weights": self.weights_}
+
+    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
+        self.labels_, self.weights_ = state["labels"], np.array(state["weights"])
+        self.members_ = [self.load(folder / f"member_{at}") for at in range(len(self.labels_))]
+
+
+def _weights(peers: Sequence[Peer]) -> np.ndarray:
+    """The peers' weights in frequency, and in premium."""
+    if not peers[0].out_of_fold:
+        return np.full((2, len(peers)), 1 / len(peers))
+    exposure, claims, cost = (
+        np.concatenate([held[name] for held, _ in peers[0].out_of_fold])
+        for name in ("exposure", "claims", "cost")
+    )
+    logs = np.log([np.hstack([rates for _, rates in peer.out_of_fold]) for peer in peers])
+    return np.array(
+        [
+            _best_mix(logs[:, 0], claims, exposure, 1.0),
+            _best_mix(logs.sum(axis=1), cost, exposure, 1.5),
+        ]
+    )
+
+
+def _best_mix(
+    logs: np.ndarray, total: np.ndarray, exposure: np.ndarray, power: float
+) -> np.ndarray:
+    """The weights whose mix of `logs` has the least Tweedie deviance. The problem is convex."""
+    even = np.full(len(logs), 1 / len(logs))
+    if not total.any():
+        return even
+    logs = logs - np.log(total.sum() / exposure.sum())
+    total, exposure = total / total.sum(), exposure / exposure.sum()
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        # The last coordinate is the level, which rebalancing will set anyway.
+        linear = point[:-1] @ logs + point[-1]
+        above, below = exposure * np.exp((2 - power) * linear), total * np.exp((1 - power) * linear)
+        value = above.sum() / (2 - power) + (
+            -total @ linear if power == 1 else below.sum() / (power - 1)
+        )
+        slope = above - below
+        return 100 * float(value), 100 * np.append(logs @ slope, slope.sum())
+
+    found = minimize(
+        loss,
+        np.append(even, 0.0),
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(even) + [(-5, 5)],
+        constraints={"type": "eq", "fun": lambda point: point[:-1].sum() - 1},
+        options={"ftol": 1e-10, "maxiter": 200},
+    )
+    # Two decimals are all that the data supports, and they hide the optimiser's last bits.
+    weights = np.round(found.x[:-1], 2)
+    weights[weights < min(_LEAST_WEIGHT, weights.max())] = 0.0
+    return weights / weights.sum()

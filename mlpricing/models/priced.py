@@ -1,0 +1,177 @@
+"""The model that is scored, saved and served: an estimator for each benefit, and what joins them."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.data import factors as encoding
+from mlpricing.data.factors import Factor
+from mlpricing.errors import InputError
+from mlpricing.models import storage
+from mlpricing.models.base import PricingEstimator, Rates
+from mlpricing.progress import warn
+
+# The benefit of an experiment that names none.
+ONLY_BENEFIT = "total"
+LOADED_PREMIUMS = ("projected_premium", "risk_premium", "commercial_premium")
+_CHECK_ROWS = 40
+
+Surprises = Counter[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Loading:
+    """One multiplier on the way from the pure premium to `premium`, one of LOADED_PREMIUMS."""
+
+    name: str
+    premium: str
+    multiplier: float
+
+
+@dataclass(frozen=True)
+class PricingModel:
+    # The factors and the controls, in the order of the estimators' columns.
+    factors: tuple[Factor, ...]
+    estimators: Mapping[str, PricingEstimator]
+    # By benefit, the multiplier on severity that brings back the cost above a cap, and that
+    # balances a rate per insured value. Otherwise it is 1.
+    excess: Mapping[str, float]
+    # The code at which each control is held.
+    held: Mapping[str, float] = field(default_factory=dict)
+    insured_value: str | None = None
+    # For an age taken from a birth date: its `column`, and the day `at` which, if one was fixed.
+    births: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
+    # None when the experiment has no `premium` section.
+    loadings: tuple[Loading, ...] | None = None
+
+    @property
+    def rated(self) -> tuple[Factor, ...]:
+        """The factors that a quote needs."""
+        return tuple(factor for factor in self.factors if factor.name not in self.held)
+
+    @property
+    def inputs(self) -> dict[str, bool]:
+        """The columns that a quote needs, and whether each holds numbers."""
+        columns = {factor.name: encoding.is_number(factor) for factor in self.rated}
+        return columns | ({self.insured_value: True} if self.insured_value else {})
+
+    @property
+    def outputs(self) -> list[str]:
+        rates = ["frequency", "severity", "pure_premium"]
+        named = [f"{benefit}_{rate}" for benefit in self._named_benefits for rate in rates]
+        return [*rates, *(LOADED_PREMIUMS if self.loadings is not None else ()), *named]
+
+    def predict(self, members: pd.DataFrame) -> pd.DataFrame:
+        """The columns `outputs` for each row, per unit of exposure. It warns of surprises."""
+        codes, insured_value, surprises = self.encode(
+            {name: encoding.column_of(members, name) for name in self.inputs}
+        )
+        for sentence in encoding.describe_surprises(self.factors, surprises):
+            warn(sentence)
+        return pd.DataFrame(self.price(codes, insured_value), index=members.index)
+
+    def encode(
+        self, columns: Mapping[str, Any]
+    ) -> tuple[np.ndarray, np.ndarray | float, Surprises]:
+        """The codes and insured values of raw `inputs`, and the count of each surprise."""
+        rated, surprises = encoding.encode(self.rated, columns)
+        codes = np.zeros((len(rated), len(self.factors)), order="F")
+        codes[:, [factor.name not in self.held for factor in self.factors]] = rated
+        if not self.insured_value:
+            return codes, 1.0, surprises
+        insured_value = encoding.numbers_of(self.insured_value, columns[self.insured_value])
+        if not (insured_value > 0).all():
+            wrong = int((~(insured_value > 0)).sum())
+            raise InputError(f"column {self.insured_value!r}: {wrong} rows have no positive value")
+        return codes, insured_value, surprises
+
+    def holding_controls(self, codes: np.ndarray) -> np.ndarray:
+        codes = codes.copy(order="K") if self.held else codes
+        for column, factor in enumerate(self.factors):
+            if factor.name in self.held:
+                codes[:, column] = self.held[factor.name]
+        return codes
+
+    def price(self, codes: np.ndarray, insured_value: np.ndarray | float) -> dict[str, np.ndarray]:
+        """The columns `outputs` of encoded rows, with the controls held."""
+        codes, prices, rates = self.holding_controls(codes), {}, []
+        for benefit, estimator in self.estimators.items():
+            frequency, severity = estimator.price(codes)
+            severity = severity * self.excess[benefit] * insured_value
+            rates.append((frequency, severity))
+            prices[f"{benefit}_frequency"], prices[f"{benefit}_severity"] = frequency, severity
+            prices[f"{benefit}_pure_premium"] = frequency * severity
+        prices["frequency"], prices["severity"] = over_benefits(rates)
+        prices["pure_premium"] = premium = prices["frequency"] * prices["severity"]
+        for name in LOADED_PREMIUMS if self.loadings is not None else ():
+            steps = [step.multiplier for step in self.loadings or () if step.premium == name]
+            prices[name] = premium = premium * np.prod(steps)
+        return {name: prices[name] for name in self.outputs}
+
+    def examples(self, count: int = _CHECK_ROWS) -> pd.DataFrame:
+        """Made-up rows that run through each factor's levels or range. None is a member's."""
+        chance, columns = np.random.default_rng(0), {}
+        for factor in self.rated:
+            if isinstance(factor, encoding.Numeric):
+                values: Any = np.linspace(factor.low, factor.high, count + 2)[1:-1]
+            else:
+                values = np.resize(factor.edges or factor.labels, count)
+            columns[factor.name] = chance.permutation(values)
+        insured = {self.insured_value: np.full(count, 1000.0)} if self.insured_value else {}
+        return pd.DataFrame(insured | columns)
+
+    def save(self, folder: Path) -> None:
+        """Write the model, with the prices of `examples` for a later release to reproduce."""
+        for position, estimator in enumerate(self.estimators.values()):
+            estimator.save(folder / "estimators" / str(position))
+        rows = self.examples().to_dict("list")
+        content = {
+            "benefits": list(self.estimators),
+            "excess": dict(self.excess),
+            "held": dict(self.held),
+            "insured_value": self.insured_value,
+            "births": dict(self.births),
+            "loadings": self.loadings and [dataclasses.asdict(step) for step in self.loadings],
+            "check": {"rows": rows, "prices": self.price_raw(rows)},
+        }
+        storage.write_manifest(folder, "pricing", content, [folder / "estimators"])
+
+    def price_raw(self, columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """`price` of raw values, without a warning."""
+        return self.price(*self.encode({name: pd.array(columns[name]) for name in self.inputs})[:2])
+
+    @classmethod
+    def load(cls, folder: Path) -> "PricingModel":
+        saved = storage.read_manifest(folder, "pricing")
+        estimators = {
+            benefit: PricingEstimator.load(folder / "estimators" / str(position))
+            for position, benefit in enumerate(saved["benefits"])
+        }
+        steps = saved["loadings"]
+        return cls(
+            next(iter(estimators.values())).factors_,
+            estimators,
+            saved["excess"],
+            saved["held"],
+            saved["insured_value"],
+            saved["births"],
+            None if steps is None else tuple(Loading(**step) for step in steps),
+        )
+
+    @property
+    def _named_benefits(self) -> list[str]:
+        return [] if list(self.estimators) == [ONLY_BENEFIT] else list(self.estimators)
+
+
+def over_benefits(rates: list[Rates]) -> Rates:
+    """The total frequency, and the severity that makes the total premium."""
+    if len(rates) == 1:
+        return rates[0]
+    frequency = sum((own for own, _ in rates), np.zeros(1))
+    return frequency, sum(own * severity for own, severity in rates) / frequency

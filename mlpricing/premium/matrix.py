@@ -1,0 +1,63 @@
+"""The pricing matrix: prices averaged over the training rows of each combination of a few factors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlpricing import limits
+from mlpricing.data.cells import distinct_rows
+from mlpricing.data.factors import Factor
+from mlpricing.errors import InputError
+from mlpricing.models.sample import Sample
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`groups` gives each cell's row of `labels`, which has a column for each factor."""
+
+    groups: np.ndarray
+    labels: pd.DataFrame
+
+
+def grid_of(factors: Sequence[Factor], codes: np.ndarray, by: Sequence[str]) -> Grid:
+    """The combinations of the factors `by` that occur in `codes`, in the order of their levels."""
+    columns = [[factor.name for factor in factors].index(name) for name in by]
+    positions = np.array([factors[at].positions(codes[:, at]) for at in columns]).T
+    first, groups = distinct_rows(positions if by else np.zeros((len(codes), 1)))
+    if len(first) > limits.MATRIX_CELLS:
+        raise InputError(
+            f"matrix.by: {', '.join(by)} make {len(first):,} cells, and the limit is "
+            f"{limits.MATRIX_CELLS:,}. Name fewer factors."
+        )
+    labels = {
+        name: np.take(factors[column].labels, positions[first, place])
+        for place, (name, column) in enumerate(zip(by, columns, strict=True))
+    }
+    return Grid(groups, pd.DataFrame(labels, index=range(len(first))))
+
+
+def pricing_matrix(
+    grid: Grid,
+    sample: Sample,
+    prices: Mapping[str, np.ndarray],
+    extra: Mapping[str, np.ndarray] | None = None,
+) -> pd.DataFrame:
+    """Exposure-weighted means of `prices`. A severity is its premium's over its frequency's."""
+    exposure = np.bincount(grid.groups, sample["exposure"])
+    columns = {
+        "exposure": exposure,
+        "actual_premium": np.bincount(grid.groups, sample["cost"]) / exposure,
+    }
+    for name, price in prices.items():
+        columns[name] = np.bincount(grid.groups, price * sample["exposure"]) / exposure
+    for name in prices:
+        if name.endswith("severity"):
+            benefit = name.removesuffix("severity")
+            columns[name] = columns[f"{benefit}pure_premium"] / columns[f"{benefit}frequency"]
+    columns |= extra or {}
+    labels = grid.labels.rename(
+        columns=lambda name: f"{name} (factor)" if name in columns else name
+    )
+    return labels.assign(**columns)

@@ -1,0 +1,122 @@
+"""The report of a pricing experiment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.summary import Summary
+from mlpricing.evaluation.comparison import HeldOut
+from mlpricing.evaluation.results import ModelResult, within_noise
+from mlpricing.report.charts import INK, chart, new_figure, short
+from mlpricing.report.data_check import summary_section
+from mlpricing.report.estimators import models_section, tuning_section
+from mlpricing.report.page import Block, Details, Notice, Page, Section, Table, Text
+from mlpricing.report.validation import validation_section, why_section
+
+_SHOWN = {
+    "cv_premium_deviance": "CV deviance",
+    "gap_to_best": "gap to best",
+    "gap_std_error": "± std error",
+    "test_premium_deviance": "test deviance",
+    "test_rmse": "test RMSE",
+    "test_mape": "test MAPE %",
+    "test_gini": "test Gini",
+    "test_balance": "test balance",
+    "xvcic": "xvCIC",
+}
+_MOST_COLUMNS = 24
+
+
+def pricing_page(
+    experiment: PricingExperiment,
+    summary: Summary,
+    results: Sequence[ModelResult],
+    tested: HeldOut | None,
+    further: Sequence[Section],
+) -> Page:
+    """`results` come best first. `further` sections follow the pricing matrices."""
+    folded = HeldOut.of(
+        [sample for sample, _ in results[0].swept.out_of_fold],
+        {r.label: [np.multiply(*rates) for _, rates in r.swept.out_of_fold] for r in results},
+    )
+    sections = [
+        _leaderboard(results),
+        why_section(results, folded),
+        _matrices(results, len(experiment.matrix_by)),
+        *further,
+        validation_section(tested or folded, "test rows" if tested else "out-of-fold rows"),
+        models_section(results),
+        tuning_section(results),
+        summary_section(summary),
+    ]
+    subtitle = (
+        f"{summary.used.rows:,} rows, {len(results[0].swept.losses)} folds, seed {experiment.seed}. "
+        "Premiums are per unit of exposure."
+    )
+    if experiment.sample:
+        subtitle += (
+            f" The models saw only a seeded sample of {experiment.sample:.1%} of the members."
+        )
+    return Page(experiment.name, subtitle, [section for section in sections if section.blocks])
+
+
+def _leaderboard(results: Sequence[ModelResult]) -> Section:
+    figures = pd.DataFrame([result.metrics for result in results])
+    labels = [result.label for result in results]
+    table = figures.reindex(columns=list(_SHOWN)).dropna(axis=1, how="all").rename(columns=_SHOWN)
+    table.insert(0, "model", labels)
+    everything = figures.set_axis(labels).T.dropna(how="all").rename_axis(" ").reset_index()
+
+    figure, (axes,) = new_figure(height=0.9 + 0.28 * len(results), width=7.5)
+    places = np.arange(len(results))[::-1]
+    axes.errorbar(figures["gap_to_best"], places, xerr=figures["gap_std_error"].fillna(0), fmt="o")
+    axes.axvline(0, color=INK, linewidth=0.6)
+    axes.set_yticks(places, [short(label, 30) for label in labels])
+    axes.set(xlabel="premium deviance above the best model's", ylim=(-0.6, len(results) - 0.4))
+    blocks: list[Block] = [
+        Text(
+            f"{labels[0]} ranks first. The rank is by premium deviance (lower is better) on folds "
+            "of the training rows. The test rows took no part in it."
+        )
+    ]
+    if close := within_noise(results):
+        blocks.append(Notice(f"Its lead over {', '.join(close)} is within one standard error."))
+    blocks += [
+        Table(table),
+        chart("leaderboard", figure, "Mean gap over paired folds, ± one standard error."),
+        Details("Every metric", [Table(everything)]),
+    ]
+    return Section("Leaderboard", blocks)
+
+
+def _matrices(results: Sequence[ModelResult], factors: int) -> Section:
+    def heat(matrix: pd.DataFrame, column: str, caption: str) -> Table:
+        by = list(matrix.columns[:factors])
+        if factors == 1 or matrix[by[-1]].nunique() > _MOST_COLUMNS:
+            return Table(matrix[[*by, column]], caption, heat=True)
+        grid = matrix.pivot_table(column, by[:-1], by[-1], sort=False)
+        labels = next(
+            f.labels for f in results[0].model.factors if by[-1] in (f.name, f"{f.name} (factor)")
+        )
+        grid = grid[[label for label in labels if label in grid.columns]]
+        grid = grid.rename_axis(index=[*by[:-2], f"{by[-2]} \\ {by[-1]}"]).reset_index()
+        return Table(grid, caption, heat=True)
+
+    blocks: list[Block] = [Text("Means over the training rows of each cell, weighted by exposure.")]
+    for result in results:
+        matrix = result.tables["pricing_matrix.csv"]
+        tables = [
+            heat(matrix, name, name.replace("_", " ").capitalize())
+            for name in ("pure_premium", "commercial_premium")
+            if name in matrix
+        ]
+        parts = [heat(matrix, name, name.capitalize()) for name in ("frequency", "severity")]
+        inner = [*tables, Details("Frequency and severity", parts)]
+        blocks.append(Details(result.label, inner, open=result is results[0]))
+    actual = [
+        heat(matrix, "actual_premium", "Actual premium"),
+        heat(matrix, "exposure", "Exposure"),
+    ]
+    return Section("Pricing matrices", [*blocks, Details("What happened", actual)])

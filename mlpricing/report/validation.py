@@ -1,0 +1,105 @@
+"""How the prices hold up on rows that the models had not seen."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.evaluation.comparison import HeldOut
+from mlpricing.evaluation.metrics import lorenz, paired_gap
+from mlpricing.evaluation.results import ModelResult
+from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
+from mlpricing.report.page import Block, Section, Text
+
+_MOST_FACTORS = 12
+_MOST_LEVELS = 15
+
+
+def validation_section(held: HeldOut, rows: str) -> Section:
+    shown = range(min(len(held.factors), _MOST_FACTORS))
+    figure, panels = new_figure(len(shown), height=2.6)
+    for column, axes in zip(shown, panels, strict=True):
+        actual, priced = held.by_factor(column)
+        largest = actual["exposure"].nlargest(_MOST_LEVELS).index.sort_values()
+        _against_actual(axes, actual.loc[largest], priced.loc[largest])
+        # The bars share the axes, and fill its lowest quarter.
+        heights = actual.loc[largest, "exposure"] / actual["exposure"].max() / 4
+        where = axes.get_xaxis_transform()
+        axes.bar(range(len(largest)), heights, color=GREY, alpha=0.5, transform=where, zorder=0)
+        label_levels(axes, [held.factors[column].labels[at] for at in largest])
+        axes.set_title(short(held.factors[column].name, 40))
+    _legend(panels[0])
+
+    best = next(iter(held.premiums))
+    curves, (lift, concentration) = new_figure(2, height=3.4)
+    actual, priced = held.by_tenth(held.premiums[best])
+    _against_actual(lift, actual, priced[[best]])
+    lift.set_xticks(range(len(actual)), actual.index + 1)
+    lift.set(title="Lift", xlabel=f"tenth of exposure, by the premium of {short(best)}")
+    _legend(lift)
+    if held.cost.any():
+        shares = np.linspace(0, 1, 201)
+        for position, (label, premium) in enumerate(held.premiums.items()):
+            curve = np.interp(shares, *lorenz(held.exposure, held.cost, premium))
+            concentration.plot(shares, curve, color=colour(position), label=short(label))
+        _legend(concentration)
+    concentration.set(title="Lorenz curves", xlabel="share of exposure, lowest premium first")
+    concentration.set_ylabel("share of cost")
+    caption = (
+        f"Pure premium on the {rows}; grey bars are exposure. It shows up to {_MOST_FACTORS} "
+        f"factors, each with its {_MOST_LEVELS} most exposed levels."
+    )
+    blocks = [
+        chart("actual_against_expected", figure, caption),
+        chart("lift_and_lorenz", curves, "A lower Lorenz curve tells risks apart better."),
+    ]
+    return Section("Actual against expected", blocks)
+
+
+def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Section:
+    """The best model against the best GLM or, failing that, against the flat premium."""
+    best, others = results[0], results[1:]
+    rivals = [r for r in others if r.swept.spec.estimator == "glm" != best.swept.spec.estimator]
+    rivals += [r for r in others if r.swept.spec.estimator == "flat"]
+    if not rivals or best.swept.spec.estimator == "flat":
+        return Section("Why this model", [])
+    rival = rivals[0]
+    gain, error = paired_gap(rival.swept.losses, best.swept.losses)
+    level = rival.metrics["cv_premium_deviance"]
+    verdict = "more than" if gain > error else "within"
+    text = f"{best.label} lowers the premium deviance of {rival.label} by {gain / level:.2%}"
+    if not np.isnan(error):
+        text += f" ± {error / level:.2%}, which is {verdict} one standard error of the paired folds"
+    blocks: list[Block] = [Text(f"{text}.")]
+
+    figure, (double, sources) = new_figure(2, height=3.4)
+    actual, priced = folded.by_tenth(folded.premiums[best.label] / folded.premiums[rival.label])
+    relative = priced[[best.label, rival.label]].div(priced[rival.label], axis=0)
+    _against_actual(double, actual.div(priced[rival.label], axis=0), relative)
+    double.set_xticks(range(len(actual)), actual.index + 1)
+    double.set(title="Double lift", ylabel=f"relative to {short(rival.label)}")
+    double.set_xlabel(f"tenth of exposure, by {short(best.label)} / {short(rival.label)}")
+    _legend(double)
+    shares = folded.sources_of_difference(best.label, rival.label).head(10)[::-1]
+    sources.barh(range(len(shares)), 100 * shares.to_numpy(), color=colour(0))
+    sources.set_yticks(range(len(shares)), [short(name, 30) for name in shares.index])
+    sources.set(title="Where the two differ", xlabel="% of the variance of their log ratio")
+    caption = (
+        "Out-of-fold prices. Left: where the two disagree, the better model follows the actual "
+        "cost. Right: the factors, and the pairs of factors, behind the disagreement."
+    )
+    return Section("Why this model", [*blocks, chart("why_this_model", figure, caption)])
+
+
+def _against_actual(axes: Any, actual: pd.DataFrame, priced: pd.DataFrame) -> None:
+    places = range(len(actual))
+    axes.plot(places, actual["actual"].to_numpy(), "o", color=INK, label="actual", zorder=3, ms=4)
+    for position, (label, premium) in enumerate(priced.items()):
+        axes.plot(places, premium.to_numpy(), color=colour(position), label=short(label), lw=1.3)
+
+
+def _legend(axes: Any) -> None:
+    # Handed over by name, or Matplotlib would leave out a label that starts with an underscore.
+    lines = axes.get_lines()
+    axes.legend(lines, [f" {line.get_label()}" for line in lines], fontsize=8, frameon=False)

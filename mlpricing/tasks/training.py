@@ -1,0 +1,85 @@
+"""From prepared rows to the cells that a sweep fits and the template of its models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.capacity import check_capacity
+from mlpricing.data.cells import collapse
+from mlpricing.data.database import machine_bytes
+from mlpricing.data.folds import member_folds, rolling_folds
+from mlpricing.data.prepare import Prepared, learn_factors
+from mlpricing.data.rows import Rows
+from mlpricing.errors import InputError
+from mlpricing.evaluation.folding import Folding
+from mlpricing.models.priced import PricingModel
+from mlpricing.models.sample import Sample
+from mlpricing.premium.matrix import Grid, grid_of
+
+
+@dataclass(frozen=True)
+class Training:
+    """`template` is a model without estimators: the factors, the controls and the inputs."""
+
+    rows: Rows
+    folding: Folding
+    grid: Grid
+    template: PricingModel
+
+    @property
+    def sample(self) -> Sample:
+        """All the cells, with their actual sums over all benefits."""
+        return Sample(self.folding.cells, None)
+
+
+def training_on(
+    rows: Rows,
+    prepared: Prepared,
+    experiment: PricingExperiment,
+    needs_rows: Sequence[str],
+    memory: int | None,
+) -> Training:
+    """`needs_rows` labels the models that cannot fit on cells."""
+    data, cv = experiment.data, experiment.cv
+    factors, held = learn_factors(rows, experiment, prepared.base_period)
+    if cv.rolling:
+        folds = rolling_folds(rows, cv.folds, experiment.seed, prepared.training_periods)
+    else:
+        folds = member_folds(rows, cv.folds, experiment.seed)
+    check_capacity(rows, factors, folds, needs_rows, memory or machine_bytes() // 2)
+    cells = collapse(rows, factors, folds, cell_rows=data.cells)
+    pooled = (
+        collapse(rows, factors, folds, keep_rows=True, cell_rows=data.cells) if needs_rows else None
+    )
+    grid = grid_of(factors, cells.codes, experiment.matrix_by)
+    births = {
+        name: {"column": spec.born, "at": spec.at.isoformat() if spec.at else None}
+        for name, spec in data.factors.items()
+        if spec.born
+    }
+    template = PricingModel(factors, {}, {}, held, data.insured_value, births)
+    if not template.rated:
+        raise InputError("data.factors: every factor is a control, which leaves none to price by")
+    return Training(rows, Folding(cells, grid.groups, pooled), grid, template)
+
+
+def fingerprints(prepared: Prepared, training: Training) -> dict[str, str]:
+    """Two runs have comparable `cv_` figures when their folds agree, and `test_` ones likewise."""
+    rows = prepared.rows
+    scored = [
+        "key",
+        "period",
+        "exposure",
+        "insured_value",
+        rows.total("claims"),
+        rows.total("cost"),
+    ]
+    fitted = [f"{name}_{i}" for i in range(len(rows.benefits)) for name in ("claims", "fit_cost")]
+    factors = [rows.columns[name] for name in sorted(rows.columns)]
+    return {
+        "data_fingerprint": rows.fingerprint([*scored, *fitted, *factors, "is_test"]),
+        "folds_fingerprint": training.rows.fingerprint(
+            [*scored, *training.folding.cells.folds.sql]
+        ),
+        "test_fingerprint": prepared.test.fingerprint(scored),
+    }
