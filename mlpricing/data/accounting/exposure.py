@@ -1,0 +1,108 @@
+"""Each member row's exposure, as SQL over the columns that were read.
+
+Every kind of exposure gives the same columns: `exposure_read`, the part of it in use as `exposure`,
+`cover_start` and `cover_end` (the day after the last), and the `reason` to set the row aside.
+"""
+
+import datetime
+
+from mlpricing.config.data import DataSection
+from mlpricing.config.data_parts import CoverDates, Snapshots
+from mlpricing.data.accounting.period_days import period_label, unit_length
+from mlpricing.data.database import literal
+from mlpricing.data.reading.table import Column
+
+DAYS_A_YEAR = 365.25
+# Warehouses mark an unknown start, or cover still in force, with dates beyond these.
+_EARLIEST_START = "DATE '1900-01-02'"
+_OPEN_END = "DATE '2099-01-01'"
+# More months than lie between those two dates: a row's pieces are numbered below it.
+PIECES_A_ROW = 4096
+
+
+def exposure_columns(data: DataSection) -> dict[str, Column]:
+    if isinstance(data.exposure, CoverDates):
+        return {
+            "start_day": Column(data.exposure.start, "date"),
+            "end_day": Column(data.exposure.end, "date"),
+        }
+    if isinstance(data.exposure, Snapshots):
+        return {"snapshot_day": Column(data.exposure.month, "date")}
+    if isinstance(data.exposure, str):
+        return {"years": Column(data.exposure, "number")}
+    return {}
+
+
+def with_exposure(relation: str, data: DataSection, within_period: bool) -> str:
+    """`relation` with its exposure. `within_period` keeps only the cover in a row's own period."""
+    if isinstance(data.exposure, CoverDates):
+        return _from_dates(relation, data.exposure, within_period)
+    start = end = "NULL::DATE"
+    if isinstance(data.exposure, Snapshots):
+        start = "date_trunc('month', snapshot_day)::DATE"
+        end = "last_day(snapshot_day) + 1"
+        years = f"CASE WHEN snapshot_day IS NOT NULL THEN {literal(1 / 12)} END"
+    else:
+        years = "years" if isinstance(data.exposure, str) else literal(data.exposure)
+    return f"""
+        SELECT *, {years} AS exposure_read, exposure_read AS exposure,
+            {start} AS cover_start, {end} AS cover_end,
+            CASE WHEN exposure IS NULL THEN 'missing_exposure'
+                WHEN exposure < 0 THEN 'negative_exposure'
+                WHEN exposure = 0 THEN 'zero_exposure' END AS reason
+        FROM {relation}"""
+
+
+def study_window(data: DataSection) -> tuple[str, str]:
+    """SQL for the study's first day and the day after its last; NULL where it has no bound."""
+    if not isinstance(data.exposure, CoverDates):
+        return date_literal(None), date_literal(None)
+    return date_literal(data.exposure.since), f"({date_literal(data.exposure.until)} + 1)"
+
+
+def date_literal(day: datetime.date | None) -> str:
+    return f"{literal(day and day.isoformat())}::DATE"
+
+
+def cut_into_periods(relation: str, unit: str) -> str:
+    """One piece of each row for every period that its cover touches."""
+    return f"""
+        SELECT * EXCLUDE (first_day) REPLACE (
+            {period_label("first_day", unit)} AS period,
+            piece + date_diff('month', date_trunc('{unit}', cover_start), first_day) AS piece,
+            greatest(cover_start, first_day::DATE) AS cover_start,
+            least(cover_end, (first_day + {unit_length(unit)})::DATE) AS cover_end,
+            (least(cover_end, (first_day + {unit_length(unit)})::DATE)
+                - greatest(cover_start, first_day::DATE)) / {literal(DAYS_A_YEAR)} AS exposure)
+        FROM (
+            SELECT *, unnest(generate_series(
+                date_trunc('{unit}', cover_start), (cover_end - 1)::TIMESTAMP, {unit_length(unit)}
+            )) AS first_day
+            FROM {relation})"""
+
+
+def _from_dates(relation: str, cover: CoverDates, within_period: bool) -> str:
+    # `greatest` and `least` skip a NULL, which here is a bound that was not given.
+    since, until = date_literal(cover.since), f"({date_literal(cover.until)} + 1)"
+    first = f"greatest({since}, period_start)" if within_period else since
+    last = f"least({until}, period_end)" if within_period else until
+    return f"""
+        SELECT *,
+            CASE WHEN start_day >= {_EARLIEST_START} THEN start_day
+                WHEN start_day IS NOT NULL THEN {first} END AS whole_start,
+            coalesce(end_day >= {_OPEN_END}, true) AS in_force,
+            CASE WHEN NOT in_force THEN end_day + {int(cover.inclusive)}
+                WHEN {last} IS NOT NULL THEN greatest({last}, whole_start) END AS whole_end,
+            greatest(whole_start, {first}) AS cover_start,
+            least(whole_end, {last}) AS cover_end,
+            (whole_end - whole_start) / {literal(DAYS_A_YEAR)} AS exposure_read,
+            (cover_end - cover_start) / {literal(DAYS_A_YEAR)} AS exposure,
+            CASE WHEN whole_start IS NULL THEN 'missing_exposure'
+                WHEN whole_end IS NULL THEN 'open_cover'
+                WHEN whole_end < whole_start THEN 'negative_exposure'
+                WHEN whole_end = whole_start AND NOT in_force THEN 'zero_exposure'
+                WHEN whole_start >= {until} OR (whole_end <= {since} AND NOT in_force)
+                    {f"OR period_start >= {until} OR period_end <= {since}" * within_period}
+                    THEN 'outside_study'
+                WHEN exposure <= 0 THEN 'outside_period' END AS reason
+        FROM {relation}"""

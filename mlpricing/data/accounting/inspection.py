@@ -1,0 +1,215 @@
+"""The scans that account for the member rows and look for problems in them."""
+
+import datetime
+from collections.abc import Sequence
+
+import duckdb
+
+from mlpricing.config.data import DataSection
+from mlpricing.config.data_parts import CoverDates, Snapshots
+from mlpricing.data.accounting.exposure import date_literal
+from mlpricing.data.accounting.members import Members
+from mlpricing.data.accounting.problems import ROW_REASONS, Ledger, Totals
+from mlpricing.data.accounting.repeats import Repeats
+from mlpricing.data.accounting.tally import Tally, tally
+from mlpricing.data.database import literal
+from mlpricing.errors import InputError
+
+_LARGEST = 1e16
+# Claims can pause for a while by chance; cover that outlasts them by more is suspect.
+_QUIET_DAYS = datetime.timedelta(days=92)
+_MOST_SPELLINGS = 1000
+
+
+def any_benefit(condition: str, benefits: int) -> str:
+    return " OR ".join(f"({condition.format(i=i)})" for i in range(benefits)) or "false"
+
+
+def all_benefits(value: str, benefits: int) -> str:
+    return " + ".join(f"({value.format(i=i)})" for i in range(benefits)) or "0"
+
+
+def counts_users(data: DataSection) -> bool:
+    """A cell's users are counted already."""
+    return data.count == "users" and not data.cells
+
+
+def account_for_rows(
+    connection: duckdb.DuckDBPyConnection, data: DataSection, members: Members, ledger: Ledger
+) -> tuple[int, bool]:
+    """Set aside the rows that cannot be used. Return how many can, and whether any has a refund."""
+    benefits = len(data.outcome_columns)
+    claims = "coalesce(claims_{i}, 0)"
+    if counts_users(data):
+        claims = "coalesce(claims_{i} > 0 OR cost_{i} > 0, false)::INTEGER"
+    notes = {
+        "refund": any_benefit("cost_{i} < 0", benefits),
+        "empty_cost": any_benefit("cost_{i} IS NULL", benefits),
+        "empty_claims": " OR ".join(
+            f"claims_{i} IS NULL"
+            for i, benefit in enumerate(data.outcome_columns.values())
+            if benefit.claims
+        ),
+        "fractional_claims": any_benefit("claims_{i} <> floor(claims_{i})", benefits),
+        "empty_member": "member IS NULL" * bool(data.member),
+    }
+    notes = {name: f"reason IS NULL AND ({test})" for name, test in notes.items() if test}
+    sums = {
+        "exposure": "exposure_read",
+        "claims": all_benefits(claims, benefits),
+        "cost": all_benefits("coalesce(cost_{i}, 0)", benefits),
+    }
+    conditions = notes | {"unusable": "reason IS NOT NULL"}
+    conditions["negative"] = f"reason IS NULL AND ({any_benefit('claims_{i} < 0', benefits)})"
+    conditions["trimmed"] = "reason IS NULL AND exposure < exposure_read"
+    try:
+        found = tally(connection, members.rows, sums, conditions)
+    except (duckdb.ConversionException, duckdb.OutOfRangeException):
+        _refuse_huge(connection, members, list(sums.values()))
+        raise
+    ledger.exposure_read, ledger.cost_read = found.whole["exposure"], found.whole["cost"]
+
+    def closer(condition: str, sums: dict[str, str]) -> Tally:
+        return tally(connection, f"(FROM {members.rows} WHERE {condition})", sums, {}).whole
+
+    if found.where["unusable"].count:
+        reasons = {name: f"reason = '{name}'" for name in ROW_REASONS}
+        unusable = f"(FROM {members.rows} WHERE reason IS NOT NULL)"
+        for name, rows in tally(connection, unusable, sums | {"rows": "1"}, reasons).where.items():
+            ledger.set_aside(name, rows, members.locate)
+    if found.where["trimmed"].count:
+        trimmed = closer(conditions["trimmed"], {"exposure": "exposure_read - exposure"})
+        ledger.set_aside("trimmed_cover", trimmed, members.locate)
+    if found.where["negative"].count:
+        below = "0" if counts_users(data) else all_benefits("least(claims_{i}, 0)", benefits)
+        negative = closer(conditions["negative"], {"claims": below})
+        ledger.set_aside("negative_claims", negative, members.locate)
+    for name in notes:
+        rows = found.where[name]
+        if name == "refund" and rows.count:
+            rows = closer(notes[name], {"cost": all_benefits("least(cost_{i}, 0)", benefits)})
+        ledger.note(name, rows, members.locate)
+    return found.whole.count - found.where["unusable"].count, found.where["refund"].count > 0
+
+
+def note_repeats(
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    members: Members,
+    repeats: Repeats,
+    costs: str,
+    ledger: Ledger,
+) -> None:
+    """`costs` selects `row_id` and `cost` for each piece."""
+    if repeats.clashes:
+        clashing = f"(FROM ({costs}) SEMI JOIN (FROM {repeats.table} WHERE clash) USING (row_id))"
+        by_row = f"(SELECT row_id, sum(cost::DECIMAL(38, 9)) AS cost FROM {clashing} GROUP BY ALL)"
+        name = "overlapping_cover" if isinstance(data.exposure, CoverDates) else "repeated_member"
+        ledger.note(name, tally(connection, by_row, {"cost": "cost"}, {}).whole, members.locate)
+
+
+def inspect_rows(
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    members: Members,
+    rows: str,
+    benefits: int,
+    periods: Sequence[str],
+    ledger: Ledger,
+) -> Totals:
+    """Note the problems of the rows in use, and return their exposure, claims and cost."""
+    cost = all_benefits("cost_{i}", benefits)
+    checks: list[tuple[str, str | None, str, str]] = [
+        (
+            "cover_without_claims",
+            None,
+            *_quiet_times(connection, data, rows, cost, periods, ledger),
+        ),
+        ("claims_without_cost", None, "", any_benefit("claims_{i} > 0 AND cost_{i} = 0", benefits)),
+    ]
+    for name, spec in data.variables.items():
+        column = members.columns[name]
+        checks.append(("missing_value", name, "", f"{column} IS NULL"))
+        if spec.bands:
+            checks.append(("below_first_band", name, "", f"{column} < {literal(spec.bands[0])}"))
+        if spec.born:
+            checks.append(("implausible_age", name, "", f"{column} > 120"))
+        if spec.kind == "categorical":
+            checks.append(("look_alike_levels", name, *_look_alikes(connection, members, column)))
+    conditions = {str(position): test for position, (*_, test) in enumerate(checks)}
+    conditions["uncounted"] = any_benefit("cost_{i} > 0 AND claims_{i} = 0", benefits)
+    sums = {"exposure": "exposure", "claims": all_benefits("claims_{i}", benefits), "cost": cost}
+    if benefits > 1:
+        sums["uncounted"] = all_benefits("if(claims_{i} = 0, cost_{i}, 0)", benefits)
+    found = tally(connection, rows, sums, conditions)
+
+    for position, (problem, factor, detail, _) in enumerate(checks):
+        flagged = found.where[str(position)]
+        if problem == "claims_without_cost":
+            flagged = Tally(flagged.count, {}, flagged.examples)
+        ledger.note(problem, flagged, members.locate, factor=factor, detail=detail)
+    uncounted = found.where["uncounted"]
+    own_cost = {"cost": uncounted["uncounted" if benefits > 1 else "cost"]}
+    ledger.note(
+        "cost_without_claims", Tally(uncounted.count, own_cost, uncounted.examples), members.locate
+    )
+    return Totals(0, found.whole["exposure"], found.whole["claims"], found.whole["cost"])
+
+
+def _quiet_times(
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    rows: str,
+    cost: str,
+    periods: Sequence[str],
+    ledger: Ledger,
+) -> tuple[str, str]:
+    """Words and SQL for cover at times that the claims may not reach."""
+    if ledger.claim_days and isinstance(data.exposure, CoverDates | Snapshots):
+        first, last = ledger.claim_days
+        early = f"cover_start < {date_literal(first)} - {_QUIET_DAYS.days}"
+        late = f"cover_end > {date_literal(last)} + {_QUIET_DAYS.days}"
+        return f"claims run from {first} to {last}", f"{early} OR {late}"
+    if len(periods) < 2:
+        return "", "false"
+    query = f"SELECT DISTINCT period FROM {rows} WHERE {cost} > 0"
+    busy = {period for (period,) in connection.execute(query).fetchall()}
+    quiet = [period for period in periods if period not in busy]
+    return _some(quiet), _one_of("period", quiet)
+
+
+def _look_alikes(
+    connection: duckdb.DuckDBPyConnection, members: Members, column: str
+) -> tuple[str, str]:
+    """Words and SQL for the levels that another, more common one spells almost alike."""
+    pairs = connection.execute(
+        rf"""SELECT level, first_value(level) OVER (
+                PARTITION BY regexp_replace(
+                    regexp_replace(strip_accents(lower(level)), '\s', '', 'g'),
+                    '^0+(\d+)$', '\1')
+                ORDER BY size DESC, level) AS usual
+            FROM (SELECT {column} AS level, count(*) AS size FROM {members.pieces} GROUP BY level)
+            QUALIFY level <> usual ORDER BY size DESC, level LIMIT {_MOST_SPELLINGS}"""
+    ).fetchall()
+    words = _some([f"{level!r} beside {usual!r}" for level, usual in pairs])
+    return words, _one_of(column, [level for level, _ in pairs])
+
+
+def _some(words: Sequence[str]) -> str:
+    return ", ".join(words[:3]) + f" and {len(words) - 3} more" * (len(words) > 3)
+
+
+def _one_of(column: str, values: Sequence[str]) -> str:
+    return f"{column} IN ({', '.join(map(literal, values))})" if values else "false"
+
+
+def _refuse_huge(
+    connection: duckdb.DuckDBPyConnection, members: Members, values: Sequence[str]
+) -> None:
+    huge = " OR ".join(f"abs({value}) >= {_LARGEST}" for value in values)
+    [(row,)] = connection.execute(f"SELECT min(row_id) FROM {members.rows} WHERE {huge}").fetchall()
+    if row is not None:
+        raise InputError(
+            f"{members.locate(row)}: the exposure, claims or cost is {_LARGEST:g} or more. "
+            "Correct the row."
+        )

@@ -1,0 +1,180 @@
+"""Every problem that the data can have, and the ledger that collects them while it loads."""
+
+import datetime
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from mlpricing.data.accounting.tally import Tally
+
+# Each name has what was found, and what is done about it. Names are keys of data_summary.json.
+ROW_REASONS = {
+    "zero_exposure": ("Zero exposure", "With dates, see whether `inclusive: true` applies."),
+    "negative_exposure": ("Negative exposure", "The cover ends before it starts, or is reversed."),
+    "missing_exposure": ("Missing exposure", "The exposure, start date or month is empty."),
+    "open_cover": ("Cover without an end", "Set `exposure.until` to the data's last day."),
+    "outside_study": ("Outside the study", "It lies before `since` or after `until`."),
+    "outside_period": ("Cover outside the row's period", "Only cover within the period counts."),
+    "missing_member": ("No member id", "No claim can be joined to these rows."),
+    "missing_period": ("No period", "The period is empty."),
+    "no_insured_value": ("No insured value", "It is empty, zero or negative."),
+}
+LINE_REASONS = {
+    "claim_without_member": (
+        "Claims without a member",
+        "The member table lacks the id. See that both files spell ids alike: 007 is not 7.",
+    ),
+    "claim_outside_cover": ("Claims outside cover", "The member had no cover at that time."),
+    "claim_without_period": ("Claims without a period", "They have neither a period nor a date."),
+}
+_OTHER_REASONS = {
+    "duplicate_line": (
+        "Duplicate claim lines",
+        "Each repeats a line's member, id, date, benefit and amount. `keep_duplicates` keeps them.",
+    ),
+    "negative_net_cost": (
+        "Refunds beyond the member's cost",
+        "A net cost below zero is used as zero. This is the remainder.",
+    ),
+    "negative_claims": ("Negative number of claims", "It is used as zero."),
+    "trimmed_cover": (
+        "Part of the cover outside the study or period",
+        "The rows are used with the rest of their cover.",
+    ),
+}
+_NOTES = {
+    "repeated_member": (
+        "Repeated member ids",
+        "A member has several rows for one period. All their exposure counts, and a claim line "
+        "counts once. Remove rows that are copies, or name the `period`.",
+    ),
+    "overlapping_cover": (
+        "Overlapping cover",
+        "The shared days count in each row's exposure, and a claim line counts once.",
+    ),
+    "cover_without_claims": (
+        "Cover at times without any claims",
+        "If the claims of that time are missing, prices will be too low. Add them, or leave the "
+        "cover out (with dates: `exposure.since` and `until`).",
+    ),
+    "empty_member": ("No member id", "Each row counts as a member of its own."),
+    "refund": ("Refunds", "They are netted per member, period and benefit."),
+    "zero_line": ("Claim lines of zero", "They count as no claim."),
+    "empty_amount": ("Claim lines without an amount", "They count as no claim."),
+    "claim_without_date": ("Claim lines without a date", "They are joined without it."),
+    "repeated_claim_id": ("Repeated claim ids", "A member's lines with one id are one claim."),
+    "empty_claims": ("Empty number of claims", "It means none."),
+    "empty_cost": ("Empty cost", "It means none."),
+    "fractional_claims": ("Fractions of a claim", "See that the column holds a count."),
+    "cost_without_claims": (
+        "Cost without claims",
+        "It stays out of the severity fit. Rebalancing carries it into the prices.",
+    ),
+    "claims_without_cost": (
+        "Claims without cost",
+        "They stay in the frequency fit and out of the severity fit.",
+    ),
+    "missing_value": ("Missing values", "The rows stay in use."),
+    "look_alike_levels": (
+        "Look-alike levels",
+        "They differ only in case, accents, spaces or leading zeros, and are kept apart. Counted "
+        "here are the rarer spellings.",
+    ),
+    "below_first_band": ("Values below the first band", "See that the bands start low enough."),
+    "implausible_age": ("Ages above 120", "See whether the birth date is a placeholder."),
+}
+_TEXTS = ROW_REASONS | LINE_REASONS | _OTHER_REASONS | _NOTES
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`count` is in `unit`s: rows, claim lines, or members in a period."""
+
+    name: str
+    title: str
+    advice: str
+    set_aside: bool
+    count: int
+    unit: str
+    cost: float
+    examples: tuple[str, ...]
+    factor: str | None = None
+
+
+@dataclass(frozen=True)
+class Totals:
+    rows: int = 0
+    exposure: Fraction = Fraction(0)
+    claims: Fraction = Fraction(0)
+    cost: Fraction = Fraction(0)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(
+            self.rows + other.rows,
+            self.exposure + other.exposure,
+            self.claims + other.claims,
+            self.cost + other.cost,
+        )
+
+    def as_dict(self) -> dict[str, float]:
+        claims = rounded(self.claims)
+        return {
+            "rows": self.rows,
+            "exposure": rounded(self.exposure),
+            "claims": int(claims) if claims.is_integer() else claims,
+            "cost": rounded(self.cost),
+        }
+
+
+@dataclass
+class Ledger:
+    """What the steps of loading found. The `_read` totals come straight from the files."""
+
+    problems: list[Problem] = field(default_factory=list)
+    aside: dict[str, Totals] = field(default_factory=dict)
+    exposure_read: Fraction = Fraction(0)
+    cost_read: Fraction = Fraction(0)
+    claim_lines: int = 0
+    claim_days: tuple[datetime.date, datetime.date] | None = None
+
+    def note(
+        self,
+        name: str,
+        found: Tally,
+        locate: Callable[[int], str],
+        unit: str = "row",
+        *,
+        factor: str | None = None,
+        detail: str = "",
+    ) -> None:
+        if not found.count:
+            return
+        title, advice = _TEXTS[name]
+        title += f" of {factor}" * bool(factor) + f" ({detail})" * bool(detail)
+        examples = tuple(locate(row) for row in found.examples)
+        aside, cost = name not in _NOTES, rounded(found["cost"])
+        self.problems.append(
+            Problem(name, title, advice, aside, found.count, unit, cost, examples, factor)
+        )
+
+    def set_aside(
+        self, name: str, found: Tally, locate: Callable[[int], str], unit: str = "row"
+    ) -> None:
+        if found.count:
+            self.note(name, found, locate, unit)
+            totals = Totals(int(found["rows"]), found["exposure"], found["claims"], found["cost"])
+            self.aside[name] = self.aside.get(name, Totals()) + totals
+
+
+def title_of(name: str) -> str:
+    return _TEXTS[name][0]
+
+
+def by_importance(problems: list[Problem]) -> tuple[Problem, ...]:
+    names = list(_TEXTS)
+    return tuple(sorted(problems, key=lambda problem: names.index(problem.name)))
+
+
+def rounded(amount: Fraction) -> float:
+    """Without the binary noise of the values that were summed."""
+    return float(round(amount, 9))

@@ -1,0 +1,123 @@
+"""The reconciliation: what was read is what is used plus what is set aside."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from fractions import Fraction
+from typing import Any
+
+from mlpricing.config.data import DataSection
+from mlpricing.data.accounting.problems import Ledger, Problem, Totals, by_importance, title_of
+from mlpricing.errors import InputError, RunError
+
+
+@dataclass(frozen=True)
+class Summary:
+    used: Totals
+    set_aside: Mapping[str, Totals]
+    claim_lines: int
+    problems: tuple[Problem, ...]
+
+    @property
+    def read(self) -> Totals:
+        return sum(self.set_aside.values(), self.used)
+
+    @property
+    def lost(self) -> dict[str, Fraction]:
+        """The size of the cost set aside for each reason that the experiment did not ask for."""
+        return {
+            reason: abs(totals.cost)
+            for reason, totals in self.set_aside.items()
+            if reason != "outside_study" and totals.cost
+        }
+
+    @property
+    def share_set_aside(self) -> float:
+        """By size, so that refunds set aside do not hide claims set aside."""
+        lost = sum(self.lost.values())
+        return float(lost / (lost + self.used.cost)) if lost else 0.0
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            **self.used.as_dict(),
+            "set_aside": {reason: totals.as_dict() for reason, totals in self.set_aside.items()},
+            "read": {**self.read.as_dict(), "claim_lines": self.claim_lines},
+            "share_set_aside": self.share_set_aside,
+            "problems": [
+                {**asdict(problem), "examples": list(problem.examples)} for problem in self.problems
+            ],
+        }
+
+    def reconciliation(self) -> list[tuple[str, Totals]]:
+        aside = [
+            (f"Set aside: {_lower_first(title_of(reason))}", totals)
+            for reason, totals in self.set_aside.items()
+        ]
+        return [("Read", self.read), *aside, ("Used", self.used)]
+
+    def lines(self) -> list[str]:
+        """The reconciliation as a table, then a line for each problem."""
+        table = [["", "rows", "exposure", "claims", "cost"]]
+        for label, totals in self.reconciliation():
+            rows, exposure, claims, cost = totals.as_dict().values()
+            table.append([label, f"{rows:,}", f"{exposure:,.2f}", f"{claims:,.0f}", f"{cost:,.2f}"])
+        widths = [max(len(row[column]) for row in table) for column in range(5)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in table
+        ]
+        return lines + [
+            f"- {problem.title}: {counted(problem)}, cost {problem.cost:,.2f}; "
+            f"first at {problem.examples[0]}"
+            for problem in self.problems
+        ]
+
+
+def counted(problem: Problem) -> str:
+    unit = "claim line" if problem.unit == "line" else problem.unit
+    return f"{problem.count:,} {unit}{'s' * (problem.count != 1)}"
+
+
+def close_ledger(ledger: Ledger, used: Totals) -> Summary:
+    """The summary, once its totals agree with those taken straight from the files."""
+    problems = by_importance(ledger.problems)
+    aside = {each.name: ledger.aside[each.name] for each in problems if each.set_aside}
+    summary = Summary(used, aside, ledger.claim_lines, problems)
+    for name, in_files, accounted in (
+        ("cost", ledger.cost_read, summary.read.cost),
+        ("exposure", ledger.exposure_read, summary.read.exposure),
+    ):
+        if abs(in_files - accounted) > 0.005 + 1e-14 * abs(in_files):
+            raise RunError(
+                f"the files hold {float(in_files):,.2f} of {name}, but {float(accounted):,.2f} is "
+                "accounted for. If no file changed meanwhile, this is a fault in mlpricing."
+            )
+    return summary
+
+
+def refusal(summary: Summary, data: DataSection) -> str | None:
+    """Why these data cannot be priced, if they cannot."""
+    if summary.used.rows and summary.used.cost and summary.share_set_aside <= data.max_set_aside:
+        return None
+    causes = "".join(
+        f"\n  {problem.title}: {counted(problem)}, cost {problem.cost:,.2f}; first at "
+        f"{problem.examples[0]}. {problem.advice}"
+        for problem in sorted(summary.problems, key=lambda problem: -abs(problem.cost))
+        if problem.set_aside and (problem.name in summary.lost or not summary.used.cost)
+    )
+    if not summary.used.rows:
+        return f"data.path: no row can be used.{causes}"
+    if not summary.used.cost:
+        return f"data: the rows in use have no cost, so there is nothing to price.{causes}"
+    return (
+        f"{summary.share_set_aside:.2%} of the cost is set aside, and data.max_set_aside allows "
+        f"{data.max_set_aside:.2%}. Correct the data, or raise data.max_set_aside.{causes}"
+    )
+
+
+def refuse_excess(summary: Summary, data: DataSection) -> None:
+    if reason := refusal(summary, data):
+        raise InputError(reason)
+
+
+def _lower_first(text: str) -> str:
+    return text[0].lower() + text[1:]

@@ -1,0 +1,125 @@
+"""The data's reconciliation, problems and one-way tables, for `check` and for a run's report."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from mlpricing.data.summary import Summary, counted
+from mlpricing.report.charts import GREY, chart, colour, new_figure, short
+from mlpricing.report.page import Block, Chart, Details, Notice, Page, Section, Table, Text
+
+_MONEY = {"exposure": ",.2f", "claims": ",.0f", "cost": ",.2f"}
+_ONE_WAY = _MONEY | {"frequency": ",.4f", "severity": ",.2f", "pure_premium": ",.2f"}
+_MOST_PANELS = 24
+
+
+def summary_section(summary: Summary) -> Section:
+    """What was read, used and set aside. It shows row numbers, and nothing that a row holds."""
+    problems = Details(f"Problems found: {len(summary.problems)}", _problems(summary))
+    return Section("Data", [*_reconciliation(summary), *[problems] * bool(summary.problems)])
+
+
+def check_page(
+    name: str,
+    summary: Summary,
+    refusal: str | None,
+    one_way: Mapping[str, pd.DataFrame],
+    benefits: pd.DataFrame | None,
+    adjustments: Mapping[str, Mapping[str, object]],
+) -> Page:
+    verdict = Notice(f"A run would stop: {refusal}") if refusal else Text("The data can be priced.")
+    sections = [
+        Section("Reconciliation", [verdict, *_reconciliation(summary)]),
+        Section("Problems", _problems(summary) or [Text("None was found.")]),
+    ]
+    if adjustments:
+        sections.append(Section("Adjustments", _adjustments(adjustments)))
+    if benefits is not None:
+        sections.append(Section("Benefits", [_one_way_table("benefit", benefits)]))
+    if one_way:
+        tables = [
+            Details(factor, [_one_way_table(factor, table)]) for factor, table in one_way.items()
+        ]
+        about = Text("All rows in use, test rows included, before any index, cap or shock.")
+        sections.append(Section("One-way tables", [about, _one_way_chart(one_way), *tables]))
+    return Page(f"Data check: {name}", "Nothing was fitted.", sections)
+
+
+def _reconciliation(summary: Summary) -> list[Block]:
+    frame = pd.DataFrame(
+        [{"": label, **totals.as_dict()} for label, totals in summary.reconciliation()]
+    )
+    lines = f" The claims came from {summary.claim_lines:,} lines." * bool(summary.claim_lines)
+    return [
+        Table(frame, formats=_MONEY),
+        Text(
+            "What was read is what is used plus what is set aside. Rows are those of the member "
+            f"table.{lines} Share of cost set aside: {summary.share_set_aside:.2%}."
+        ),
+    ]
+
+
+def _problems(summary: Summary) -> list[Block]:
+    blocks: list[Block] = []
+    for aside, caption in ((True, "Set aside"), (False, "Still in use")):
+        rows = [
+            {
+                "problem": problem.title,
+                "count": counted(problem),
+                "cost": problem.cost,
+                "examples": _examples(problem.examples),
+                "note": problem.advice,
+            }
+            for problem in summary.problems
+            if problem.set_aside == aside
+        ]
+        if rows:
+            blocks.append(Table(pd.DataFrame(rows), caption, _MONEY))
+    return blocks
+
+
+def _examples(places: tuple[str, ...]) -> str:
+    """Row numbers after their file, which is named once."""
+    by_file: dict[str, list[str]] = {}
+    for place in places:
+        file, _, row = place.rpartition(" row ")
+        by_file.setdefault(file, []).append(row)
+    return "; ".join(
+        f"{file} row{'s' * (len(rows) > 1)} {', '.join(rows)}" for file, rows in by_file.items()
+    )
+
+
+def _adjustments(adjustments: Mapping[str, Mapping[str, object]]) -> list[Block]:
+    return [
+        Table(
+            pd.DataFrame(
+                [{key: value for key, value in facts.items() if pd.api.types.is_scalar(value)}]
+            ),
+            name,
+        )
+        for name, facts in adjustments.items()
+    ]
+
+
+def _one_way_table(name: str, table: pd.DataFrame) -> Table:
+    return Table(table, f"By {name}", _ONE_WAY)
+
+
+def _one_way_chart(one_way: Mapping[str, pd.DataFrame]) -> Chart:
+    shown = list(one_way.items())[:_MOST_PANELS]
+    figure, panels = new_figure(len(shown), columns=2)
+    for panel, (name, table) in zip(panels, shown, strict=True):
+        places = range(len(table))
+        step = 1 + len(table) // 30
+        labels = [short(level) for level in table["level"]]
+        # The bars go on the panel and the dots on its twin, so that the dots are drawn on top.
+        panel.bar(places, table["exposure"], color=GREY)
+        panel.set_xticks(places[::step], labels[::step], rotation=45, ha="right")
+        panel.set(title=short(name, 50), ylabel="exposure")
+        dots = panel.twinx()
+        dots.plot(places, table["pure_premium"], "o", color=colour(0), clip_on=False)
+        dots.set_ylim(0, 1.1 * table["pure_premium"].max() or 1)
+        dots.set_ylabel("pure premium", color=colour(0), fontsize=9)
+        dots.tick_params(colors=colour(0), labelsize=9)
+        dots.spines["top"].set_visible(False)
+    return chart("one_way", figure, "Exposure (bars) and actual pure premium (dots) by level.")

@@ -1,0 +1,65 @@
+"""Read and check a pricing experiment's data, and fit nothing."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from mlpricing.config.loading import ExperimentSource, Overrides, load_experiment
+from mlpricing.data.database import connect, memory_bytes
+from mlpricing.data.one_way import benefit_table, one_way_tables
+from mlpricing.data.portfolio import load_portfolio
+from mlpricing.data.prepare import prepare
+from mlpricing.data.summary import refusal
+from mlpricing.errors import InputError
+from mlpricing.progress import say, warn
+from mlpricing.report.data_check import check_page
+from mlpricing.report.page import write_page
+from mlpricing.tasks.output import staged_folder
+
+PAGE = "data_check.html"
+
+
+def check(
+    experiment: ExperimentSource,
+    out: str | os.PathLike[str],
+    overrides: Overrides = (),
+    *,
+    memory: str | None = None,
+) -> dict[str, Any]:
+    """Write `data_summary.json` and `data_check.html` to the folder `out`, and return the summary.
+
+    Data that `run` would refuse give a `PricingWarning`, since the page is what explains them.
+    """
+    settings = load_experiment(experiment, overrides)
+    if settings.task != "pricing":
+        raise InputError(f"check reads the data of a pricing experiment, not of a {settings.task}.")
+    if (Path(out) / "leaderboard.csv").exists():
+        raise InputError(
+            f"--out {out}: a check would replace the run in this folder. Name another."
+        )
+    data = settings.data
+    with staged_folder(Path(out)) as folder, connect(memory_bytes(memory)) as connection:
+        portfolio = load_portfolio(connection, data, settings.split.column)
+        summary = portfolio.summary
+        for line in summary.lines():
+            say(line)
+        objection = refusal(summary, data)
+        adjustments = {}
+        try:
+            adjustments = prepare(connection, settings, portfolio).adjustments
+        except InputError:
+            # A split or a cap may well fail on data that are refused anyway.
+            if objection is None:
+                raise
+
+        one_way = one_way_tables(connection, data, portfolio) if summary.used.rows else {}
+        benefits = benefit_table(connection, portfolio) if len(portfolio.benefits) > 1 else None
+        page = check_page(settings.name, summary, objection, one_way, benefits, adjustments)
+        write_page(page, folder / PAGE)
+        result = summary.as_dict() | {"adjustments": adjustments}
+        text = json.dumps(result, indent=2, ensure_ascii=False)
+        (folder / "data_summary.json").write_text(text + "\n", encoding="utf-8")
+    if objection:
+        warn(f"a run would stop: {objection}")
+    return result
