@@ -1,0 +1,97 @@
+"""From surveys to one SQL expression for each column, or to a message about what is unclear.
+
+What a column leaves open (1.234, 03/04/2020) is settled by the other columns of its file, and
+then by the other files of the same dialect, as long as they all agree.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from mlpricing.data.reading import text
+from mlpricing.data.reading.date_columns import date_column_sql, orders_shown
+from mlpricing.data.reading.number_columns import decimals_shown, number_column_sql
+from mlpricing.data.reading.opening import Readable, open_source
+from mlpricing.data.reading.raw import RawTable
+from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.survey import Survey, survey_table
+from mlpricing.errors import InputError
+
+_SQL_TYPES = {"text": "VARCHAR", "number": "DOUBLE", "date": "DATE", "period": "VARCHAR"}
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """A checked raw table, and the select list that turns it into the wanted columns."""
+
+    table: RawTable
+    rows: int
+    positions: Mapping[str, int]
+    select: Sequence[str]
+
+
+@contextmanager
+def conversions(
+    connection: DuckDBPyConnection, source: Readable, request: Request
+) -> Iterator[list[Conversion]]:
+    """Open and check every file of a source. Temporary copies last as long as the context."""
+    with TemporaryDirectory(prefix="mlpricing-") as scratch, _in_order(connection):
+        tables = open_source(connection, source, request, Path(scratch))
+        surveys = [survey_table(connection, table, request) for table in tables]
+        if not any(survey.rows for survey in surveys):
+            others = f", and nor have the {len(tables) - 1} other files" * (len(tables) > 1)
+            raise InputError(f"{tables[0].label} is empty: it has no rows of data{others}.")
+        shown = [_conventions_shown(survey) for survey in surveys]
+        by_dialect: dict[str, set[str]] = {}
+        for survey, conventions in zip(surveys, shown, strict=True):
+            by_dialect.setdefault(survey.table.dialect, set()).update(conventions)
+        yield [
+            _convert(connection, survey, [conventions, by_dialect[survey.table.dialect]], request)
+            for survey, conventions in zip(surveys, shown, strict=True)
+        ]
+
+
+@contextmanager
+def _in_order(connection: DuckDBPyConnection) -> Iterator[None]:
+    """Row numbers rest on DuckDB keeping the order of a file, whatever the caller has set."""
+    before = connection.execute("SELECT current_setting('preserve_insertion_order')").fetchall()
+    connection.execute("SET preserve_insertion_order = true")
+    try:
+        yield
+    finally:
+        connection.execute(f"SET preserve_insertion_order = {before[0][0]}")
+
+
+def _conventions_shown(survey: Survey) -> set[str]:
+    """The decimal marks and date orders that some column of the file proves."""
+    shown: set[str] = set()
+    for alias, field in survey.fields.items():
+        if field.is_ready or field.kind == "text":
+            continue
+        finding = survey.findings[alias]
+        shown |= decimals_shown(finding) if field.kind == "number" else orders_shown(finding)
+    return shown
+
+
+def _convert(
+    connection: DuckDBPyConnection, survey: Survey, context: Sequence[set[str]], request: Request
+) -> Conversion:
+    select = []
+    for alias, column in request.columns.items():
+        field, finding = survey.fields.get(alias), survey.findings.get(alias)
+        if field is None or pa.types.is_null(field.stored):
+            sql = "NULL"
+        elif field.kind == "text":
+            sql = text.level_sql(field.written) if finding and not field.is_ready else field.written
+        elif field.kind == "number":
+            sql = number_column_sql(connection, field, finding, context, request)
+        else:
+            sql = date_column_sql(connection, field, finding, context, request)
+        select.append(f'CAST({sql} AS {_SQL_TYPES[column.kind]}) AS "{alias}"')
+    positions = {alias: field.position for alias, field in survey.fields.items()}
+    return Conversion(survey.table, survey.rows, positions, select)

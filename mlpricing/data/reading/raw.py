@@ -1,0 +1,71 @@
+"""A file as DuckDB sees it before any value is parsed."""
+
+import glob
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from mlpricing.data.database import literal
+
+_numbers = itertools.count(1)
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """One file or DataFrame. Its columns are `c0`, `c1`, ... in the order of `schema`."""
+
+    label: str
+    # The original headers and types.
+    schema: pa.Schema
+    # What follows FROM, and the expression for the row number that the user sees.
+    relation: str
+    row: str
+    # Files of one dialect may settle each other's ambiguities: a separator, or a format's name.
+    dialect: str
+    # The rows in order, in batches of a given size, with the row number as `source_row`.
+    batches: Callable[[int], Iterator[pa.Table]]
+    # Text columns in which some cells are true numbers. Those are in `n0`, `n1`, ...
+    mixed: frozenset[int] = frozenset()
+    # Whether `relation` outlives the reading, so that a view can stand on it.
+    lasting: bool = False
+    shortcut: "Shortcut | None" = None
+
+    def locate(self, connection: DuckDBPyConnection, condition: str, value: str) -> tuple[int, str]:
+        """The number of the first row where `condition` holds, and its `value`."""
+        row, text = connection.execute(
+            f"SELECT min(n), arg_min(v, n) FROM (SELECT {self.row} AS n, {condition} AS hit, "
+            f"CAST({value} AS VARCHAR) AS v FROM {self.relation}) WHERE hit"
+        ).fetchall()[0]
+        return row, text
+
+
+@dataclass(frozen=True)
+class Shortcut:
+    """A text file given straight to DuckDB, on the bet that each line is one full row."""
+
+    first_row: int
+    # None where the first or last rows already show that it is lost.
+    rows: int | None
+    # Reads the file line by line when the bet is lost.
+    fall_back: Callable[[], RawTable]
+
+
+def fresh_name(stem: str) -> str:
+    """A name that no other table, view or type of this process has."""
+    return f"{stem}_{next(_numbers)}"
+
+
+def path_literal(path: Path) -> str:
+    """DuckDB takes every path for a pattern, so `[` and `*` in a real name are escaped."""
+    return literal(glob.escape(str(path)))
+
+
+def stream(connection: DuckDBPyConnection, query: str, rows: int) -> Iterator[pa.Table]:
+    """A query's result in batches, on a cursor of its own so that other queries can run."""
+    with connection.cursor() as cursor:
+        for batch in cursor.sql(query).to_arrow_reader(rows):
+            yield pa.Table.from_batches([batch])

@@ -1,0 +1,141 @@
+"""One scan of a raw table: how many rows it has, and how each wanted column is written."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from mlpricing.data.reading import numbers, text
+from mlpricing.data.reading.dates import day_part_sql
+from mlpricing.data.reading.raw import RawTable
+from mlpricing.data.reading.request import Kind, Request, shorten
+from mlpricing.data.reading.typed import damaged
+from mlpricing.errors import InputError
+
+# More than every day of three centuries, in two spellings.
+MOST_DATES = 250_000
+
+
+@dataclass(frozen=True)
+class Field:
+    """A wanted column in one raw table."""
+
+    table: RawTable
+    position: int
+    kind: Kind
+
+    @property
+    def header(self) -> str:
+        return str(self.table.schema.names[self.position]).strip()
+
+    @property
+    def value(self) -> str:
+        return f"c{self.position}"
+
+    @property
+    def stored(self) -> pa.DataType:
+        stored = self.table.schema.types[self.position]
+        return stored.value_type if pa.types.is_dictionary(stored) else stored
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.position in self.table.mixed
+
+    @property
+    def written(self) -> str:
+        """The values that need parsing, as text."""
+        written = text.written_sql(self.value, self.stored)
+        if self.kind == "number" and self.is_mixed:
+            # A true number that is infinite is left in, to be refused with the text.
+            return f"(CASE WHEN isfinite(n{self.position}) THEN NULL ELSE {written} END)"
+        return day_part_sql(written) if self.kind in ("date", "period") else written
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether the stored type leaves nothing to parse."""
+        stored = self.stored
+        if self.kind == "number":
+            tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+            return any(test(stored) for test in (*tests, pa.types.is_boolean))
+        if self.kind == "date":
+            return bool(pa.types.is_date(stored) or pa.types.is_timestamp(stored))
+        return self.kind == "text" and not text.is_text(stored)
+
+    def refusal(self, connection: DuckDBPyConnection, condition: str, problem: str) -> InputError:
+        """An error that names the first row where `condition` holds, and its value."""
+        row, value = self.table.locate(connection, condition, self.value)
+        return InputError(
+            f"{self.table.label}, row {row}, column {self.header!r}: '{shorten(value)}' {problem}"
+        )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A raw table, its wanted columns, and by alias what the scan found in each."""
+
+    table: RawTable
+    rows: int
+    fields: Mapping[str, Field]
+    findings: Mapping[str, Any]
+
+
+def survey_table(connection: DuckDBPyConnection, table: RawTable, request: Request) -> Survey:
+    """Scan the table. A text file that proves irregular is read again, line by line."""
+    positions = request.positions(table.schema.names, table.label)
+    fields = {alias: Field(table, n, request.columns[alias].kind) for alias, n in positions.items()}
+    for field in fields.values():
+        _require_simple_type(field)
+    shortcut = table.shortcut
+    if shortcut and shortcut.rows is None:
+        return survey_table(connection, shortcut.fall_back(), request)
+    # A row of bare separators shows as one with nothing in the wanted columns.
+    values = [field.value for field in fields.values()] or ["c0"]
+    empty = " AND ".join(f"coalesce(trim({value}), '') = ''" for value in values)
+    aggregates = [
+        "count(*)",
+        f"bool_or(CASE WHEN {values[0]} >= '!' THEN false ELSE {empty} END)" if shortcut else "0",
+        *map(_aggregate_sql, fields.values()),
+    ]
+    try:
+        rows, has_empty_rows, *findings = connection.execute(
+            f"SELECT {', '.join(aggregates)} FROM {table.relation}"
+        ).fetchall()[0]
+    except (duckdb.OutOfMemoryException, duckdb.InterruptException):
+        raise
+    except duckdb.Error as error:
+        if shortcut:
+            return survey_table(connection, shortcut.fall_back(), request)
+        if table.dialect == "parquet":
+            raise damaged(table.label, error) from None
+        raise
+    if shortcut and (rows != shortcut.rows or has_empty_rows):
+        return survey_table(connection, shortcut.fall_back(), request)
+    return Survey(table, rows, fields, dict(zip(fields, findings, strict=True)))
+
+
+def _require_simple_type(field: Field) -> None:
+    column = field.table.schema.field(field.position)
+    extension = (column.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+    extension = getattr(column.type, "extension_name", extension)
+    # pandas stores a period as a count from 1970, which would pass for another number.
+    if pa.types.is_nested(field.stored) or extension.startswith("pandas."):
+        raise InputError(
+            f"{field.table.label}, column {field.header!r} has the type "
+            f"{extension or field.stored}. Store it as text, numbers or dates."
+        )
+
+
+def _aggregate_sql(field: Field) -> str:
+    if field.is_ready:
+        if field.kind == "number" and pa.types.is_floating(field.stored):
+            return f"[bool_or(isinf({field.value})), bool_or(isnan({field.value}))]"
+        # Nothing is to be found, but reading the column shows whether the file is whole.
+        return f"bit_xor(hash({field.value}))"
+    if field.kind == "text":
+        return f"bool_or({text.is_untidy_sql(field.written)})"
+    if field.kind == "number":
+        return f"coalesce(bit_or({numbers.style_sql(field.written)}), 0)"
+    return f"coalesce(list(DISTINCT {field.written})[:{MOST_DATES + 1}], [])"

@@ -1,0 +1,130 @@
+"""Read a user's files into DuckDB, with every value checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pandas as pd
+from duckdb import DuckDBPyConnection
+
+from mlpricing.config.reading import ReadOptions
+from mlpricing.data.database import connect
+from mlpricing.data.reading.conversion import Conversion, conversions
+from mlpricing.data.reading.opening import Readable, list_files, open_source
+from mlpricing.data.reading.raw import fresh_name
+from mlpricing.data.reading.request import Column, Request
+
+__all__ = ["Column", "Table", "column_names", "read_frame", "read_table"]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A view with the wanted columns by alias, and `source_file` and `source_row`.
+
+    An optional column that no file has is NULL, and is not in `found`.
+    """
+
+    name: str
+    files: tuple[str, ...]
+    rows: int
+    found: frozenset[str]
+
+    def locate(self, source_file: int, source_row: int) -> str:
+        """A row as the user finds it: "members.csv, row 12"."""
+        return f"{self.files[source_file]}, row {source_row}"
+
+
+def read_table(
+    connection: DuckDBPyConnection,
+    source: Readable,
+    columns: Mapping[str, Column],
+    options: ReadOptions | None = None,
+    *,
+    key: str = "data",
+) -> Table:
+    """Read `columns`, keyed by SQL alias, from files or a DataFrame.
+
+    Text is trimmed, and NULL when empty. Numbers are finite, and NULL when empty or NA. A month
+    or year in a date column is its first day. Periods are canonical text: "2020", "2020-Q1",
+    "2020-03", "2020-03-15" or a whole number. Parquet stays on disk; the rest is loaded once.
+
+    Messages name the reading options under `key`: an experiment key, or a command-line option
+    such as "--format".
+    """
+    request = Request(columns, options or ReadOptions(), key)
+    name = fresh_name("source")
+    with conversions(connection, source, request) as parts:
+        queries = [_load(connection, part, index) for index, part in enumerate(parts)]
+    connection.execute(f"CREATE VIEW {name} AS {_union(queries)}")
+    return Table(
+        name,
+        files=tuple(part.table.label for part in parts),
+        rows=sum(part.rows for part in parts),
+        found=frozenset(alias for part in parts for alias in part.positions),
+    )
+
+
+def read_frame(
+    source: Readable,
+    columns: Mapping[str, Column],
+    options: ReadOptions | None = None,
+    *,
+    key: str = "data",
+) -> pd.DataFrame:
+    """A small table in row order, with the columns of `read_table`'s view.
+
+    `attrs` holds the `files` and `found` of its `Table`.
+    """
+    with connect() as connection:
+        table = read_table(connection, source, columns, options, key=key)
+        query = f"FROM {table.name} ORDER BY source_file, source_row"
+        arrow = connection.sql(query).to_arrow_table()
+    frame: pd.DataFrame = arrow.to_pandas(date_as_object=False)
+    frame.attrs.update(files=table.files, found=table.found)
+    return frame
+
+
+def column_names(
+    source: Readable, options: ReadOptions | None = None, *, key: str = "data"
+) -> list[str]:
+    """The headers of a DataFrame or of a source's first file, without stray spaces."""
+    if isinstance(source, pd.DataFrame):
+        headers = [str(name) for name in source.columns]
+    else:
+        request = Request({}, options or ReadOptions(), key)
+        with connect() as connection, TemporaryDirectory(prefix="mlpricing-") as scratch:
+            (table,) = open_source(connection, list_files(source, key)[0], request, Path(scratch))
+        headers = table.schema.names
+    return [header.strip() for header in headers if header.strip()]
+
+
+def _load(connection: DuckDBPyConnection, part: Conversion, index: int) -> str:
+    """A query for one file's rows that needs no temporary file."""
+    table = part.table
+
+    def query(select: list[str], row: str, relation: str) -> str:
+        numbered = [*select, f"{index} AS source_file", f"CAST({row} AS BIGINT) AS source_row"]
+        return f"SELECT {', '.join(numbered)} FROM {relation}"
+
+    if table.lasting:
+        return query(list(part.select), table.row, table.relation)
+    name = fresh_name("loaded")
+    if table.shortcut and part.select:
+        # Numbering the rows while reading would keep DuckDB to one core.
+        connection.execute(
+            f"CREATE TABLE {name} AS SELECT {', '.join(part.select)} FROM {table.relation}"
+        )
+        return query(["*"], f"rowid + {table.shortcut.first_row}", name)
+    connection.execute(
+        f"CREATE TABLE {name} AS {query(list(part.select), table.row, table.relation)}"
+    )
+    return f"FROM {name}"
+
+
+def _union(queries: list[str]) -> str:
+    """Nested by halves, because a chain of a thousand files is deeper than DuckDB allows."""
+    if len(queries) == 1:
+        return queries[0]
+    half = len(queries) // 2
+    return f"({_union(queries[:half])}) UNION ALL ({_union(queries[half:])})"
