@@ -1,0 +1,1 @@
+"""Joint models of claim count and average cost, tied by a copula."""

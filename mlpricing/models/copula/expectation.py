@@ -1,0 +1,89 @@
+"""The expectation of average cost × count, by quadrature.
+
+With X = μW, E[XY] = μ E[Y] R. The dependence factor R is 1 under independence, and varies with
+the count's mean alone, so one short table of it prices every member.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mlpricing.models.copula.counts import Count, Truncated
+from mlpricing.models.copula.dependence import Dependence
+from mlpricing.models.copula.dual import Array
+from mlpricing.models.copula.severities import Severity
+from mlpricing.models.copula.special import log_spread
+
+# Logits, close together in the middle and far into the tails, where heavy costs still count.
+_COST_STEPS = np.linspace(-3.2, 4.6, 196)
+_COST_LOGITS = 3 * np.sinh(_COST_STEPS)
+_COUNT_FIRST, _COUNT_STEP = -3.1, 0.1
+_COUNT_LOGITS = 2 * np.sinh(_COUNT_FIRST + _COUNT_STEP * np.arange(73))
+_COUNT_SPAN = (-20.0, 55.0)
+_EXACT_TERMS, _SPARSE_TERMS = 48, 64
+_LEGENDRE = special.roots_legendre(_SPARSE_TERMS)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A smooth function, tabulated at `first`, `first + step` and so on."""
+
+    first: float
+    step: float
+    values: Array
+
+    def __call__(self, x: Array) -> Array:
+        """The polynomial through the six nearest entries, and the end entry beyond the table."""
+        position = np.clip((x - self.first) / self.step, 0, len(self.values) - 1)
+        start = np.clip(position.astype(int) - 2, 0, len(self.values) - 6)
+        result, offset = self._differences[5][start], position - start
+        for order in range(4, -1, -1):
+            result = self._differences[order][start] + result * (offset - order) / (order + 1)
+        return result
+
+    @cached_property
+    def _differences(self) -> list[Array]:
+        return [np.diff(self.values, order) for order in range(6)]
+
+
+def tail_means(severity: Severity, dependence: Dependence) -> Callable[[Array], Array]:
+    """E[W | V > v], as a function of the logit of v."""
+    weights = np.exp(log_spread(_COST_LOGITS)) * np.cosh(_COST_STEPS)
+    a, b = (grid.ravel() for grid in np.meshgrid(_COST_LOGITS, _COUNT_LOGITS))
+    above = special.expit(-dependence.conditional(a, b)).reshape(len(_COUNT_LOGITS), -1) * weights
+    means = above @ severity.quantile(_COST_LOGITS) / above.sum(axis=1)
+    # Nearly a logarithm for a heavy tail, and still defined where a normal cost turns negative.
+    curve = Curve(_COUNT_FIRST, _COUNT_STEP, np.arcsinh(means))
+    return lambda logit: np.sinh(curve(np.arcsinh(logit / 2)))
+
+
+def dependence_factors(
+    tail_mean: Callable[[Array], Array],
+    count_at: Callable[[Array], Count | Truncated],
+    log_means: Array,
+) -> Array:
+    """R = 1 + Cov(W, Y) / E[Y], where Cov(W, Y) = Σ P(Y > y) (E[W | Y > y] - 1) over y."""
+    rules = [_summation_rule(low, high) for low, high in count_at(log_means).span(*_COUNT_SPAN)]
+    which = np.repeat(np.arange(len(rules)), [len(nodes) for nodes, _ in rules])
+    nodes, weights = np.concatenate(rules, axis=1)
+    logit = count_at(log_means[which]).logit(nodes)
+    covariance = np.bincount(which, weights * special.expit(-logit) * (tail_mean(logit) - 1))
+    return 1 + covariance / count_at(log_means).mean()
+
+
+def _summation_rule(low: float, high: float) -> Array:
+    """Nodes and weights for a sum over the whole numbers from `low` to `high`.
+
+    After the first terms the summand is smooth, and its sum is its integral to within 1e-6. Both
+    count distributions are defined between whole numbers.
+    """
+    if high - low < _EXACT_TERMS + _SPARSE_TERMS:
+        nodes = np.arange(low, high + 1)
+        return np.array([nodes, np.ones(len(nodes))])
+    start, span = low + _EXACT_TERMS - 0.5, np.log((high + 0.5) / (low + _EXACT_TERMS - 0.5))
+    nodes = start * np.exp(span * (_LEGENDRE[0] + 1) / 2)
+    first = np.array([low + np.arange(_EXACT_TERMS), np.ones(_EXACT_TERMS)])
+    return np.hstack([first, [nodes, nodes * span * _LEGENDRE[1] / 2]])

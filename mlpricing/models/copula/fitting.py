@@ -1,0 +1,225 @@
+"""Fitting a candidate: each margin alone, then all parameters together from there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mlpricing.models.copula import special as f
+from mlpricing.models.copula.counts import COUNTS
+from mlpricing.models.copula.dual import Array, Number
+from mlpricing.models.copula.families import FAMILIES
+from mlpricing.models.copula.likelihood import (
+    Candidate,
+    Coordinates,
+    Outcomes,
+    RowLikelihood,
+    log_bracket,
+)
+from mlpricing.models.copula.newton import Coordinate, FitError, Likelihood, Maximum
+from mlpricing.models.copula.severities import SEVERITIES
+
+_FREEDOM_START, _FREEDOM_BOUNDS = 10.0, (2.0, 100.0)
+_LEAST_SIZE = 1e-3
+_LINEAR = ("severity", "frequency", "any_claim")
+
+Margin = dict[str, Coordinate]
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """A candidate's estimates by coordinate. `any_claim` is absent where every row claims."""
+
+    candidate: Candidate
+    values: dict[str, Array]
+    loglik: float
+    truncated: bool
+
+    @property
+    def shapes(self) -> dict[str, float]:
+        """The coordinates that are the same for every row."""
+        return {name: value[0] for name, value in self.values.items() if name not in _LINEAR}
+
+
+@dataclass(frozen=True)
+class Experience:
+    """Training rows, and the margins fitted to them, which all candidates share.
+
+    `design` has a line for each combination of factors, and `cell` gives each row's line.
+    `prior` is the precision matrix of a weak prior on each part's coefficients.
+    """
+
+    design: Array
+    prior: Array
+    cell: Array
+    exposure: Array
+    claims: Array
+    cost: Array
+    weight: Array
+    cell_rows: bool
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """Claimants, or every row where rows are cells."""
+        rows = np.flatnonzero((self.claims > 0) | self.cell_rows)
+        claims, cost = self.claims[rows], self.cost[rows]
+        costed = np.flatnonzero((claims > 0) & (cost > 0))
+        used, cell = np.unique(self.cell[rows], return_inverse=True)
+        return Outcomes(
+            design=self.design[used],
+            cell=cell,
+            log_exposure=np.log(self.exposure[rows]),
+            claims=claims,
+            weight=self.weight[rows],
+            costed=costed,
+            log_average=np.log(cost[costed] / claims[costed]),
+            truncated=not self.cell_rows,
+        )
+
+    def fit(self, severity: str, count: str, family: str) -> JointFit:
+        """The joint maximum likelihood fit, at the rotation with the highest likelihood."""
+        fits, errors = [], []
+        for candidate, start in self._openings(Candidate(severity, count, family)):
+            try:
+                maximum = self._joint(candidate, start).maximise()
+            except FitError as error:
+                errors.append(error)
+            else:
+                values = maximum.values | self._any_claim[1]
+                fits.append(JointFit(candidate, values, maximum.loglik, not self.cell_rows))
+        if not fits:
+            raise errors[0]
+        return max(fits, key=lambda fit: fit.loglik)
+
+    def independent(self, candidate: Candidate) -> dict[str, Array]:
+        """The estimates of a candidate's margins when each is fitted alone."""
+        margins = self._margins_of(candidate)
+        return {name: each.start for name, each in margins.items()} | self._any_claim[1]
+
+    def std_errors(self, fit: JointFit) -> dict[str, Array]:
+        """The standard errors of a fit's coordinates."""
+        errors = self._joint(fit.candidate, 0.0).std_errors(fit.values)
+        likelihood, values = self._any_claim
+        return errors | (likelihood.std_errors(values) if likelihood else {})
+
+    def coordinates(self, values: dict[str, Array]) -> Coordinates:
+        """The coordinates of each row of `outcomes`, at the given estimates."""
+        design, cell = self.outcomes.design, self.outcomes.cell
+        return {
+            name: (design @ value)[cell] if name in _LINEAR else value[0]
+            for name, value in values.items()
+        }
+
+    def _margins_of(self, candidate: Candidate) -> Margin:
+        """Both margins' coordinates, starting at their fits under independence."""
+        fitters = {candidate.severity: self._fit_severity, candidate.count: self._fit_count}
+        for name, fitter in fitters.items():
+            if name not in self._margins:
+                self._margins[name] = fitter(candidate)
+        return self._margins[candidate.severity] | self._margins[candidate.count]
+
+    @cached_property
+    def _margins(self) -> dict[str, Margin]:
+        return {}
+
+    def _openings(self, candidate: Candidate) -> list[tuple[Candidate, float]]:
+        """The rotations worth a joint fit, each with its best start at the margins' own fits."""
+        family, outcomes = FAMILIES[candidate.family], self.outcomes
+        at = self.coordinates(self.independent(candidate))
+        rows, weight = RowLikelihood(outcomes, candidate), outcomes.weight[outcomes.costed]
+        with np.errstate(all="ignore"):
+            a, jump = rows.severity_terms(at)[1], rows.count_terms(at)[1]
+
+        def gain(turned: Candidate, start: float) -> float:
+            shapes = {"dependence": start, "log_freedom": np.log(_FREEDOM_START)}
+            with np.errstate(all="ignore"):
+                bracket = log_bracket(turned.dependence_at(shapes), a, jump)
+            return float(np.nan_to_num(weight @ (bracket - jump.log_mass), nan=-np.inf))
+
+        openings = []
+        for rotation in family.rotations:
+            turned = replace(candidate, rotation=rotation)
+            best, start = _first_peak(lambda start: gain(turned, start), family.starts)  # noqa: B023
+            openings.append((best, turned, start))
+        # A rotation that starts no better than independence leans the wrong way.
+        kept = [each for each in openings if each[0] > 0] or [max(openings, key=lambda x: x[0])]
+        return [(turned, start) for _, turned, start in kept]
+
+    def _joint(self, candidate: Candidate, start: float) -> Likelihood:
+        family, outcomes = FAMILIES[candidate.family], self.outcomes
+        coordinates = self._margins_of(candidate)
+        coordinates["dependence"] = Coordinate(np.array([start]), bounds=family.bounds)
+        if family.has_freedom:
+            coordinates["log_freedom"] = _positive(_FREEDOM_START, *_FREEDOM_BOUNDS)
+        rows = RowLikelihood(outcomes, candidate).joint
+        return Likelihood(rows, coordinates, outcomes.cell, outcomes.weight)
+
+    def _fit_severity(self, candidate: Candidate) -> Margin:
+        outcomes = self.outcomes
+        design, log_average = outcomes.design, outcomes.log_average
+        cell, weight = outcomes.cell[outcomes.costed], outcomes.weight[outcomes.costed]
+        start = self._least_squares(cell, log_average, weight)
+        residual = log_average - (design @ start)[cell]
+        start[0] += np.log(np.average(np.exp(residual), weights=weight))
+        spread = max(np.average(residual**2, weights=weight), 1e-7)
+        margin = {
+            "severity": Coordinate(start, design, self.prior),
+            "log_dispersion": _positive(spread, *SEVERITIES[candidate.severity].bounds),
+        }
+        rows = RowLikelihood(outcomes, candidate).severity_margin
+        return _moved(margin, Likelihood(rows, margin, cell, weight).maximise())
+
+    def _fit_count(self, candidate: Candidate) -> Margin:
+        outcomes = self.outcomes
+        design, cell, weight = outcomes.design, outcomes.cell, outcomes.weight
+        log_rate = np.log(np.maximum(outcomes.claims, 0.5)) - outcomes.log_exposure
+        start = self._least_squares(cell, log_rate, weight)
+        margin = {"frequency": Coordinate(start, design, self.prior)}
+        if COUNTS[candidate.count].has_size:
+            spread = np.average((log_rate - (design @ start)[cell]) ** 2, weights=weight)
+            # At the upper bound the variance is within 0.1% of the Poisson's.
+            most = 1e3 * outcomes.claims.max()
+            margin["log_size"] = _positive(1 / (spread + 1 / most), _LEAST_SIZE, most)
+        rows = RowLikelihood(outcomes, candidate).count_margin
+        return _moved(margin, Likelihood(rows, margin, cell, weight).maximise())
+
+    def _least_squares(self, cell: Array, target: Array, weight: Array) -> Array:
+        design = self.outcomes.design
+        normal = design.T * np.bincount(cell, weight, len(design)) @ design + self.prior
+        return np.linalg.solve(normal, np.bincount(cell, weight * target, len(design)) @ design)
+
+    @cached_property
+    def _any_claim(self) -> tuple[Likelihood | None, dict[str, Array]]:
+        """The complementary log-log model of claiming at all, and its estimates."""
+        claimed = self.claims > 0
+        if self.cell_rows or claimed.all():
+            return None, {}
+        sign, log_exposure = np.where(claimed, -1.0, 1.0), np.log(self.exposure)
+
+        def rows(at: Coordinates) -> Number:
+            return -f.softplus(sign * f.hazard_logit(at["any_claim"] + log_exposure))
+
+        start = np.zeros(self.design.shape[1])
+        start[0] = np.log(self.weight @ claimed / (self.weight @ self.exposure))
+        coordinates = {"any_claim": Coordinate(start, self.design, self.prior)}
+        likelihood = Likelihood(rows, coordinates, self.cell, self.weight)
+        return likelihood, likelihood.maximise().values
+
+
+def _first_peak(gain: Callable[[float], float], starts: tuple[float, ...]) -> tuple[float, float]:
+    """The gain and the start at which it stops rising."""
+    best = gain(starts[0]), starts[0]
+    for start in starts[1:]:
+        if (reached := gain(start)) < best[0]:
+            break
+        best = reached, start
+    return best
+
+
+def _positive(start: float, least: float, most: float) -> Coordinate:
+    return Coordinate(np.log([start]), bounds=(np.log(least), np.log(most)))
+
+
+def _moved(margin: Margin, maximum: Maximum) -> Margin:
+    return {name: replace(each, start=maximum.values[name]) for name, each in margin.items()}

@@ -1,0 +1,72 @@
+"""The spread of a pricing-matrix cell's cost around its expectation, by Monte Carlo."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mlpricing.models.copula.dual import Array
+from mlpricing.models.copula.fitting import JointFit
+
+DRAWS = 2000
+_CLAIMANTS = 20_000
+_BLOCK = 16
+_COUNT_NODES = 128
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Draws from a fitted model. Costs come back as multiples of their own mean."""
+
+    fit: JointFit
+    random: np.random.Generator
+
+    def members(self, mean_cost: Array, log_mean: Array, chance: Array, members: Array) -> Array:
+        """The total cost of a group in which `members` share each row's means and chance to claim.
+
+        Claimants are simulated once and then resampled, so the work hardly grows with the group.
+        """
+        ratio, logit = self._claimants
+        expected, size = members * chance, max(round(members.sum()), 1)
+        rows = self.random.choice(len(expected), len(ratio), p=expected / expected.sum())
+        counts = self.fit.candidate.count_at(self.fit.shapes, log_mean[rows], True).quantile(logit)
+        costs = mean_cost[rows] * ratio * counts
+        share = min(expected.sum() / members.sum(), 1.0)
+        totals = self._sums(costs / costs.mean(), self.random.binomial(size, share, DRAWS))
+        return totals / (size * share)
+
+    def cells(self, mean_cost: Array, log_mean: Array, copies: Array) -> Array:
+        """The total cost of rows that are cells themselves, each drawn at its own exposure."""
+        ratio, logit = self._claimants
+        candidate, shapes = self.fit.candidate, self.fit.shapes
+        spans = candidate.count_at(shapes, log_mean, False).span(logit[0], logit[-1])
+        totals, expected = np.zeros(DRAWS), 0.0
+        for row, (low, high) in enumerate(spans):
+            # Small counts are all among the nodes. Large ones are interpolated, not searched for.
+            nodes = np.unique(np.round(np.geomspace(low + 20, high + 20, _COUNT_NODES)) - 20)
+            count = candidate.count_at(shapes, np.full(len(nodes), log_mean[row]), False)
+            costs = mean_cost[row] * ratio * np.ceil(np.interp(logit, count.logit(nodes), nodes))
+            totals += self._sums(costs, np.full(DRAWS, round(copies[row])))
+            expected += copies[row] * costs.mean()
+        return totals / expected if expected else totals
+
+    @cached_property
+    def _claimants(self) -> tuple[Array, Array]:
+        """Average costs over their mean, one from each stratum, and their counts' logits."""
+        candidate, shapes = self.fit.candidate, self.fit.shapes
+        a = special.logit((np.arange(_CLAIMANTS) + 0.5) / _CLAIMANTS)
+        b = candidate.dependence_at(shapes).draw(a, self.random)
+        # In order of the count, which makes interpolation several times faster.
+        order = np.argsort(b)
+        return candidate.severity_at(shapes).quantile(a)[order], b[order]
+
+    def _sums(self, pool: Array, sizes: Array) -> Array:
+        """Sums of `sizes` random picks from `pool`, in blocks where they are many."""
+        if sizes.max() > _BLOCK**2:
+            blocks = sum(self.random.permutation(pool) for _ in range(_BLOCK))
+            return self._sums(np.asarray(blocks), sizes // _BLOCK) + self._sums(
+                pool, sizes % _BLOCK
+            )
+        picks = pool[self.random.integers(len(pool), size=sizes.sum())]
+        return np.bincount(np.repeat(np.arange(len(sizes)), sizes), picks, len(sizes))
