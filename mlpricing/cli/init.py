@@ -1,0 +1,28 @@
+"""`mlpricing init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def init(
+    data: Annotated[str, typer.Argument(help="The member table: a file or a quoted glob.")],
+    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("experiment.yaml"),
+    claims: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A table of claim lines to join.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--format", metavar="KEY=VALUE", help="Settles an ambiguity in the file."),
+    ] = None,
+) -> None:
+    """Write a starter experiment from a table's columns, with its guesses marked."""
+    from mlpricing.config.reading import parse_format
+    from mlpricing.tasks.init import write_starter
+
+    to_do = write_starter(data, out, claims, parse_format(settings))
+    typer.echo(out.read_text(encoding="utf-8"))
+    typer.echo(f"Wrote {out}. Check its guesses, then: mlpricing run {out} --out results")
+    for task in to_do:
+        typer.echo(f"Before it can run: {task}", err=True)
