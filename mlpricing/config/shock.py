@@ -11,6 +11,9 @@ from mlpricing.config.experiment import Experiment, ModelSpec
 from mlpricing.config.forecast import SeriesData
 from mlpricing.config.reading import ReadOptions
 
+# The covariate that holds contracts in force. Every other covariate is a control series.
+CONTRACTS = "contracts"
+
 
 def _day(given: Any) -> datetime.date:
     # pydantic would read 2020 as seconds since 1970.

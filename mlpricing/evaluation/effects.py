@@ -1,0 +1,69 @@
+"""Effects of a shock, from observed values and counterfactual paths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlpricing.data.panel import Array
+
+QUANTILES = (0.025, 0.5, 0.975)
+
+Status = Literal["normal", "below", "above", "undecided", "no data"]
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Σ observed / Σ counterfactual - 1, over the steps that have an observed value."""
+
+    effect: float
+    lower: float
+    upper: float
+    p_value: float
+    observed: float
+    counterfactual: float
+    steps: int
+
+    def status(self, band: float) -> Status:
+        """Normal only if the whole interval is in the band: a wide one is no evidence of that."""
+        if np.isnan(self.effect):
+            return "no data"
+        if -band <= self.lower and self.upper <= band:
+            return "normal"
+        if self.upper < 0:
+            return "below"
+        return "above" if self.lower > 0 else "undecided"
+
+
+def measure_effect(observed: Array, paths: Array, steps: NDArray[np.int64]) -> Effect:
+    """`paths` has a row for each posterior draw, and its columns match `observed`."""
+    steps = steps[~np.isnan(observed[steps])]
+    actual, sums = float(observed[steps].sum()), paths[:, steps].sum(axis=1)
+    low, median, high = (float(value) for value in np.quantile(sums, QUANTILES))
+    if median <= 0:
+        return Effect(np.nan, np.nan, np.nan, np.nan, actual, np.nan, len(steps))
+    # The observed sum counts as one more draw, so that no p-value is exactly zero.
+    tail = (min((sums <= actual).sum(), (sums >= actual).sum()) + 1) / (len(sums) + 1)
+    return Effect(
+        effect=actual / median - 1,
+        lower=actual / high - 1,
+        upper=actual / low - 1 if low > 0 else np.inf,
+        p_value=min(1.0, 2 * float(tail)),
+        observed=actual,
+        counterfactual=median,
+        steps=len(steps),
+    )
+
+
+def cumulative_band(observed: Array, paths: Array) -> Array:
+    """Rows: the lower bound, median and upper bound of the running sum of observed - path."""
+    return np.asarray(np.quantile(np.nan_to_num(observed - paths).cumsum(axis=1), QUANTILES, axis=0))
+
+
+def back_to_normal(statuses: Sequence[Status]) -> int | None:
+    """The first normal stretch after the last that was clearly above or below, if there is one."""
+    departed = [at for at, status in enumerate(statuses) if status in ("above", "below")]
+    later = range(departed[-1] + 1 if departed else 0, len(statuses))
+    return next((at for at in later if statuses[at] == "normal"), None)

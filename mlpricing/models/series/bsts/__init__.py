@@ -1,0 +1,1 @@
+"""A Bayesian structural time series: what a series would have done had nothing changed."""

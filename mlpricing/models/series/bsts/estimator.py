@@ -1,0 +1,240 @@
+"""The `bsts` forecaster."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import ValidationError
+from sklearn.utils.validation import check_is_fitted
+
+from mlpricing.data.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
+from mlpricing.data.timeline import Timeline
+from mlpricing.errors import InputError
+from mlpricing.models.series.base import Forecast, Forecaster, State, Study
+from mlpricing.models.series.bsts import calibration
+from mlpricing.models.series.bsts.filtering import filter_columns
+from mlpricing.models.series.bsts.placebo import (
+    placebo_lengths,
+    placebo_origins,
+    quick_sums,
+    score_origin,
+)
+from mlpricing.models.series.bsts.posterior import Draws, draw_posterior, simulate
+from mlpricing.models.series.bsts.regressors import steps_per_year
+from mlpricing.models.series.bsts.specification import Specification, lay_out
+from mlpricing.models.series.counterfactual import Diagnosis
+
+_FEWEST_STEPS = 8
+_COVARIATE = "covariate/"
+
+
+class Bsts(Forecaster):
+    """A Bayesian structural time series, its intervals calibrated on placebo windows.
+
+    level: `moving` (a random walk with drift) or `fixed`.
+    seasons: `smooth` (`harmonics` pairs of waves), `stepwise` (a term a week or month) or `none`.
+    noise: `autocorrelated` or `independent`.
+    scale: `relative` (logs, or square roots where there are zeros) or `absolute`.
+    contracts: whether the panel's contracts are a `divisor` or a `regressor`.
+    holidays: the days of each holiday, by name.
+    calibrate: whether intervals widen to fit the errors on placebo windows.
+    draws: the number of posterior paths.
+
+    The panel's other covariates are control series. The total is fitted as a series of its own.
+    """
+
+    per_series = True
+
+    def __init__(
+        self,
+        level: str = "moving",
+        seasons: str = "smooth",
+        harmonics: int = 6,
+        noise: str = "autocorrelated",
+        scale: str = "relative",
+        contracts: str = "divisor",
+        holidays: Mapping[str, Sequence[str]] | None = None,
+        calibrate: bool = True,
+        draws: int = 2000,
+        random_state: int = 0,
+    ) -> None:
+        self.level = level
+        self.seasons = seasons
+        self.harmonics = harmonics
+        self.noise = noise
+        self.scale = scale
+        self.contracts = contracts
+        self.holidays = holidays
+        self.calibrate = calibrate
+        self.draws = draws
+        self.random_state = random_state
+
+    def shortest_baseline(self, timeline: Timeline) -> int:
+        seasonal = self._specification().seasons != "none"
+        return max(timeline.season if seasonal else 1, _FEWEST_STEPS)
+
+    def learn(self, panel: Panel, horizon: int) -> State:
+        return _stacked([self._learn_row(panel, row) for row in range(len(panel.names))])
+
+    def sketch(self, panel: Panel, horizon: int) -> State:
+        return {}
+
+    def project(self, state: State, panel: Panel, horizon: int) -> Array:
+        """Conditions on `panel` afresh, which is as quick as updating a state would be."""
+        specification, rows = self._specification(), []
+        for values in panel.values:
+            layout = lay_out(specification, panel.timeline, values, {}, horizon)
+            grid, past, regression = specification.grid, len(layout.scaled), layout.regression
+            (filtered,) = filter_columns(grid, layout.columns, [past])
+            future, each = regression.columns[past:], np.eye(horizon)
+            means, variances = quick_sums(grid, filtered, regression.precisions(), future, each)
+            rows.append(layout.scale.back(means, variances.min()))
+        return np.array(rows)
+
+    def fit(self, panel: Panel, horizon: int) -> Self:
+        # The placebo windows do the work of the base class's replay.
+        if horizon < 1:
+            raise InputError(f"The horizon must be at least 1, not {horizon}.")
+        if (blank := ~panel.observed.any(axis=1)).any():
+            raise InputError(f"Series '{panel.names[blank.argmax()]}' has no value to learn from.")
+        return self._complete(panel, horizon, self.learn(panel, horizon))
+
+    def adopt(self, panel: Panel, horizon: int, study: Study) -> Self:
+        return self._complete(panel, horizon, study.state)
+
+    def predict(
+        self, horizon: int | None = None, covariates: Mapping[str, Array] | None = None
+    ) -> Forecast:
+        """`covariates` are those of a panel that starts with the fitted one and runs on."""
+        check_is_fitted(self)
+        horizon = self.horizon_ if horizon is None else horizon
+        if not 1 <= horizon <= self.horizon_:
+            raise InputError(
+                f"This model forecasts 1 to {self.horizon_} steps, not {horizon}. For more, fit it "
+                "again with a longer `horizon`."
+            )
+        panel, rows = self.history_, []
+        for row in range(len(panel.names) + 1):
+            expected, paths = self._simulate(row, horizon, covariates or {})
+            rows.append([expected, *np.quantile(paths, (0.025, 0.975), axis=0)])
+        forecast, lower, upper = np.array(rows).transpose(1, 0, 2)
+        signed = (panel.values < 0).any(axis=1)
+        floor = np.where(np.append(signed, signed.any()), -np.inf, 0)[:, None]
+        forecast = np.maximum(forecast, floor)
+        # The total's forecast is the sum of the others; its own fit gives the interval's width.
+        shift = forecast[:-1].sum(axis=0) - forecast[-1]
+        for bound in (forecast, lower, upper):
+            bound[-1] += shift
+        times = tuple(panel.timeline.labels(panel.length, panel.length + horizon))
+        lower, upper = lower.clip(floor, forecast), np.maximum(upper, forecast)
+        return Forecast((*panel.names, TOTAL), times, forecast, lower, upper)
+
+    def paths(self, row: int, horizon: int, covariates: Mapping[str, Array]) -> Array:
+        return self._simulate(row, horizon, covariates)[1]
+
+    def diagnosis(self, row: int) -> Diagnosis:
+        state, quarter = self.state_, calibration.QUARTER
+        scores = state["scores"][row, :, quarter]
+        return Diagnosis(
+            placebo_windows=int((~np.isnan(scores)).sum()),
+            missed_uncalibrated=int((np.abs(scores) > calibration.NORMAL_QUANTILE).sum()),
+            missed=int(state["missed"][row]),
+            widening=float(state["widening"][row, quarter]),
+            effective_points=float(state["effective_points"][row]),
+            edge_probability=float(state["edge_probability"][row]),
+        )
+
+    def describe(self) -> Mapping[str, pd.DataFrame]:
+        noise, points = self.state_["noise"], self.state_["point"]
+        medians = {
+            "noise": np.median(noise, axis=1),
+            "level_step": np.median(noise * points[:, :, 0], axis=1),
+            "autocorrelation": np.median(points[:, :, 1] * points[:, :, 2], axis=1),
+        }
+        return {"parameters": pd.DataFrame({"series": (*self.history_.names, TOTAL), **medians})}
+
+    def _specification(self) -> Specification:
+        try:
+            return Specification(**self.get_params(deep=False))
+        except ValidationError as error:
+            fault = error.errors()[0]
+            reason = fault["msg"].replace("Input should", "should")
+            raise InputError(f"bsts: `{fault['loc'][0]}` {reason}, not {fault['input']!r}.") from None
+
+    def _learn_row(self, panel: Panel, row: int) -> dict[str, Any]:
+        specification = self._specification()
+        values, covariates = _series(panel.values, panel.covariates, row)
+        layout = lay_out(specification, panel.timeline, values, covariates)
+        grid, columns, precisions = specification.grid, layout.columns, layout.regression.precisions()
+        year = steps_per_year(panel.timeline)
+        origins, lengths = placebo_origins(len(columns), year), placebo_lengths(year)
+        usable = np.flatnonzero(origins >= max(round(year), _FEWEST_STEPS))
+
+        scores = np.full((len(origins), len(lengths)), np.nan)
+        passing = filter_columns(grid, columns, [*origins[usable], len(columns)])
+        for position in usable:
+            scores[position] = score_origin(grid, next(passing), precisions, columns, lengths)
+        random = np.random.default_rng([self.random_state, 0])
+        draws, check = draw_posterior(grid, next(passing), precisions, self.draws, random)
+        return {**asdict(draws), **asdict(check), "scores": scores}
+
+    def _complete(self, panel: Panel, horizon: int, learnt: State) -> Self:
+        """Add the total to what was learnt of each series, and calibrate them together."""
+        total = _stacked([self._learn_row(panel, len(panel.names))])
+        state = {key: np.concatenate([learnt[key], total[key]]) for key in total}
+        year = steps_per_year(panel.timeline)
+        placebos = calibration.Placebos(
+            state["scores"], placebo_origins(panel.length, year), placebo_lengths(year)
+        )
+        state["widening"], state["missed"] = calibration.assess(placebos, self.calibrate)
+        state |= {_COVARIATE + name: np.array(rows) for name, rows in panel.covariates.items()}
+        return self.restore(panel, state, self._factors(state, panel.timeline, horizon))
+
+    def _factors(self, state: State, timeline: Timeline, horizon: int) -> Array:
+        lengths, ahead = placebo_lengths(steps_per_year(timeline)), np.arange(1, horizon + 1)
+        return np.array([np.interp(ahead, lengths, row) for row in state["widening"]])
+
+    def _simulate(
+        self, row: int, horizon: int, covariates: Mapping[str, Array]
+    ) -> tuple[Array, Array]:
+        """The expected value of each step, and the paths."""
+        panel, state = self.history_, self.state_
+        known = {}
+        for name in (key.removeprefix(_COVARIATE) for key in state if key.startswith(_COVARIATE)):
+            if name not in covariates or covariates[name].shape[1] < panel.length + horizon:
+                raise InputError(
+                    f"This model was fitted with '{name}', and cannot forecast without its next "
+                    f"{horizon} values."
+                )
+            known[name] = np.hstack([state[_COVARIATE + name], covariates[name][:, panel.length :]])
+        values, own = _series(panel.values, known, row)
+        layout = lay_out(self._specification(), panel.timeline, values, own, horizon)
+        past = len(layout.scaled)
+        draws = Draws(*(state[field.name][row] for field in fields(Draws)))
+        random = np.random.default_rng([self.random_state, 1])
+        scaled = simulate(draws, layout.regression.columns[past:], random)
+
+        noise = float(np.median(draws.noise)) ** 2
+        factors = self._factors(state, panel.timeline, horizon)[row]
+        expected = layout.scale.back(scaled.mean(axis=0), noise)
+        paths = layout.scale.widened(scaled, factors, noise)
+        return expected * layout.divisor[past:], paths * layout.divisor[past:]
+
+
+def _series(
+    values: Array, covariates: Mapping[str, Array], row: int
+) -> tuple[Array, dict[str, Array]]:
+    """One series and its covariates, or after the last one the sums of all."""
+    if row < len(values):
+        return without_dropouts(values[[row]])[0], {k: rows[row] for k, rows in covariates.items()}
+    values = without_dropouts(values)
+    total = values.sum(axis=0)
+    if (~np.isnan(total)).sum() < min(_FEWEST_STEPS, len(total)):
+        total = fill_gaps(values).sum(axis=0)
+    return total, {name: rows.sum(axis=0) for name, rows in covariates.items()}
+
+
+def _stacked(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
