@@ -65,7 +65,7 @@ def shock_sql(effects: pd.DataFrame, by: str | None, data: DataSection, rows: Ro
     if by is not None:
         if by not in data.variables or data.variables[by].kind == "numeric":
             raise InputError(
-                f"shock.by: {by!r} is not a categorical or banded factor.{nearest(by, data.factors)}"
+                f"shock.by: {by!r} is no categorical or banded factor.{nearest(by, data.factors)}"
             )
         level = rows.columns[by]
         if bands := data.variables[by].bands:

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ Encoded = tuple[np.ndarray, dict[str, np.ndarray]]
 
 def band_labels(edges: Sequence[float]) -> tuple[str, ...]:
     texts = [*(np.format_float_positional(edge, trim="-") for edge in edges), "inf"]
-    return tuple(f"[{low}, {high})" for low, high in zip(texts, texts[1:], strict=False))
+    return tuple(f"[{low}, {high})" for low, high in pairwise(texts))
 
 
 def numbers_of(name: str, values: Any) -> np.ndarray:

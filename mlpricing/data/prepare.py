@@ -100,7 +100,7 @@ def learn_factors(
 def _control(
     rows: Rows, factor: Factor, period: str | None, base_period: str | None
 ) -> tuple[Factor, float]:
-    """The control, in time order if it counts time, and its most exposed code in the base period."""
+    """The control, ordered if it counts time, and its most exposed code in the base period."""
     name = factor.name
     levels = {level_text(level): size for level, size in level_exposure(rows, name).items()}
     timed = name == period or all(re.fullmatch(r"(19|20)\d\d", level) for level in levels)
@@ -142,8 +142,8 @@ def _split(
         )
         table = fresh_name("keyed")
         connection.execute(
-            f"CREATE OR REPLACE TEMP TABLE {table} AS "
-            f"SELECT *, exposure AS raw_exposure, {key} AS key FROM {read.source} WHERE member IS NULL"
+            f"CREATE TEMP TABLE {table} AS SELECT *, exposure AS raw_exposure, {key} AS key "
+            f"FROM {read.source} WHERE member IS NULL"
         )
         source = (
             f"(SELECT * FROM {table} UNION ALL SELECT * FROM {source} WHERE member IS NOT NULL)"

@@ -36,7 +36,7 @@ class HeldOut:
         )
 
     def by_group(self, groups: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """For each group that has exposure: its `exposure` and `actual` premium; and the models'."""
+        """For each group with exposure: its `exposure` and `actual` premium; and the models'."""
         exposure = np.bincount(groups, self.exposure)
         present = np.flatnonzero(exposure)
 
@@ -58,7 +58,7 @@ class HeldOut:
         return self.by_group((10 * middle).astype(int).clip(0, 9)[rank])
 
     def sources_of_difference(self, model: str, baseline: str) -> pd.Series:
-        """How much of the variance of log(model / baseline) each factor, and each pair, explains."""
+        """The share of the variance of log(model / baseline) that each factor or pair explains."""
         weight = self.exposure / self.exposure.sum()
         rest = np.log(self.premiums[model] / self.premiums[baseline])
         rest -= weight @ rest

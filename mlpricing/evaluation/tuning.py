@@ -71,9 +71,7 @@ class Tuner:
         if not any(trial.state == "complete" for trial in trials):
             raise RunError(f"{name}: every trial failed. The first: {failed[0].reason}")
         if failed:
-            warn(
-                f"{name}: {len(failed)} of {len(trials)} trials failed. The first: {failed[0].reason}"
-            )
+            warn(f"{name}: {len(failed)} of {len(trials)} trials failed. First: {failed[0].reason}")
         return clone(estimator).set_params(**estimator.settle(trials)), trials
 
     def _run(

@@ -74,7 +74,7 @@ class PricingEstimator(BaseEstimator):
         """Raise `InputError` for a parameter that cannot work. It is called before any fit."""
 
     def fit(self, X: pd.DataFrame, y: pd.DataFrame, exposure: Any) -> Self:
-        """Fit to raw factors `X`, the columns `claims` and `cost` of `y`, and each row's exposure."""
+        """Fit to raw factors `X`, the columns `claims` and `cost` of `y`, and the exposure."""
         return self.fit_sample(sample_of(X, y, exposure, self.needs_rows))
 
     def predict(self, X: pd.DataFrame) -> pd.DataFrame:

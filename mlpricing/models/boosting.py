@@ -99,7 +99,7 @@ def boost(target: Target, chosen: dict[str, Any], rounds: int) -> lightgbm.Boost
 def boost_until_worse(
     train: Target, held: Target, chosen: dict[str, Any]
 ) -> tuple[list[float], lightgbm.Booster, int]:
-    """The held-out loss at the start and after every `STRIDE` rounds, the booster, its best round."""
+    """The held-out loss from the start, every `STRIDE` rounds; the booster; its best round."""
     booster, path = lightgbm.Booster(chosen, train.dataset), [held.loss(1.0)]
     if len(held.total):
         booster.add_valid(held.dataset, "held")

@@ -22,7 +22,7 @@ class Glm(PricingEstimator):
     """A multiplicative model, with splines for numeric factors.
 
     `alpha` penalises the spread of a factor's levels and the roughness of its curve, like a prior
-    of that precision; 0 gives the textbook fit. Severity's penalty is `severity_shrinkage` times it.
+    of that precision; 0 gives the textbook fit. Severity's is `severity_shrinkage` times it.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The model that is scored, saved and served: an estimator for each benefit, and what joins them."""
+"""The model that is scored, saved and served: an estimator per benefit, and what joins them."""
 
 import dataclasses
 from collections import Counter

@@ -8,7 +8,7 @@ import numpy as np
 from mlpricing.data.factors import Factor, Levels
 from mlpricing.models.tree import Tree
 
-_UNBOUNDED = np.finfo(float).max
+_UNBOUNDED = float(np.finfo(float).max)
 
 
 @dataclass(frozen=True)

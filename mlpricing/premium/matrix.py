@@ -1,4 +1,4 @@
-"""The pricing matrix: prices averaged over the training rows of each combination of a few factors."""
+"""The pricing matrix: mean prices of the training rows, by combination of a few factors."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

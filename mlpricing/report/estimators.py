@@ -52,7 +52,7 @@ def tuning_section(results: Sequence[ModelResult]) -> Section:
         )
         axes.set(title=short(name, 40), xlabel="trial")
     caption = (
-        "Each trial's premium deviance on the tuning folds, and the best so far. A cross is a trial "
+        "Each trial's premium deviance on the tuning folds, and the best so far. A cross is one "
         "that was pruned or failed. These figures chose the parameters, so they run low."
     )
     states = pd.DataFrame(

@@ -190,7 +190,7 @@ class _Sweep:
 
 @contextmanager
 def _unfinished(out: Path, resume: bool) -> Iterator[tuple[Path, Journal]]:
-    """A folder to write in and the run's journal, both kept beside `out` until the run ends well."""
+    """A folder to write in and the run's journal, kept beside `out` until the run ends well."""
     from filelock import FileLock, Timeout
 
     state = out.with_name(f".{out.name}.unfinished")

@@ -1,4 +1,4 @@
-"""Writing a sweep to MLflow: a parent run, a child for each model, and a child of that per trial."""
+"""Writing a sweep to MLflow: a parent run, a child per model, and a child of that per trial."""
 
 import contextlib
 import getpass
