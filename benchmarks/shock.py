@@ -65,7 +65,9 @@ def simulate(
     """Poisson counts about a drifting level, seasons and AR(1) noise with Student's t steps."""
     years = np.arange(length) / 52.18
     phases = random.uniform(0, 2 * np.pi, (2, count, 1))
-    logs = 0.1 * np.sin(2 * np.pi * years + phases[0]) + 0.04 * np.sin(4 * np.pi * years + phases[1])
+    logs = 0.1 * np.sin(2 * np.pi * years + phases[0]) + 0.04 * np.sin(
+        4 * np.pi * years + phases[1]
+    )
     logs += random.normal(0, 0.02, (count, 1)) * years
     logs += random.normal(0, level_step, (count, length)).cumsum(axis=1)
     logs += lfilter([1], [1, -0.5], noise * random.standard_t(tails, (count, length)), axis=1)
@@ -93,7 +95,10 @@ def simulated(series: int) -> None:
         # interval of the untouched series covers zero.
         panels = [Panel.of(rows, "2015-01-04", "weekly") for rows in np.split(values, series // 10)]
         counts = pd.DataFrame([judge(panel, baseline, weeks) for panel in panels]).sum() / series
-        rows[name] = {"coverage": 1 - counts["false"], "uncalibrated": 1 - counts["false uncalibrated"]}
+        rows[name] = {
+            "coverage": 1 - counts["false"],
+            "uncalibrated": 1 - counts["false uncalibrated"],
+        }
     print(f"Coverage of the 95% interval, {series} simulated series a case")
     print(pd.DataFrame(rows).T.to_string(float_format="{:.1%}".format))
 

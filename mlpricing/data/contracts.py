@@ -59,7 +59,9 @@ def contracts_from_table(panel: Panel, table: ContractsTable) -> Array:
     for row, name in enumerate(panel.names):
         counts = groups.get(name if levels else "")
         if counts is None:
-            raise InputError(f"{KEY}: there is no count for series '{name}'.{nearest(name, groups)}")
+            raise InputError(
+                f"{KEY}: there is no count for series '{name}'.{nearest(name, groups)}"
+            )
         values = counts["value"].to_numpy(dtype=float)
         contracts.append(_interpolate(panel, row, counts["day"].to_numpy(), values))
     return np.array(contracts)

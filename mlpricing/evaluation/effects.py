@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mlpricing.data.panel import Array
 
 QUANTILES = (0.025, 0.5, 0.975)
+_BATCHES = 10
 
 Status = Literal["normal", "below", "above", "undecided", "no data"]
 
@@ -57,9 +58,31 @@ def measure_effect(observed: Array, paths: Array, steps: NDArray[np.int64]) -> E
     )
 
 
-def cumulative_band(observed: Array, paths: Array) -> Array:
-    """Rows: the lower bound, median and upper bound of the running sum of observed - path."""
-    return np.asarray(np.quantile(np.nan_to_num(observed - paths).cumsum(axis=1), QUANTILES, axis=0))
+def simulation_error(observed: Array, paths: Array, steps: NDArray[np.int64]) -> float:
+    """The Monte Carlo standard error of the interval's ends, as a share of its width."""
+    sums = paths[:, steps[~np.isnan(observed[steps])]].sum(axis=1)
+    ends = [np.quantile(sums[batch::_BATCHES], QUANTILES[::2]) for batch in range(_BATCHES)]
+    width = np.ptp(np.quantile(sums, QUANTILES))
+    error = np.std(ends, axis=0, ddof=1).mean() / np.sqrt(_BATCHES)
+    return float(error / width) if width > 0 else 0.0
+
+
+def pointwise_effects(observed: Array, paths: Array) -> dict[str, Array]:
+    """For each step the counterfactual, observed less it, and the running sum of that."""
+    lower, median, upper = _bands(paths)
+    running = _bands(np.where(np.isnan(observed), 0, observed - paths).cumsum(axis=1))
+    return {
+        "observed": observed,
+        "counterfactual": median,
+        "lower": lower,
+        "upper": upper,
+        "difference": observed - median,
+        "difference_lower": observed - upper,
+        "difference_upper": observed - lower,
+        "cumulative": running[1],
+        "cumulative_lower": running[0],
+        "cumulative_upper": running[2],
+    }
 
 
 def back_to_normal(statuses: Sequence[Status]) -> int | None:
@@ -67,3 +90,9 @@ def back_to_normal(statuses: Sequence[Status]) -> int | None:
     departed = [at for at, status in enumerate(statuses) if status in ("above", "below")]
     later = range(departed[-1] + 1 if departed else 0, len(statuses))
     return next((at for at in later if statuses[at] == "normal"), None)
+
+
+def _bands(paths: Array) -> Array:
+    # Sorting is several times quicker than np.quantile, and as good with this many draws.
+    ranks = np.round(np.array(QUANTILES) * (len(paths) - 1)).astype(int)
+    return np.sort(paths.T)[:, ranks].T

@@ -161,13 +161,19 @@ class Bsts(Forecaster):
         except ValidationError as error:
             fault = error.errors()[0]
             reason = fault["msg"].replace("Input should", "should")
-            raise InputError(f"bsts: `{fault['loc'][0]}` {reason}, not {fault['input']!r}.") from None
+            raise InputError(
+                f"bsts: `{fault['loc'][0]}` {reason}, not {fault['input']!r}."
+            ) from None
 
     def _learn_row(self, panel: Panel, row: int) -> dict[str, Any]:
         specification = self._specification()
         values, covariates = _series(panel.values, panel.covariates, row)
         layout = lay_out(specification, panel.timeline, values, covariates)
-        grid, columns, precisions = specification.grid, layout.columns, layout.regression.precisions()
+        grid, columns, precisions = (
+            specification.grid,
+            layout.columns,
+            layout.regression.precisions(),
+        )
         year = steps_per_year(panel.timeline)
         origins, lengths = placebo_origins(len(columns), year), placebo_lengths(year)
         usable = np.flatnonzero(origins >= max(round(year), _FEWEST_STEPS))

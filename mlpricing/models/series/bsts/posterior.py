@@ -69,7 +69,7 @@ class Draws:
 class SamplerCheck:
     """Whether the grid is fine and wide enough for this series."""
 
-    effective_points: float  # 1 / sum of squared probabilities
+    effective_points: float  # 1 / sum of squared probabilities; NaN where no grid is needed
     edge_probability: float  # of the fastest level on the grid
 
 
@@ -130,7 +130,7 @@ def draw_posterior(
     )
     by_point = weights.sum(axis=0)
     check = SamplerCheck(
-        effective_points=float(1 / (weights**2).sum()),
+        effective_points=float(1 / (weights**2).sum()) if len(by_point) > 1 else np.nan,
         edge_probability=float(by_point[grid.points[:, 0] == LEVEL_STEPS[-1]].sum()),
     )
     return Draws(coefficients, state, noise, grid.points[points][draw]), check

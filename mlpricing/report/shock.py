@@ -1,0 +1,137 @@
+"""The report of a shock experiment."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from mlpricing.config.shock import ShockExperiment
+from mlpricing.data.panel import TOTAL
+from mlpricing.data.usage import Usage
+from mlpricing.evaluation.shock_checks import placebo_rate
+from mlpricing.evaluation.shock_tables import ShockTables
+from mlpricing.report.page import Block, Details, Notice, Page, Section, Table, Text
+from mlpricing.report.shock_charts import interval_chart, series_chart, total_chart
+from mlpricing.report.shock_correction import correction_section
+
+__all__ = ["correction_section", "effect_sentence", "recovery_sentence", "shock_page"]
+
+_FORMATS = {"effect": "+.1%", "lower": "+.1%", "upper": "+.1%", "p_value": ".3f"}
+_FIGURES = ["effect", "lower", "upper", "p_value", "observed", "counterfactual", "status"]
+_LATEST = {
+    "above": "is still above the counterfactual",
+    "below": "is still below the counterfactual",
+    "undecided": "has an interval too wide to tell",
+    "no data": "has no data",
+}
+
+
+def effect_sentence(effect: pd.Series) -> str:
+    """One row of effects.csv in words."""
+    window = f"{effect['window']} ({effect['first']} to {effect['last']})"
+    if pd.isna(effect["effect"]):
+        return f"{window}: the total's effect cannot be measured."
+    return (
+        f"{window}: the total's effect is {effect['effect']:+.1%}, "
+        f"with a 95% interval of {effect['lower']:+.1%} to {effect['upper']:+.1%}."
+    )
+
+
+def recovery_sentence(recovery: pd.Series, band: float) -> str:
+    """The total's row of recovery.csv in words."""
+    within = f"within {100 * band:g}% of the counterfactual"
+    if pd.notna(recovery["normal_from"]):
+        state = "back to normal" if recovery["departed"] else "normal"
+        return f"The total was {state}, {within}, in the quarter from {recovery['normal_from']}."
+    return (
+        f"The total is not shown to be back to normal, {within}: the last quarter "
+        f"{_LATEST[recovery['latest_status']]}."
+    )
+
+
+def shock_page(
+    experiment: ShockExperiment,
+    usage: Usage,
+    tables: ShockTables,
+    board: pd.DataFrame,
+    held: int,
+    doubts: Sequence[str],
+) -> Page:
+    panel, band = usage.panel, experiment.normal_band
+    total = tables.effects[tables.effects["series"] == TOTAL]
+    summary: list[Block] = [
+        *(Notice(doubt) for doubt in doubts),
+        Table(
+            total[["window", "first", "last", *_FIGURES]],
+            "The total's effect is its observed sum over its counterfactual sum, less 1, with a "
+            "95% interval. The counterfactual is what the baseline predicts without the shock.",
+            _FORMATS,
+        ),
+        Text(recovery_sentence(tables.recovery.iloc[-1], band)),
+        total_chart(usage, tables.pointwise),
+    ]
+    sections = [Section("Effect on the total", summary)]
+    if len(panel.names) > 1:
+        listed = Table(tables.effects[["series", "window", *_FIGURES]], "effects.csv", _FORMATS)
+        blocks = [
+            interval_chart(tables.effects, band),
+            Details("The effects as a table", [listed]),
+            series_chart(usage, tables.pointwise),
+        ]
+        sections.append(Section("Effect on each series", blocks))
+    sections += [_recovery(tables, band), _checks(tables.checks, board, held, bool(doubts))]
+    subtitle = (
+        f"Shock in {len(panel.names):,} {panel.timeline.frequency} series. "
+        f"Baseline {panel.times[0]} to {panel.times[usage.baseline - 1]}."
+    )
+    return Page(experiment.name, subtitle, sections)
+
+
+def _recovery(tables: ShockTables, band: float) -> Section:
+    recovery = tables.recovery.assign(
+        departed=tables.recovery["departed"].map({True: "yes", False: "no"}),
+        normal_from=tables.recovery["normal_from"].fillna("not shown"),
+    )
+    quarters = tables.quarters[tables.quarters["series"] == TOTAL][["first", "last", *_FIGURES]]
+    rule = (
+        f"A quarter is normal only if its whole interval lies within ±{100 * band:g}%: a wide "
+        "interval is no evidence. Usage is back to normal from the first normal quarter after the "
+        "last that was clearly above or below."
+    )
+    by_quarter = Details("The total, quarter by quarter", [Table(quarters, "", _FORMATS)])
+    return Section("Back to normal", [Text(rule), Table(recovery), by_quarter])
+
+
+def _checks(checks: pd.DataFrame, board: pd.DataFrame, held: int, doubted: bool) -> Section:
+    placebo = ["series", "placebo_windows", "missed_uncalibrated", "missed", "widening"]
+    sampler = ["series", "effective_points", "edge_probability", "simulation_error"]
+    rates = "The baseline is too short for placebo windows."
+    if pd.notna(rate := placebo_rate(checks)):
+        rates = (
+            f"Of the placebo windows, {rate:.1%} show an effect, where 5% should. With the "
+            f"model's own intervals, {placebo_rate(checks, 'missed_uncalibrated'):.1%} would."
+        )
+    blocks: list[Block] = [
+        Text("See the warnings at the top." if doubted else "No check is poor."),
+        Table(
+            board.reset_index(),
+            f"The last {held} steps of the baseline, forecast from those before. MAPE is in per "
+            "cent, and coverage is that of the 95% intervals.",
+            {"mape": ".2f", "coverage": ".1%"},
+        ),
+        Text(rates),
+        Table(
+            checks[placebo],
+            "A placebo window is three months of the baseline, forecast from what precedes it. "
+            "Missed counts those that show an effect after calibration on earlier windows alone, "
+            "and widening is the factor by which calibration widens a quarter's interval.",
+            {"widening": ".2f"},
+        ),
+        Table(
+            checks[sampler],
+            "The sampler draws independently from a grid of the variance parameters. The posterior "
+            "should spread over several points, and keep off the edge. The simulation error is "
+            "that of the intervals' ends, as a share of their width.",
+            {"effective_points": ".0f", "edge_probability": ".1%", "simulation_error": ".1%"},
+        ),
+    ]
+    return Section("Checks", blocks)

@@ -1,0 +1,109 @@
+"""The charts of a shock: observed against counterfactual, and effects with their intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
+
+from mlpricing.data.panel import TOTAL, Array
+from mlpricing.data.usage import Usage, step_dates
+from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
+from mlpricing.report.page import Chart
+
+MOST_SERIES = 16
+_MOST_WINDOWS = 6
+_MOST_INTERVALS = 40
+
+
+def total_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
+    figure, (levels, differences, running) = new_figure(3, columns=1, height=2.2)
+    own, days = pointwise[pointwise["series"] == TOTAL], _days(usage)
+    _against_counterfactual(levels, usage, len(usage.panel.names), own, days)
+    levels.set_title("Observed and counterfactual", loc="left")
+    levels.legend(loc="lower left", ncols=2)
+    for axes, name, title in (
+        (differences, "difference", "Pointwise effect: observed less counterfactual"),
+        (running, "cumulative", "Cumulative effect"),
+    ):
+        _band(axes, days[usage.baseline :], *(own[name + end] for end in ("", "_lower", "_upper")))
+        axes.axhline(0, color=INK, linewidth=0.6)
+        axes.set_title(title, loc="left")
+    for axes in (levels, differences, running):
+        _frame(axes, usage, days, most_ticks=12)
+        for steps in usage.windows.values():
+            axes.axvspan(*days[steps[[0, -1]]], color=GREY, alpha=0.25, linewidth=0)
+    caption = "The total, with 95% bands. The dashed line ends the baseline; windows are shaded."
+    return chart("total", figure, caption)
+
+
+def series_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
+    """The largest series, in the order of their names."""
+    rows = np.sort(np.argsort(-np.nansum(usage.panel.values, axis=1), kind="stable")[:MOST_SERIES])
+    figure, panels = new_figure(len(rows), columns=4 if len(rows) > 6 else 2, height=1.9)
+    days = _days(usage)
+    for axes, row in zip(panels, rows, strict=True):
+        name = usage.names[row]
+        _against_counterfactual(axes, usage, row, pointwise[pointwise["series"] == name], days)
+        _frame(axes, usage, days, most_ticks=4)
+        axes.set_title(short(name, 28), loc="left", y=1)
+    which = f"The {MOST_SERIES} largest" if len(rows) < len(usage.panel.names) else "Each"
+    return chart("series", figure, f"{which} series (black) and the counterfactual (blue).")
+
+
+def interval_chart(effects: pd.DataFrame, band: float) -> Chart:
+    windows = list(effects["window"].unique()[:_MOST_WINDOWS])
+    names = [*effects["series"].unique()[:-1][:_MOST_INTERVALS], TOTAL]
+    figure, panels = new_figure(len(windows), height=0.9 + 0.2 * len(names))
+    places = np.arange(len(names))
+    for position, (axes, window) in enumerate(zip(panels, windows, strict=True)):
+        own = effects[effects["window"] == window].set_index("series").loc[names]
+        axes.axvspan(-band, band, color=GREY, alpha=0.35, linewidth=0)
+        axes.axvline(0, color=INK, linewidth=0.6)
+        axes.hlines(places, own["lower"], own["upper"].clip(upper=5), color=colour(0))
+        axes.plot(own["effect"], places, "o", color=colour(0), markersize=4)
+        if position % 3:
+            axes.set_yticks([])
+        else:
+            axes.set_yticks(places, [short(name, 26) for name in names])
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.set_title(short(window, 30), loc="left", y=1)
+    return chart("effects", figure, "Effects with 95% intervals. The shaded band counts as normal.")
+
+
+def _days(usage: Usage) -> Array:
+    return np.asarray(date2num(step_dates(usage.panel)))  # type: ignore[no-untyped-call]
+
+
+def _against_counterfactual(
+    axes: Any, usage: Usage, row: int, own: pd.DataFrame, days: Array
+) -> None:
+    observed = usage.observed(row)
+    axes.plot(days, observed, color=INK, linewidth=0.7, label="observed")
+    _band(axes, days[usage.baseline :], own["counterfactual"], own["lower"], own["upper"])
+    # Years ahead the band can dwarf the series.
+    low, high = axes.get_ylim()
+    axes.set_ylim(
+        max(low, 0), min(high, 2 * max(np.nanmax(observed), own["counterfactual"].max(), 1e-9))
+    )
+
+
+def _band(axes: Any, days: Array, middle: pd.Series, lower: pd.Series, upper: pd.Series) -> None:
+    axes.fill_between(days, lower, upper, color=colour(0), alpha=0.2, linewidth=0)
+    axes.plot(days, middle, color=colour(0), linewidth=1, label="counterfactual")
+
+
+def _frame(axes: Any, usage: Usage, days: Array, most_ticks: int) -> None:
+    """Two years of the baseline are enough to show its seasons."""
+    end = days[usage.baseline - 1]
+    axes.axvline(end, color=INK, linewidth=0.6, linestyle="--")
+    axes.set_xlim(max(days[0], end - 2 * 365), days[-1])
+    locator = AutoDateLocator(minticks=1 + most_ticks // 4, maxticks=most_ticks + 1)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))  # type: ignore[no-untyped-call]
+    axes.yaxis.set_major_locator(MaxNLocator(most_ticks // 4 + 2))
+    if max(np.abs(axes.get_ylim())) > 2000:
+        axes.yaxis.set_major_formatter(EngFormatter(sep=""))

@@ -1,0 +1,66 @@
+"""The part of a pricing report that shows premiums with and without the shock."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.report.page import Block, Notice, Section, Table, Text
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """`effects` has `period`, `level` (None for all rows) and `effect`; if measured, its bounds.
+
+    `report` is the path of the shock experiment's report, and `doubts` are its warnings.
+    """
+
+    effects: pd.DataFrame
+    by: str | None
+    report: str | None = None
+    doubts: Sequence[str] = ()
+
+
+def correction_section(
+    correction: Correction, label: str, corrected: pd.DataFrame, uncorrected: pd.DataFrame
+) -> Section:
+    """`corrected` and `uncorrected` are the pricing matrices of model `label` from the two fits."""
+    source = "They were given in the experiment."
+    if correction.report:
+        source = f"They were measured, with 95% intervals, by the run in {correction.report}."
+    effects = correction.effects.assign(level=correction.effects["level"].fillna("all"))
+    effects = effects.rename(columns={"level": f"level of {correction.by}"})
+    if not correction.by:
+        effects = effects.drop(columns=effects.columns[1])
+
+    factors = list(corrected.columns[: list(corrected.columns).index("exposure")])
+    figures = ["frequency", "pure_premium"]
+    both = uncorrected[[*factors, "exposure", *figures]].rename(
+        columns={name: f"{name}_uncorrected" for name in figures}
+    )
+    kept = corrected[[*factors, *figures]]
+    both = both.merge(kept, on=factors) if factors else both.join(kept)
+    shown = ["frequency_uncorrected", "frequency", "pure_premium_uncorrected", "pure_premium"]
+    both = both[[*factors, "exposure", *shown]]
+    both = both.assign(change=both["pure_premium"] / both["pure_premium_uncorrected"] - 1)
+    before, after = (np.average(both[name], weights=both["exposure"]) for name in shown[2:])
+
+    blocks: list[Block] = [
+        *(Notice(doubt) for doubt in correction.doubts),
+        Text(
+            f"Without the correction, the mean pure premium of {label} is {before:,.2f}. With it, "
+            f"it is {after:,.2f} ({after / before - 1:+.1%}). Each row's exposure was multiplied "
+            "by 1 plus its period's effect, and every other figure in this report uses that."
+        ),
+        Table(
+            effects, f"The effects. {source}", dict.fromkeys(("effect", "lower", "upper"), "+.1%")
+        ),
+        Table(
+            both,
+            f"{label} with the same parameters, fitted without and with the correction. "
+            "Exposure is as read.",
+            {"change": "+.1%"},
+        ),
+    ]
+    return Section("Shock correction", blocks)

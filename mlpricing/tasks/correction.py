@@ -1,0 +1,140 @@
+"""The shock's effect in each pricing period, as given or as a shock experiment measures it."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.config.loading import load_experiment
+from mlpricing.config.shock import CONTRACTS, ShockCorrection
+from mlpricing.data.accounting.period_days import period_spans
+from mlpricing.data.adjustments import canonical_period
+from mlpricing.data.usage import Steps, Usage, step_date, steps_within
+from mlpricing.errors import InputError
+from mlpricing.evaluation.effects import measure_effect
+from mlpricing.evaluation.shock_tables import Measurement
+from mlpricing.progress import warn
+from mlpricing.report.shock_correction import Correction
+from mlpricing.tasks.output import write_csv
+from mlpricing.tasks.workspace import Workspace
+
+# The largest share of a period that may lie beyond the end of the series.
+_MOST_UNSEEN = 0.5
+
+Row = dict[str, str | float | None]
+
+
+def shock_effects(
+    correction: ShockCorrection, periods: Sequence[str], workspace: Workspace
+) -> Correction:
+    """The effects for a portfolio with these periods. They are also written to shock_effects.csv."""
+    if not periods:
+        raise InputError("shock: it corrects each period's exposure, and so needs data.period")
+    if correction.experiment is None:
+        result = Correction(_table(_given(correction.effects or {}, periods)), correction.by)
+    else:
+        result = _measured(correction.experiment, correction.by, periods, workspace)
+    write_csv(result.effects, workspace.folder / "shock_effects.csv")
+    return result
+
+
+def _table(rows: Sequence[Row]) -> pd.DataFrame:
+    table = pd.DataFrame(rows)
+    return table.assign(level=pd.Series([row["level"] for row in rows], dtype=object))
+
+
+def _given(effects: Mapping[str, float | Mapping[str, float]], periods: Sequence[str]) -> list[Row]:
+    by_period: dict[str, float | Mapping[str, float]] = {}
+    for text, effect in effects.items():
+        period = canonical_period(text, "shock.effects")
+        if period in by_period:
+            raise InputError(f"shock.effects: the period {period} is given twice")
+        by_period[period] = effect
+    if strays := [period for period in by_period if period not in periods]:
+        text = (
+            f"shock.effects: the portfolio has no period {', '.join(strays)}. Its periods run "
+            f"from {periods[0]} to {periods[-1]}."
+        )
+        if len(strays) == len(by_period):
+            raise InputError(text)
+        warn(text)
+    rows: list[Row] = []
+    for period in periods:
+        given = by_period.get(period, 0.0)
+        levels = given.items() if isinstance(given, Mapping) else [(None, given)]
+        rows += [{"period": period, "level": level, "effect": f} for level, f in levels]
+    return rows
+
+
+def _measured(
+    path: str, by: str | None, periods: Sequence[str], workspace: Workspace
+) -> Correction:
+    if (spans := period_spans(periods)) is None:
+        raise InputError(
+            f"shock.experiment: the periods must be years, quarters or months, not {periods[0]!r}. "
+            "For other periods, give shock.effects."
+        )
+    if (task := load_experiment(path).task) != "shock":
+        raise InputError(f"shock.experiment: {path} is a {task} experiment, not a shock.")
+    linked = workspace.run_linked(path)
+    measurement: Measurement
+    measurement, doubts = linked.findings.detail
+    usage = measurement.usage
+    if by and not usage.panel.levels:
+        raise InputError(f"shock.by: {path} has a single series. Give it `data.series: {by}`.")
+    steps = {period: _steps(usage, period, *spans[period]) for period in periods}
+    shocked = [period for period in periods if len(steps[period])]
+
+    measured = []
+    for row in range(len(usage.panel.names)) if by else [len(usage.panel.names)]:
+        observed, paths, name = usage.observed(row), measurement.paths(row), usage.names[row]
+        for period in shocked:
+            effect = measure_effect(observed, paths, steps[period])
+            if not effect.effect > -1:
+                raise InputError(
+                    f"shock.experiment: series '{name}' has no usage in {period}, or none in its "
+                    "baseline, so its exposure cannot be corrected. Use a coarser `by`, or none."
+                )
+            figures = {"effect": effect.effect, "lower": effect.lower, "upper": effect.upper}
+            measured.append({"period": period, "level": name if by else None, **figures})
+    # A control series is one that the shock did not touch.
+    untouched = [(period, name) for period in shocked for name in linked.experiment.controls if by]
+    untouched += [(period, None) for period in periods if period not in shocked]
+    rows = [*measured, *({"period": p, "level": level, "effect": 0.0} for p, level in untouched)]
+
+    cautions = []
+    if not shocked:
+        cautions.append(f"shock: every period lies in the baseline of {path}: none is corrected.")
+    elif CONTRACTS not in usage.panel.covariates:
+        cautions.append(
+            f"shock: {linked.experiment.name} has no `data.contracts`, so a break in the number of "
+            "members counts as part of the shock, although exposure already allows for it."
+        )
+    for caution in cautions:
+        warn(caution)
+    rows.sort(key=lambda row: periods.index(str(row["period"])))
+    report = (linked.folder / "report.html").relative_to(workspace.folder).as_posix()
+    return Correction(_table(rows), by, report, (*doubts, *cautions))
+
+
+def _steps(usage: Usage, period: str, start: datetime.date, end: datetime.date) -> Steps:
+    """The steps of a period that reaches beyond the baseline, or none. `end` is the day after."""
+    panel, timeline = usage.panel, usage.panel.timeline
+    if end <= step_date(timeline, usage.baseline):
+        return np.array([], dtype=np.int64)
+    steps = steps_within(panel, start, end - datetime.timedelta(1))
+    months = 12 * (end.year - start.year) + end.month - start.month
+    if timeline.unit == "months" and timeline.stride > months:
+        raise InputError(
+            f"shock.experiment: its {timeline.frequency} series cannot measure {period}."
+        )
+    unseen = (end - step_date(timeline, panel.length)).days
+    if not len(steps) or unseen > _MOST_UNSEEN * (end - start).days:
+        raise InputError(
+            f"shock.experiment: its series end at {panel.times[-1]}, so they cannot measure the "
+            f"period {period}. Extend them, or give shock.effects."
+        )
+    if unseen > 7:
+        warn(f"shock: the series end at {panel.times[-1]}, and {period} is measured up to then.")
+    return steps

@@ -1,0 +1,125 @@
+"""The shock task: fit the baseline, check the fit, and measure each window against it."""
+
+import time
+from dataclasses import fields
+
+import pandas as pd
+from sklearn.base import clone
+from threadpoolctl import threadpool_limits
+
+from mlpricing.config.shock import ShockExperiment
+from mlpricing.data.panel import TOTAL
+from mlpricing.data.usage import Usage, load_usage
+from mlpricing.errors import InputError
+from mlpricing.evaluation import forecast_scores, shock_checks
+from mlpricing.evaluation.shock_tables import Measurement, ShockTables, shock_tables
+from mlpricing.models.registry import build_estimator
+from mlpricing.models.series.base import Forecaster
+from mlpricing.models.series.counterfactual import Counterfactual
+from mlpricing.progress import say, track, warn
+from mlpricing.report.shock import effect_sentence, recovery_sentence, shock_page
+from mlpricing.tasks.output import write_csv
+from mlpricing.tasks.workspace import Findings, ModelRecord, Workspace
+
+
+def run(experiment: ShockExperiment, workspace: Workspace) -> Findings:
+    """`detail` holds the `Measurement` and the doubts about it, for a pricing run."""
+    models = _build(experiment)
+    label, main = _measuring(models)
+    usage = load_usage(experiment, workspace.memory)
+    shock_checks.refuse_short_baseline(usage, main)
+    held = shock_checks.holdout_length(usage, experiment.baseline.holdout)
+    panel, baseline = usage.panel, usage.panel.until(usage.baseline)
+    say(
+        f"Read {len(panel.names):,} {panel.timeline.frequency} series, {panel.times[0]} to "
+        f"{panel.times[-1]}. The baseline has {usage.baseline:,} steps, to {baseline.times[-1]}."
+    )
+    workspace.confirm_data(usage.fingerprint)
+
+    seconds, parts = {}, []
+    # The matrices are small, and threads would only wait for each other.
+    with threadpool_limits(1), track("Fitting and checking", len(models) + 1) as advance:
+        for name, model in models.items():
+            start = time.perf_counter()
+            parts.append(shock_checks.hold_out(clone(model), baseline, held).assign(model=name))
+            if name == label:
+                model.fit(baseline, panel.length - usage.baseline)
+                advance()
+            seconds[name] = time.perf_counter() - start
+            advance()
+        measurement = Measurement(usage, main)
+        tables = shock_tables(measurement, experiment.normal_band)
+    holdout = pd.concat(parts, ignore_index=True)
+    if (scored := forecast_scores.errors(holdout)).empty:
+        raise InputError(f"baseline: its last {held} steps hold no value. End it earlier.")
+    board = forecast_scores.ranked(scored)[["rmse", "mape", "coverage"]]
+
+    doubts = shock_checks.doubts(usage, tables, board, label)
+    for _, effect in tables.effects[tables.effects["series"] == TOTAL].iterrows():
+        say(effect_sentence(effect))
+    say(recovery_sentence(tables.recovery.iloc[-1], experiment.normal_band))
+    for doubt in doubts:
+        warn(doubt)
+    _write(workspace, tables, holdout, label, models[label])
+
+    estimators = {spec.label: spec.estimator for spec in experiment.models}
+    records = [
+        ModelRecord(
+            name,
+            estimators[name],
+            models[name].get_params(deep=False),
+            board.loc[name].to_dict(),
+            seconds[name],
+        )
+        for name in board.index
+    ]
+    return Findings(
+        records,
+        shock_page(experiment, usage, tables, board, held, doubts),
+        headline=("mape", "rmse", "coverage"),
+        tags={"data_fingerprint": usage.fingerprint, "folds_fingerprint": f"holdout {held}"},
+        metrics=_metrics(usage, tables),
+        detail=(measurement, doubts),
+    )
+
+
+def _build(experiment: ShockExperiment) -> dict[str, Forecaster]:
+    models = {}
+    for spec in experiment.models:
+        model = build_estimator(spec.estimator, spec.params, Forecaster, experiment.seed)
+        params = model.get_params(deep=False)
+        if experiment.holidays and "holidays" in params and "holidays" not in spec.params:
+            model.set_params(holidays=dict(experiment.holidays))
+        models[spec.label] = model
+    return models
+
+
+def _measuring(models: dict[str, Forecaster]) -> tuple[str, Counterfactual]:
+    for label, model in models.items():
+        if isinstance(model, Counterfactual):
+            return label, model
+    raise InputError("models: none of them gives counterfactual paths. Add `bsts`.")
+
+
+def _write(
+    workspace: Workspace, tables: ShockTables, holdout: pd.DataFrame, label: str, model: Forecaster
+) -> None:
+    folder = workspace.folder
+    for field in fields(tables):
+        write_csv(getattr(tables, field.name), folder / f"{field.name}.csv")
+    write_csv(holdout[forecast_scores.BACKTEST_COLUMNS], folder / "holdout.csv")
+    model.save(folder / "models" / label, label)
+    for name, table in model.describe().items():
+        write_csv(table, folder / "models" / label / f"{name}.csv")
+
+
+def _metrics(usage: Usage, tables: ShockTables) -> dict[str, float]:
+    """The total's effects. MLflow allows few characters in a name, so others give their number."""
+    metrics = {"placebo_rate": shock_checks.placebo_rate(tables.checks)}
+    total = tables.effects[tables.effects["series"] == TOTAL].set_index("window")
+    for number, window in enumerate(usage.windows, 1):
+        plain = window.isascii() and window.replace("_", "").isalnum() and len(window) < 100
+        for figure in ("effect", "lower", "upper"):
+            name = f"{figure}_{window}" if plain else f"{figure}_window-{number}"
+            metrics[name] = float(total[figure][window])
+    return metrics
