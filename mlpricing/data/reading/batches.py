@@ -38,7 +38,7 @@ def read_batches(
     that it is in. Every batch has the same schema, also when the files differ.
     """
     request = Request(columns, options or ReadOptions(), key)
-    with connect() as connection, conversions(connection, source, request) as parts:
+    with connect() as connection, conversions(connection, source, request, streaming=True) as parts:
         kept = [_kept_columns(connection, part.table) for part in parts]
         fields = _common_fields([part.table for part in parts], kept)
         for part, positions in zip(parts, kept, strict=True):

@@ -17,6 +17,7 @@ from mlpricing.data.reading import text
 from mlpricing.data.reading.date_columns import date_column_sql, orders_shown
 from mlpricing.data.reading.number_columns import decimals_shown, number_column_sql
 from mlpricing.data.reading.opening import Readable, open_source
+from mlpricing.data.reading.preloading import preload
 from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.survey import Survey, survey_table
@@ -37,11 +38,13 @@ class Conversion:
 
 @contextmanager
 def conversions(
-    connection: DuckDBPyConnection, source: Readable, request: Request
+    connection: DuckDBPyConnection, source: Readable, request: Request, *, streaming: bool = False
 ) -> Iterator[list[Conversion]]:
     """Open and check every file of a source. Temporary copies last as long as the context."""
     with TemporaryDirectory(prefix="mlpricing-") as scratch, _in_order(connection):
         tables = open_source(connection, source, request, Path(scratch))
+        if not streaming:
+            tables = [preload(connection, table, request) for table in tables]
         surveys = [survey_table(connection, table, request) for table in tables]
         if not any(survey.rows for survey in surveys):
             others = f", and nor have the {len(tables) - 1} other files" * (len(tables) > 1)

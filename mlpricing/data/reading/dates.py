@@ -59,12 +59,9 @@ class Convention:
 
 def day_part_sql(text: str) -> str:
     """`text` without its time of day, which leaves few distinct values. The day is as written."""
-    clock = literal(r"[T ,:_]+\d{1,2}:\d\d.*$")
-    serial = literal(r"^(\d{5})[.,]\d+$")
+    clock = literal(r"[T ,:_]+\d{1,2}:\d\d.*$|^(\d{5})[.,]\d+$")
     return (
-        f"CASE WHEN contains({text}, ':') THEN regexp_replace({text}, {clock}, '') "
-        rf"WHEN {text} LIKE '_____._%' OR {text} LIKE '_____,_%' "
-        rf"THEN regexp_replace({text}, {serial}, '\1') ELSE {text} END"
+        rf"CASE WHEN strlen({text}) > 10 THEN regexp_replace({text}, {clock}, '\1') ELSE {text} END"
     )
 
 
@@ -111,7 +108,9 @@ def _fold(value: str) -> str:
 
 
 def _whole(text: str) -> re.Match[str] | None:
-    return re.fullmatch(r"(?:year |period )?(\d{1,18})(?:[.,]0)?", text, re.ASCII)
+    """A whole number. The fraction of one of Excel's five-digit days is the time of day."""
+    whole = re.fullmatch(r"(?:year |period )?(\d{1,18})(?:[.,]0)?", text, re.ASCII)
+    return whole or re.fullmatch(r"(\d{5})[.,]\d+", text, re.ASCII)
 
 
 def _from_digits(digits: str, convention: Convention) -> Moment | None:

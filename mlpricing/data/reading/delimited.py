@@ -71,7 +71,9 @@ def open_delimited(
         and not may_be_total(last_row, request)
     )
     lines_below = line_feeds - closing_feeds - header
-    shortcut = Shortcut(header + 2, lines_below if regular else None, line_by_line)
+    shortcut = Shortcut(
+        header + 2, lines_below if regular else None, rows[header + 1 :], line_by_line
+    )
     return _read_directly(connection, file, shortcut)
 
 

@@ -70,7 +70,16 @@ def currency_sql(text: str) -> str:
 
 def plain_number_sql(text: str) -> str:
     """The value of `text` in a column that has decimal points and nothing dressed."""
-    return f"nullif(TRY_CAST({text} AS DOUBLE), 'nan'::DOUBLE)"
+    # Without the CASE, DuckDB 2.0 moves the cast into its CSV reader, which then fails on NA.
+    return f"CASE WHEN {text} <> '' THEN nullif(TRY_CAST({text} AS DOUBLE), 'nan'::DOUBLE) END"
+
+
+def strict_number_sql(text: str) -> str:
+    """The value of `text` if it is a plain number, NA or empty. Anything else fails the query."""
+    return (
+        f"CASE WHEN contains({text}, '_') THEN error('no number') "
+        f"WHEN {text} <> 'NA' THEN CAST({text} AS DOUBLE) END"
+    )
 
 
 def number_sql(text: str, decimal: str) -> str:

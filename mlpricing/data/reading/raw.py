@@ -2,7 +2,7 @@
 
 import glob
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -50,6 +50,8 @@ class Shortcut:
     first_row: int
     # None where the first or last rows already show that it is lost.
     rows: int | None
+    # The first rows below the header.
+    sample: Sequence[Sequence[str]]
     # Reads the file line by line when the bet is lost.
     fall_back: Callable[[], RawTable]
 

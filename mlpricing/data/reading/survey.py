@@ -1,6 +1,6 @@
 """One scan of a raw table: how many rows it has, and how each wanted column is written."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,7 +51,8 @@ class Field:
         if self.kind == "number" and self.is_mixed:
             # A true number that is infinite is left in, to be refused with the text.
             return f"(CASE WHEN isfinite(n{self.position}) THEN NULL ELSE {written} END)"
-        return day_part_sql(written) if self.kind in ("date", "period") else written
+        has_clock = self.kind in ("date", "period") and not pa.types.is_integer(self.stored)
+        return day_part_sql(written) if has_clock else written
 
     @property
     def is_ready(self) -> bool:
@@ -91,12 +92,9 @@ def survey_table(connection: DuckDBPyConnection, table: RawTable, request: Reque
     shortcut = table.shortcut
     if shortcut and shortcut.rows is None:
         return survey_table(connection, shortcut.fall_back(), request)
-    # A row of bare separators shows as one with nothing in the wanted columns.
-    values = [field.value for field in fields.values()] or ["c0"]
-    empty = " AND ".join(f"coalesce(trim({value}), '') = ''" for value in values)
     aggregates = [
         "count(*)",
-        f"bool_or(CASE WHEN {values[0]} >= '!' THEN false ELSE {empty} END)" if shortcut else "0",
+        f"bool_or({_is_empty_sql(table, fields.values())})" if shortcut else "false",
         *map(_aggregate_sql, fields.values()),
     ]
     try:
@@ -112,8 +110,21 @@ def survey_table(connection: DuckDBPyConnection, table: RawTable, request: Reque
             raise damaged(table.label, error) from None
         raise
     if shortcut and (rows != shortcut.rows or has_empty_rows):
+        if table.lasting:
+            connection.execute(f"DROP TABLE {table.relation}")
         return survey_table(connection, shortcut.fall_back(), request)
     return Survey(table, rows, fields, dict(zip(fields, findings, strict=True)))
+
+
+def _is_empty_sql(table: RawTable, fields: Collection[Field]) -> str:
+    """A row of bare separators or dashes shows as one with no value in the wanted columns."""
+    filled = [
+        f"{field.value} >= '0' OR regexp_matches({field.value}, '\\w')"
+        if text.is_text(field.stored)
+        else f"{field.value} IS NOT NULL"
+        for field in fields or [Field(table, n, "text") for n in range(len(table.schema))]
+    ]
+    return f"CASE WHEN {' OR '.join(filled)} THEN false ELSE true END"
 
 
 def _require_simple_type(field: Field) -> None:
@@ -138,4 +149,5 @@ def _aggregate_sql(field: Field) -> str:
         return f"bool_or({text.is_untidy_sql(field.written)})"
     if field.kind == "number":
         return f"coalesce(bit_or({numbers.style_sql(field.written)}), 0)"
-    return f"coalesce(list(DISTINCT {field.written})[:{MOST_DATES + 1}], [])"
+    values = field.value if pa.types.is_integer(field.stored) else field.written
+    return f"coalesce(CAST(list(DISTINCT {values})[:{MOST_DATES + 1}] AS VARCHAR[]), [])"

@@ -14,8 +14,7 @@ _HALF_WIDTH = "".join(map(chr, range(0x21, 0x7F)))
 _INVISIBLE = literal(r"[\x{00}\x{ad}\x{200b}\x{200e}\x{200f}\x{feff}]")
 _SPACES = literal(r"[\s\p{Z}]+")
 _WHOLE_FLOAT = literal(r"^(-?(?:0|[1-9]\d*))\.0$")
-# Printable ASCII words with single spaces between them.
-_TIDY = literal(r"[!-~]+(?: [!-~]+)*")
+_UNTIDY = literal(r"[^ -~]|^ | $|  |^$|\.0$|^(?:TRUE|True|FALSE|False)$")
 
 
 def tidy_sql(text: str) -> str:
@@ -30,10 +29,7 @@ def tidy_sql(text: str) -> str:
 
 def is_untidy_sql(text: str) -> str:
     """Whether `level_sql` might change `text`."""
-    return (
-        f"(NOT regexp_full_match({text}, {_TIDY}) OR suffix({text}, '.0') "
-        f"OR {text} = 'TRUE' OR {text} = 'True' OR {text} = 'FALSE' OR {text} = 'False')"
-    )
+    return f"regexp_matches({text}, {_UNTIDY})"
 
 
 def level_sql(text: str) -> str:

@@ -56,6 +56,14 @@ def test_a_point_among_commas_is_a_decimal_point(read_values):
         read_values(["1,503"], "number", separator=",")
 
 
+@pytest.mark.parametrize("separator", ",;")
+def test_missing_values_among_plain_numbers(read_values, separator):
+    assert read_values(["1", "NA", ""], "number", separator) == [1, None, None]
+    assert read_values(["0.5", "n/a", "nan"], "number", separator) == [0.5, None, None]
+    with pytest.raises(InputError, match=r"row 3.*'1_0' is not a number"):
+        read_values(["0.5", "1_0"], "number", separator)
+
+
 def test_another_column_settles_the_mark(read, write):
     assert read(write("a;b\n0,5;1.234\n"), {"a": "number", "b": "number"}) == [(0.5, 1234)]
 
