@@ -184,6 +184,9 @@ class DataSection(Section):
             raise ValueError("`claims_file.period` needs `period`, the members' period column.")
         if len({file.benefit is None for file in files}) > 1:
             raise ValueError("give `benefit` for every claims file, or for none.")
+        named = [f"{file.path}: {file.cost}" for file in files if isinstance(file.path, str | list)]
+        if len(set(named)) < len(named):
+            raise ValueError("`claims_file` lists the same amounts twice: they would count twice.")
         if files and self.cells and self.count == "users":
             raise ValueError("a claims file cannot count the users of a cell: drop `count: users`.")
         return self

@@ -68,7 +68,7 @@ def load_portfolio(
         )
         rows = view(connection, "users", f"SELECT * REPLACE ({users}) FROM {rows}")
 
-    periods = _periods(connection, members) if data.period else []
+    periods = _periods(connection, members, usable) if data.period else []
     used = inspect_rows(connection, data, members, rows, benefits, periods, ledger)
     summary = close_ledger(ledger, replace(used, rows=usable))
     query = f"SELECT * EXCLUDE (piece, cover_start, cover_end) FROM {rows}"
@@ -111,6 +111,8 @@ def _add_up_months(
     return store(connection, "member_periods", query)[0]
 
 
-def _periods(connection: duckdb.DuckDBPyConnection, members: Members) -> list[str]:
+def _periods(connection: duckdb.DuckDBPyConnection, members: Members, usable: int) -> list[str]:
+    if members.file_periods and usable == members.table.rows:
+        return in_time_order(members.file_periods)
     found = connection.execute(f"SELECT DISTINCT period FROM {members.pieces}").fetchall()
     return in_time_order(period for (period,) in found)

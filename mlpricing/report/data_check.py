@@ -1,6 +1,7 @@
 """The data's reconciliation, problems and one-way tables, for `check` and for a run's report."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -25,7 +26,7 @@ def check_page(
     refusal: str | None,
     one_way: Mapping[str, pd.DataFrame],
     benefits: pd.DataFrame | None,
-    adjustments: Mapping[str, Mapping[str, object]],
+    adjustments: Mapping[str, Mapping[str, Any]],
 ) -> Page:
     verdict = Notice(f"A run would stop: {refusal}") if refusal else Text("The data can be priced.")
     sections = [
@@ -89,16 +90,20 @@ def _examples(places: tuple[str, ...]) -> str:
     )
 
 
-def _adjustments(adjustments: Mapping[str, Mapping[str, object]]) -> list[Block]:
-    return [
-        Table(
-            pd.DataFrame(
-                [{key: value for key, value in facts.items() if pd.api.types.is_scalar(value)}]
-            ),
-            name,
+def _adjustments(adjustments: Mapping[str, Mapping[str, Any]]) -> list[Block]:
+    blocks: list[Block] = []
+    if index := adjustments.get("index"):
+        base, change = index["base_period"], index["cost"]
+        blocks.append(Text(f"Restating costs to {base} changes them by {change:+,.2f}."))
+    if cap := adjustments.get("cap"):
+        caps = ", ".join(f"{benefit} {at:,.2f}" for benefit, at in cap["at"].items())
+        blocks.append(
+            Text(
+                f"The cap ({caps}) takes {abs(cap['cost']):,.2f} off {cap['rows']:,} rows in the "
+                "fit. That of the training rows comes back as a flat loading."
+            )
         )
-        for name, facts in adjustments.items()
-    ]
+    return blocks
 
 
 def _one_way_table(name: str, table: pd.DataFrame) -> Table:
@@ -114,7 +119,8 @@ def _one_way_chart(one_way: Mapping[str, pd.DataFrame]) -> Chart:
         labels = [short(level) for level in table["level"]]
         # The bars go on the panel and the dots on its twin, so that the dots are drawn on top.
         panel.bar(places, table["exposure"], color=GREY)
-        panel.set_xticks(places[::step], labels[::step], rotation=45, ha="right")
+        crowded = len(labels) * max(map(len, labels)) > 45
+        panel.set_xticks(places[::step], labels[::step], rotation=90 * crowded)
         panel.set(title=short(name, 50), ylabel="exposure")
         dots = panel.twinx()
         dots.plot(places, table["pure_premium"], "o", color=colour(0), clip_on=False)

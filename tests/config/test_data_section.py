@@ -24,7 +24,10 @@ def load(**changes):
         {**LINES, "claims_file": FILE, "exposure": {"month": "m", "cut": "year"}, "period": "y"},
         {
             **LINES,
-            "claims_file": [FILE, {**FILE, "member": "card", "date": "day"}],
+            "claims_file": [
+                FILE,
+                {"path": "d.csv", "cost": "due", "member": "card", "date": "day"},
+            ],
             "exposure": {"start": "a", "end": "b", "until": "2021-12-31"},
             "factors": {"age": {"born": "dob", "bands": [0, 18]}, 2020: "categorical"},
         },
@@ -69,6 +72,7 @@ def test_paths_are_relative_to_the_experiment_file(tmp_path):
         ({**LINES, "claims_file": [FILE, {"path": "d.csv"}]}, "data.claims_file.1.cost"),
         ({**LINES, "claims_file": [FILE, {**FILE, "benefit": "b"}]}, "for every claims file"),
         ({**LINES, "claims_file": {**FILE, "member": ["a", "b"]}}, "as many columns"),
+        ({**LINES, "claims_file": [FILE, FILE]}, "same amounts twice"),
         ({"factors": {"x": "categorial"}}, "data.factors.x.*Did you mean 'categorical'"),
         ({"factors": {"x": {"bands": [0, 5, 5]}}}, "must rise"),
         ({"factors": {"C": "numeric"}}, "'C' is an outcome"),

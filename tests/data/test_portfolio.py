@@ -348,6 +348,13 @@ def test_age_is_the_same_when_fitting_and_when_quoting(load, day, leapling):
     assert list(ages_on(born, datetime.date.fromisoformat(day)).fillna(-1)) == list(ages.fillna(-1))
 
 
+def test_repeats_are_found_when_the_ids_take_several_passes(load, monkeypatch):
+    monkeypatch.setattr("mlpricing.data.accounting.repeats._HASHES_A_PASS", 7)
+    rows = " ".join(f"{i % 30},a,1,0,0" for i in range(50))
+    loaded = load("id,x,years,n,paid " + rows, member="id", **OWN)
+    assert loaded.problems["repeated_member"].count == 40
+
+
 def test_too_much_set_aside_is_refused_unless_allowed(load):
     # The stray claim and the excess refund cancel, but both are missing from the prices.
     tables = "id,x 1,a 2,a", "id,paid 1,80 9,10 2,-10"

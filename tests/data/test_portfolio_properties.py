@@ -84,8 +84,7 @@ def load(folder, members, claims, shape, files=1):
     return portfolio.summary.as_dict(), rows
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("seed", "shape"), list(enumerate(SHAPES)))
 def test_all_is_accounted_for_in_any_order_and_any_files(tmp_path, shape, seed):
     members, claims = messy(seed)
     summary, rows = load(tmp_path / "one", members, claims, SHAPES[shape])

@@ -67,7 +67,9 @@ def lines_sharing_an_id(
     if not any(file.id for file in data.claims_files):
         return None
     named = f"(FROM {lines.name} WHERE id IS NOT NULL AND member IS NOT NULL)"
-    repeated = repeated_keys(connection, named, "member, id")
+    repeated = repeated_keys(
+        connection, named, "member, id", sum(each.rows for each in lines.tables)
+    )
     if repeated is None:
         return None
     # A line that is paid, reversed and paid again is no duplicate: each reversal allows a repeat.

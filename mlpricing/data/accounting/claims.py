@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import duckdb
 
 from mlpricing.config.data import DataSection
+from mlpricing.config.data_parts import CoverDates, Snapshots
 from mlpricing.data.accounting.claim_lines import Lines, lines_sharing_an_id, read_lines
 from mlpricing.data.accounting.matching import Matcher
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import LINE_REASONS, ROW_REASONS, Ledger
 from mlpricing.data.accounting.repeats import Repeats
-from mlpricing.data.accounting.tally import Tallies, store, tally, view
+from mlpricing.data.accounting.tally import store, tally, view
 from mlpricing.data.database import literal
 from mlpricing.errors import InputError
 
@@ -36,22 +37,28 @@ def charge_claims(
     ledger: Ledger,
 ) -> Charged:
     lines = read_lines(connection, data, members)
-    read = _survey(connection, lines, ledger)
-    dated = read.where["dated"].count
-    matcher = Matcher(data, members, repeats, dated > 0, dated < read.whole.count)
+    _survey(connection, lines, ledger)
+    dated = 0
+    if isinstance(data.exposure, CoverDates | Snapshots):
+        query = f"SELECT count(date), min(date), max(date) FROM {lines.name}"
+        [(dated, first, last)] = connection.execute(query).fetchall()
+        ledger.claim_days = (first, last) if dated else None
+    matcher = Matcher(data, members, repeats, dated > 0, dated < ledger.claim_lines)
     claims = view(connection, "claims", _claims(connection, data, lines, matcher, ledger))
 
-    # The one pass over the join. A claim without a piece keeps a row of its own, to be explained.
+    # The one pass over the join. A claim without a piece keeps a row of its own, to be explained,
+    # under its line's id negated: each further key would slow the grouping of millions.
+    benefit, keys = ("benefit", "1, 2") if data.claims_files[0].benefit else ("'total'", "1")
     charges, _ = store(
         connection,
         "charges",
-        f"""SELECT piece, benefit, CASE WHEN piece IS NULL THEN line_id END AS stray,
-                sum(lines)::INTEGER AS lines, count(*) FILTER (cost > 0)::INTEGER AS claims,
+        f"""SELECT coalesce(piece, -line_id) AS piece, {benefit} AS benefit,
+                sum(lines)::INTEGER AS lines, sum((cost > 0)::INTEGER)::INTEGER AS claims,
                 sum(cost)::DOUBLE AS cost
-            FROM {claims} GROUP BY ALL""",
+            FROM {claims} GROUP BY {keys}""",
     )
     facts = connection.execute(
-        f"""SELECT benefit, count(stray), count(piece), bool_or(cost < 0)
+        f"""SELECT benefit, bool_or(piece < 0), bool_or(piece > 0), bool_or(cost < 0)
             FROM {charges} GROUP BY benefit ORDER BY benefit"""
     ).fetchall()
     if any(strays for _, strays, _, _ in facts):
@@ -72,25 +79,20 @@ def charge_claims(
     )
 
 
-def _survey(connection: duckdb.DuckDBPyConnection, lines: Lines, ledger: Ledger) -> Tallies:
+def _survey(connection: duckdb.DuckDBPyConnection, lines: Lines, ledger: Ledger) -> None:
     notes = {
         "refund": "amount < 0",
         "zero_line": "amount = 0",
         "empty_amount": "amount IS NULL",
         "claim_without_date": "has_dates AND date IS NULL",
     }
-    conditions = {**notes, "dated": "date IS NOT NULL", "huge": "cost IS NULL"}
+    conditions = {**notes, "huge": "cost IS NULL"}
     read = tally(connection, lines.name, {"cost": "cost"}, conditions, row="line_id")
     for line in read.where["huge"].examples:
         raise InputError(f"{lines.locate(line)}: the amount is 10^12 or more. Correct the line.")
     ledger.claim_lines, ledger.cost_read = read.whole.count, read.whole["cost"]
     for name in notes:
         ledger.note(name, read.where[name], lines.locate, "line")
-    if read.where["dated"].count:
-        [ledger.claim_days] = connection.execute(
-            f"SELECT min(date), max(date) FROM {lines.name}"
-        ).fetchall()
-    return read
 
 
 def _claims(
@@ -132,7 +134,8 @@ def _set_strays_aside(
         connection,
         "strays",
         f"""SELECT line_id, member, period, date, line.benefit, lines, claims, charge.cost
-            FROM {lines.name} line JOIN {charges} charge ON line_id = stray""",
+            FROM {lines.name} line JOIN {charges} charge ON line_id = -piece
+            WHERE piece < 0""",
     )
     explained = matcher.explain(strays)
     if data.count == "users":

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import duckdb
 
 from mlpricing.config.data import DataSection
-from mlpricing.config.data_parts import CoverDates, Snapshots
+from mlpricing.config.data_parts import CoverDates
 from mlpricing.data.accounting.exposure import date_literal
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import ROW_REASONS, Ledger, Totals
 from mlpricing.data.accounting.repeats import Repeats
-from mlpricing.data.accounting.tally import Tally, tally
+from mlpricing.data.accounting.tally import Tally, tally, tally_where
 from mlpricing.data.database import literal
 from mlpricing.errors import InputError
 
@@ -22,7 +22,7 @@ _MOST_SPELLINGS = 1000
 
 
 def any_benefit(condition: str, benefits: int) -> str:
-    return " OR ".join(f"({condition.format(i=i)})" for i in range(benefits)) or "false"
+    return " OR ".join(f"({condition.format(i=i)})" for i in range(benefits))
 
 
 def all_benefits(value: str, benefits: int) -> str:
@@ -51,17 +51,19 @@ def account_for_rows(
             if benefit.claims
         ),
         "fractional_claims": any_benefit("claims_{i} <> floor(claims_{i})", benefits),
-        "empty_member": "member IS NULL" * bool(data.member),
+        "empty_member": "member IS NULL" * bool(data.member and not data.claims_files),
     }
-    notes = {name: f"reason IS NULL AND ({test})" for name, test in notes.items() if test}
+    notes["negative"] = any_benefit("claims_{i} < 0", benefits)
+    notes["trimmed"] = "exposure < exposure_read" * isinstance(data.exposure, CoverDates)
+    conditions = {
+        name: f"({test}) AND reason IS NULL" if test else "false" for name, test in notes.items()
+    }
     sums = {
         "exposure": "exposure_read",
         "claims": all_benefits(claims, benefits),
         "cost": all_benefits("coalesce(cost_{i}, 0)", benefits),
     }
-    conditions = notes | {"unusable": "reason IS NOT NULL"}
-    conditions["negative"] = f"reason IS NULL AND ({any_benefit('claims_{i} < 0', benefits)})"
-    conditions["trimmed"] = "reason IS NULL AND exposure < exposure_read"
+    conditions["unusable"] = "reason IS NOT NULL"
     try:
         found = tally(connection, members.rows, sums, conditions)
     except (duckdb.ConversionException, duckdb.OutOfRangeException):
@@ -70,13 +72,15 @@ def account_for_rows(
     ledger.exposure_read, ledger.cost_read = found.whole["exposure"], found.whole["cost"]
 
     def closer(condition: str, sums: dict[str, str]) -> Tally:
-        return tally(connection, f"(FROM {members.rows} WHERE {condition})", sums, {}).whole
+        return tally_where(connection, members.rows, sums, condition)
 
     if found.where["unusable"].count:
         reasons = {name: f"reason = '{name}'" for name in ROW_REASONS}
         unusable = f"(FROM {members.rows} WHERE reason IS NOT NULL)"
         for name, rows in tally(connection, unusable, sums | {"rows": "1"}, reasons).where.items():
             ledger.set_aside(name, rows, members.locate)
+    else:
+        members.declare_all_usable(connection)
     if found.where["trimmed"].count:
         trimmed = closer(conditions["trimmed"], {"exposure": "exposure_read - exposure"})
         ledger.set_aside("trimmed_cover", trimmed, members.locate)
@@ -84,10 +88,10 @@ def account_for_rows(
         below = "0" if counts_users(data) else all_benefits("least(claims_{i}, 0)", benefits)
         negative = closer(conditions["negative"], {"claims": below})
         ledger.set_aside("negative_claims", negative, members.locate)
-    for name in notes:
+    for name in ("refund", "empty_cost", "empty_claims", "fractional_claims", "empty_member"):
         rows = found.where[name]
         if name == "refund" and rows.count:
-            rows = closer(notes[name], {"cost": all_benefits("least(cost_{i}, 0)", benefits)})
+            rows = closer(conditions[name], {"cost": all_benefits("least(cost_{i}, 0)", benefits)})
         ledger.note(name, rows, members.locate)
     return found.whole.count - found.where["unusable"].count, found.where["refund"].count > 0
 
@@ -105,7 +109,7 @@ def note_repeats(
         clashing = f"(FROM ({costs}) SEMI JOIN (FROM {repeats.table} WHERE clash) USING (row_id))"
         by_row = f"(SELECT row_id, sum(cost::DECIMAL(38, 9)) AS cost FROM {clashing} GROUP BY ALL)"
         name = "overlapping_cover" if isinstance(data.exposure, CoverDates) else "repeated_member"
-        ledger.note(name, tally(connection, by_row, {"cost": "cost"}, {}).whole, members.locate)
+        ledger.note(name, tally_where(connection, by_row, {"cost": "cost"}, "true"), members.locate)
 
 
 def inspect_rows(
@@ -123,7 +127,7 @@ def inspect_rows(
         (
             "cover_without_claims",
             None,
-            *_quiet_times(connection, data, rows, cost, periods, ledger),
+            *_quiet_times(connection, rows, cost, periods, ledger),
         ),
         ("claims_without_cost", None, "", any_benefit("claims_{i} > 0 AND cost_{i} = 0", benefits)),
     ]
@@ -143,29 +147,33 @@ def inspect_rows(
         sums["uncounted"] = all_benefits("if(claims_{i} = 0, cost_{i}, 0)", benefits)
     found = tally(connection, rows, sums, conditions)
 
+    reshaped = isinstance(data.exposure, Snapshots) or (data.cut and not members.file_periods)
+    unit = "member period" if reshaped else "row"
     for position, (problem, factor, detail, _) in enumerate(checks):
         flagged = found.where[str(position)]
         if problem == "claims_without_cost":
             flagged = Tally(flagged.count, {}, flagged.examples)
-        ledger.note(problem, flagged, members.locate, factor=factor, detail=detail)
+        ledger.note(problem, flagged, members.locate, unit, factor=factor, detail=detail)
     uncounted = found.where["uncounted"]
     own_cost = {"cost": uncounted["uncounted" if benefits > 1 else "cost"]}
     ledger.note(
-        "cost_without_claims", Tally(uncounted.count, own_cost, uncounted.examples), members.locate
+        "cost_without_claims",
+        Tally(uncounted.count, own_cost, uncounted.examples),
+        members.locate,
+        unit,
     )
     return Totals(0, found.whole["exposure"], found.whole["claims"], found.whole["cost"])
 
 
 def _quiet_times(
     connection: duckdb.DuckDBPyConnection,
-    data: DataSection,
     rows: str,
     cost: str,
     periods: Sequence[str],
     ledger: Ledger,
 ) -> tuple[str, str]:
     """Words and SQL for cover at times that the claims may not reach."""
-    if ledger.claim_days and isinstance(data.exposure, CoverDates | Snapshots):
+    if ledger.claim_days:
         first, last = ledger.claim_days
         early = f"cover_start < {date_literal(first)} - {_QUIET_DAYS.days}"
         late = f"cover_end > {date_literal(last)} + {_QUIET_DAYS.days}"

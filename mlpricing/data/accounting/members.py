@@ -31,15 +31,16 @@ ROWS_A_FILE = 2**32
 
 @dataclass(frozen=True)
 class Members:
-    """`rows` has every row, with the `reason` to set it aside. `pieces` has the rows in use.
+    """`rows` has every row, with the `reason` to set it aside, and `usable` those without one.
 
-    A row is one piece, unless its cover is cut into periods. Pieces have `piece`, `row_id`,
-    `member`, `period`, `split_value`, `exposure`, `insured_value`, `cover_start`, `cover_end`, the
-    factors under the names in `columns`, and the member table's own claims and costs as read.
+    A usable row is one of the `pieces`, unless its cover is cut into periods. They have `piece`,
+    `row_id`, `member`, `period`, `split_value`, `exposure`, `insured_value`, `cover_start`,
+    `cover_end`, the factors under the names in `columns`, and the table's own claims and costs.
     """
 
     table: Table
     rows: str
+    usable: str
     pieces: str
     columns: Mapping[str, str]
     calendar: str | None
@@ -47,6 +48,10 @@ class Members:
 
     def locate(self, row_id: int) -> str:
         return self.table.locate(*divmod(row_id, ROWS_A_FILE))
+
+    def declare_all_usable(self, connection: duckdb.DuckDBPyConnection) -> None:
+        """Spare every later scan the reading of the columns that the reasons rest on."""
+        connection.execute(f"CREATE OR REPLACE VIEW {self.usable} AS FROM {self.rows}")
 
 
 def read_members(
@@ -78,7 +83,8 @@ def read_members(
         f"SELECT * REPLACE (coalesce(reason, {_unusable(data, has_period)}) AS reason) "
         f"FROM ({timed})",
     )
-    used = f"SELECT *, row_id * {PIECES_A_ROW} AS piece FROM {rows} WHERE reason IS NULL"
+    usable = view(connection, "usable_rows", f"FROM {rows} WHERE reason IS NULL")
+    used = f"SELECT *, row_id * {PIECES_A_ROW} AS piece FROM {usable}"
     if data.cut and cuts and not has_period:
         used = cut_into_periods(f"({used})", data.cut)
 
@@ -93,7 +99,7 @@ def read_members(
         *(f"claims_{i}, cost_{i}" for i in range(len(data.outcome_columns))),
     ]
     pieces = view(connection, "pieces", f"SELECT {', '.join(selected)} FROM ({used})")
-    return Members(table, rows, pieces, columns, calendar, periods)
+    return Members(table, rows, usable, pieces, columns, calendar, periods)
 
 
 def member_key(parts: int) -> str:

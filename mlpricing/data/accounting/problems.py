@@ -38,8 +38,8 @@ _OTHER_REASONS = {
     ),
     "negative_claims": ("Negative number of claims", "It is used as zero."),
     "trimmed_cover": (
-        "Part of the cover outside the study or period",
-        "The rows are used with the rest of their cover.",
+        "Cover trimmed to the study or period",
+        "The rows are used with the rest of their cover, and with all cost that has no date.",
     ),
 }
 _NOTES = {
@@ -88,7 +88,7 @@ _TEXTS = ROW_REASONS | LINE_REASONS | _OTHER_REASONS | _NOTES
 
 @dataclass(frozen=True)
 class Problem:
-    """`count` is in `unit`s: rows, claim lines, or members in a period."""
+    """`count` is in `unit`s: "row", "line", "member" or "member period"."""
 
     name: str
     title: str

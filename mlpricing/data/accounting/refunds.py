@@ -5,7 +5,7 @@ import duckdb
 from mlpricing.data.accounting.claims import Charged
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import Ledger
-from mlpricing.data.accounting.tally import store, tally, view
+from mlpricing.data.accounting.tally import store, tally_where, view
 
 
 def net_refunds(
@@ -37,8 +37,7 @@ def net_refunds(
             WINDOW account AS (PARTITION BY {account})""",
     )
     remainder = " + ".join(f"least(net_{cost}, 0)" for cost in costs)
-    below_zero = f"(FROM {refunded} WHERE first AND {remainder} < 0)"
-    found = tally(connection, below_zero, {"cost": remainder}, {}).whole
+    found = tally_where(connection, refunded, {"cost": remainder}, f"first AND {remainder} < 0")
     ledger.set_aside("negative_net_cost", found, members.locate, "member")
 
     netted = ", ".join(

@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 
 import duckdb
+import numpy as np
+import pyarrow as pa
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, Snapshots
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.tally import store
+
+_HASHES_A_PASS = 25_000_000  # 200 MB
 
 
 @dataclass(frozen=True)
@@ -21,17 +25,33 @@ class Repeats:
     clashes: int = 0
 
 
-def repeated_keys(connection: duckdb.DuckDBPyConnection, relation: str, key: str) -> str | None:
+def repeated_keys(
+    connection: duckdb.DuckDBPyConnection, relation: str, key: str, rows: int
+) -> str | None:
     """SQL that holds for the rows whose `key` repeats, and by chance for a few more; None for none.
 
-    Hashes take a fraction of the memory and time that millions of ids take as text.
+    Sorted hashes take a fraction of the memory and time that grouping millions of ids takes.
+    `relation` has at most `rows` rows.
     """
-    table, rows = store(
-        connection,
-        "repeated",
-        f"SELECT hash({key}) AS digest FROM {relation} GROUP BY digest HAVING count(*) > 1",
-    )
-    return f"hash({key}) IN (SELECT digest FROM {table})" if rows else None
+    passes = 1 + rows // _HASHES_A_PASS
+    repeated = []
+    for part in range(passes):
+        query = f"SELECT hash({key}) AS digest FROM {relation}"
+        if passes > 1:
+            query = f"FROM ({query}) WHERE digest % {passes} = {part}"
+        batches = connection.sql(query).to_arrow_reader()
+        digests = np.concatenate(
+            [np.empty(0, np.uint64), *(each[0].to_numpy() for each in batches)]
+        )
+        digests.sort()
+        repeated.append(np.unique(digests[1:][digests[1:] == digests[:-1]]))
+    found = pa.table({"digest": np.concatenate(repeated)})
+    if not len(found):
+        return None
+    connection.register("repeated_digests", found)
+    table, _ = store(connection, "repeated", "FROM repeated_digests")
+    connection.unregister("repeated_digests")
+    return f"hash({key}) IN (SELECT digest FROM {table})"
 
 
 def find_repeats(
@@ -39,7 +59,6 @@ def find_repeats(
 ) -> Repeats:
     if not data.member:
         return Repeats()
-    used = f"(FROM {members.rows} WHERE reason IS NULL AND member IS NOT NULL)"
     if isinstance(data.exposure, CoverDates):
         key = "member"
         order = "PARTITION BY member ORDER BY cover_start, row_id"
@@ -50,10 +69,11 @@ def find_repeats(
     else:
         key = "member, cover_start" if isinstance(data.exposure, Snapshots) else "member, period"
         clash = f"count(*) OVER (PARTITION BY {key}) > 1"
-    repeated = repeated_keys(connection, used, key)
+    repeated = repeated_keys(connection, members.usable, key, members.table.rows)
     if repeated is None:
         return Repeats()
-    query = f"SELECT row_id, member, {clash} AS clash FROM {used} WHERE {repeated}"
+    query = f"""SELECT row_id, member, {clash} AS clash FROM {members.usable}
+        WHERE member IS NOT NULL AND {repeated}"""
     table, _ = store(connection, "repeats", query)
     [(clashes,)] = connection.execute(f"SELECT count(*) FROM {table} WHERE clash").fetchall()
     return Repeats(table, clashes)

@@ -1,9 +1,10 @@
-"""Exact sums and example rows, for many conditions in one scan."""
+"""Exact sums and example rows, for many conditions at once."""
 
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import duckdb
 
@@ -27,7 +28,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class Tallies:
-    """The tally of all rows, and of those that meet each condition."""
+    """The tally of all rows, without examples, and of those that meet each condition."""
 
     whole: Tally
     where: Mapping[str, Tally]
@@ -42,31 +43,47 @@ def tally(
     row: str = "row_id",
     count: str = "count(*)",
 ) -> Tallies:
-    """Scan `relation` once. `sums`, `conditions`, `row` and `count` are SQL."""
-    flags = [f"coalesce({condition}, false)" for condition in conditions.values()]
-    parts = [
+    """Sum `relation`, in all and by condition. `sums`, `conditions`, `row` and `count` are SQL.
+
+    Clean data take one plain scan. A second one, of the rows that meet a condition, is grouped.
+    """
+    totals = [count] + [
         f"sum(floor({value})::BIGINT), sum((({value} - floor({value})) * {_SCALE})::BIGINT)"
         for value in (f"({each})::DOUBLE" for each in sums.values())
     ]
-    selected = ", ".join([*flags, count, f"min({row}, {EXAMPLES})", *parts])
-    groups = []
-    for record in connection.execute(f"SELECT {selected} FROM {relation} GROUP BY ALL").fetchall():
-        size, examples, *halves = record[len(flags) :]
-        totals = {
+
+    def read(values: Sequence[Any], examples: Sequence[int] = ()) -> Tally:
+        size, *halves = values
+        exact = {
             name: (whole or 0) + Fraction(fraction or 0, _SCALE)
             for name, whole, fraction in zip(sums, halves[::2], halves[1::2], strict=True)
         }
-        groups.append((record, Tally(int(size or 0), totals, tuple(examples or ()))))
+        return Tally(int(size or 0), exact, tuple(examples))
+
+    selected = ", ".join([*(f"bool_or({test})" for test in conditions.values()), *totals])
+    [whole] = connection.execute(f"SELECT {selected} FROM {relation}").fetchall()
+    met = [name for name, found in zip(conditions, whole, strict=False) if found]
+    groups: dict[str, list[Tally]] = {name: [] for name in conditions}
+    if met:
+        flags = [f"({conditions[name]})" for name in met]
+        query = f"""SELECT {", ".join(flags)}, min({row}, {EXAMPLES}), {", ".join(totals)}
+            FROM {relation} WHERE {" OR ".join(flags)} GROUP BY ALL"""
+        for record in connection.execute(query).fetchall():
+            group = read(record[len(met) + 1 :], record[len(met)])
+            for name in itertools.compress(met, record):
+                groups[name].append(group)
     return Tallies(
-        combine([group for _, group in groups]),
-        {
-            name: combine([group for record, group in groups if record[position]])
-            for position, name in enumerate(conditions)
-        },
+        read(whole[len(conditions) :]), {name: _combine(found) for name, found in groups.items()}
     )
 
 
-def combine(tallies: Sequence[Tally]) -> Tally:
+def tally_where(
+    connection: duckdb.DuckDBPyConnection, relation: str, sums: Mapping[str, str], condition: str
+) -> Tally:
+    return tally(connection, f"(FROM {relation} WHERE {condition})", sums, {"": "true"}).where[""]
+
+
+def _combine(tallies: Sequence[Tally]) -> Tally:
     names = {name for each in tallies for name in each.sums}
     return Tally(
         sum(each.count for each in tallies),
