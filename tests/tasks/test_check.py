@@ -59,7 +59,7 @@ def test_data_that_a_run_refuses_still_get_their_page(tmp_path, members):
     assert "A run would stop" in page
     assert "&lt;b&gt;$1 to $2" in page
     assert "SECRET" not in page + json.dumps(summary)
-    with pytest.raises(mlpricing.InputError, match="raise data.max_set_aside"):
+    with pytest.raises(mlpricing.InputError, match=r"raise data\.max_set_aside"):
         mlpricing.run(plan, tmp_path / "run", workers=1)
     assert not (tmp_path / "run").exists()
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import duckdb
 
 from mlpricing.config.data import DataSection
-from mlpricing.config.data_parts import CoverDates
+from mlpricing.config.data_parts import CoverDates, Snapshots
 from mlpricing.data.accounting.exposure import date_literal
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import ROW_REASONS, Ledger, Totals
