@@ -138,5 +138,6 @@ def _shifts(cells: pd.DataFrame) -> list[Block]:
         "Each cell's premium against the one from the same margins fitted apart. Both are "
         f"rebalanced to the same total. Weighted by exposure, a premium moves by {typical:.1%}."
     )
-    table = Table(cells, formats={"change": "+.1%"})
+    # The premiums themselves stand in the pricing matrix, where controls and caps are applied.
+    table = Table(cells[["cell", "exposure", "change"]], formats={"change": "+.1%"})
     return [chart("copula_against_independence", figure, caption), Details("By cell", [table])]

@@ -90,13 +90,9 @@ class NegativeBinomial(Count):
 
     def log_mass(self, y: Array) -> Number:
         size = plain(self.size)
-        values, index = np.unique(y, return_inverse=True)
         ways = chain(
-            (-scipy_special.betaln(size, values + 1) - np.log(size + values))[index],
-            (
-                self.size,
-                (scipy_special.digamma(size + values) - scipy_special.digamma(size))[index],
-            ),
+            -scipy_special.betaln(size, y + 1) - np.log(size + y),
+            (self.size, lambda: scipy_special.digamma(size + y) - scipy_special.digamma(size)),
         )
         return ways + self.log_zero() - y * f.softplus(f.log(self.size) - self.log_mean)
 

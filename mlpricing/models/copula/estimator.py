@@ -32,7 +32,6 @@ from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 
 Choice = str | Sequence[str] | None
-_KNOWN = dict(zip(CHOICES, map(list, (SEVERITIES, COUNTS, FAMILIES)), strict=True))
 
 
 class Copula(PricingEstimator):
@@ -60,7 +59,7 @@ class Copula(PricingEstimator):
 
     def check_params(self, factors: Sequence[Factor]) -> None:
         require_number("random_state", self.random_state, 0, whole=True)
-        self._open()
+        self.candidates()
 
     def learn(self, sample: Sample) -> None:
         if whole_claims(sample).max() == 1 and not sample.cell_rows:
@@ -68,8 +67,9 @@ class Copula(PricingEstimator):
                 "copula: no member has more than one claim, so the data say nothing of dependence. "
                 "The prices stand, but theta means nothing."
             )
-        self._trials = [self._try(sample, params) for params in self.candidates()]
-        chosen = self.settle(self._trials) if self._trials else self._open()[0]
+        candidates = self.candidates()
+        self._trials = [self._try(sample, each) for each in candidates if len(candidates) > 1]
+        chosen = self.settle(self._trials) if self._trials else candidates[0]
         try:
             self.model_ = fit_model(sample, **chosen)
         except FitError as error:
@@ -86,15 +86,28 @@ class Copula(PricingEstimator):
         return {}
 
     def candidates(self) -> list[dict[str, Any]]:
-        candidates = self._open()
-        return candidates if len(candidates) > 1 else []
+        options = []
+        for name, known in zip(CHOICES, ([*SEVERITIES], [*COUNTS], [*FAMILIES]), strict=True):
+            given = getattr(self, name)
+            listed = given if isinstance(given, list | tuple) else [given]
+            if given is not None:
+                if not listed:
+                    raise InputError(f"params.{name} is empty. List some of {', '.join(known)}.")
+                for each in listed:
+                    require_choice(name, each, known)
+            options.append([each for each in known if given is None or each in listed])
+        return [dict(zip(CHOICES, each, strict=True)) for each in itertools.product(*options)]
 
     def evaluate(self, train: Sample, held: Sample) -> Evaluation:
         return Evaluation(*self._with({}).fit_sample(train).price(held.codes))
 
     def assess(self, sample: Sample) -> dict[str, Any]:
-        fit = fit_model(sample, **self._open()[0]).fit
-        return diagnostics.assessment(experience_of(sample)[1], fit, self.random_state)
+        (params,) = self.candidates()
+        fit, seed = fit_model(sample, **params).fit, self.random_state
+        return sample.cached(
+            (fit.candidate, seed),
+            lambda: diagnostics.assessment(experience_of(sample)[1], fit, seed),
+        )
 
     def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
         winner = ranking(trials).iloc[0]
@@ -106,8 +119,7 @@ class Copula(PricingEstimator):
         fit, experience = self.model_.fit, experience_of(sample)[1]
         chosen = {name: getattr(fit.candidate, name) for name in CHOICES}
         errors = experience.std_errors(fit)
-        criteria = diagnostics.assessment(experience, fit, self.random_state)
-        summary = fit_summary(self.model_, errors) | criteria
+        summary = fit_summary(self.model_, errors) | self._with(chosen).assess(sample)
         candidates = ranking(trials or self._trials or [self._try(sample, chosen)])
         self.findings_ |= {
             "fit": summary,
@@ -153,20 +165,6 @@ class Copula(PricingEstimator):
     def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
         self.model_, self.findings_ = JointModel.from_json(state["model"]), state["findings"]
         self._trials = []
-
-    def _open(self) -> list[dict[str, Any]]:
-        """Every candidate that the parameters allow."""
-        options = []
-        for name, known in _KNOWN.items():
-            given = getattr(self, name)
-            listed = given if isinstance(given, list | tuple) else [given]
-            if given is not None:
-                if not listed:
-                    raise InputError(f"params.{name} is empty. List some of {', '.join(known)}.")
-                for each in listed:
-                    require_choice(name, each, known)
-            options.append([each for each in known if given is None or each in listed])
-        return [dict(zip(CHOICES, each, strict=True)) for each in itertools.product(*options)]
 
     def _with(self, params: Mapping[str, Any]) -> "Copula":
         return type(self)(**{**self.get_params(), **params})

@@ -79,10 +79,12 @@ class Experience:
 
     def fit(self, severity: str, count: str, family: str) -> JointFit:
         """The joint maximum likelihood fit, at the rotation with the highest likelihood."""
-        fits, errors = [], []
+        fits: list[JointFit] = []
+        errors = []
         for candidate, start in self._openings(Candidate(severity, count, family)):
             try:
-                maximum = self._joint(candidate, start).maximise()
+                rival = max((fit.loglik for fit in fits), default=-np.inf)
+                maximum = self._joint(candidate, start).maximise(rival)
             except FitError as error:
                 errors.append(error)
             else:
@@ -142,8 +144,9 @@ class Experience:
             turned = replace(candidate, rotation=rotation)
             best, start = _first_peak(lambda start: gain(turned, start), family.starts)  # noqa: B023
             openings.append((best, turned, start))
+        openings.sort(key=lambda opening: -opening[0])
         # A rotation that starts no better than independence leans the wrong way.
-        kept = [each for each in openings if each[0] > 0] or [max(openings, key=lambda x: x[0])]
+        kept = [opening for opening in openings if opening[0] > 0] or openings[:1]
         return [(turned, start) for _, turned, start in kept]
 
     def _joint(self, candidate: Candidate, start: float) -> Likelihood:

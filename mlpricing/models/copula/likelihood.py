@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mlpricing.data.cells import distinct_rows
 from mlpricing.models.copula import special as f
 from mlpricing.models.copula.counts import COUNTS, Count, Truncated
 from mlpricing.models.copula.dependence import Dependence
@@ -58,6 +60,11 @@ class Outcomes:
     log_average: Array
     truncated: bool
 
+    @cached_property
+    def kinds(self) -> tuple[Array, Array]:
+        """A row for each distinct cell, exposure and count, and which of those each row is."""
+        return distinct_rows(np.column_stack([self.cell, self.log_exposure, self.claims]))
+
 
 @dataclass(frozen=True)
 class Jump:
@@ -87,9 +94,8 @@ class RowLikelihood:
 
     def count_margin(self, at: Coordinates) -> Number:
         """log g(y)."""
-        outcomes = self._outcomes
-        log_mean = at["frequency"] + outcomes.log_exposure
-        return self._candidate.count_at(at, log_mean, outcomes.truncated).log_mass(outcomes.claims)
+        first, kind = self._outcomes.kinds
+        return take(self._count(at).log_mass(self._outcomes.claims[first]), kind)
 
     def joint(self, at: Coordinates) -> Number:
         """log h(x, y)."""
@@ -107,16 +113,26 @@ class RowLikelihood:
 
     def count_terms(self, at: Coordinates) -> tuple[Number, Jump]:
         """log g(y) on every row, and the jump on the costed ones."""
-        outcomes, log_mass = self._outcomes, self.count_margin(at)
-        log_mean = take(at["frequency"] + outcomes.log_exposure, outcomes.costed)
-        claims, mass = outcomes.claims[outcomes.costed], take(log_mass, outcomes.costed)
-        after = self._candidate.count_at(at, log_mean, outcomes.truncated).logit(claims)
+        (first, kind), count = self._outcomes.kinds, self._count(at)
+        claims = self._outcomes.claims[first]
+        log_mass, after = count.log_mass(claims), count.logit(claims)
         # G(y - 1) = G(y) - g(y) saves a second incomplete gamma or beta function.
-        later = np.flatnonzero(claims > int(outcomes.truncated))
-        step, logit = take(mass, later), take(after, later)
+        above_least = claims > int(self._outcomes.truncated)
+        step, logit = take(log_mass, above_least), take(after, above_least)
         below = -f.softplus(-logit)
         before = below + f.log_complement(step - below) - f.log_sum(below - logit, step)
-        return log_mass, Jump(mass, after, before, later)
+        costed = kind[self._outcomes.costed]
+        later = np.flatnonzero(above_least[costed])
+        before = take(before, (np.cumsum(above_least) - 1)[costed[later]])
+        return take(log_mass, kind), Jump(
+            take(log_mass, costed), take(after, costed), before, later
+        )
+
+    def _count(self, at: Coordinates) -> Count | Truncated:
+        """The count's distribution for each kind of row."""
+        first = self._outcomes.kinds[0]
+        log_mean = take(at["frequency"], first) + self._outcomes.log_exposure[first]
+        return self._candidate.count_at(at, log_mean, self._outcomes.truncated)
 
     def _remembered(
         self, at: Coordinates, names: tuple[str, str], compute: Callable[[Coordinates], Any]

@@ -69,11 +69,11 @@ class Likelihood:
         for name, part in self._slices.items():
             self._prior[part, part] = coordinates[name].prior
 
-    def maximise(self) -> Maximum:
-        """Projected quasi-Newton steps from the coordinates' starts."""
+    def maximise(self, rival: float = -np.inf) -> Maximum:
+        """Projected quasi-Newton steps, given up once a `rival` log-likelihood is beyond reach."""
         start = np.concatenate([each.start for each in self._coordinates.values()])
         with np.errstate(all="ignore"):
-            point = self._climb(self._at(np.clip(start, self._lower, self._upper)))
+            point = self._climb(self._at(np.clip(start, self._lower, self._upper)), rival)
         return Maximum(self._split(point.vector), point.loglik)
 
     def std_errors(self, values: Mapping[str, Array]) -> dict[str, Array]:
@@ -86,7 +86,7 @@ class Likelihood:
         errors[free] = np.sqrt(np.diag(np.linalg.inv(information)))
         return self._split(errors)
 
-    def _climb(self, point: _Point) -> _Point:
+    def _climb(self, point: _Point, rival: float) -> _Point:
         if not np.isfinite(point.objective):
             raise FitError("the likelihood is zero at the starting values")
         age = _STEPS_PER_HESSIAN
@@ -95,7 +95,8 @@ class Likelihood:
                 information, age = _positive(self._information(point)), 0
             step = self._step(point, information)
             gain = step @ point.gradient
-            if gain < _TOLERANCE:
+            # Out of reach: six times the predicted gain, and a margin, would not close the gap.
+            if gain < _TOLERANCE or point.loglik + 3 * gain + 10 < rival:
                 return point
             following = self._search(point, step)
             if following is not None:

@@ -25,34 +25,32 @@ log_gamma = differentiable(lambda x, y: special.digamma(x))(special.gammaln)
 erfcx = differentiable(lambda x, y: 2 * x * y - 2 / np.sqrt(np.pi))(special.erfcx)
 
 
-@differentiable(lambda x, y: -np.expm1(-y))
-def softplus(x: Array) -> Array:
+def softplus(x: Number) -> Number:
     """log(1 + e^x). For a logit x it is -log(1 - p), and softplus(-x) is -log p."""
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    at = plain(x)
+    value = np.maximum(at, 0) + np.log1p(np.exp(-np.abs(at)))
+    return chain(value, (x, lambda: np.exp(at - value)))
 
 
-@differentiable(lambda x, y: np.exp(-softplus(-x) - y))
-def log_softplus(x: Array) -> Array:
+def log_softplus(x: Number) -> Number:
     """log(softplus(x)), which does not underflow."""
-    return np.log(softplus(np.maximum(x, _NEGLIGIBLE))) + np.minimum(x - _NEGLIGIBLE, 0)
+    held = np.maximum(plain(x), _NEGLIGIBLE)
+    inner = softplus(held)
+    return chain(np.log(inner) + (plain(x) - held), (x, lambda: np.exp(held - inner) / inner))
 
 
-def _hazard_slope(x: Array, _: Array) -> Array:
-    hazard = np.exp(np.maximum(x, _NEGLIGIBLE))
-    return hazard / -np.expm1(-hazard)
-
-
-@differentiable(_hazard_slope)
-def hazard_logit(x: Array) -> Array:
+def hazard_logit(x: Number) -> Number:
     """The logit of 1 - exp(-e^x): the inverse of `log_softplus`."""
-    hazard = np.exp(np.maximum(x, _NEGLIGIBLE))
-    return hazard + np.log(-np.expm1(-hazard)) + np.minimum(x - _NEGLIGIBLE, 0)
+    held = np.maximum(plain(x), _NEGLIGIBLE)
+    hazard = np.exp(held)
+    chance = -np.expm1(-hazard)
+    return chain(hazard + np.log(chance) + (plain(x) - held), (x, lambda: hazard / chance))
 
 
-@differentiable(lambda x, y: -np.exp(x - y))
-def log_complement(x: Array) -> Array:
+def log_complement(x: Number) -> Number:
     """log(1 - e^x), for x below zero."""
-    return np.log(-np.expm1(x))
+    rest = -np.expm1(plain(x))
+    return chain(np.log(rest), (x, lambda: 1 - 1 / rest))
 
 
 @differentiable(lambda x, y: np.tanh(x))

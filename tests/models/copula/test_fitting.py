@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 from mlpricing.models.copula.counts import COUNTS
 from mlpricing.models.copula.dual import Dual
@@ -152,7 +153,32 @@ def test_fit_matches_r(shared, known, family):
     fit = known.experience(claimants).fit("gamma", "poisson", family)
     assert "any_claim" not in fit.values
     assert fit.loglik == pytest.approx(reference["loglik"], abs=0.01)
-    theta = fit.candidate.dependence_at(fit.shapes).family.theta
-    assert theta == pytest.approx(reference["theta"], abs=0.002)
     assert_allclose(fit.values["severity"], reference.filter(like="severity:"), atol=0.002)
     assert_allclose(fit.values["frequency"], reference.filter(like="count:"), atol=0.002)
+    theta = fit.candidate.dependence_at(fit.shapes).family.theta
+    if family == "gaussian":
+        assert theta == pytest.approx(reference["theta"], abs=0.002)
+    else:
+        # R's optimiser stops at θ = 2.1447, short of the maximum of its own likelihood.
+        loglik, start = frank_loglik(known.experience(claimants)), reference.to_numpy()[1:]
+        assert loglik(start) == pytest.approx(reference["loglik"], abs=1e-6)
+        scale = np.append(0.1, np.full(13, 0.02))
+        peak = optimize.minimize(lambda step: -loglik(start + step * scale), np.zeros(14), tol=1e-3)
+        assert fit.loglik > reference["loglik"]
+        assert theta == pytest.approx(start[0] + peak.x[0] * scale[0], abs=2e-4)
+
+
+def frank_loglik(rows):
+    """The gamma, Poisson and Frank log-likelihood, straight from the textbook."""
+    design, average = rows.design[rows.cell], rows.cost / rows.claims
+
+    def loglik(values):
+        theta, dispersion = values[:2]
+        cost = stats.gamma(1 / dispersion, scale=dispersion * np.exp(design @ values[2:8]))
+        count = stats.poisson(rows.exposure * np.exp(design @ values[8:]))
+        a = np.expm1(-theta * cost.cdf(average))
+        b = np.expm1(-theta * (1 - count.sf([rows.claims, rows.claims - 1]) / count.sf(0)))
+        after, before = (1 + a) * b / (np.expm1(-theta) + a * b)
+        return np.sum(cost.logpdf(average) + np.log(after - before))
+
+    return loglik
