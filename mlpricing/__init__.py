@@ -13,9 +13,15 @@ _HOMES = {
     "check": "tasks.check",
     "quote": "tasks.quote",
     "load_model": "tasks.quote",
+    "compare": "tasks.compare",
+    "promote": "tasks.promote",
+    "rollback": "tasks.promote",
+    "history": "tasks.promote",
+    "monitor": "tasks.monitor",
     "PricingEstimator": "models.base",
     "Forecaster": "models.series.base",
     "InputError": "errors",
+    "RunError": "errors",
     "PricingWarning": "errors",
 }
 __all__ = list(_HOMES)

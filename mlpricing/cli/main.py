@@ -13,7 +13,19 @@ import typer
 from mlpricing import __version__
 from mlpricing.errors import InputError, PricingWarning, RunError, redact, was_interrupted
 
-COMMANDS = ("run", "check", "init", "simulate", "quote", "ui")
+COMMANDS = (
+    "run",
+    "check",
+    "init",
+    "simulate",
+    "quote",
+    "compare",
+    "promote",
+    "rollback",
+    "history",
+    "monitor",
+    "ui",
+)
 
 app = typer.Typer(
     add_completion=False,

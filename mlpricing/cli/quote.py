@@ -3,11 +3,37 @@ from typing import Annotated
 
 import typer
 
+from mlpricing.cli.options import TrackingUri
+from mlpricing.cli.serving_options import Formats, Model
 
-def quote(model: str, members: str, out: Annotated[Path, typer.Option()]) -> None:
+
+def quote(
+    model: Model,
+    members: Annotated[list[str], typer.Argument(help="The rows to price: files or a glob.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .csv.gz or .parquet file.")],
+    prefix: Annotated[
+        str, typer.Option(metavar="TEXT", help="Put this before the name of each added column.")
+    ] = "",
+    on: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Take ages from birth dates on this day.")
+    ] = None,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Add the multipliers that make up each price.")
+    ] = False,
+    formats: Formats = None,
+    tracking_uri: TrackingUri = None,
+) -> None:
     """Price the rows of a file with a saved model."""
+    from mlpricing.config.reading import parse_format
     from mlpricing.tasks import quote as task
-    from mlpricing.tasks.output import staged_file, write_csv
 
-    with staged_file(out) as path:
-        write_csv(task.quote(model, members), path)
+    task.quote(
+        model,
+        members,
+        out,
+        prefix=prefix,
+        on=on,
+        explain=explain,
+        format=parse_format(formats),
+        tracking_uri=tracking_uri,
+    )

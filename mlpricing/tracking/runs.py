@@ -4,6 +4,7 @@ import contextlib
 import getpass
 import math
 import re
+import shutil
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -43,8 +44,14 @@ class SweepRun:
         self, models: Sequence[ModelRecord], folder: Path, tags: Mapping[str, str]
     ) -> list[str]:
         """Log the ranked models with their trials and their folders, and return their run ids."""
+        from mlpricing.tracking import flavor
         from mlpricing.tracking.served import log_model
 
+        # Before the store is touched, so that the folders are whole even if it is down.
+        for model in models:
+            if ((saved := folder / "models" / model.label) / MANIFEST).exists():
+                shutil.copy(folder / flavor.EXPERIMENT, saved)
+                flavor.write_flavor(saved, model.estimator)
         run_ids, now = [], _now() + len(models)
         with reaching(self.uri):
             for rank, model in enumerate(models, 1):
@@ -58,7 +65,7 @@ class SweepRun:
                 self._log_trials(run_id, model)
                 saved = folder / "models" / model.label
                 for file in sorted(saved.glob("*.*")):
-                    if file.is_file() and file.name != MANIFEST:
+                    if file.is_file() and file.name not in (MANIFEST, *flavor.FILES):
                         self.client.log_artifact(run_id, str(file))
                 if (saved / MANIFEST).exists():
                     log_model(self.client, self.experiment_id, run_id, saved, model)

@@ -1,12 +1,100 @@
-"""A saved model in MLflow."""
+"""A saved model in MLflow: logging it, and answering `mlflow.pyfunc` and the REST server."""
 
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from mlpricing.config.base import level_text
+from mlpricing.data.factors import column_of, numbers_of
+from mlpricing.errors import InputError, nearest
+from mlpricing.models.inputs import Inputs, parse_day
+from mlpricing.models.priced import PricingModel
+from mlpricing.models.saved import load_saved
+from mlpricing.tracking import flavor
 from mlpricing.tracking.records import ModelRecord
+
+if TYPE_CHECKING:
+    from mlpricing.models.series.saved import SavedForecaster
 
 
 def log_model(
     client: Any, experiment_id: str, run_id: str, folder: Path, record: ModelRecord
 ) -> None:
-    client.log_artifacts(run_id, str(folder), "model")
+    """Log the model in `folder` as `runs:/RUN_ID/model`."""
+    if not (folder / flavor.MLMODEL).exists():
+        flavor.write_flavor(folder, record.estimator)
+    with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
+        copy = shutil.copytree(folder, Path(scratch, "model"))
+        flavor.add_guide(copy, run_id)
+        client.log_artifacts(run_id, str(copy), "model")
+
+
+@dataclass(frozen=True)
+class ServedPrices:
+    """One row of `quote`'s added columns for each member."""
+
+    model: PricingModel
+
+    def predict(
+        self, members: pd.DataFrame, params: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        with _bad_request():
+            on = parse_day((params or {}).get("on"), "params.on")
+            inputs = Inputs.of(self.model, members.__contains__, on, "params.on")
+            values = {name: column_of(members, own.name) for name, own in inputs.columns.items()}
+            prices = self.model.price(*inputs.encode(values))
+        inputs.warn_of_surprises()
+        return pd.DataFrame(prices, index=members.index)
+
+    def get_raw_model(self) -> PricingModel:
+        return self.model
+
+
+@dataclass(frozen=True)
+class ServedForecasts:
+    """For each row, the first `horizon` steps of its `series`, or of all of them."""
+
+    model: "SavedForecaster"
+
+    def predict(self, asked: pd.DataFrame) -> pd.DataFrame:
+        with _bad_request():
+            names = asked["series"] if "series" in asked else [None] * len(asked)
+            rows = zip(numbers_of("horizon", asked["horizon"].array), names, strict=True)
+            tables = [self._answer(horizon, name) for horizon, name in rows]
+        return pd.concat(tables, ignore_index=True) if tables else self.model.forecast().head(0)
+
+    def _answer(self, horizon: float, series: Any) -> pd.DataFrame:
+        if not (horizon.is_integer() and 1 <= horizon <= self.model.horizon):
+            raise InputError(f"horizon {horizon:g}: expected a step from 1 to {self.model.horizon}")
+        table = self.model.forecast(int(horizon))
+        if pd.isna(series):
+            return table
+        if (name := level_text(series)) not in set(table["series"]):
+            raise InputError(f"there is no series {name!r}.{nearest(name, set(table['series']))}")
+        return table[table["series"] == name]
+
+    def get_raw_model(self) -> "SavedForecaster":
+        return self.model
+
+
+def _load_pyfunc(folder: str) -> ServedPrices | ServedForecasts:
+    """MLflow calls this by its name, which saved models therefore fix for good."""
+    model = load_saved(Path(folder))
+    return ServedPrices(model) if isinstance(model, PricingModel) else ServedForecasts(model)
+
+
+@contextmanager
+def _bad_request() -> Iterator[None]:
+    """The server shows the message of MLflow's own error, and a traceback for any other."""
+    from mlflow.exceptions import MlflowException
+
+    try:
+        yield
+    except InputError as error:
+        raise MlflowException.invalid_parameter_value(str(error)) from None

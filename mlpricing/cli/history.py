@@ -1,0 +1,28 @@
+from typing import Annotated
+
+import typer
+
+from mlpricing.cli.options import TrackingUri
+from mlpricing.cli.serving_options import Name
+
+
+def history(
+    name: Name,
+    checks: Annotated[
+        bool, typer.Option("--checks", help="Also show each promotion's checks.")
+    ] = False,
+    tracking_uri: TrackingUri = None,
+) -> None:
+    """List the moves of production: who, when, which run, and the gate's result."""
+    import textwrap
+
+    from mlpricing.cli.terminal import table_text
+    from mlpricing.tasks import promote as task
+
+    moves = task.history(name, tracking_uri=tracking_uri)
+    if moves.empty:
+        print(f"No model of {name} has been promoted yet.")
+        return
+    print(table_text(moves.drop(columns="checks").rename(columns={"run_id": "run"})))
+    for move in moves[moves["action"] == "promote"].itertuples() if checks else ():
+        print(f"\nVersion {move.version}\n{textwrap.indent(str(move.checks), '  ')}")

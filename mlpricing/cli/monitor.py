@@ -1,0 +1,55 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mlpricing.cli.options import TrackingUri
+from mlpricing.cli.serving_options import DataSettings, Formats, Model
+
+_BREACHES_SHOWN = 20
+
+
+def monitor(
+    model: Model,
+    file: Annotated[list[str], typer.Argument(help="Newer rows, laid out like the model's own.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")],
+    fail_on_breach: Annotated[
+        bool, typer.Option("--fail-on-breach", help="Exit 1 on a breach, for schedulers.")
+    ] = False,
+    false_alarms: Annotated[
+        float, typer.Option(metavar="SHARE", help="The chance of any breach if nothing changed.")
+    ] = 0.05,
+    tolerance: Annotated[
+        float, typer.Option(metavar="SHARE", help="A gap to accept however certain it is.")
+    ] = 0.0,
+    settings: DataSettings = None,
+    formats: Formats = None,
+    tracking_uri: TrackingUri = None,
+) -> None:
+    """Compare actual with expected claims and cost on newer rows, and measure drift."""
+    from mlpricing.cli.terminal import table_text
+    from mlpricing.config.reading import parse_format
+    from mlpricing.errors import RunError
+    from mlpricing.evaluation.monitoring import MEASURES
+    from mlpricing.tasks import monitor as task
+
+    result = task.monitor(
+        model,
+        file,
+        out,
+        settings or (),
+        false_alarms=false_alarms,
+        tolerance=tolerance,
+        format=parse_format(formats),
+        tracking_uri=tracking_uri,
+    )
+    overall = result.actual_expected.head(len(MEASURES))
+    count = len(result.breaches)
+    found = f"{count or 'No'} {'breaches' if count > 1 else 'breach'}"
+    print(
+        f"\n{table_text(overall[['measure', 'actual', 'expected', 'ratio', 'lower', 'upper']])}\n"
+    )
+    print("\n  ".join([found, *result.breaches[:_BREACHES_SHOWN]]))
+    print(f"\nReport: {out / 'report.html'}", flush=True)
+    if count and fail_on_breach:
+        raise RunError(f"{found}, and --fail-on-breach is set")

@@ -1,0 +1,89 @@
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mlpricing.cli.options import TrackingUri
+from mlpricing.cli.serving_options import DataSettings, Formats, Name
+
+if TYPE_CHECKING:
+    from mlpricing.evaluation.impact import Impact
+    from mlpricing.tasks.promote import Promotion
+
+_CELLS_SHOWN = 8
+
+
+def promote(
+    name: Name,
+    model: Annotated[
+        str | None, typer.Option(metavar="LABEL", help="Default: the run's best model.")
+    ] = None,
+    run_id: Annotated[
+        str | None, typer.Option(metavar="ID", help="A sweep or one model. Default: the latest.")
+    ] = None,
+    data: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Rows that neither model was fitted on.")
+    ] = None,
+    settings: DataSettings = None,
+    formats: Formats = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show the impact and the checks, and move nothing.")
+    ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Override the gate. The history records it.")
+    ] = False,
+    tracking_uri: TrackingUri = None,
+) -> None:
+    """Check a model, and make it the one at models:/NAME@production."""
+    from mlpricing.config.reading import parse_format
+    from mlpricing.tasks import promote as task
+
+    result = task.promote(
+        name,
+        model,
+        run_id=run_id,
+        data=data,
+        overrides=settings or (),
+        format=parse_format(formats),
+        dry_run=dry_run,
+        force=force,
+        tracking_uri=tracking_uri,
+        review=_show,
+    )
+    uri = f"models:/{name}@production"
+    if result.version is None:
+        print(f"Dry run: nothing moved. The gate would {'pass' if result.passed else 'refuse'} it.")
+    elif result.version == result.previous:
+        print(f"{uri} is already {result.model} of that run, as version {result.version}.")
+    else:
+        print(f"{uri} is now version {result.version}: {result.model}{', forced' * force}.")
+
+
+def _show(result: "Promotion") -> None:
+    from mlpricing.tasks.promote import outcome
+
+    print(f"Candidate:  {result.model}, run {result.run_id}")
+    print(f"Production: {f'version {result.previous}' if result.previous else 'none yet'}\n")
+    if result.impact:
+        print(f"Impact on {result.impact_title}\n{_impact_text(result.impact)}\n")
+    print("Gate")
+    for check in result.checks:
+        print(f"  {check.name:<9}{outcome(check):<8} {check.detail}")
+    print(flush=True)
+
+
+def _impact_text(impact: "Impact") -> str:
+    import textwrap
+
+    from mlpricing.cli.terminal import table_text
+
+    (before, after), cells = impact.totals, impact.cells.head(_CELLS_SHOWN)
+    spread = impact.spread
+    lines = [
+        f"Total premium: {before:,.0f} to {after:,.0f} ({after / before - 1:+.2%})",
+        "Spread of price changes, by exposure:",
+        "".join(f"{name:>9}" for name in spread),
+        "".join(f"{change:>+9.1%}" for change in spread.values()),
+        "Cells that move most:",
+        table_text(cells.assign(change=[f"{change:+7.1%}" for change in cells["change"]])),
+    ]
+    return textwrap.indent("\n".join(lines), "  ")

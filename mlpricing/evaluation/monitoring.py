@@ -1,0 +1,98 @@
+"""Actual against expected for every level of every factor, and the drift of the mix."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from mlpricing.evaluation.deviations import Deviations, stability_index
+
+# The customary mark of a major shift in the population stability index.
+DRIFT_LIMIT = 0.25
+OVERALL = "(all)"
+MEASURES = ("claims", "cost")
+
+
+@dataclass
+class Grouping:
+    """Running sums by the levels of one factor. `trained` is their exposure in training."""
+
+    name: str
+    labels: Sequence[str]
+    trained: np.ndarray | None = None
+    exposure: np.ndarray = field(init=False)
+    deviations: dict[str, Deviations] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.exposure = np.zeros(len(self.labels))
+        self.deviations = {measure: Deviations(len(self.labels)) for measure in MEASURES}
+
+    def add(
+        self,
+        member: np.ndarray,
+        level: np.ndarray,
+        exposure: np.ndarray,
+        amounts: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    ) -> None:
+        """`amounts` holds each row's actual and expected amount, for each of `MEASURES`."""
+        self.exposure += np.bincount(level, exposure, len(self.labels))
+        for measure, deviations in self.deviations.items():
+            deviations.add(member, level, *amounts[measure])
+
+
+def actual_against_expected(
+    groupings: Sequence[Grouping], trained: float, false_alarms: float, tolerance: float
+) -> pd.DataFrame:
+    """A row for each measure and level. The first grouping is the whole portfolio.
+
+    The intervals hold all at once with probability 1 - `false_alarms` (Šidák's correction).
+    The model's prices rest on a sample too, of exposure `trained`, and they allow for its noise.
+    """
+    tests = len(MEASURES) * sum(int((own.exposure > 0).sum()) for own in groupings)
+    miss = 1 - (1 - false_alarms) ** (1 / tests)
+    tables = []
+    for grouping in groupings:
+        share = np.full(len(grouping.labels), grouping.exposure.sum() / trained)
+        if grouping.trained is not None:
+            np.divide(grouping.exposure, grouping.trained, out=share, where=grouping.trained > 0)
+        for measure, own in grouping.deviations.items():
+            lower, upper = own.interval(miss, 1 + share)
+            columns = {
+                "factor": grouping.name,
+                "level": grouping.labels,
+                "measure": measure,
+                "exposure": grouping.exposure,
+                "actual": own.actual,
+                "expected": own.expected,
+                "ratio": own.ratio,
+                "lower": lower,
+                "upper": upper,
+                "breach": (lower > 1 + tolerance) | (upper < 1 - tolerance),
+            }
+            tables.append(pd.DataFrame(columns)[grouping.exposure > 0])
+    return pd.concat(tables, ignore_index=True)
+
+
+def drift(groupings: Sequence[Grouping], members: int) -> pd.DataFrame:
+    """Each level's share of exposure in training and now, with its factor's stability index."""
+    tables = []
+    for grouping in groupings:
+        if (trained := grouping.trained) is None:
+            continue
+        present = (trained > 0) | (grouping.exposure > 0)
+        before, after = trained[present], grouping.exposure[present]
+        index = stability_index(before, after)
+        # With few members the index is large by chance: n times it is about chi-squared.
+        chance = stats.chi2.isf(1e-4, max(len(before) - 1, 1)) / members
+        columns = {
+            "factor": grouping.name,
+            "level": np.asarray(grouping.labels)[present],
+            "training_share": before / before.sum(),
+            "share": after / after.sum(),
+            "stability_index": index,
+            "breach": index > max(DRIFT_LIMIT, 3 * chance),
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)

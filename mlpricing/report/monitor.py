@@ -1,0 +1,102 @@
+"""The report of `monitor`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.data.summary import Summary
+from mlpricing.evaluation.monitoring import DRIFT_LIMIT, MEASURES, OVERALL
+from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
+from mlpricing.report.data_check import summary_section
+from mlpricing.report.page import Block, Chart, Details, Notice, Page, Section, Table, Text
+
+_RATIOS = dict.fromkeys(("ratio", "lower", "upper"), ".3f")
+_AMOUNTS = dict.fromkeys(("exposure", "actual", "expected"), ",.0f")
+_LEVELS_DRAWN, _BREACHES_LISTED = 24, 12
+_ALARM = colour(3)
+
+
+def monitor_page(
+    settings: Mapping[str, Any],
+    summary: Summary,
+    table: pd.DataFrame,
+    drift: pd.DataFrame,
+    breaches: Sequence[str],
+    notices: Sequence[str],
+) -> Page:
+    verdict: list[Block] = [Notice(f"Note that {notice}") for notice in notices]
+    verdict += [Notice(f"Breach in {sentence}") for sentence in breaches[:_BREACHES_LISTED]]
+    if len(breaches) > _BREACHES_LISTED:
+        verdict.append(Text(f"The tables below mark all {len(breaches)} breaches."))
+    if not breaches:
+        verdict.append(Text("No breach: every group is within its interval, and the mix holds."))
+    method = (
+        "A ratio is actual over expected. Its interval comes from the members' own deviations, and "
+        "allows for the noise in the training rows. If nothing has changed, all the intervals hold "
+        f"1 at once in about {1 - settings['false_alarms']:.4g} of such reports. A breach is an "
+        f"interval that lies wholly outside 1 ± {settings['tolerance']:g}. Claims that are not yet "
+        "reported make recent periods look low."
+    )
+    overall = _shown(table[table["factor"] == OVERALL]).drop(columns="level")
+    verdict += [Table(overall, "All rows.", _RATIOS | _AMOUNTS), Text(method)]
+
+    by_factor: list[Block] = []
+    for name, own in table[table["factor"] != OVERALL].groupby("factor", sort=False):
+        by_factor.append(_factor_chart(str(name), own, drift[drift["factor"] == name]))
+        by_factor.append(
+            Details(f"{name}: the figures", [Table(_shown(own), "", _RATIOS | _AMOUNTS)])
+        )
+    indices = drift.drop_duplicates("factor")[["factor", "stability_index", "breach"]]
+    caption = (
+        "The population stability index of each factor's exposure against training. Below 0.1 is "
+        f"customarily stable, and above {DRIFT_LIMIT} is a breach unless the rows are too few."
+    )
+    mix = Table(_marked(indices), caption, {"stability_index": ".3f"})
+    sections = [
+        Section("Result", verdict),
+        Section("By factor", by_factor),
+        Section("Mix", [mix]),
+        summary_section(summary),
+    ]
+    return Page("Actual against expected", str(settings["model"]), sections)
+
+
+def _marked(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(breach=np.where(table["breach"], "breach", ""))
+
+
+def _shown(table: pd.DataFrame) -> pd.DataFrame:
+    return _marked(table.drop(columns="factor"))
+
+
+def _factor_chart(name: str, table: pd.DataFrame, drift: pd.DataFrame) -> Chart:
+    levels = table.groupby("level", sort=False)[["breach", "exposure"]].max()
+    first = levels.sort_values(["breach", "exposure"], ascending=False).index[:_LEVELS_DRAWN]
+    labels = [level for level in levels.index if level in first]
+    places = np.arange(len(labels))
+    figure, panels = new_figure(len(MEASURES) + (not drift.empty), height=2.7)
+    for measure, axes in zip(MEASURES, panels, strict=False):
+        own = table[table["measure"] == measure].set_index("level").loc[labels]
+        colours = [_ALARM if breach else colour(0) for breach in own["breach"]]
+        axes.axhline(1, color=INK, linewidth=0.8)
+        axes.vlines(places, own["lower"], own["upper"].clip(upper=100), colors=colours)
+        axes.scatter(places, own["ratio"], c=colours, s=16, zorder=3)
+        # One small group's interval must not flatten the others.
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.5 * max(own["ratio"].max(), 1.5)))
+        axes.set_title(f"{short(name)}: actual / expected {measure}")
+    if not drift.empty:
+        shares = drift.set_index("level").loc[labels]
+        panels[-1].bar(
+            places - 0.2, 100 * shares["training_share"], 0.4, color=GREY, label="training"
+        )
+        panels[-1].bar(places + 0.2, 100 * shares["share"], 0.4, color=colour(0), label="now")
+        panels[-1].set_title("share of exposure, %")
+        panels[-1].margins(y=0.25)
+        panels[-1].legend(ncols=2, loc="upper right")
+    for axes in panels:
+        label_levels(axes, labels)
+        axes.set_xlim(-0.6, len(labels) - 0.4)
+    left_out = len(levels) - len(labels)
+    return chart(name, figure, f"{left_out} smaller levels are only in the table." * bool(left_out))

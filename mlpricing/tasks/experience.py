@@ -1,0 +1,137 @@
+"""Members' rows with their outcomes, read once for one or two models and streamed by member."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from mlpricing.config.data import DataSection
+from mlpricing.config.data_parts import FactorSpec
+from mlpricing.data.portfolio import Portfolio, load_portfolio, refuse_excess
+from mlpricing.data.rows import Rows
+from mlpricing.tasks.fitted import Expected, Fitted, NewRows
+
+BATCH_ROWS = 250_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """All the rows of some members. `member` numbers them from 0, and `period` their periods."""
+
+    member: np.ndarray
+    period: np.ndarray
+    exposure: np.ndarray
+    claims: np.ndarray
+    cost: np.ndarray
+    chosen: np.ndarray
+    # One for each model.
+    expected: Sequence[Expected]
+
+
+@dataclass(frozen=True)
+class Experience:
+    """`views` holds the same rows for each model, with the columns under that model's names."""
+
+    data: DataSection
+    portfolio: Portfolio
+    models: Sequence[Fitted]
+    views: Sequence[Rows]
+    new: NewRows
+
+    @classmethod
+    def read(
+        cls, connection: duckdb.DuckDBPyConnection, models: Sequence[Fitted], new: NewRows
+    ) -> "Experience":
+        """Exposure and outcomes are as the first model's experiment defines them."""
+        data = models[0].experiment(new).data
+        variables, names = dict(data.variables), []
+        for fitted in models:
+            own = fitted.document["data"]
+            wanted = fitted.experiment(NewRows(data.path, new.overrides)).data.variables
+            if own.get("insured_value") not in (None, data.insured_value):
+                wanted = wanted | {own["insured_value"]: FactorSpec(kind="numeric")}
+            names.append({name: _include(variables, name, spec) for name, spec in wanted.items()})
+        data = data.model_copy(update={"factors": variables})
+        portfolio = load_portfolio(connection, data)
+        refuse_excess(portfolio.summary, data)
+        source = f"(SELECT *, exposure AS raw_exposure FROM {portfolio.rows})"
+        views = []
+        for own_names in names:
+            columns = {name: portfolio.columns[alias] for name, alias in own_names.items()}
+            views.append(Rows(connection, source, columns, tuple(portfolio.benefits)))
+        return cls(data, portfolio, models, views, new)
+
+    def batches(self, chosen: str = "true", projected: bool = False) -> Iterator[Batch]:
+        """`chosen` is SQL that marks some of the rows, which it may name `here`."""
+        rows, periods = self.views[0], self.portfolio.periods
+        selection = {
+            "who": "CASE WHEN member IS NULL THEN hash(row_id, 0) ELSE hash(member) END",
+            "period": "period",
+            "exposure": "exposure",
+            "insured_value": "insured_value",
+            "claims": f"{rows.total('claims')}::DOUBLE",
+            "cost": f"{rows.total('cost')}::DOUBLE",
+            "chosen": chosen,
+        } | {column: column for view in self.views for column in view.columns.values()}
+        for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
+            new = NewRows(self.data.path, self.new.overrides)
+            levels = fitted.levels_sql(view, periods, new, projected)
+            selection |= {f"level_{place}_{i}": f"({sql})::DOUBLE" for i, sql in enumerate(levels)}
+        columns = ", ".join(f"{sql} AS {name}" for name, sql in selection.items())
+        query = f"SELECT {columns} FROM {rows.source} here ORDER BY who, period, row_id"
+        for table in _whole_members(rows.connection.sql(query).to_arrow_reader(BATCH_ROWS)):
+            yield self._batch(table)
+        for fitted in self.models:
+            fitted.warn_of_surprises()
+
+    def _batch(self, table: pa.Table) -> Batch:
+        frame = table.to_pandas()
+        who, exposure, expected = frame["who"].to_numpy(), frame["exposure"].to_numpy(), []
+        for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
+            names: Mapping[str, str] = {
+                str(self.data.insured_value): "insured_value",
+                **view.columns,
+            }
+            columns = {name: frame[column].array for name, column in names.items()}
+            levels = frame[f"level_{place}_0"].to_numpy(), frame[f"level_{place}_1"].to_numpy()
+            expected.append(fitted.expected(columns, exposure, levels))
+        places = {period: place for place, period in enumerate(self.portfolio.periods)}
+        return Batch(
+            np.cumsum(np.append(0, who[1:] != who[:-1])),
+            frame["period"].map(places).fillna(0).to_numpy(np.intp),
+            exposure,
+            frame["claims"].to_numpy(),
+            frame["cost"].to_numpy(),
+            frame["chosen"].to_numpy(bool),
+            expected,
+        )
+
+
+def _include(variables: dict[str, FactorSpec], name: str, spec: FactorSpec) -> str:
+    """Add a model's factor to those that are read, and return the name under which it is."""
+    known = variables.get(name)
+    if known and (known.born, known.at) == (spec.born, spec.at):
+        # A number can be read from its text, but "01" cannot be read from its number.
+        variables[name] = spec if spec.kind == "categorical" else known
+        return name
+    if known:
+        # Headers match without regard to trailing spaces, so this reads the same column again.
+        name = f"{name} "
+    variables[name] = spec
+    return name
+
+
+def _whole_members(reader: pa.RecordBatchReader) -> Iterator[pa.Table]:
+    """The batches of rows sorted by `who`, cut again so that no member is in two."""
+    waiting = reader.schema.empty_table()
+    for batch in reader:
+        table = pa.concat_tables([waiting, pa.Table.from_batches([batch])])
+        who = table["who"].to_numpy()
+        cut = int(np.searchsorted(who, who[-1])) if len(batch) >= BATCH_ROWS else 0
+        if cut:
+            yield table[:cut]
+        waiting = table[cut:]
+    if len(waiting):
+        yield waiting

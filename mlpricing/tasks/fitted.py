@@ -1,0 +1,162 @@
+"""A saved pricing model with the experiment that made it, and what it expects of members' rows."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from mlpricing.config.loading import Overrides, load_experiment
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.config.reading import ReadOptions
+from mlpricing.data.adjustments import canonical_period, index_sql, shock_sql
+from mlpricing.data.database import literal
+from mlpricing.data.factors import describe_surprises
+from mlpricing.data.rows import Rows
+from mlpricing.errors import InputError
+from mlpricing.models import storage
+from mlpricing.models.priced import LOADED_PREMIUMS, PricingModel, Surprises
+from mlpricing.progress import say, warn
+from mlpricing.tasks.basis import Basis
+from mlpricing.tracking.flavor import EXPERIMENT
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows that take the place of an experiment's own, and changes to the way they are read."""
+
+    source: Any = None
+    overrides: Overrides = ()
+    options: ReadOptions = field(default_factory=ReadOptions)
+
+
+@dataclass(frozen=True)
+class Expected:
+    """For each row of a batch. `claims` and `cost` are over the row's exposure."""
+
+    claims: np.ndarray
+    cost: np.ndarray
+    # What the member would be quoted, per unit of exposure.
+    premium: np.ndarray
+    # By factor, the row's place in its labels, and the rows with each kind of surprise.
+    positions: Mapping[str, np.ndarray]
+    marks: Mapping[str, Mapping[str, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`title` names the model in messages."""
+
+    title: str
+    model: PricingModel
+    basis: Basis
+    document: Mapping[str, Any]
+    surprises: Surprises = field(default_factory=Surprises)
+
+    @classmethod
+    def load(cls, folder: Path, title: str) -> "Fitted":
+        model, basis = PricingModel.load(folder), Basis.load(folder)
+        with storage.loading(folder):
+            return cls(title, model, basis, yaml.safe_load((folder / EXPERIMENT).read_bytes()))
+
+    @property
+    def premium_name(self) -> str:
+        return "pure_premium" if self.model.loadings is None else LOADED_PREMIUMS[-1]
+
+    def experiment(self, new: NewRows | None = None) -> PricingExperiment:
+        """The experiment as it ran, or reading `new` in place of its own rows."""
+        new = new or NewRows()
+        options = new.options.model_dump(exclude_none=True)
+        formats = {f"data.format.{key}": value for key, value in options.items()}
+        # Only the keys that say how rows are read: the rest may name files that are gone.
+        keys = ("name", "seed", "data", "split", "sample", "matrix")
+        document = {key: self.document[key] for key in keys if key in self.document}
+        if self.basis.base_period is not None:
+            document["premium"] = {"base_period": self.basis.base_period}
+        experiment = load_experiment(document, new.overrides, new.source)
+        return load_experiment(experiment, formats) if formats else experiment
+
+    def levels_sql(
+        self, rows: Rows, periods: list[str], new: NewRows, projected: bool = False
+    ) -> tuple[str, str]:
+        """The multipliers on frequency and on severity from the base period to a row's own.
+
+        They undo the index and the shock. With `projected`, the target period's rows take the
+        model's projection instead.
+        """
+        data, frequency, severity = self.experiment(new).data, "1", "1"
+        target = (self.document.get("premium") or {}).get("target_period") if projected else None
+        target = target and canonical_period(target, "premium.target_period")
+        if self.basis.effects and periods:
+            effects = pd.DataFrame(self.basis.effects)
+            frequency = shock_sql(effects, self.document["shock"].get("by"), data, rows)
+        if data.index is not None:
+            base, others = self.basis.base_period, [each for each in periods if each != target]
+            known = _indexed(data.index, others, base)
+            if lacking := [period for period in others if period not in known]:
+                warn(
+                    f"data.index has no value for {', '.join(lacking)}, so {self.title} expects "
+                    f"the costs of {base} there. Add one with --set data.index.{lacking[0]}=VALUE."
+                )
+            if known:
+                severity = f"coalesce(1 / {index_sql(data.index, known, base)}, 1)"
+        if target in periods and target not in self.basis.periods:
+            say(f"The rows of {target} are compared with the projected premium")
+            frequency, severity = (
+                f"CASE WHEN period = {literal(target)} THEN {literal(by)} ELSE {otherwise} END"
+                for by, otherwise in zip(self._projection(), (frequency, severity), strict=True)
+            )
+        return frequency, severity
+
+    def expected(
+        self, columns: Mapping[str, Any], exposure: np.ndarray, levels: tuple[Any, Any]
+    ) -> Expected:
+        """A control takes the row's own level where that was fitted, and is otherwise held."""
+        model, positions, marks = self.model, {}, {}
+        codes = np.empty((len(exposure), len(model.factors)), order="F")
+        for place, factor in enumerate(model.factors):
+            codes[:, place], marked = factor.encode(columns[factor.name])
+            if factor.name in model.held:
+                codes[np.any(list(marked.values()), axis=0), place] = model.held[factor.name]
+                continue
+            positions[factor.name], marks[factor.name] = factor.positions(codes[:, place]), marked
+            self.surprises.update(
+                {(factor.name, kind): int(own.sum()) for kind, own in marked.items() if own.any()}
+            )
+        insured = np.asarray(columns[model.insured_value], float) if model.insured_value else 1.0
+        if not np.all(insured > 0):
+            raise InputError(f"{self.title} needs a positive {model.insured_value!r} on every row")
+        quoted = model.price(codes, insured)
+        own = dataclasses.replace(model, held={}).price(codes, insured) if model.held else quoted
+        claims = own["frequency"] * exposure * levels[0]
+        cost = claims * own["severity"] * levels[1]
+        return Expected(claims, cost, quoted[self.premium_name], positions, marks)
+
+    def warn_of_surprises(self) -> None:
+        for sentence in describe_surprises(self.model.factors, self.surprises):
+            warn(f"for {self.title}, {sentence}")
+
+    def _projection(self) -> tuple[float, float]:
+        steps = [step for step in self.model.loadings or () if step.premium == LOADED_PREMIUMS[0]]
+        names = self.document["premium"].get("frequency_factors") or {}
+        whole = float(np.prod([step.multiplier for step in steps]))
+        frequency = float(np.prod([step.multiplier for step in steps if step.name in names]))
+        return frequency, whole / frequency
+
+
+def _indexed(index: Mapping[str, float] | str, periods: list[str], base: str | None) -> list[str]:
+    """Those of `periods` for which the index has a value."""
+
+    def covers(wanted: list[str]) -> bool:
+        try:
+            return bool(index_sql(index, wanted, base))
+        except InputError:
+            if not wanted:
+                raise
+            return False
+
+    return periods if covers([]) and covers(periods) else [p for p in periods if covers([p])]

@@ -1,0 +1,136 @@
+"""The checks that a pricing model must pass before it goes to production."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import stats
+
+from mlpricing.config.base import FRAME_PLACEHOLDER
+from mlpricing.data.database import connect
+from mlpricing.errors import InputError
+from mlpricing.evaluation.deviations import Deviations, PairedLoss, gamma_interval
+from mlpricing.evaluation.impact import Impact
+from mlpricing.tasks.experience import Experience
+from mlpricing.tasks.fitted import Fitted, NewRows
+from mlpricing.tasks.unfitted import Finder
+
+# How often a sound model is refused by chance, for its balance and for its accuracy.
+BALANCE_MISS, ACCURACY_MISS = 0.01, 0.025
+# With fewer members who claimed, an interval would rest on too little to mean anything.
+LEAST_CLAIMANTS = 20
+_ADVICE = "Give --data FILE, with rows that are new to both."
+
+
+@dataclass(frozen=True)
+class Check:
+    """`passed` is None for a check that could not be made and does not stop a promotion."""
+
+    name: str
+    passed: bool | None
+    detail: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    checks: list[Check] = field(default_factory=list)
+    impact: Impact | None = None
+    # Which premiums the impact compares, and on which rows.
+    impact_title: str = ""
+
+
+def judge(
+    candidate: Fitted, production: Fitted | None, new: NewRows, test_balance: float | None
+) -> Verdict:
+    """Balance and accuracy on rows that neither was fitted on, and the impact on all the rows.
+
+    `test_balance` is the candidate's own, from its run.
+    """
+    models = [candidate, production] if production else [candidate]
+    with connect() as connection:
+        try:
+            experience = Experience.read(connection, models, new)
+        except InputError as error:
+            if new.source is not None or new.overrides:
+                raise
+            reason = f"the run's data cannot be read for this: {error}"
+            if candidate.document["data"]["path"] == FRAME_PLACEHOLDER:
+                reason = f"{candidate.title} was fitted on a DataFrame, which is not stored"
+            return Verdict(_without_rows(models, reason, test_balance))
+        finder = Finder(experience)
+        found = [finder.unfitted(*pair) for pair in zip(models, experience.views, strict=True)]
+        balance, loss, exposure, impact = _measure(experience, [own.sql for own in found])
+
+    if balance.claimants < LEAST_CLAIMANTS:
+        reason = "; ".join(own.reason for own in found if own.reason) or "the rows are few"
+        left = f"only {balance.claimants} members with cost" if exposure else "no rows"
+        checks = _without_rows(models, f"{reason}. That leaves {left}", test_balance)
+        if new.source is not None:
+            checks = [Check("rows", False, f"{reason}. That leaves {left} in --data.")]
+    else:
+        whose = "neither model was" if production else "it was not"
+        trust = "" if all(own.verified for own in found) else ", taken on trust"
+        rows = f"{exposure:,.0f} of exposure, with {balance.claimants:,} members who had cost,"
+        low, high = balance.interval(BALANCE_MISS, 1 + exposure / candidate.basis.exposure)
+        checks = [
+            Check("rows", True, f"{rows} that {whose} fitted on{trust}"),
+            _balance(float(balance.ratio[0]), float(low[0]), float(high[0])),
+            *([_accuracy(loss)] if production else []),
+        ]
+    if not production:
+        return Verdict(checks)
+    names = " to ".join(dict.fromkeys([production.premium_name, candidate.premium_name]))
+    return Verdict(checks, impact, f"{names}, over {experience.portfolio.summary.used.rows:,} rows")
+
+
+def _measure(
+    experience: Experience, unfitted: Sequence[str]
+) -> tuple[Deviations, PairedLoss, float, Impact]:
+    candidate = experience.models[0]
+    factors = {factor.name: factor for factor in candidate.model.factors}
+    by = candidate.experiment(NewRows(experience.data.path, experience.new.overrides)).matrix_by
+    impact = Impact({name: factors[name].labels for name in by})
+    balance, loss, exposure = Deviations(1), PairedLoss(), 0.0
+    for batch in experience.batches(" AND ".join(f"({sql})" for sql in unfitted), projected=True):
+        (ours, *others), kept = batch.expected, batch.chosen
+        member, cost = batch.member[kept], batch.cost[kept]
+        balance.add(member, 0, cost, ours.cost[kept])
+        exposure += batch.exposure[kept].sum()
+        for theirs in others:
+            loss.add(member, batch.exposure[kept], cost, ours.cost[kept], theirs.cost[kept])
+            impact.add(ours.positions, batch.exposure, theirs.premium, ours.premium)
+    return balance, loss, exposure, impact
+
+
+def _balance(ratio: float, low: float, high: float, note: str = "") -> Check:
+    """`ratio` and its bounds are of actual over expected cost, the inverse of the balance."""
+    bounds = f"{1 / high:.3f} to {1 / low if low else np.inf:.3f}"
+    detail = (
+        f"expected cost is {1 / ratio:.3f} of actual ({1 - BALANCE_MISS:.0%} interval {bounds})"
+    )
+    return Check("balance", low <= 1 <= high, detail + note)
+
+
+def _accuracy(loss: PairedLoss) -> Check:
+    # The same prices from two fits may differ in their last digits, with no noise to excuse it.
+    worse = loss.gap > stats.norm.isf(ACCURACY_MISS) * loss.std_error + 1e-9
+    detail = (
+        f"premium deviance is {abs(loss.gap):.4g} {'above' if loss.gap > 0 else 'below'} "
+        f"production's (standard error {loss.std_error:.2g})"
+    )
+    return Check("accuracy", not worse, detail + ": worse beyond sampling noise" * bool(worse))
+
+
+def _without_rows(models: Sequence[Fitted], reason: str, test_balance: float | None) -> list[Check]:
+    """Two models cannot be compared. A first one still has the test of its own run."""
+    if len(models) > 1:
+        detail = f"there are none that neither model was fitted on: {reason}. {_ADVICE}"
+        return [Check("rows", False, detail)]
+    basis = models[0].basis
+    if basis.fitted_on_test_rows or not (test_balance and basis.test.get("cost")):
+        return [Check("balance", None, f"{reason}. Give --data FILE to check it on new rows.")]
+    cost, widening = basis.test["cost"], 1 + basis.test["exposure"] / basis.exposure
+    variance = np.array([basis.test["variance"] * widening])
+    bounds = gamma_interval(np.array([cost]), variance, BALANCE_MISS)
+    low, high = (float(bound[0]) / cost / test_balance for bound in bounds)
+    return [_balance(1 / test_balance, low, high, ", as its run recorded on the test rows")]

@@ -1,0 +1,171 @@
+"""Watching a model on newer rows: actual against expected, and the drift of the mix."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.config.loading import Overrides
+from mlpricing.config.reading import ReadOptions
+from mlpricing.data.database import connect
+from mlpricing.data.factors import MISSING, Factor
+from mlpricing.data.reading.opening import Readable
+from mlpricing.errors import InputError, RunError, redact
+from mlpricing.evaluation import monitoring
+from mlpricing.evaluation.monitoring import MEASURES, OVERALL, Grouping
+from mlpricing.models.storage import write_json
+from mlpricing.progress import say, warn
+from mlpricing.report.monitor import monitor_page
+from mlpricing.report.page import write_page
+from mlpricing.tasks.basis import row_fingerprint
+from mlpricing.tasks.experience import Experience
+from mlpricing.tasks.fitted import Fitted, NewRows
+from mlpricing.tasks.output import check_replaceable, staged_folder, write_csv
+from mlpricing.tasks.quote import read_options
+from mlpricing.tracking.fetching import model_folder
+from mlpricing.tracking.monitoring import log_monitoring
+from mlpricing.tracking.store import TrackingError, resolve_uri
+
+UNSEEN = "(unseen)"
+
+
+@dataclass(frozen=True)
+class Monitoring:
+    """The tables are `actual_expected.csv` and `drift.csv`. `breaches` has a sentence for each."""
+
+    actual_expected: pd.DataFrame = field(repr=False)
+    drift: pd.DataFrame = field(repr=False)
+    breaches: list[str]
+    folder: Path
+    run_id: str = ""
+
+
+def monitor(
+    model: str | os.PathLike[str],
+    data: Readable,
+    out: str | os.PathLike[str],
+    overrides: Overrides = (),
+    *,
+    false_alarms: float = 0.05,
+    tolerance: float = 0.0,
+    format: Mapping[str, Any] | ReadOptions | None = None,
+    tracking_uri: str | None = None,
+) -> Monitoring:
+    """Compare `data`, which is laid out like the model's own, with what the model expects of it.
+
+    If nothing has changed, about `false_alarms` of such calls find a breach in any group at all.
+    A ratio is a breach when its whole interval lies further than `tolerance` from 1.
+    """
+    if not 0 < false_alarms < 1:
+        raise InputError(f"--false-alarms {false_alarms}: expected a share, such as 0.05")
+    if not 0 <= tolerance < 1:
+        raise InputError(f"--tolerance {tolerance}: expected a share, such as 0.02")
+    uri, folder, title = resolve_uri(tracking_uri), Path(out).resolve(), redact(model)
+    check_replaceable(folder)
+    if (folder / "leaderboard.csv").exists():
+        raise InputError(f"--out {out}: this would replace the run in that folder. Name another.")
+    with model_folder(model, uri) as saved:
+        fitted = Fitted.load(saved, "the model")
+    with connect() as connection:
+        new = NewRows(data, overrides, read_options(format))
+        experience = Experience.read(connection, [fitted], new)
+        summary = experience.portfolio.summary
+        for line in summary.lines():
+            say(line)
+        notices = _notices(experience)
+        groupings, members = tally(experience)
+    table = monitoring.actual_against_expected(
+        groupings, fitted.basis.exposure, false_alarms, tolerance
+    )
+    drift = monitoring.drift(groupings, members)
+    result = Monitoring(table, drift, _breaches(table, drift), folder)
+    settings = {"model": title, "false_alarms": false_alarms, "tolerance": tolerance}
+    with staged_folder(folder) as staged:
+        write_csv(table, staged / "actual_expected.csv")
+        write_csv(drift, staged / "drift.csv")
+        write_json(staged / "data_summary.json", summary.as_dict(), indent=2)
+        page = monitor_page(settings, summary, table, drift, result.breaches, notices)
+        write_page(page, staged / "report.html")
+    files = ["actual_expected.csv", "drift.csv", "data_summary.json", "report.html"]
+    try:
+        name, paths = fitted.document["name"], [folder / file for file in files]
+        run_id = log_monitoring(uri, name, settings, _metrics(result), paths)
+    except TrackingError as error:
+        found = f"{len(result.breaches)} breaches"
+        raise RunError(
+            f"{error}\nThe report ({found}) is in {folder}, but not in MLflow."
+        ) from None
+    return dataclasses.replace(result, run_id=run_id)
+
+
+def tally(experience: Experience) -> tuple[list[Grouping], int]:
+    """The sums overall, by factor and by period, and the number of members."""
+    fitted, periods, members = experience.models[0], experience.portfolio.periods, 0
+    overall = Grouping(OVERALL, [OVERALL])
+    by_factor = [_grouping(factor, fitted.basis.mix[factor.name]) for factor in fitted.model.rated]
+    by_period = [Grouping("(period)", periods)] if len(periods) > 1 else []
+    for batch in experience.batches(projected=True):
+        (expected,) = batch.expected
+        amounts = {"claims": (batch.claims, expected.claims), "cost": (batch.cost, expected.cost)}
+        levels = [(overall, np.zeros_like(batch.member)), *((g, batch.period) for g in by_period)]
+        for grouping in by_factor:
+            level = expected.positions[grouping.name]
+            for kind, label in (("missing", MISSING), ("unseen", UNSEEN)):
+                marked = expected.marks[grouping.name].get(kind, False)
+                level = np.where(marked, grouping.labels.index(label), level)
+            levels.append((grouping, level))
+        for grouping, level in levels:
+            grouping.add(batch.member, level, batch.exposure, amounts)
+        members += int(batch.member[-1]) + 1
+    return [overall, *by_factor, *by_period], members
+
+
+def _grouping(factor: Factor, mix: list[float]) -> Grouping:
+    """Values that the model only stands in for are groups of their own."""
+    labels = list(dict.fromkeys([*factor.labels, MISSING, UNSEEN]))
+    return Grouping(factor.name, labels, np.pad(mix, (0, len(labels) - len(mix))))
+
+
+def _notices(experience: Experience) -> list[str]:
+    basis, notices = experience.models[0].basis, []
+    if row_fingerprint(experience.views[0]) in (basis.fitted_fingerprint, basis.all_fingerprint):
+        notices.append("these are the rows that the model was fitted on, so they flatter it.")
+    elif old := [period for period in experience.portfolio.periods if period in basis.periods]:
+        notices.append(f"the model was fitted on rows of {', '.join(old)}, which may flatter it.")
+    for notice in notices:
+        warn(notice)
+    return notices
+
+
+def _breaches(table: pd.DataFrame, drift: pd.DataFrame) -> list[str]:
+    sentences = []
+    for row in table[table["breach"]].itertuples():
+        where = "overall" if row.factor == OVERALL else f"{row.factor} {row.level}"
+        sentences.append(
+            f"{where}: actual {row.measure} {'are' if row.measure == 'claims' else 'is'} "
+            f"{row.ratio:.3f} of expected ({row.lower:.3f} to {row.upper:.3f})"
+        )
+    for row in drift[drift["breach"]].drop_duplicates("factor").itertuples():
+        sentences.append(
+            f"{row.factor}: the mix has moved (stability index {row.stability_index:.2f})"
+        )
+    return sentences
+
+
+def _metrics(result: Monitoring) -> dict[str, float]:
+    overall = result.actual_expected.head(len(MEASURES)).set_index("measure")
+    figures = {
+        f"{measure}_{name}": float(value)
+        for name in ("ratio", "lower", "upper")
+        for measure, value in overall[name].items()
+    }
+    return figures | {
+        "exposure": float(overall["exposure"].iloc[0]),
+        "largest_stability_index": float(result.drift["stability_index"].max()),
+        "breaches": len(result.breaches),
+    }
