@@ -13,7 +13,7 @@ from mlpricing.models.series.replay import Replay
 
 COVERAGE = 0.95
 _POWERS = np.linspace(0, 1.5, 31)
-_POWER_SPREAD = 0.25
+_POWER_SPREAD = 0.35
 # With no past error in any series, a random walk with steps of a quarter of the value.
 _IGNORANCE = 0.25
 
@@ -65,7 +65,9 @@ def _error_growth(errors: Array, stride: int) -> tuple[Array, Array, Array]:
     """Each series' a and b by likelihood, and the degrees of freedom at each step."""
     steps = np.arange(1, errors.shape[2] + 1)
     counts = (~np.isnan(errors)).sum(axis=1)
-    squares = np.nansum(errors**2, axis=1) / np.maximum(counts, 1)
+    # The latest errors come from models most like this one, and count four times the earliest.
+    recency = np.geomspace(0.25, 1, errors.shape[1])
+    squares = recency @ np.nan_to_num(errors**2) / np.maximum(recency @ ~np.isnan(errors), 0.25)
     # Errors from neighbouring origins share most of whatever has built up since the first step.
     shared = np.clip(1 - squares[:, :1] / np.maximum(squares, 1e-300), 0, 1)
     overlap = np.maximum(1, shared**2 * 0.75 * steps / stride + 1 / stride)
@@ -82,7 +84,7 @@ def _error_growth(errors: Array, stride: int) -> tuple[Array, Array, Array]:
     blind, seen = counts[:, 0] < 3, counts[:-1, 0] >= 3
     borrowed = np.median(size[:-1][seen]) if seen.any() else _IGNORANCE * (counts[:, 0] == 0)
     size = np.where(blind, np.maximum(size, borrowed), size)
-    return size, power, np.maximum(1.5 * independent, 3)
+    return size, power, np.maximum(1.2 * independent, 3)
 
 
 def _excess(errors: Array, spread: Array) -> Array:

@@ -1,0 +1,106 @@
+"""What a panel holds, and what about its series a user should know."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.data.panel import Panel, without_dropouts
+
+# What is done about each kind of series. Those in `_WARNINGS` can move a total.
+_TREATMENTS = {
+    "gaps": "have gaps, which are bridged for fitting and left out of the scores",
+    "dropouts": "fall to zero and straight back, or begin with zeros far below their values; "
+    "those zeros are read as missing reports",
+    "ends early": "end before the others; they are carried forward and count in the total (give "
+    "a series that has closed its zeros, or remove it)",
+    "starts late": "start after the others, and enter the backtest once they have a value",
+    "short": "are short, so they get little or no season and their intervals are rough",
+    "zeros": "have zeros, which MAPE leaves out",
+    "negative": "have negative values, so their forecasts may be negative",
+    "constant": "are constant",
+}
+_WARNINGS = ("gaps", "dropouts", "ends early", "short")
+_NAMED = 5
+
+
+@dataclass(frozen=True)
+class SeriesSummary:
+    """`kinds` lists the series of each kind that occurs, such as those with gaps."""
+
+    panel: Panel
+    kinds: dict[str, list[str]]
+
+    def headline(self) -> str:
+        panel = self.panel
+        first, last = panel.timeline.label(0), panel.timeline.label(panel.length - 1)
+        return (
+            f"{len(panel.names):,} {panel.timeline.frequency} series, {first} to {last} "
+            f"({panel.observed.sum():,} values)"
+        )
+
+    def warnings(self) -> list[str]:
+        return [self._sentence(kind) for kind in self.kinds if kind in _WARNINGS]
+
+    def remarks(self) -> list[str]:
+        return [self._sentence(kind) for kind in self.kinds if kind not in _WARNINGS]
+
+    def as_dict(self) -> dict[str, Any]:
+        panel = self.panel
+        return {
+            "series": len(panel.names),
+            "values": int(panel.observed.sum()),
+            "frequency": panel.timeline.frequency,
+            "first": panel.timeline.label(0),
+            "last": panel.timeline.label(panel.length - 1),
+            "notes": self.kinds,
+        }
+
+    def table(self) -> pd.DataFrame:
+        """A row for each series, with its levels where several columns name it."""
+        panel, times = self.panel, np.array(self.panel.times)
+        kinds = {kind: set(names) for kind, names in self.kinds.items()}
+        table = pd.DataFrame(
+            {
+                "series": panel.names,
+                "first": times[panel.starts],
+                "last": times[panel.ends - 1],
+                "values": panel.observed.sum(axis=1),
+                "missing": panel.ends - panel.starts - panel.observed.sum(axis=1),
+                "notes": [", ".join(k for k in kinds if name in kinds[k]) for name in panel.names],
+            }
+        )
+        if len(panel.levels) > 1:
+            for position, (column, levels) in enumerate(panel.levels.items(), start=1):
+                table.insert(position, f"{column}_level" if column in table else column, levels)
+        return table
+
+    def _sentence(self, kind: str) -> str:
+        names = self.kinds[kind]
+        listed = ", ".join(names[:_NAMED]) + (", ..." if len(names) > _NAMED else "")
+        return f"{len(names):,} of the series ({listed}) {_TREATMENTS[kind]}."
+
+
+def summarise_series(panel: Panel) -> SeriesSummary:
+    values, counts = panel.values, panel.observed.sum(axis=1)
+    found = {
+        "gaps": panel.ends - panel.starts > counts,
+        "dropouts": (np.isnan(without_dropouts(values)) & panel.observed).any(axis=1),
+        "ends early": panel.ends < panel.length,
+        "starts late": panel.starts > 0,
+        "short": counts < max(2 * panel.timeline.season, 8),
+        "zeros": (values == 0).any(axis=1),
+        "negative": (values < 0).any(axis=1),
+        "constant": (np.nanmin(values, axis=1) == np.nanmax(values, axis=1)) & (counts > 1),
+    }
+    kinds = {kind: [panel.names[row] for row in np.flatnonzero(found[kind])] for kind in found}
+    return SeriesSummary(panel, {kind: names for kind, names in kinds.items() if names})
+
+
+def fingerprint(panel: Panel) -> str:
+    digest = hashlib.sha256(repr((panel.names, panel.timeline)).encode())
+    for rows in (panel.values, *panel.covariates.values()):
+        digest.update(np.nan_to_num(rows, nan=np.inf).tobytes())
+    return digest.hexdigest()[:16]

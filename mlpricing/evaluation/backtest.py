@@ -1,0 +1,163 @@
+"""Fit forecasters at several origins, each from the values before it and nothing else."""
+
+import base64
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from sklearn.base import clone
+
+from mlpricing.data.panel import Panel
+from mlpricing.errors import InputError
+from mlpricing.evaluation.executor import Executor
+from mlpricing.evaluation.journal import Journal
+from mlpricing.models.series.base import Forecaster, Study
+from mlpricing.models.series.replay import Replay
+from mlpricing.progress import warn
+
+_DEFAULT_ORIGINS = 3
+_SHORTEST_WINDOW = 3
+# Fixed, so that no sum's rounding depends on the number of workers.
+_SERIES_IN_A_PIECE = 128
+# Windows are studied together up to this many series, which bounds the memory of past forecasts.
+_SERIES_AT_ONCE = 512
+
+# An origin, counted in steps known, and a model's label.
+Slot = tuple[int, str]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: Forecaster
+    seconds: float
+
+
+def backtest_origins(panel: Panel, horizon: int, asked: int | None) -> list[int]:
+    """How many steps are known at each origin, earliest first."""
+    length = panel.length
+    possible = (length - _SHORTEST_WINDOW) // horizon
+    if length <= _SHORTEST_WINDOW:
+        raise InputError(
+            f"data: there are only {length} times, and a backtest needs {_SHORTEST_WINDOW + 1}."
+        )
+    if asked is not None and asked > possible:
+        fix = f"Use at most {possible}, or" if possible else "Omit it, or use"
+        raise InputError(
+            f"backtest.origins: {asked} blocks of {horizon} steps need "
+            f"{asked * horizon + _SHORTEST_WINDOW} times, and the data has {length}. "
+            f"{fix} a shorter `horizon`."
+        )
+    if asked is None and length - horizon < max(_SHORTEST_WINDOW, length // 4):
+        origin = max(_SHORTEST_WINDOW, length // 2)
+        warn(
+            f"The data has only {length} times, so the backtest covers {length - origin} of the "
+            f"{horizon} steps. Forecasts beyond that are untested."
+        )
+        return [origin]
+    comfortable = (length - max(2 * panel.timeline.season, horizon, 8)) // horizon
+    count = asked or min(max(comfortable, 1), _DEFAULT_ORIGINS)
+    return [length - block * horizon for block in range(count, 0, -1)]
+
+
+def fit_windows(
+    estimators: Mapping[Slot, Forecaster],
+    panel: Panel,
+    horizon: int,
+    executor: Executor,
+    journal: Journal,
+    advance: Callable[[int], None] = lambda steps: None,
+) -> dict[Slot, Fitted]:
+    """Each estimator as `fit` on its origin's window leaves it. The journal keeps those done."""
+    origins = sorted({origin for origin, _ in estimators})
+    shared, together = (panel, horizon), max(1, _SERIES_AT_ONCE // len(panel.names))
+    fitted = {}
+    for first in range(0, len(origins), together):
+        windows = {origin: panel.window(origin)[0] for origin in origins[first : first + together]}
+        slots = [slot for slot in estimators if slot[0] in windows]
+        waiting = {slot: estimators[slot] for slot in slots if not journal.recall(_key(slot))}
+        studies = _study_parts(waiting, windows, executor, shared)
+        for slot, estimator in waiting.items():
+            start, window = time.perf_counter(), windows[slot[0]]
+            parts = [studies[slot[0], _identity(part)] for part in estimator.parts() or [estimator]]
+            study = parts[0][0]
+            if estimator.parts():
+                study = estimator.study(window, horizon, [part for part, _ in parts])
+            model = clone(estimator).adopt(window, horizon, study)
+            seconds = time.perf_counter() - start + sum(seconds for _, seconds in parts)
+            journal.keep(_key(slot), {"arrays": _pack(model), "seconds": seconds})
+        for slot in slots:
+            kept = journal.recall(_key(slot))
+            model = clone(estimators[slot]).restore(windows[slot[0]], *_unpack(kept["arrays"]))
+            fitted[slot] = Fitted(model, kept["seconds"])
+        advance(len(slots))
+    return fitted
+
+
+def _study_parts(
+    estimators: Mapping[Slot, Forecaster],
+    windows: Mapping[int, Panel],
+    executor: Executor,
+    shared: tuple[Panel, int],
+) -> dict[tuple[int, str], tuple[Study, float]]:
+    """One study, and its seconds, for each distinct estimator and window, however many use it."""
+    distinct = {
+        (origin, _identity(part)): part
+        for (origin, _), estimator in estimators.items()
+        for part in estimator.parts() or [estimator]
+    }
+    keys, pieces = [], []
+    for key, part in distinct.items():
+        count = len(windows[key[0]].names)
+        size = _SERIES_IN_A_PIECE if part.per_series else count
+        for first in range(0, count, size):
+            keys.append(key)
+            pieces.append((part, key[0], range(first, min(first + size, count))))
+    results: dict[tuple[int, str], list[tuple[Study, float]]] = {key: [] for key in distinct}
+    for key, result in zip(keys, executor.map(_study_piece, pieces, shared), strict=True):
+        results[key].append(result)
+    return {
+        key: (_join([study for study, _ in done]), sum(seconds for _, seconds in done))
+        for key, done in results.items()
+    }
+
+
+def _study_piece(
+    shared: tuple[Panel, int], piece: tuple[Forecaster, int, range]
+) -> tuple[Study, float]:
+    (panel, horizon), (estimator, origin, rows) = shared, piece
+    start = time.perf_counter()
+    study = estimator.study(panel.window(origin)[0].select(rows), horizon)
+    return study, time.perf_counter() - start
+
+
+def _join(studies: Sequence[Study]) -> Study:
+    if len(studies) == 1:
+        return studies[0]
+    state = {key: np.concatenate([each.state[key] for each in studies]) for key in studies[0].state}
+    forecasts = np.concatenate([each.replay.forecasts for each in studies])
+    return Study(state, Replay(studies[0].replay.origins, forecasts))
+
+
+def _identity(estimator: Forecaster) -> str:
+    return repr((type(estimator), sorted(estimator.get_params(deep=False).items())))
+
+
+def _key(slot: Slot) -> str:
+    return f"fit/{slot[1]}/{slot[0]}"
+
+
+def _pack(model: Forecaster) -> str:
+    arrays = {f"state/{key}": value for key, value in model.state_.items()}
+    arrays = {
+        key: np.array(each, order="C") for key, each in (arrays | {"widths": model.widths_}).items()
+    }
+    return base64.b64encode(safetensors.numpy.save(arrays)).decode()
+
+
+def _unpack(text: str) -> tuple[dict[str, Any], Any]:
+    arrays = safetensors.numpy.load(base64.b64decode(text))
+    widths = arrays.pop("widths")
+    return {key.removeprefix("state/"): value for key, value in arrays.items()}, widths

@@ -1,0 +1,88 @@
+"""Tune a forecaster on rolling origins inside one training window."""
+
+import time
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from mlpricing.config.experiment import Tuning
+from mlpricing.data.panel import Panel, without_dropouts
+from mlpricing.evaluation.executor import Executor
+from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.search import search
+from mlpricing.models.series.base import Forecaster
+from mlpricing.models.series.replay import REFITS
+from mlpricing.models.trial import Trial
+
+# A trial's cost must not grow with the panel.
+_MOST_SERIES = 200
+_EVERY = 4
+
+
+def open_space(estimator: Forecaster, fixed: Collection[str]) -> dict[str, Any]:
+    """The part of the search space that the user left to tuning."""
+    return {key: value for key, value in estimator.search_space().items() if key not in fixed}
+
+
+def tune_forecaster(
+    name: str,
+    estimator: Forecaster,
+    space: dict[str, Any],
+    window: Panel,
+    horizon: int,
+    tuning: Tuning,
+    seed: int,
+    *,
+    executor: Executor,
+    journal: Journal,
+    advance: Callable[[int], None],
+    study_prefix: str = "",
+) -> list[Trial]:
+    """The trials of a search that starts from the estimator's own parameters."""
+    sample = np.sort(np.random.default_rng(seed).permutation(len(window.names))[:_MOST_SERIES])
+    shared = (estimator, window.select(sample), horizon)
+    return search(
+        name,
+        space,
+        lambda batch, prune: executor.map(_run_trial, batch, shared),
+        tuning,
+        seed,
+        first=[estimator.get_params(deep=False)],
+        journal=journal,
+        advance=advance,
+        study_prefix=study_prefix,
+    )
+
+
+def chosen_params(trials: Sequence[Trial]) -> dict[str, Any]:
+    """The best trial that beats the first in every period by a clear margin, or else the first's.
+
+    A window holds only a few independent periods, so the plain best of many trials is mostly luck.
+    """
+    start = trials[0]
+    if start.state != "complete" or len(start.fold_values) < REFITS:
+        return {}
+
+    def surely_better(trial: Trial) -> bool:
+        gains = np.subtract(start.fold_values, trial.fold_values)
+        return bool(gains.min() > 0 and gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)))
+
+    better = [trial for trial in trials if trial.state == "complete" and surely_better(trial)]
+    return dict(min(better, key=lambda trial: trial.value or 0.0).params) if better else {}
+
+
+def _run_trial(shared: tuple[Forecaster, Panel, int], trial: Trial) -> Trial:
+    estimator, window, horizon = shared
+    start = time.perf_counter()
+    replay = clone(estimator).set_params(**trial.params).replay(window, horizon, _EVERY)
+    losses = 100 * replay.losses(without_dropouts(window.values))
+    periods = [each for each in np.array_split(losses, REFITS, axis=1) if (each >= 0).any()]
+    trial = replace(trial, seconds=time.perf_counter() - start)
+    if not periods:
+        return replace(trial, state="failed", reason="the window is too short to score a forecast")
+    value = float(np.nanmean(losses))
+    folds = [float(np.nanmean(each)) for each in periods]
+    return replace(trial, value=value, metrics={"scaled_error": value}, fold_values=folds)

@@ -1,0 +1,110 @@
+"""A weighted mean of other forecasters, weighted by how they fared inside the training window."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mlpricing.data.panel import Array, Panel, without_dropouts
+from mlpricing.errors import InputError
+from mlpricing.models.registry import build_estimator
+from mlpricing.models.series.base import Forecaster, State, Study
+from mlpricing.models.series.replay import REFITS, Replay
+
+_MOST_MEMBERS = 8
+_SHARES = 4
+_SMALLEST_WEIGHT = 0.03
+_MOST_POOLED = 16
+
+
+class Combination(Forecaster):
+    """Each series gets its own weights, from its own past errors and those of the whole panel."""
+
+    def __init__(
+        self, members: Sequence[str] = ("mlp", "ets", "drift", "naive"), random_state: int = 0
+    ) -> None:
+        self.members = members
+        self.random_state = random_state
+
+    def parts(self) -> Sequence[Forecaster]:
+        members = self.members
+        if (
+            not isinstance(members, list | tuple)
+            or not all(isinstance(name, str) for name in members)
+            or not 1 <= len(set(members)) == len(members) <= _MOST_MEMBERS
+        ):
+            raise InputError(
+                f"combination: `members` must list 1 to {_MOST_MEMBERS} different estimators, "
+                f"not {members!r}"
+            )
+        parts = [build_estimator(name, {}, Forecaster, self.random_state) for name in members]
+        if any(isinstance(part, Combination) for part in parts):
+            raise InputError("combination: a combination cannot be one of the `members`")
+        return parts
+
+    def study(self, panel: Panel, horizon: int, parts: Sequence[Study] = ()) -> Study:
+        replays = [part.replay for part in parts]
+        weights, past = choose_weights(without_dropouts(panel.values), replays)
+        state = {"weights": weights}
+        for index, part in enumerate(parts):
+            state |= {f"{index}/{key}": value for key, value in part.state.items()}
+        mixed = np.einsum("msoh,som->soh", np.array([each.forecasts for each in replays]), past)
+        return Study(state, Replay(replays[0].origins, mixed))
+
+    def project(self, state: State, panel: Panel, horizon: int) -> Array:
+        mixed = np.zeros((len(panel.names), horizon))
+        for index, part in enumerate(self.parts()):
+            prefix = f"{index}/"
+            own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+            mixed += state["weights"][:, index, None] * part._continue(own, panel, horizon)
+        return mixed
+
+    def describe(self) -> Mapping[str, pd.DataFrame]:
+        weights = pd.DataFrame(self.state_["weights"], columns=list(self.members))
+        weights.insert(0, "series", self.history_.names)
+        return {"weights": weights}
+
+
+def choose_weights(values: Array, replays: Sequence[Replay]) -> tuple[Array, Array]:
+    """Weights by series and member; and by series, origin and member for the past forecasts.
+
+    The latter are chosen without the errors of their own period, or intervals would run narrow.
+    """
+    members = len(replays)
+    picks = itertools.combinations_with_replacement(range(members), _SHARES)
+    lattice = np.array([np.bincount(pick, minlength=members) for pick in picks]) / _SHARES
+    actuals = replays[0].actuals(values)
+    count, origins, horizon = actuals.shape
+    losses = np.zeros((count, origins, len(lattice)))
+    for row, actual in enumerate(actuals):
+        errors = np.nan_to_num([replay.forecasts[row] - actual for replay in replays])
+        losses[row] = np.abs(np.tensordot(lattice, errors, 1)).sum(axis=2).T
+    # Rounding must not tell apart mixtures that are all exact.
+    losses += 1e-9 * np.nansum(np.abs(actuals), axis=2, keepdims=True)
+    # Errors from neighbouring origins overlap, so each origin counts for less than one.
+    evidence = (~np.isnan(actuals)).any(axis=2) / np.sqrt(max(horizon, 4))
+
+    def weights(used: NDArray[np.bool_]) -> Array:
+        return _weigh(lattice, losses[:, used].sum(axis=1), evidence[:, used].sum(axis=1))
+
+    periods = np.arange(origins) * REFITS // max(origins, 1)
+    apart = np.stack([weights(periods != period) for period in range(REFITS)], axis=1)
+    return weights(periods >= 0), apart[:, periods]
+
+
+def _weigh(lattice: Array, losses: Array, evidence: Array) -> Array:
+    """The mean of the mixtures in `lattice`, each weighted by the likelihood of its past errors.
+
+    Little evidence leaves the weights near equal, where picking the best mixture would chase noise.
+    """
+    losses = losses + 1e-300
+    own = -np.log(losses / losses.min(axis=1, keepdims=True)).clip(max=3) * evidence[:, None]
+    informed = max((evidence > 0).sum(), 1)
+    # Series move together, so a panel is worth far fewer series than it holds.
+    score = own + own.sum(axis=0) / informed * min(2 * np.sqrt(informed), _MOST_POOLED)
+    likelihood = np.exp(score - score.max(axis=1, keepdims=True))
+    weights = likelihood @ lattice / likelihood.sum(axis=1, keepdims=True)
+    weights[weights < _SMALLEST_WEIGHT] = 0
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
