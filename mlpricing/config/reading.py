@@ -47,7 +47,8 @@ class ReadOptions(Section):
         None, ge=1, le=1000, description="The row that holds the column names, counted from 1."
     )
     total_row: bool | None = Field(
-        None, description="Whether the last row holds totals, and is to be left out."
+        None,
+        description="`true` leaves out the last row as totals; `false` takes every row for data.",
     )
 
     @field_validator("encoding")

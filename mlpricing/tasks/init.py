@@ -126,7 +126,7 @@ def _outcome_lines(roles: Roles) -> Iterator[str]:
             yield _noted("  count: users", "guess: no column seems to count claims")
         yield _noted(f"  cost: {_scalar(outcome.cost.name)}", "guess")
     else:
-        yield _noted("  benefits:", "guess: priced apart, then summed; delete any to skip it")
+        yield _noted("  benefits:", "guess: priced apart, then summed")
         for outcome in roles.outcomes:
             assert outcome.claims is not None
             columns = _mapping({"claims": outcome.claims.name, "cost": outcome.cost.name})
@@ -149,7 +149,7 @@ def _claims_file_lines(roles: Roles, claims: str, out: Path, options: ReadOption
 
 
 def _factor_lines(roles: Roles) -> Iterator[str]:
-    yield _noted("  factors:", "guess: keep only what is known, and lawful to use, at a quote")
+    yield _noted("  factors:", "guess: keep what is known at a quote, and lawful")
     if roles.born:
         dated = roles.period or isinstance(roles.exposure, dict)
         day = "" if dated else f", at: {datetime.date.today().year}-01-01"

@@ -57,7 +57,9 @@ def test_claim_lines_add_up_to_the_member_rows_and_lie_within_cover(portfolio):
     assert (rows["lines"].fillna(0) == rows["claims"]).all()
     np.testing.assert_allclose(rows["paid"].fillna(0), rows["cost"], atol=1e-6)
     length = np.where(rows["year"] == 2020, 366, 365)
-    assert not ((length + 1 - rows["first"].dt.day_of_year) / length > rows["exposure"] + 1e-6).any()
+    assert not (
+        (length + 1 - rows["first"].dt.day_of_year) / length > rows["exposure"] + 1e-6
+    ).any()
 
 
 def test_the_seed_fixes_the_portfolio_and_a_shock_changes_only_its_year():

@@ -164,8 +164,7 @@ def is_outcome(column: Profile, costs: Sequence[Profile]) -> bool:
 
 def _gives_away(column: Profile, cost: Profile) -> bool:
     """A rating factor shifts the chance of a claim. An outcome all but settles it."""
-    free = ~_positive(cost)
-    codes = pd.factorize(column.levels, use_na_sentinel=False)[0]
+    free, codes = ~_positive(cost).to_numpy(), column.codes
     if free.any():
         usual = codes == np.bincount(codes[free]).argmax()
         expected = free.mean() * (~usual).sum()
@@ -173,7 +172,8 @@ def _gives_away(column: Profile, cost: Profile) -> bool:
             return True
     if column.numbers is None or cost.numbers is None or (~free).sum() < 20:
         return False
-    ranks = pd.DataFrame({"column": column.numbers, "cost": cost.numbers})[~free].dropna().rank()
+    pairs = pd.DataFrame({"column": column.numbers, "cost": cost.numbers})[~free]
+    ranks = pairs.dropna().head(5000).rank()
     return bool(ranks.corr().iloc[0, 1] > 0.9)  # type: ignore[operator]
 
 

@@ -30,6 +30,7 @@ _HOLDER_WORDS = frozenset(
     ]
 )
 _NUMBER_WORDS = frozenset(["no", "nr", "num", "number", "code", "ref"])
+_QUANTITY_WORDS = frozenset(["income", "salary", "value", "sum", "members", "lives", "days"])
 _PERSONAL_WORDS = frozenset(
     ["surname", "firstname", "lastname", "address", "email", "phone", "telephone"]
 )
@@ -167,14 +168,14 @@ def _is_id(column: Profile, period: Profile | None) -> bool:
         return True
     if column.is_dated or (column.numbers is not None and not column.is_whole):
         return False
-    if outcomes.cost_columns([column]) or column.has(("income", "salary", "value", "sum")):
+    if outcomes.cost_columns([column]) or column.has(_QUANTITY_WORDS):
         return False
     # A label that is all but never repeated within a period.
     return column.distinct > 100 and _share_unique([column], period) > 0.99
 
 
 def _share_unique(key: Sequence[Profile], period: Profile | None) -> float:
-    levels = {n: column.levels for n, column in enumerate([*key, *filter(None, [period])])}
+    levels = {n: column.codes for n, column in enumerate([*key, *filter(None, [period])])}
     return float(1 - pd.DataFrame(levels).duplicated().mean())
 
 

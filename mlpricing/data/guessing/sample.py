@@ -2,26 +2,38 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
+from numpy.typing import NDArray
 
 from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import connect
 from mlpricing.data.reading.batches import read_batches
 from mlpricing.data.reading.opening import Readable
+from mlpricing.data.reading.request import Kind
 from mlpricing.data.reading.table import Column, read_table
 from mlpricing.errors import InputError
+
+Values: TypeAlias = pd.Series
 
 _MOST_ROWS = 200_000
 _PROBE_ROWS = 500
 # So large a share of numbers makes the rest typing errors, which reading will then point out.
 _MOSTLY = 0.98
+# Any reading that fits will do here: `run` asks which is meant.
+_DECIMAL_MARKS = (ReadOptions(decimal="."), ReadOptions(decimal=","))
+_DATE_ORDERS = (
+    ReadOptions(date_order="dmy", latest_year=2049),
+    ReadOptions(date_order="mdy", latest_year=2049),
+)
 
 TIME_WORDS = frozenset(
     [
@@ -59,9 +71,9 @@ class Profile:
     """One column of the sample. `numbers` and `periods` are None where it holds none."""
 
     name: str
-    levels: "pd.Series[Any]"
-    numbers: "pd.Series[Any] | None"
-    periods: "pd.Series[Any] | None"
+    levels: Values
+    numbers: Values | None
+    periods: Values | None
 
     @cached_property
     def words(self) -> tuple[str, ...]:
@@ -69,13 +81,18 @@ class Profile:
 
     @cached_property
     def distinct(self) -> int:
-        return int((self.levels if self.numbers is None else self.numbers).nunique())
+        return int(self.levels.nunique())
 
     @cached_property
     def is_whole(self) -> bool:
         return self.numbers is not None and bool((self.numbers.dropna() % 1 == 0).all())
 
-    @property
+    @cached_property
+    def codes(self) -> NDArray[np.intp]:
+        """A number for each level, a missing value included."""
+        return np.asarray(pd.factorize(self.levels, use_na_sentinel=False)[0])
+
+    @cached_property
     def is_dated(self) -> bool:
         """Whether it holds days or months."""
         return self.periods is not None and bool(self.periods.str.contains(r"-\d").any())
@@ -98,7 +115,7 @@ def profile_columns(source: Readable, options: ReadOptions) -> list[Profile]:
     sample = _sample(source, options)
     with connect() as connection:
         return [
-            _profile(connection, field.name.strip(), column.to_pandas(types_mapper=pd.ArrowDtype))
+            _profile(connection, field.name.strip(), column)
             for field, column in zip(sample.schema, sample.columns, strict=True)
             if not pa.types.is_nested(field.type) and not re.fullmatch(r"column \d+", field.name)
         ]
@@ -117,34 +134,38 @@ def _sample(source: Readable, options: ReadOptions) -> pa.Table:
     return pa.concat_tables(parts)
 
 
-def _profile(connection: DuckDBPyConnection, name: str, values: "pd.Series[Any]") -> Profile:
-    def parse(values: "pd.Series[Any]", column: Column, options: ReadOptions) -> "pd.Series[Any]":
-        table = read_table(connection, values.to_frame("x"), {"x": column}, options)
-        query = f"SELECT x FROM {table.name} ORDER BY source_row"
-        parsed: pd.Series[Any] = connection.sql(query).to_arrow_table()["x"].to_pandas()
-        return parsed
+def _profile(connection: DuckDBPyConnection, name: str, values: pa.ChunkedArray) -> Profile:
+    # Each distinct value is parsed once, and `codes` spreads the results over the rows.
+    codes, distinct = pd.factorize(
+        values.to_pandas(types_mapper=pd.ArrowDtype), use_na_sentinel=False
+    )
 
-    def attempt(
-        values: "pd.Series[Any]", column: Column, choices: list[ReadOptions]
-    ) -> "pd.Series[Any] | None":
+    def parse(written: Values, kind: Kind, choices: Sequence[ReadOptions]) -> Values | None:
         for options in choices:
-            try:
-                parse(values.head(_PROBE_ROWS), column, options)
-                parsed = parse(values, column, options)
-            except InputError:
-                continue
-            return parsed if parsed.notna().any() else None
+            with suppress(InputError):
+                table = read_table(
+                    connection, written.to_frame("x"), {"x": Column("x", kind)}, options
+                )
+                query = f"SELECT x FROM {table.name} ORDER BY source_row"
+                parsed: Values = connection.sql(query).to_arrow_table()["x"].to_pandas()
+                return parsed if parsed.notna().any() else None
         return None
 
-    levels = parse(values, Column("x", "text"), ReadOptions())
+    def by_row(parsed: Values) -> Values:
+        return parsed.take(codes).reset_index(drop=True)
+
+    levels = parse(pd.Series(distinct), "text", [ReadOptions()])
+    if levels is None:
+        return Profile(name, pd.Series(None, range(len(codes)), "str"), None, None)
     numbers = periods = None
-    if levels.head(_PROBE_ROWS * 10).str.contains(r"\d").any() or levels.head().isna().all():
-        marks = [ReadOptions(decimal="."), ReadOptions(decimal=",")]
-        numbers = attempt(levels, Column("x", "number"), marks)
-        if numbers is None and levels.nunique() > 20:
+    if levels.str.contains(r"\d").any():
+        numbers = parse(levels, "number", _DECIMAL_MARKS)
+        if numbers is None and len(levels) > 20:
             loose = pd.to_numeric(levels, errors="coerce")
-            numbers = loose if loose.count() >= _MOSTLY * levels.count() else None
-        if numbers is None or not TIME_WORDS.isdisjoint(name_words(name)):
-            orders = [ReadOptions(date_order=o, latest_year=2049) for o in ("dmy", "mdy")]
-            periods = attempt(levels, Column("x", "period"), orders)
-    return Profile(name, levels, numbers, periods)
+            numbers = loose if by_row(loose).count() >= _MOSTLY * by_row(levels).count() else None
+        dated = numbers is None or not TIME_WORDS.isdisjoint(name_words(name))
+        if dated and parse(levels.dropna().head(_PROBE_ROWS), "period", _DATE_ORDERS) is not None:
+            periods = parse(levels, "period", _DATE_ORDERS)
+    return Profile(
+        name, by_row(levels), *(None if p is None else by_row(p) for p in (numbers, periods))
+    )

@@ -17,11 +17,12 @@ from mlpricing.data.reading import text
 from mlpricing.data.reading.date_columns import date_column_sql, orders_shown
 from mlpricing.data.reading.number_columns import decimals_shown, number_column_sql
 from mlpricing.data.reading.opening import Readable, open_source
-from mlpricing.data.reading.preloading import preload
+from mlpricing.data.reading.preloading import preload, proves_point
 from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request
-from mlpricing.data.reading.survey import Survey, survey_table
+from mlpricing.data.reading.survey import Field, Survey, survey_table
 from mlpricing.errors import InputError
+from mlpricing.progress import warn
 
 _SQL_TYPES = {"text": "VARCHAR", "number": "DOUBLE", "date": "DATE", "period": "VARCHAR"}
 
@@ -72,7 +73,8 @@ def _in_order(connection: DuckDBPyConnection) -> Iterator[None]:
 
 def _conventions_shown(survey: Survey) -> set[str]:
     """The decimal marks and date orders that some column of the file proves."""
-    shown: set[str] = set()
+    numbers = {field.position for field in survey.fields.values() if field.kind == "number"}
+    shown = {"."} if proves_point(survey.table, numbers) else set()
     for alias, field in survey.fields.items():
         if field.is_ready or field.kind == "text":
             continue
@@ -90,7 +92,11 @@ def _convert(
         if field is None or pa.types.is_null(field.stored):
             sql = "NULL"
         elif field.kind == "text":
-            sql = text.level_sql(field.written) if finding and not field.is_ready else field.written
+            sql = (
+                _untidy_text_sql(connection, field)
+                if finding and not field.is_ready
+                else field.written
+            )
         elif field.kind == "number":
             sql = number_column_sql(connection, field, finding, context, request)
         else:
@@ -98,3 +104,18 @@ def _convert(
         select.append(f'CAST({sql} AS {_SQL_TYPES[column.kind]}) AS "{alias}"')
     positions = {alias: field.position for alias, field in survey.fields.items()}
     return Conversion(survey.table, survey.rows, positions, select)
+
+
+def _untidy_text_sql(connection: DuckDBPyConnection, field: Field) -> str:
+    rounded = (
+        f"contains({field.value}, 'E+') AND regexp_full_match({field.value}, {text.ROUNDED_ID})"
+    )
+    if connection.execute(
+        f"SELECT 1 FROM {field.table.relation} WHERE {rounded} LIMIT 1"
+    ).fetchall():
+        problem = (
+            "looks like a long id that a spreadsheet has rounded, so different ids may have "
+            "become one. Export the column as text."
+        )
+        warn(str(field.refusal(connection, rounded, problem)))
+    return text.level_sql(field.written)

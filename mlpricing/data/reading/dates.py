@@ -104,7 +104,7 @@ def _fold(value: str) -> str:
     if not value.isascii():
         letters = unicodedata.normalize("NFKD", value)
         value = "".join(letter for letter in letters if not unicodedata.combining(letter))
-    return value.strip().lower()
+    return value.replace("\0", "").strip().lower()
 
 
 def _whole(text: str) -> re.Match[str] | None:

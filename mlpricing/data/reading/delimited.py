@@ -19,7 +19,7 @@ from mlpricing.data.reading import layout
 from mlpricing.data.reading.decoding import as_utf8
 from mlpricing.data.reading.raw import RawTable, Shortcut, fresh_name, path_literal, stream
 from mlpricing.data.reading.request import Request, shorten
-from mlpricing.data.reading.totals import is_total, may_be_total
+from mlpricing.data.reading.totals import is_total, may_be_total, may_have_totals, refuse_subtotals
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
 
@@ -61,14 +61,15 @@ def open_delimited(
     file = _TextFile(path, label, separator, header + 1, rows[header])
     line_by_line = partial(_read_line_by_line, connection, file, request, scratch)
 
-    last_line, closing_feeds = _last_line(path)
-    last_row = next(iter(_sample_rows(last_line, separator, 1)), [])
+    last_lines, closing_feeds = _last_lines(path)
+    last_rows = [row for line in last_lines for row in _sample_rows(line, separator, 1)]
+    last_row = last_rows[-1] if last_rows else []
     regular = (
         separator.isascii()
         and separator != " "
         and not any(layout.is_blank(row) for row in [*rows[header + 1 : header + 2], last_row])
         and layout.count_filled(last_row) >= min(2, len(file.headers))
-        and not may_be_total(last_row, request)
+        and not may_have_totals([*rows[header + 1 :], *last_rows], last_row, request)
     )
     lines_below = line_feeds - closing_feeds - header
     shortcut = Shortcut(
@@ -107,14 +108,14 @@ def _find_separator(sample: str) -> str:
     return max(reversed(_SEPARATORS), key=sample.partition("\n")[0].count)
 
 
-def _last_line(path: Path) -> tuple[str, int]:
-    """The last line with text on it, and the number of line feeds after it."""
+def _last_lines(path: Path) -> tuple[list[str], int]:
+    """The last lines, down to the last with text on it, and the number of line feeds after it."""
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
         tail = file.read()
     text = tail.rstrip(b"\r\n")
-    last = text.splitlines()[-1] if text else b""
-    return last.decode(errors="replace"), tail.count(b"\n", len(text))
+    lines = [line.decode(errors="replace") for line in text.splitlines()[-_LAST_ROWS:]]
+    return lines, tail.count(b"\n", len(text))
 
 
 def _read_directly(connection: DuckDBPyConnection, file: _TextFile, shortcut: Shortcut) -> RawTable:
@@ -160,6 +161,7 @@ def _read_line_by_line(
         connection, f"({above})", last[1], place, request
     ):
         query = above
+    refuse_subtotals(connection, f"({query})", len(names), file.label, request)
     batches = partial(stream, connection, query)
     return RawTable(file.label, file.schema, f"({query})", "source_row", file.separator, batches)
 
@@ -171,8 +173,8 @@ def _numbered_rows(file: _TextFile) -> Iterator[NumberedRow]:
         reader = csv.reader(text, delimiter=file.separator, skipinitialspace=True, strict=True)
         try:
             for number, row in enumerate(reader, 1):
-                # In a table of one column, "" is how a row with a missing value is written.
-                blank = layout.is_blank(row) and not (width == 1 and row == [""])
+                # In a table of one column, this is how a row with a missing value is written.
+                blank = layout.is_blank(row) and not (width == 1 and row in ([""], ["-"]))
                 if number > file.header_row and not blank and not layout.is_remark(row, width):
                     yield number, row
         except csv.Error as error:

@@ -12,14 +12,14 @@ Row = Sequence[str]
 # How many rows are looked at to find the header.
 SAMPLE_ROWS = 200
 
-_WORD_OR_DIGIT = re.compile(r"[^\W_]")
+_NO_DATA = re.compile(r"[\s\x00\x1a\ufeff]*([-=_]*|[-=+]{3,}|[$€£%])\s*")
 _FIGURE = re.compile(r"(?!(19|20)\d\d$)[-+(]?\d[\d.,/: -]*\)?")
 _REMARK = re.compile(r"#.*|```\w*|\(?\d+ rows?(\(s\))?( affected| selected)?\)?\.?")
 
 
 def is_blank(row: Row) -> bool:
-    """Whether a row holds no data: it is empty, or a rule such as `---,---`."""
-    return not any(map(_WORD_OR_DIGIT.search, row))
+    """Whether a row holds no data: it is empty, a rule such as `---,---`, or units: `-,$`."""
+    return all(map(_NO_DATA.fullmatch, row))
 
 
 def is_remark(row: Row, width: int) -> bool:

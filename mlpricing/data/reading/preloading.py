@@ -1,6 +1,7 @@
 """The fastest path for a clean text file: one scan, which loads it with its numbers cast."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import duckdb
@@ -22,11 +23,8 @@ def preload(connection: DuckDBPyConnection, table: RawTable, request: Request) -
     positions = request.positions(table.schema.names, table.label)
     as_text = {n for alias, n in positions.items() if request.columns[alias].kind != "number"}
     numbers = set(positions.values()) - as_text
-    cells = (cell for row in shortcut.sample for n, cell in enumerate(row) if n in numbers)
     has_points = table.dialect == "," or request.options.decimal == "."
-    if not positions or (
-        numbers and not has_points and not any(map(_PROVES_POINT.fullmatch, cells))
-    ):
+    if not positions or (numbers and not has_points and not proves_point(table, numbers)):
         return table
 
     select = [
@@ -46,3 +44,10 @@ def preload(connection: DuckDBPyConnection, table: RawTable, request: Request) -
     )
     row = f"rowid + {shortcut.first_row}"
     return replace(table, schema=schema, relation=name, row=row, lasting=True)
+
+
+def proves_point(table: RawTable, positions: Collection[int]) -> bool:
+    """Whether a text file's first rows have a number such as 0.5 in one of these columns."""
+    rows = table.shortcut.sample if table.shortcut else []
+    cells = (cell for row in rows for n, cell in enumerate(row) if n in positions)
+    return any(map(_PROVES_POINT.fullmatch, cells))

@@ -37,8 +37,8 @@ class RawTable:
     def locate(self, connection: DuckDBPyConnection, condition: str, value: str) -> tuple[int, str]:
         """The number of the first row where `condition` holds, and its `value`."""
         row, text = connection.execute(
-            f"SELECT min(n), arg_min(v, n) FROM (SELECT {self.row} AS n, {condition} AS hit, "
-            f"CAST({value} AS VARCHAR) AS v FROM {self.relation}) WHERE hit"
+            f"SELECT n, v FROM (SELECT {self.row} AS n, {condition} AS hit, "
+            f"CAST({value} AS VARCHAR) AS v FROM {self.relation}) WHERE hit LIMIT 1"
         ).fetchall()[0]
         return row, text
 

@@ -92,12 +92,12 @@ def survey_table(connection: DuckDBPyConnection, table: RawTable, request: Reque
     shortcut = table.shortcut
     if shortcut and shortcut.rows is None:
         return survey_table(connection, shortcut.fall_back(), request)
-    aggregates = [
-        "count(*)",
-        f"bool_or({_is_empty_sql(table, fields.values())})" if shortcut else "false",
-        *map(_aggregate_sql, fields.values()),
-    ]
     try:
+        aggregates = [
+            "count(*)",
+            f"bool_or({_is_empty_sql(table, fields.values())})" if shortcut else "false",
+            *(_aggregate_sql(connection, field) for field in fields.values()),
+        ]
         rows, has_empty_rows, *findings = connection.execute(
             f"SELECT {', '.join(aggregates)} FROM {table.relation}"
         ).fetchall()[0]
@@ -119,7 +119,8 @@ def survey_table(connection: DuckDBPyConnection, table: RawTable, request: Reque
 def _is_empty_sql(table: RawTable, fields: Collection[Field]) -> str:
     """A row of bare separators or dashes shows as one with no value in the wanted columns."""
     filled = [
-        f"{field.value} >= '0' OR regexp_matches({field.value}, '\\w')"
+        f"{field.value} BETWEEN '0' AND '<' OR {field.value} BETWEEN 'A' AND '^' "
+        f"OR {field.value} BETWEEN 'a' AND '~' OR regexp_matches({field.value}, '[\\pL\\pN]')"
         if text.is_text(field.stored)
         else f"{field.value} IS NOT NULL"
         for field in fields or [Field(table, n, "text") for n in range(len(table.schema))]
@@ -132,22 +133,39 @@ def _require_simple_type(field: Field) -> None:
     extension = (column.metadata or {}).get(b"ARROW:extension:name", b"").decode()
     extension = getattr(column.type, "extension_name", extension)
     # pandas stores a period as a count from 1970, which would pass for another number.
-    if pa.types.is_nested(field.stored) or extension.startswith("pandas."):
+    unfit = (pa.types.is_nested, pa.types.is_duration, pa.types.is_time, pa.types.is_float16)
+    if extension.startswith("pandas.") or any(test(field.stored) for test in unfit):
         raise InputError(
             f"{field.table.label}, column {field.header!r} has the type "
-            f"{extension or field.stored}. Store it as text, numbers or dates."
+            f"{extension or field.stored}. Store it as text, dates, or numbers of 32 or 64 bits."
         )
 
 
-def _aggregate_sql(field: Field) -> str:
+def _aggregate_sql(connection: DuckDBPyConnection, field: Field) -> str:
     if field.is_ready:
         if field.kind == "number" and pa.types.is_floating(field.stored):
             return f"[bool_or(isinf({field.value})), bool_or(isnan({field.value}))]"
         # Nothing is to be found, but reading the column shows whether the file is whole.
         return f"bit_xor(hash({field.value}))"
+    if field.kind == "text" and field.table.lasting and _has_few_levels(connection, field):
+        untidy = f"lambda level: {text.is_untidy_sql('level')}"
+        return f"len(list_filter(list(DISTINCT {field.value}), {untidy})) > 0"
     if field.kind == "text":
         return f"bool_or({text.is_untidy_sql(field.written)})"
     if field.kind == "number":
-        return f"coalesce(bit_or({numbers.style_sql(field.written)}), 0)"
+        styles = f"coalesce(bit_or({numbers.style_sql(field.written)}), 0)"
+        # A column of words is slow to reject row by row, and its top is enough to reject it.
+        top = connection.execute(f"SELECT {styles} FROM {_top(field, 100)}").fetchall()[0][0]
+        return str(top) if top & numbers.Style.INVALID else styles
     values = field.value if pa.types.is_integer(field.stored) else field.written
     return f"coalesce(CAST(list(DISTINCT {values})[:{MOST_DATES + 1}] AS VARCHAR[]), [])"
+
+
+def _has_few_levels(connection: DuckDBPyConnection, field: Field) -> bool:
+    """Looking at each level once is ten times faster for a factor, and far slower for an id."""
+    few = f"20 * count(DISTINCT {field.value}) < count({field.value})"
+    return bool(connection.execute(f"SELECT {few} FROM {_top(field, 10_000)}").fetchall()[0][0])
+
+
+def _top(field: Field, rows: int) -> str:
+    return f"(FROM {field.table.relation} LIMIT {rows})"

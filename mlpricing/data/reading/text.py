@@ -14,7 +14,10 @@ _HALF_WIDTH = "".join(map(chr, range(0x21, 0x7F)))
 _INVISIBLE = literal(r"[\x{00}\x{ad}\x{200b}\x{200e}\x{200f}\x{feff}]")
 _SPACES = literal(r"[\s\p{Z}]+")
 _WHOLE_FLOAT = literal(r"^(-?(?:0|[1-9]\d*))\.0$")
-_UNTIDY = literal(r"[^ -~]|^ | $|  |^$|\.0$|^(?:TRUE|True|FALSE|False)$")
+_UNTIDY = literal(r"[^ -~]|^ | $|  |^$|\.0$|^=|E\+|^(?:TRUE|True|FALSE|False)$")
+# Exports write ="007" to keep Excel from dropping the zeros.
+_GUARDED = literal(r'^="(.*)"$')
+ROUNDED_ID = literal(r"\d[.,]\d{1,5}E\+[1-9]\d")
 
 
 def tidy_sql(text: str) -> str:
@@ -36,7 +39,8 @@ def level_sql(text: str) -> str:
     """`text` as a level. `1.0` and `TRUE` are how exports write the levels `1` and `true`."""
     level = (
         "CASE WHEN tidy IN ('TRUE', 'True', 'FALSE', 'False') THEN lower(tidy) "
-        rf"ELSE nullif(regexp_replace(tidy, {_WHOLE_FLOAT}, '\1'), '') END"
+        rf"ELSE nullif(regexp_replace(regexp_replace(tidy, {_GUARDED}, '\1'), "
+        rf"{_WHOLE_FLOAT}, '\1'), '') END"
     )
     return (
         f"CASE WHEN {is_untidy_sql(text)} "
@@ -58,7 +62,7 @@ def written_sql(value: str, stored: pa.DataType) -> str:
     if is_text(stored):
         return value
     if pa.types.is_binary(stored) or pa.types.is_large_binary(stored):
-        return f"decode({value})"
+        return f"coalesce(try(decode({value})), hex({value}))"
     if pa.types.is_floating(stored) or pa.types.is_decimal(stored):
         fraction = value if pa.types.is_floating(stored) else f"CAST({value} AS DOUBLE)"
         return (

@@ -1,7 +1,7 @@
-"""A row of totals under a table. Read as a member, it would double the cost."""
+"""Rows of totals in a table. Read as members, they would count the cost twice."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Iterable
 
 from duckdb import DuckDBPyConnection
 
@@ -12,50 +12,56 @@ from mlpricing.data.reading.request import Request, shorten
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
 
-_LABEL = re.compile(
-    r"((grand|overall) )?(totals?|totale[sn]?|totaal|totalt|sum|summe|suma|somme|gesamt\w*"
-    r"|insgesamt|razem)( (general|général|geral|generale|result))?:?",
-    re.IGNORECASE,
+_WORD = r"(?:totals?|totale[sn]?|totaal|totalt|sum|summe|suma|somme|gesamt\w*|insgesamt|razem)"
+_TOTAL = re.compile(
+    rf"(?i)\s*(?:grand |overall )?{_WORD}(?: general| général| geral| generale)?:?\s*"
 )
+# Also "North Total" and "Total (12 members)", which could as well be levels.
+_SUMMARY = re.compile(rf"(?i)\s*(?:(?:.* )?(?:sub-?)?{_WORD}(?:[ :].*)?|average|mean)\s*")
+
+
+def may_have_totals(some_rows: Iterable[Row], last_row: Row, request: Request) -> bool:
+    """Whether a file deserves the closer look of `is_total` and `refuse_subtotals`."""
+    if request.options.total_row is False:
+        return False
+    return may_be_total(last_row, request) or any(
+        "" in row and any(map(_SUMMARY.fullmatch, row)) for row in some_rows
+    )
 
 
 def may_be_total(row: Row, request: Request) -> bool:
-    """Whether the last row deserves the closer look of `is_total`."""
+    """Whether the last row has a label such as Total, or none where the others may have one."""
     if request.options.total_row is not None:
         return request.options.total_row
-    return bool(row) and (_label_position(row) is not None or not row[0].strip())
+    return bool(row) and (any(map(_SUMMARY.fullmatch, row)) or not row[0].strip())
 
 
 def is_total(
-    connection: DuckDBPyConnection,
-    above: str,
-    row: Row,
-    place: str,
-    request: Request,
+    connection: DuckDBPyConnection, above: str, row: Row, place: str, request: Request
 ) -> bool:
     """Whether `row`, the last one, sums up the relation `above`. Says so when it does."""
     if request.options.total_row is not None:
         return request.options.total_row
-
-    def holds(condition: str) -> bool:
-        return bool(connection.execute(f"SELECT {condition} FROM {above}").fetchall()[0][0])
-
-    position = _label_position(row)
-    gaps = [n for n, cell in enumerate(row) if not cell.strip()]
-    has_gap = any(holds(f"bool_and(trim(CAST(c{n} AS VARCHAR)) <> '') AND "
-                        f"count(c{n}) = count(*)") for n in gaps)  # fmt: skip
+    if not any(re.search(r"\d|^=", cell) for cell in row):
+        return False
+    gaps = [f"bool_and({_is_filled(n)})" for n, cell in enumerate(row) if not cell.strip()]
+    has_gap = bool(gaps) and _holds(connection, above, " OR ".join(gaps))
+    position = next((n for n, cell in enumerate(row) if _SUMMARY.fullmatch(cell)), None)
     if position is None:
-        # Without a label, a sum of few small counts could match by chance.
-        total = has_gap and _sums_up(row, holds, least_terms=3, largest_share=0.9)
+        # Without a label, the sum of one or two values could match by chance.
+        total = has_gap and _sums_up(connection, above, row, least_terms=3)
     else:
         label = row[position].strip()
-        if holds(f"count(*) = 0 OR bool_or(trim(CAST(c{position} AS VARCHAR)) = {literal(label)})"):
+        is_level = f"count(*) = 0 OR bool_or(trim({_text(position)}) = {literal(label)})"
+        if _holds(connection, above, is_level):
             return False
-        total = has_gap or _sums_up(row, holds, least_terms=1, largest_share=1.0)
-        if not total:
+        plain = bool(_TOTAL.fullmatch(label))
+        total = has_gap or _sums_up(connection, above, row, least_terms=1 if plain else 3)
+        if plain and not total:
             raise InputError(
                 f"{place} is labelled '{shorten(label)}', but is not the sum of the rows above. "
-                f"Set {request.setting('total_row', 'true')} to leave it out, or false to keep it."
+                f"Remove it and any subtotals, or set {request.setting('total_row', 'true')} to "
+                "leave it out, or false to keep it."
             )
     if total:
         warn(
@@ -65,23 +71,54 @@ def is_total(
     return total
 
 
-def _label_position(row: Row) -> int | None:
-    return next((n for n, cell in enumerate(row) if _LABEL.fullmatch(cell.strip())), None)
+def refuse_subtotals(
+    connection: DuckDBPyConnection, relation: str, width: int, label: str, request: Request
+) -> None:
+    """A row is a subtotal if it has such a label, and lacks what all unlabelled rows have."""
+    if request.options.total_row is False:
+        return
+    cells = f"[{', '.join(map(_text, range(width)))}]"
+    labels = f"list_filter({cells}, lambda x: regexp_full_match(x, {literal(_SUMMARY.pattern)}))"
+    # One match over the whole line is far cheaper than one for each cell.
+    hint = f"regexp_matches(array_to_string({cells}, ' '), '(?i){_WORD}|average|mean')"
+    rows = f"(SELECT *, CASE WHEN {hint} THEN {labels}[1] END AS label FROM {relation})"
+    first_gaps = [
+        f"CASE WHEN bool_and({_is_filled(n)}) FILTER (label IS NULL) "
+        f"THEN min((source_row, label)) FILTER (label IS NOT NULL AND NOT {_is_filled(n)}) END"
+        for n in range(width)
+    ]
+    found = connection.execute(f"SELECT {', '.join(first_gaps)} FROM {rows}").fetchall()[0]
+    if any(found):
+        row, text = min(filter(None, found))
+        raise InputError(
+            f"{label}, row {row} ('{shorten(text)}') seems to sum up other rows, which would be "
+            f"counted twice. Remove such rows, or set {request.setting('total_row', 'false')} if "
+            "they are data."
+        )
 
 
-def _sums_up(
-    row: Row, holds: Callable[[str], bool], least_terms: int, largest_share: float
-) -> bool:
+def _text(position: int) -> str:
+    return f"CAST(c{position} AS VARCHAR)"
+
+
+def _is_filled(position: int) -> str:
+    return f"coalesce(trim({_text(position)}) <> '', false)"
+
+
+def _holds(connection: DuckDBPyConnection, relation: str, aggregate: str) -> bool:
+    return bool(connection.execute(f"SELECT {aggregate} FROM {relation}").fetchall()[0][0])
+
+
+def _sums_up(connection: DuckDBPyConnection, above: str, row: Row, least_terms: int) -> bool:
+    """Whether some cell is the sum of its column, under either decimal mark."""
     for position, cell in enumerate(row):
-        if not any(character.isdigit() for character in cell):
-            continue
-        for decimal in ".,":
-            term = number_sql(f"CAST(c{position} AS VARCHAR)", decimal)
+        for decimal in ".," if re.search(r"\d", cell) else "":
             total = f"(SELECT {number_sql('x', decimal)} FROM (SELECT {literal(cell)} AS x))"
-            if holds(
-                f"abs(sum({term}) - {total}) <= 1e-4 * abs({total}) "
-                f"AND count_if({term} <> 0) >= {least_terms} "
-                f"AND max({term}) <= {largest_share} * {total}"
-            ):
+            terms = f"(SELECT {number_sql(_text(position), decimal)} AS term FROM {above})"
+            matches = (
+                f"abs(sum(term) - {total}) <= 1e-4 * abs(sum(term)) "
+                f"AND count_if(term <> 0) >= {least_terms}"
+            )
+            if _holds(connection, terms, matches):
                 return True
     return False

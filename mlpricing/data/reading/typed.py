@@ -61,7 +61,12 @@ def open_frame(connection: DuckDBPyConnection, frame: pd.DataFrame, request: Req
     wanted = [name for name in levels if request.count_matches([str(name)])]
     if wanted:
         frame = frame.reset_index(wanted)
-    columns = [_series_cells(frame.iloc[:, n]) for n in range(frame.shape[1])]
+    try:
+        columns = [_series_cells(frame.iloc[:, n]) for n in range(frame.shape[1])]
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"the DataFrame holds text that is not Unicode: {error.object!r}"
+        ) from None
     headers = [str(name) for name in frame.columns]
     numbers = pa.arange(1, len(frame) + 1)
     return open_cells(connection, "the DataFrame", "frame", headers, columns, numbers)

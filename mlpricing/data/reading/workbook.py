@@ -17,7 +17,7 @@ from mlpricing import limits
 from mlpricing.data.reading import layout
 from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request, shorten
-from mlpricing.data.reading.totals import is_total, may_be_total
+from mlpricing.data.reading.totals import is_total, may_be_total, refuse_subtotals
 from mlpricing.data.reading.typed import cell_text, damaged, open_cells, python_cells
 from mlpricing.errors import InputError, nearest
 from mlpricing.progress import warn
@@ -181,11 +181,14 @@ def _read_grid(
         return open_cells(connection, label, "workbook", headers, columns, numbers)
 
     last = [last_rows[-1][1][n] for n in used] if rows else []
+    table = None
     if rows and may_be_total(last, request):
         above = table_of(rows[:-1])
         if is_total(connection, above.relation, last, f"{label}, row {rows[-1][0]}", request):
-            return above
-    return table_of(rows)
+            table = above
+    table = table or table_of(rows)
+    refuse_subtotals(connection, table.relation, len(used), label, request)
+    return table
 
 
 def _stored(cell: Any) -> Any:

@@ -1,6 +1,7 @@
 import codecs
 import gzip
 import unicodedata
+import warnings
 
 import pytest
 
@@ -95,7 +96,10 @@ def test_a_single_column_keeps_its_spaces_and_missing_values(read, write):
     assert read(path, {"home region": "text"}) == [("San José",), (None,), ("La Paz",)]
 
 
-@pytest.mark.parametrize("last", ["Total,,3.003,1230.5", "4,TOTAL,3.003,1230.5", ",,3.003,1230.5"])
+@pytest.mark.parametrize(
+    "last",
+    ["Total (3 members),,,1230.5", "Total,,3.003,1230.5", "4,TOTAL,3.003,1230.5", ",,3.003,1230.5"],
+)
 def test_a_row_of_totals_is_left_out_with_a_warning(read, write, last):
     with pytest.warns(PricingWarning, match="row 5 holds totals"):
         assert read(write(CLEAN + last), KINDS) == ROWS
@@ -108,6 +112,28 @@ def test_a_level_named_total_is_not_taken_for_totals(read, write):
         read(path, KINDS)
     assert len(read(path, KINDS, total_row=False)) == 4
     assert read(path, KINDS, total_row=True) == ROWS
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.replace("\n3", "\nSubtotal,,1.5,1200.5\n3"),
+        CLEAN.replace("\n3", "\n,NA Total,1.5,1200.5\n3") + ",Grand Total,3.003,1230.5",
+        CLEAN.replace("\n1", "\nTotal,,3.003,1230.5\n1"),
+    ],
+)
+def test_totals_among_the_rows_are_refused(read, write, content):
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises(InputError, match=r"counted twice|any subtotals"),
+    ):
+        read(write(content), KINDS)
+    assert len(read(write(content), KINDS, total_row=False)) > 3
+
+
+def test_levels_that_resemble_totals_or_rules_are_kept(read, write):
+    path = write("plan,sign,note\nTotal Care,+,\n+,-,\nBasic,-,x\nFamily Total,+,\n")
+    assert len(read(path, {"plan": "text"})) == 4
 
 
 def test_a_last_row_without_an_id_is_kept(read, write):

@@ -31,6 +31,11 @@ def test_files_may_differ_in_format_dialect_and_column_order(connection, write, 
     assert table.locate(1, 2) == "b.csv, row 2"
 
 
+def test_one_file_settles_the_decimal_mark_of_another(read, write):
+    paths = [write("a\tb\n0.5\t1\n", "a.txt"), write("a\tb\n1.503\t1\n", "b.txt")]
+    assert read(paths, {"a": "number"}) == [(0.5,), (1.503,)]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_splitting_a_table_over_files_changes_nothing(read, write, seed):
     """Most of the pieces are ambiguous on their own."""

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mlpricing.data.reading import dates
 from mlpricing.data.reading.table import Column, read_table
-from mlpricing.errors import InputError
+from mlpricing.errors import InputError, PricingWarning
 
 NUMBERS = [
     (["1,234.50", "12", "1,234,567", "12,34,567.5"], [1234.5, 12, 1234567, 1234567.5]),
@@ -89,6 +89,16 @@ def test_formatted_amounts_come_back_exactly(connection, cents, marks, negative)
     table = read_table(connection, pd.DataFrame({"x": written}), {"x": Column("x", "number")})
     rows = connection.execute(f"SELECT x FROM {table.name} ORDER BY source_row").fetchall()
     assert [x for (x,) in rows] == [n / 100 for n in cents]
+
+
+def test_ids_from_a_spreadsheet(read_values):
+    assert read_values(['=""007""'], "text") == ["007"]
+    with pytest.warns(PricingWarning, match=r"row 3.*1\.23457E\+15.*rounded"):
+        read_values(["12", "1.23457E+15"], "text")
+
+
+def test_one_untidy_level_among_many_rows_is_found(read_values):
+    assert set(read_values(["a", "b"] * 100 + ["b "], "text")) == {"a", "b"}
 
 
 def test_levels_stay_apart_and_lose_only_their_padding(read_values):

@@ -55,6 +55,11 @@ def test_totals_are_left_out(read, workbook):
         assert read(workbook(data=[*TABLE, ["Total", None, "=SUM(C2:C4)"]]), KINDS) == ROWS
 
 
+def test_subtotals_are_refused(read, workbook):
+    with pytest.raises(InputError, match=r"row 3 \('1 Total'\)"):
+        read(workbook(data=[*TABLE[:2], ["1 Total", None, 1.503], *TABLE[2:]]), KINDS)
+
+
 def test_two_fitting_sheets_need_a_choice(read, workbook):
     path = workbook(**{"2020": TABLE, "2021": TABLE[:2]})
     with pytest.raises(InputError, match=r"2020, 2021.*data\.format\.sheet"):
