@@ -143,12 +143,12 @@ class ShockData(Section):
             raise ValueError("with a claims_file, `contracts` is a table: {path, time, value}")
         if self.members and not (self.claims_file and self.series):
             raise ValueError("`members` serves only to split a claims_file by `series`")
-        if self.members and self.claims_file and self.claims_file.member:
-            if len(self.claims_file.member) != len(self.members.member):
-                raise ValueError("claims_file.member and members.member need as many columns")
-        if isinstance(self.contracts, ContractsTable) and self.contracts.series:
-            if len(self.contracts.series) != len(self.series):
-                raise ValueError("contracts.series needs one column for each column of `series`")
+        member = self.claims_file.member if self.claims_file else []
+        if self.members and len(member) not in (0, len(self.members.member)):
+            raise ValueError("claims_file.member and members.member need as many columns")
+        split = self.contracts.series if isinstance(self.contracts, ContractsTable) else []
+        if len(split) not in (0, len(self.series)):
+            raise ValueError("contracts.series needs one column for each column of `series`")
         columns = [*self.series, self.time, self.value, self.contracts]
         for column in columns:
             if isinstance(column, str) and columns.count(column) > 1:

@@ -33,7 +33,7 @@ class Usage:
         return (*self.panel.names, TOTAL)
 
     def observed(self, row: int) -> Array:
-        """One series, or after the last one their total, which has a gap wherever one of them has."""
+        """One series, or after the last one their total, which has the gaps of all."""
         values = self.panel.values
         return np.asarray(values[row] if row < len(values) else values.sum(axis=0))
 

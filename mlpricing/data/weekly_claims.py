@@ -80,10 +80,10 @@ def _with_levels(
     if clash := connection.sql(
         f"SELECT {grouped} FROM member_levels WHERE {known} GROUP BY ALL HAVING count(*) > 1 "
         "ORDER BY ALL LIMIT 1"
-    ).fetchone():
+    ).fetchall():
         fix = "Keep one for each period" if members.period else "Name its `period` column"
         raise InputError(
-            f"data.members: member {', '.join(map(str, clash))} has two levels of "
+            f"data.members: member {', '.join(map(str, clash[0]))} has two levels of "
             f"{', '.join(levels.values())}. {fix}."
         )
     joined = " AND ".join(f"c.{key} = m.{key}" for key in keys)

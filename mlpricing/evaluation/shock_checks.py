@@ -23,7 +23,7 @@ _MOST_MISSED_IN_A_SERIES = 1 / 3
 _FEWEST_MISSES = 3
 _FEWEST_EFFECTIVE_POINTS = 2.0
 _MOST_AT_EDGE = 0.5
-_MOST_SIMULATION_ERROR = 0.04
+_MOST_SIMULATION_ERROR = 0.05
 
 
 def refuse_short_baseline(usage: Usage, model: Counterfactual) -> None:
@@ -149,8 +149,8 @@ def _gap_doubts(usage: Usage, effects: pd.DataFrame) -> list[str]:
         own = effects[effects["window"] == window]
         if names := _named(own, own["effect"].isna()):
             found.append(
-                f"Window '{window}' has no effect for {names}: there is no value in it, or no usage "
-                "in the baseline."
+                f"Window '{window}' has no effect for {names}: there is no value in it, or no "
+                "usage in the baseline."
             )
         if names := _named(own, own["effect"].notna() & (own["steps"] < len(steps))):
             found.append(

@@ -43,7 +43,7 @@ def recovery_sentence(recovery: pd.Series, band: float) -> str:
         state = "back to normal" if recovery["departed"] else "normal"
         return f"The total was {state}, {within}, in the quarter from {recovery['normal_from']}."
     return (
-        f"The total is not shown to be back to normal, {within}: the last quarter "
+        f"The total is not shown to be back to normal ({within}). Its last quarter "
         f"{_LATEST[recovery['latest_status']]}."
     )
 

@@ -21,15 +21,15 @@ def total_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
     figure, (levels, differences, running) = new_figure(3, columns=1, height=2.2)
     own, days = pointwise[pointwise["series"] == TOTAL], _days(usage)
     _against_counterfactual(levels, usage, len(usage.panel.names), own, days)
-    levels.set_title("Observed and counterfactual", loc="left")
-    levels.legend(loc="lower left", ncols=2)
+    levels.set_title("Observed and counterfactual", loc="left", y=1)
+    levels.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=2)
     for axes, name, title in (
         (differences, "difference", "Pointwise effect: observed less counterfactual"),
         (running, "cumulative", "Cumulative effect"),
     ):
         _band(axes, days[usage.baseline :], *(own[name + end] for end in ("", "_lower", "_upper")))
         axes.axhline(0, color=INK, linewidth=0.6)
-        axes.set_title(title, loc="left")
+        axes.set_title(title, loc="left", y=1)
     for axes in (levels, differences, running):
         _frame(axes, usage, days, most_ticks=12)
         for steps in usage.windows.values():
@@ -43,6 +43,10 @@ def series_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
     rows = np.sort(np.argsort(-np.nansum(usage.panel.values, axis=1), kind="stable")[:MOST_SERIES])
     figure, panels = new_figure(len(rows), columns=4 if len(rows) > 6 else 2, height=1.9)
     days = _days(usage)
+    # Measuring the labels of so many axes would take longer than drawing them.
+    figure.set_layout_engine(None)
+    margin = 0.3 / figure.get_figheight()
+    figure.subplots_adjust(0.05, margin, 0.99, 1 - margin, wspace=0.25, hspace=0.45)
     for axes, row in zip(panels, rows, strict=True):
         name = usage.names[row]
         _against_counterfactual(axes, usage, row, pointwise[pointwise["series"] == name], days)

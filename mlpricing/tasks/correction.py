@@ -28,7 +28,7 @@ Row = dict[str, str | float | None]
 def shock_effects(
     correction: ShockCorrection, periods: Sequence[str], workspace: Workspace
 ) -> Correction:
-    """The effects for a portfolio with these periods. They are also written to shock_effects.csv."""
+    """The effects for a portfolio with these periods. They also go to shock_effects.csv."""
     if not periods:
         raise InputError("shock: it corrects each period's exposure, and so needs data.period")
     if correction.experiment is None:

@@ -51,7 +51,7 @@ def widening(placebos: Placebos, until: float = np.inf) -> Floats:
 
 
 def assess(placebos: Placebos, calibrate: bool) -> tuple[Floats, NDArray[np.int64]]:
-    """The factors, and how many quarters each series missed with the factor known at their start."""
+    """The factors, and how many quarters each series missed with the factor known by then."""
     factors, known = widening(placebos), np.ones(placebos.scores.shape[:2])
     if calibrate:
         known = np.column_stack([widening(placebos, at)[:, QUARTER] for at in placebos.origins])

@@ -66,30 +66,28 @@ def filter_columns(grid: Grid, columns: Floats, origins: Sequence[int]) -> Itera
     missing = np.isnan(columns[:, -1])
     length = -(-len(columns) // _LENGTH_BLOCK) * _LENGTH_BLOCK
     gains, variances, covariances = _gains(grid, length, tuple(np.flatnonzero(missing).tolist()))
-    persistence = grid.points[:, 1:2]
-    level, wave = np.zeros((2, len(persistence), columns.shape[1]))
-    products = np.zeros((*level.shape, columns.shape[1]))
-    start = 0
+    # The grid is the last axis in this loop, where NumPy is quickest on a long one.
+    persistence = grid.points[:, 1].copy()
+    level, wave = np.zeros((2, columns.shape[1], len(persistence)))
+    products = np.zeros((len(persistence), columns.shape[1], columns.shape[1]))
+    log_variances, start = np.log(variances), 0
     for origin in origins:
         errors = np.zeros((origin - start, *level.shape))
-        for step in range(start, origin):
-            if missing[step]:
-                wave *= persistence
-                continue
-            error = columns[step] - level - wave
+        for step, error in enumerate(errors, start):
+            if not missing[step]:
+                error += columns[step, :, None] - level - wave
             level += gains[step, 0] * error
             wave = persistence * wave + gains[step, 1] * error
-            errors[step - start] = error
-        errors /= np.sqrt(variances[start:origin, :, None])
-        by_point = np.ascontiguousarray(errors.transpose(1, 0, 2))
+        errors /= np.sqrt(variances[start:origin, None])
+        by_point = np.ascontiguousarray(errors.transpose(2, 0, 1))
         products = products + by_point.transpose(0, 2, 1).copy() @ by_point
         seen = ~missing[:origin]
         yield Filtered(
             origin=origin,
             observed=int(seen.sum()),
             products=products,
-            log_variance=np.log(variances[:origin][seen]).sum(axis=0),
-            state=np.stack([level, wave], axis=1),
+            log_variance=seen @ log_variances[:origin],
+            state=np.stack([level.T, wave.T], axis=1),
             state_covariance=covariances[:, origin],
         )
         start = origin
@@ -117,4 +115,4 @@ def _gains(grid: Grid, length: int, gaps: tuple[int, ...]) -> tuple[Floats, Floa
         gains.append(result.kalman_gain[:, 0].T)
         variances.append(result.forecasts_error_cov[0, 0])
         covariances.append(result.predicted_state_cov.transpose(2, 0, 1))
-    return np.stack(gains, axis=2)[..., None], np.stack(variances, axis=1), np.stack(covariances)
+    return np.stack(gains, axis=2), np.stack(variances, axis=1), np.stack(covariances)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from mlpricing.models.series.bsts.filtering import Filtered, Floats, Grid
 from mlpricing.models.series.bsts.posterior import (
+    SAMPLED,
     condition,
     predict_sums,
     probabilities,
@@ -31,7 +32,7 @@ def quick_sums(
     grid: Grid, filtered: Filtered, precisions: Floats, regressors: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
     """As `predict_sums`, with the likeliest prior scales in place of all of them."""
-    some = np.arange(0, len(grid.points), 7)
+    some = np.arange(0, len(grid.points), SAMPLED)
     first = condition(filtered, some, precisions[len(precisions) // 2])
     point = np.full(len(precisions), some[first.log_evidence.argmax()])
     precision = precisions[condition(filtered, point, precisions).log_evidence.argmax()]

@@ -16,8 +16,12 @@ Indices = NDArray[np.intp]
 
 # Prior standard deviations, as multiples of the noise's. The data chooses among them, so a series
 # without seasons or drift does not pay for estimating them.
-SEASON_SCALES = (0.25, 0.5, 1.0, 2.0, 4.0, 10.0, 40.0)
+SEASON_SCALES = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0, 100.0, 400.0)
 DRIFT_SCALES = (0.2, 1.0, 5.0, 50.0)
+
+# A quick look at the grid takes every eleventh point, which varies all three parameters.
+SAMPLED = 11
+_NEGLIGIBLE = 8.0  # in log probability
 
 # Keeps the noise variance above zero for a series that the model fits exactly.
 _LEAST_SQUARES = 1e-14
@@ -106,8 +110,7 @@ def draw_posterior(
     grid: Grid, filtered: Filtered, precisions: Floats, count: int, random: np.random.Generator
 ) -> tuple[Draws, SamplerCheck]:
     """Draw every parameter and the last state. The second half mirrors the first about the mean."""
-    evidence = [condition(filtered, slice(None), row).log_evidence for row in precisions]
-    weights = probabilities(np.array(evidence))
+    weights = probabilities(_log_evidence(filtered, precisions))
     pairs = count // 2
     chosen, draw = np.unique(representatives(weights.ravel(), pairs), return_inverse=True)
     priors, points = np.unravel_index(chosen, weights.shape)
@@ -174,16 +177,30 @@ def predict_sums(
     whitened = np.linalg.solve(given.root, remaining)
     means = carried[:, :, -1] + np.einsum("pis,pi->ps", whitened, given.rotated)
 
-    wave = decay[:, np.abs(ahead[:, None] - ahead)] - decay[:, :, None] * decay[:, None, :]
+    # The wave's stationary variance, less the part that the state at the origin accounts for.
+    by_lag = np.array([np.correlate(row, row, "full")[len(row) - 1 :] for row in weights])
+    wave = 2 * decay @ by_lag.T - by_lag[:, 0] - loadings[:, :, 1] ** 2
     unit = (
         (whitened**2).sum(axis=1)
         + ((loadings @ filtered.state_covariance[points]) * loadings).sum(axis=2)
         + level_step**2 * ((weights @ np.minimum.outer(ahead, ahead)) * weights).sum(axis=1)
-        + share * ((weights @ wave) * weights).sum(axis=2)
+        + share * wave
         + (1 - share) * (weights**2).sum(axis=1)
     )
     variances = unit * given.squares[:, None] / (_freedom(filtered) - 2)
     return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+
+def _log_evidence(filtered: Filtered, precisions: Floats) -> Floats:
+    """For each prior and grid point. Priors that a sample of the points rules out are skipped."""
+    every = np.arange(len(filtered.products))
+    sampled = np.array(
+        [condition(filtered, every[::SAMPLED], row).log_evidence.max() for row in precisions]
+    )
+    evidence = np.full((len(precisions), len(every)), -np.inf)
+    for prior in np.flatnonzero(sampled > sampled.max() - _NEGLIGIBLE):
+        evidence[prior] = condition(filtered, every, precisions[prior]).log_evidence
+    return evidence
 
 
 def _freedom(filtered: Filtered) -> int:

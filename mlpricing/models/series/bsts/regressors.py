@@ -27,7 +27,7 @@ def smooth_seasons(timeline: Timeline, steps: Floats, harmonics: int) -> tuple[F
     """Sines and cosines, and their priors. A cycle of 52.18 weeks keeps step with the calendar."""
     orders = np.arange(1, min(harmonics, int(timeline.period / 2)) + 1)
     angles = 2 * np.pi * np.outer(steps, orders) / timeline.period
-    return np.hstack([np.sin(angles), np.cos(angles)]), np.tile(1 / orders, 2)
+    return np.hstack([np.sin(angles), np.cos(angles)]), np.tile(1 / orders**2, 2)
 
 
 def stepwise_seasons(timeline: Timeline, steps: Floats) -> tuple[Floats, Floats]:

@@ -49,7 +49,7 @@ class Scale:
         """Values whose scaled paths lie `factors` times as far from their centre."""
         centre = paths.mean(axis=0)
         values = self.back(centre + factors * (paths - centre))
-        if self.kind == "none":
+        if self.kind == "none" or not self.unit:
             return values
         # Wider noise would raise the mean on the way back, and with it every counterfactual sum.
         raised = self.back(centre, factors**2 * noise_variance)
