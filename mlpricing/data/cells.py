@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mlpricing.data.factors import MISSING, Factor, Numeric, encode
 from mlpricing.data.folds import NO_FOLDS, Folds
@@ -129,11 +130,17 @@ def collapse(
     )
 
 
+def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, but by hashing, which is faster for few values."""
+    place, values = pd.factorize(column, sort=True, use_na_sentinel=False)
+    return values, place
+
+
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first stands, in sorted order, and which of them each row is."""
     key, size = np.zeros(len(table), np.int64), 1
     for column in table.T:
-        values, rank = np.unique(column, return_inverse=True)
+        values, rank = distinct_values(column)
         if size * len(values) >= 2**62:
             key, size = np.unique(key, return_inverse=True)[1], len(table)
         key, size = key * len(values) + rank, size * len(values)

@@ -82,9 +82,9 @@ def fit_whole(
 ) -> Fit:
     start = time.perf_counter()
     fitted = clone(estimator).fit_sample(sample, peers)
+    seconds = time.perf_counter() - start
     tables = fitted.tables(sample, trials)
-    excess, seconds = _excess(fitted, sample), time.perf_counter() - start
-    return Fit(fitted, excess, seconds, tables=tables, metrics=fitted.metrics())
+    return Fit(fitted, _excess(fitted, sample), seconds, tables=tables, metrics=fitted.metrics())
 
 
 def held_out(folding: Folding, benefit: str | None, fold: int) -> Sample:
@@ -130,5 +130,5 @@ def _fit(folding: Folding, job: _Job) -> Fit:
 def _excess(estimator: PricingEstimator, sample: Sample) -> float:
     if np.array_equal(sample["actual_cost"], sample["cost"]):
         return 1.0
-    premium = np.multiply(*estimator.price(sample.codes)) * sample.insured_value
+    premium = np.multiply(*estimator.fitted_) * sample.insured_value
     return float(sample["actual_cost"].sum() / (premium * sample["exposure"]).sum())

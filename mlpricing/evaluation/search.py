@@ -16,6 +16,8 @@ from mlpricing.models.trial import Trial
 
 BATCH = 4
 _CANDIDATES_IN_A_BATCH = 12
+# A trial goes on when its first fold is as good as this share of the complete trials' were.
+_PERCENT_TO_GO_ON = 35
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 
 # Takes a trial's position in the batch and its loss on the first fold; says whether to stop it.
@@ -100,7 +102,7 @@ def _study(name: str, tuning: Tuning, seed: int) -> optuna.Study:
         study_name=name,
         storage=storage,
         sampler=optuna.samplers.TPESampler(seed=seed, n_startup_trials=2 * BATCH),
-        pruner=optuna.pruners.MedianPruner(n_startup_trials=BATCH),
+        pruner=optuna.pruners.PercentilePruner(_PERCENT_TO_GO_ON, n_startup_trials=BATCH),
     )
 
 

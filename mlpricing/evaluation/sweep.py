@@ -1,7 +1,6 @@
 """The sweep: tune, score and fit each model of an experiment, and rank them."""
 
 import dataclasses
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +35,6 @@ class Swept:
     # For each fresh fold: the actual sums with the model's prices, and the scores of those.
     out_of_fold: list[tuple[Sample, Rates]]
     fold_scores: list[dict[str, float]]
-    seconds: float
 
     @property
     def whole(self) -> dict[str, Fit]:
@@ -91,7 +89,7 @@ def refit(models: Sequence[Swept], tuned_on: Folding, everything: Folding) -> li
 def _sweep_one(
     tuner: Tuner, spec: ModelSpec, estimator: PricingEstimator, peers: Sequence[Swept]
 ) -> Swept:
-    start, folding = time.perf_counter(), tuner.folding
+    folding = tuner.folding
     fits, trials = {}, {}
     for benefit in folding.cells.benefits:
         name = f"{spec.label} ({benefit})" if len(folding.cells.benefits) > 1 else spec.label
@@ -108,8 +106,6 @@ def _sweep_one(
         except ArithmeticError as error:
             raise RunError(f"{name}: {error}") from error
     prices = out_of_fold(folding, list(fits.values()))
-    model = Swept(
-        spec, fits, trials, prices, fold_scores(folding, prices), time.perf_counter() - start
-    )
+    model = Swept(spec, fits, trials, prices, fold_scores(folding, prices))
     say(f"Fitted {spec.label}: cv premium deviance {model.cv['premium_deviance']:.6g}")
     return model

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 Rates = tuple[np.ndarray, np.ndarray]
 
 _STATE_FILE = "estimator.json"
-_BASE_STATE = ("factors_", "stand_ins_", "balance_")
+_BASE_STATE = ("factors_", "stand_ins_", "balance_", "fitted_")
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,11 @@ class PricingEstimator(BaseEstimator):
         """Whether the sums of a cell are not enough, so that only identical rows may be pooled."""
         return False
 
-    def learn(self, sample: Sample) -> None:
-        """Fit to the sample, which has at least one paid claim."""
+    def learn(self, sample: Sample) -> Rates | None:
+        """Fit to the sample, which has at least one paid claim.
+
+        It may return the `estimate` of the sample's cells, where fitting yields that anyway.
+        """
         raise NotImplementedError
 
     def estimate(self, codes: np.ndarray) -> Rates:
@@ -97,16 +100,16 @@ class PricingEstimator(BaseEstimator):
         if not sample["paid_claims"].any():
             raise InputError("no training row has both claims and cost, so there is nothing to fit")
         self.factors_, self.stand_ins_ = sample.factors, stand_ins(sample)
-        if peers:
-            self.learn_from_peers(sample, peers)
-        else:
-            self.learn(sample)
-        self.balance_ = balance(sample, checked(self.estimate(sample.codes), len(sample)))
+        rates = self.learn_from_peers(sample, peers) if peers else self.learn(sample)
+        frequency, severity = checked(rates or self.estimate(sample.codes), len(sample))
+        self.balance_ = balance(sample, (frequency, severity))
+        # The prices of the sample's cells, which a blend would otherwise compute again.
+        self.fitted_ = frequency * self.balance_[0], severity * self.balance_[1]
         return self
 
-    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> None:
+    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> Rates | None:
         """`learn`, for an estimator that `uses_peers`, when the sweep has other models."""
-        self.learn(sample)
+        return self.learn(sample)
 
     def price(self, codes: np.ndarray) -> Rates:
         """The rebalanced frequency and severity of encoded rows."""

@@ -31,7 +31,7 @@ class Blend(PricingEstimator):
     def __init__(self, random_state: int = 0) -> None:
         self.random_state = random_state
 
-    def learn(self, sample: Sample) -> None:
+    def learn(self, sample: Sample) -> Rates | None:
         peers, folds = {}, list(sample.folds())
         for name in _OWN_MEMBERS:
             member = build_estimator(name, {}, PricingEstimator, self.random_state)
@@ -39,9 +39,9 @@ class Blend(PricingEstimator):
                 (held, clone(member).fit_sample(train).price(held.codes)) for train, held in folds
             ]
             peers[name] = Peer(member.fit_sample(sample), prices)
-        self.learn_from_peers(sample, peers)
+        return self.learn_from_peers(sample, peers)
 
-    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> None:
+    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> Rates | None:
         if len(peers) < 2:
             return self.learn(sample)
         weights = _weights(list(peers.values()))
@@ -49,11 +49,19 @@ class Blend(PricingEstimator):
         self.labels_ = [label for label, use in zip(peers, used, strict=True) if use]
         self.members_ = [peers[label].estimator for label in self.labels_]
         self.weights_ = weights[:, used]
+        return self._mixed(
+            [
+                each.price(sample.codes) if each.needs_rows else each.fitted_
+                for each in self.members_
+            ]
+        )
 
     def estimate(self, codes: np.ndarray) -> Rates:
-        frequency, premium = np.zeros(len(codes)), np.zeros(len(codes))
-        for member, weights in zip(self.members_, self.weights_.T, strict=True):
-            own = np.log(member.price(codes))
+        return self._mixed([member.price(codes) for member in self.members_])
+
+    def _mixed(self, rates: Sequence[Rates]) -> Rates:
+        frequency, premium = np.zeros((2, len(rates[0][0])))
+        for own, weights in zip(np.log(rates), self.weights_.T, strict=True):
             frequency += weights[0] * own[0]
             premium += weights[1] * (own[0] + own[1])
         return np.exp(frequency), np.exp(premium - frequency)

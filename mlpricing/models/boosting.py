@@ -1,6 +1,6 @@
 """Boosting one part with LightGBM, as a multiplier on a starting model's prices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,110 +8,193 @@ import lightgbm
 import numpy as np
 
 from mlpricing.data.factors import MISSING, Factor, Levels
-from mlpricing.models.parts import Part
+from mlpricing.models.base import PricingEstimator, stand_ins, standing_in
+from mlpricing.models.flat import Flat
+from mlpricing.models.glm import Glm
+from mlpricing.models.params import require_choice, require_number
+from mlpricing.models.parts import PARTS, Part
 from mlpricing.models.sample import Sample
 
 # Rounds between looks at the held-out loss, and looks without a gain before stopping.
 STRIDE = 4
-_PATIENCE = 6
-_MOST_ROUNDS = 1200
+_PATIENCE = 5
+_MOST_ROUNDS = 1000
+# Bagging draws cells, not rows, so with few cells it would drop whole groups of members.
+_CELLS_TO_BAG = 200
 
 _BINNING = {"min_data_in_bin": 1, "feature_pre_filter": False, "verbose": -1, "num_threads": 1}
 
 
 @dataclass(frozen=True)
-class Target:
-    """The cells that inform a part, their starting prices, and LightGBM's binned copy of them."""
+class Recipe:
+    """The parameters of one booster."""
+
+    start: str
+    num_leaves: int
+    min_leaf_claims: float
+    l2: float
+    feature_fraction: float
+    bagging_fraction: float
+    extra_trees: bool
+    rounds: int | None
+
+    def check(self) -> None:
+        require_choice("start", self.start, ("glm", "flat"))
+        require_choice("extra_trees", self.extra_trees, (True, False))
+        require_number("num_leaves", self.num_leaves, 2, 4096, whole=True)
+        require_number("min_leaf_claims", self.min_leaf_claims, 0.01)
+        require_number("l2", self.l2, 0)
+        require_number("feature_fraction", self.feature_fraction, 0.01, 1)
+        require_number("bagging_fraction", self.bagging_fraction, 0.1, 1)
+        require_number("rounds", self.rounds or 0, 0, 100_000, whole=True)
+
+
+@dataclass(frozen=True)
+class Boosted:
+    """A part's prices: the starting model's, times the exponential of the booster's score."""
 
     part: Part
-    total: np.ndarray
-    weight: np.ndarray
-    start: np.ndarray
-    dataset: lightgbm.Dataset
+    start: PricingEstimator
+    booster: lightgbm.Booster
 
-    @classmethod
-    def of(
-        cls, sample: Sample, part: Part, codes: np.ndarray, start: np.ndarray, like: "Target | None"
-    ) -> "Target":
-        used = sample[part.weight] > 0
-        total, weight, start = sample[part.total][used], sample[part.weight][used], start[used]
-        # Actual over expected, weighted by expected claims: a leaf's Hessian then counts claims.
-        dataset = lightgbm.Dataset(
-            features(sample.factors, codes[used]),
-            total / weight / start,
-            weight=part.claims_behind(weight, start),
-            reference=like.dataset if like else None,
-            categorical_feature=[
-                column
-                for column, factor in enumerate(sample.factors)
-                if isinstance(factor, Levels) and not factor.ordered
-            ],
-            params=_BINNING,
+    def log_price(self, codes: np.ndarray) -> np.ndarray:
+        log_price = np.log(self.start.price(codes)[PARTS.index(self.part)])
+        if self.booster.num_trees():
+            log_price += self.booster.predict(_features(self.start.factors_, codes), raw_score=True)
+        return log_price
+
+    def contributions(self, codes: np.ndarray) -> np.ndarray:
+        """LightGBM's own contributions (SHAP values), added to those of the starting prices."""
+        parts = self.start.stepwise(codes, lambda rates: rates[PARTS.index(self.part)])
+        if self.booster.num_trees():
+            shares = self.booster.predict(_features(self.start.factors_, codes), pred_contrib=True)
+            parts += np.roll(shares, 1, axis=1)
+        return parts
+
+
+@dataclass(frozen=True)
+class Boosting:
+    """A recipe on a training sample. Its starting prices and binned data stay in the sample's cache."""
+
+    train: Sample
+    part: Part
+    recipe: Recipe
+    # LightGBM's own settings, laid over the recipe's.
+    settings: dict[str, Any]
+
+    def fit(self, rounds: int) -> tuple[Boosted, np.ndarray]:
+        """The model, and its log prices of the training cells."""
+        booster, scores = self._booster(), []
+        for _ in range(rounds):
+            booster.update()
+        # As text and back, so that the model in memory is to the bit the one that is saved.
+        boosted = Boosted(
+            self.part, self._start, lightgbm.Booster(model_str=booster.model_to_string())
         )
-        return cls(part, total, weight, start, dataset.construct() if used.any() else dataset)
+        if not self._used(self.train).all():
+            return boosted, boosted.log_price(self.train.codes)
+        booster.eval_train(
+            lambda multiplier, _: scores.append(multiplier.copy()) or ("", 0.0, False)
+        )
+        return boosted, np.log(self._starting_prices(self.train) * scores[0])
 
-    def loss(self, multiplier: np.ndarray | float) -> float:
-        return float(self.part.loss(self.total, self.weight, self.start * multiplier).sum())
+    def stop_early(self, held: Sample) -> tuple[list[float], np.ndarray]:
+        """The held-out loss every `STRIDE` rounds from 0, and the held-out prices at its lowest."""
+        used, prices = self._used(held), self._starting_prices(held).copy()
+        total, weight, start = (
+            held[self.part.total][used],
+            held[self.part.weight][used],
+            prices[used],
+        )
+        path = [float(self.part.loss(total, weight, start).sum())]
+        if not used.any():
+            return path, prices
+
+        def look(multiplier: np.ndarray, _: Any) -> tuple[str, float, bool]:
+            path.append(float(self.part.loss(total, weight, start * multiplier).sum()))
+            if path[-1] < min(path[:-1]):
+                prices[used] = start * multiplier
+            return "loss", path[-1], False
+
+        booster = self._booster().add_valid(self._dataset(held), "held")
+        while len(path) - np.argmin(path) <= _PATIENCE and len(path) * STRIDE <= _MOST_ROUNDS:
+            for _ in range(STRIDE):
+                booster.update()
+            booster.eval_valid(look)
+        if (rounds := STRIDE * int(np.argmin(path))) and not used.all():
+            values = self._features(held)[~used]
+            prices[~used] *= booster.predict(values, num_iteration=rounds, num_threads=1)
+        return path, prices
+
+    def _booster(self) -> lightgbm.Booster:
+        recipe, few = self.recipe, self._used(self.train).sum() < _CELLS_TO_BAG
+        settings = _BINNING | {
+            "objective": self.part.family,
+            "metric": "None",
+            "boost_from_average": False,
+            "num_leaves": int(recipe.num_leaves),
+            "min_data_in_leaf": 0,
+            "min_sum_hessian_in_leaf": recipe.min_leaf_claims,
+            "lambda_l2": recipe.l2,
+            "feature_fraction": recipe.feature_fraction,
+            "bagging_fraction": 1.0 if few else recipe.bagging_fraction,
+            "bagging_freq": 1,
+            "extra_trees": recipe.extra_trees,
+            # True Newton steps, with a bound on one step in place of LightGBM's inflated Hessian.
+            "poisson_max_delta_step": 1e-6,
+            "max_delta_step": 1.0,
+            # LightGBM's grouping of levels counts rows, which are cells here. One-hot does not.
+            "max_cat_to_onehot": 10_000,
+            "force_row_wise": True,
+            "deterministic": True,
+        }
+        return lightgbm.Booster(settings | self.settings, self._dataset(self.train))
+
+    @property
+    def _start(self) -> PricingEstimator:
+        def fit() -> PricingEstimator:
+            if self.recipe.start == "flat":
+                return Flat().fit_sample(self.train)
+            return Glm(**Glm().first_trials(self.train)[0]).fit_quickly(self.train)
+
+        return self.train.cached(("start", self.recipe.start), fit)
+
+    def _starting_prices(self, sample: Sample) -> np.ndarray:
+        key = "starting prices", self.recipe.start
+        return sample.cached(key, lambda: self._start.price(sample.codes))[PARTS.index(self.part)]
+
+    def _used(self, sample: Sample) -> np.ndarray:
+        return sample[self.part.weight] > 0
+
+    def _features(self, sample: Sample) -> np.ndarray:
+        absent = self.train.cached("stand-ins", lambda: stand_ins(self.train))
+        return _features(sample.factors, standing_in(sample.codes, absent))
+
+    def _dataset(self, sample: Sample) -> lightgbm.Dataset:
+        def build() -> lightgbm.Dataset:
+            used = self._used(sample)
+            weight, start = sample[self.part.weight][used], self._starting_prices(sample)[used]
+            # Actual over expected, weighted by expected claims: a leaf's Hessian then counts claims.
+            return lightgbm.Dataset(
+                self._features(sample)[used],
+                sample[self.part.total][used] / weight / start,
+                weight=self.part.claims_behind(weight, start),
+                reference=None if sample is self.train else self._dataset(self.train),
+                categorical_feature=[
+                    column
+                    for column, factor in enumerate(sample.factors)
+                    if isinstance(factor, Levels) and not factor.ordered
+                ],
+                params=_BINNING,
+            ).construct()
+
+        return sample.cached(("dataset", self.part, self.recipe.start), build)
 
 
-def features(factors: Sequence[Factor], codes: np.ndarray) -> np.ndarray:
+def _features(factors: Sequence[Factor], codes: np.ndarray) -> np.ndarray:
     """The codes, with the missing level of bands as NaN so that it is not the highest band."""
     for column, factor in enumerate(factors):
         if isinstance(factor, Levels) and factor.ordered and factor.labels[-1] == MISSING:
             codes = codes.copy(order="K")
             codes[codes[:, column] == len(factor.labels) - 1, column] = np.nan
     return codes
-
-
-def settings(part: Part, params: Mapping[str, Any], rate: float, seed: int) -> dict[str, Any]:
-    return _BINNING | {
-        "objective": part.family,
-        "metric": "None",
-        "boost_from_average": False,
-        "learning_rate": rate,
-        "num_leaves": int(params["num_leaves"]),
-        "min_data_in_leaf": 0,
-        "min_sum_hessian_in_leaf": params["min_leaf_claims"],
-        "lambda_l2": params["l2"],
-        "feature_fraction": params["feature_fraction"],
-        "bagging_fraction": params["bagging_fraction"],
-        "bagging_freq": 1,
-        "extra_trees": params["extra_trees"],
-        # True Newton steps, with a bound on one step in place of LightGBM's inflated Hessian.
-        "poisson_max_delta_step": 1e-6,
-        "max_delta_step": 1.0,
-        # LightGBM's grouping of levels counts rows, which are cells here. One at a time does not.
-        "max_cat_to_onehot": 10_000,
-        "force_row_wise": True,
-        "deterministic": True,
-        "seed": seed,
-    }
-
-
-def boost(target: Target, chosen: dict[str, Any], rounds: int) -> lightgbm.Booster:
-    booster = lightgbm.Booster(chosen, target.dataset)
-    for _ in range(rounds):
-        booster.update()
-    # As text and back, so that the model in memory is to the bit the one that is saved.
-    return lightgbm.Booster(model_str=booster.model_to_string())
-
-
-def boost_until_worse(
-    train: Target, held: Target, chosen: dict[str, Any]
-) -> tuple[list[float], lightgbm.Booster, int]:
-    """The held-out loss from the start, every `STRIDE` rounds; the booster; its best round."""
-    booster, path = lightgbm.Booster(chosen, train.dataset), [held.loss(1.0)]
-    if len(held.total):
-        booster.add_valid(held.dataset, "held")
-        while len(path) - np.argmin(path) <= _PATIENCE and len(path) * STRIDE <= _MOST_ROUNDS:
-            for _ in range(STRIDE):
-                booster.update()
-            found = booster.eval_valid(lambda multiplier, _: ("loss", held.loss(multiplier), False))
-            path.append(float(found[0][2]))
-    return path, booster, STRIDE * int(np.argmin(path))
-
-
-def log_multiplier(booster: lightgbm.Booster, values: np.ndarray, rounds: int | None = None) -> Any:
-    if rounds == 0 or not booster.num_trees():
-        return np.zeros(len(values))
-    return booster.predict(values, raw_score=True, num_iteration=rounds)

@@ -14,8 +14,12 @@ import pandas as pd
 from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
+from mlpricing.data.cells import distinct_values
 from mlpricing.data.factors import MISSING, Factor, Levels
 from mlpricing.models.sample import Sample
+
+# From here on, it pays to evaluate a spline once for each distinct value.
+_MANY_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,19 @@ class Term:
 
     def basis(self, column: np.ndarray) -> np.ndarray:
         """All the term's columns, the base included."""
-        values, which = np.unique(column, return_inverse=True)
+        values, which = distinct_values(column)
         return self.effect(values, np.eye(len(self.labels)))[which]
 
     def effect(self, column: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Each value's share of the linear predictor, for coefficients that include the base's."""
         if not self.knots:
             return coefficients[column.astype(np.intp)]
+        if len(column) > _MANY_ROWS:
+            values, which = distinct_values(column)
+            return self._spline(values, coefficients)[which]
+        return self._spline(column, coefficients)
+
+    def _spline(self, column: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         missing = np.isnan(column)
         inside = np.clip(np.where(missing, self.knots[0], column), self.knots[0], self.knots[-1])
         spline = BSpline.construct_fast(
@@ -53,7 +63,7 @@ class Term:
 
     def totals(self, column: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """The sum of `weight` under each column."""
-        values, which = np.unique(column, return_inverse=True)
+        values, which = distinct_values(column)
         return np.bincount(which, weight) @ self.effect(values, np.eye(len(self.labels)))
 
     def roughness(self) -> np.ndarray:
@@ -80,8 +90,8 @@ class Design:
         """A numeric factor gets a cubic spline with up to `knots` knots at exposure quantiles."""
         return cls(
             tuple(
-                _term(factor, column, sample["exposure"], knots)
-                for factor, column in zip(sample.factors, sample.codes.T, strict=True)
+                _term(factor, values, np.bincount(which, sample["exposure"]), knots)
+                for factor, (values, which) in zip(sample.factors, sample.distinct, strict=True)
             )
         )
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from mlpricing.data.factors import Factor
-from mlpricing.models.base import PricingEstimator, Rates
+from mlpricing.models.base import Evaluation, PricingEstimator, Rates
 from mlpricing.models.design import Design, balance_rows
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import FREQUENCY, SEVERITY
@@ -24,6 +25,8 @@ class Glm(PricingEstimator):
     `alpha` penalises the spread of a factor's levels and the roughness of its curve, like a prior
     of that precision; 0 gives the textbook fit. Severity's is `severity_shrinkage` times it.
     """
+
+    _quick = False
 
     def __init__(
         self,
@@ -80,8 +83,17 @@ class Glm(PricingEstimator):
         if self.needs_rows:
             self.frequency_, self.size_ = counts.solve_negative_binomial(tolerance)
         else:
-            self.frequency_ = counts.solve(tolerance)
-        self.severity_ = costs.solve(tolerance)
+            self.frequency_ = counts.approach() if self._quick else counts.solve(tolerance)
+        self.severity_ = costs.approach() if self._quick else costs.solve(tolerance)
+
+    def fit_quickly(self, sample: Sample) -> "Glm":
+        """A fitted copy that skips glum's pass, for coefficients that nobody will read."""
+        copy = clone(self)
+        copy._quick = True
+        return copy.fit_sample(sample)
+
+    def evaluate(self, train: Sample, held: Sample) -> Evaluation:
+        return Evaluation(*self.fit_quickly(train).price(held.codes))
 
     def estimate(self, codes: np.ndarray) -> Rates:
         return (

@@ -1,28 +1,30 @@
-"""One log-linear regression on a design, solved by glum, with its standard errors."""
+"""One penalised log-linear regression on a design, with its standard errors."""
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
+from mlpricing.models.binned import BinnedMatrix
 from mlpricing.models.design import Design
 from mlpricing.models.parts import Part
 from mlpricing.models.sample import Sample
 
 # Beyond this size the negative binomial is a Poisson for every purpose.
 _LARGEST_SIZE = 1e7
+_MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
 class Regression:
-    """A part's cells, as glum takes them. `alpha` is the penalty against the log-likelihood."""
+    """The cells that inform a part. `alpha` weighs the penalty against the log-likelihood."""
 
     part: Part
     design: Design
-    codes: np.ndarray
-    matrix: Any
+    matrix: BinnedMatrix
     total: np.ndarray
     weight: np.ndarray
     rows: np.ndarray
@@ -33,72 +35,97 @@ class Regression:
     @classmethod
     def of(cls, sample: Sample, part: Part, design: Design, alpha: float) -> "Regression":
         used = sample[part.weight] > 0
-        codes, total, weight = (
-            sample.codes[used],
-            sample[part.total][used],
-            sample[part.weight][used],
-        )
-        matrix = _matrix(design, codes)
+        total, weight = sample[part.total][used], sample[part.weight][used]
+        matrix = BinnedMatrix.of(design, sample, used)
         penalty, aliased = alpha * design.penalty(), np.zeros(design.size, bool)
         if alpha < 1:
-            penalty += design.weak_prior(codes, total)
+            penalty += design.weak_prior(sample.codes[used], total)
         if alpha == 0:
             claims = part.claims_behind(weight, part.mean(sample))
-            aliased = _aliased(_gram(matrix, claims) + penalty)
+            aliased = _aliased(matrix.gram(claims) + penalty)
             penalty += np.diag(aliased * claims.sum())
-        return cls(
-            part, design, codes, matrix, total, weight, sample["rows"][used], penalty, aliased
-        )
+        return cls(part, design, matrix, total, weight, sample["rows"][used], penalty, aliased)
+
+    def approach(self) -> np.ndarray:
+        """Damped Newton steps on the binned matrix: all that a trial needs, and glum's start."""
+        poisson = self.part.family == "poisson"
+        coefficients = np.zeros(self.design.size)
+        coefficients[0] = np.log(self.total.sum() / self.weight.sum())
+        loss, mean = self._loss(coefficients)
+        for _ in range(_MOST_STEPS):
+            curvature = self.weight * mean if poisson else self.total / mean
+            slope = curvature - self.total if poisson else self.weight - curvature
+            gradient = self.matrix.sums(slope) + self.penalty @ coefficients
+            hessian = self.matrix.gram(curvature) + self.penalty
+            hessian += np.diag(1e-12 * np.diag(hessian))
+            step = linalg.cho_solve(linalg.cho_factor(hessian), gradient)
+            # Convergence is quadratic, so after a step this small the error is negligible.
+            if np.abs(step).max() < 1e-3:
+                return np.where(self.aliased, 0.0, coefficients - step)
+            step *= min(1, 3 / np.abs(step).max())
+            while (tried := self._loss(coefficients - step))[0] > loss and np.abs(
+                step
+            ).max() > 1e-9:
+                step /= 2
+            coefficients, (loss, mean) = coefficients - step, tried
+        raise ArithmeticError(f"the {self.part.name} GLM did not converge. Raise params.alpha.")
 
     def solve(self, tolerance: float) -> np.ndarray:
+        """The coefficients, by glum."""
         mean = self.total.sum() / self.weight.sum()
-        claims = self.part.claims_behind(self.weight, mean)
-        coefficients = self._glum(
-            self.part.family, self.total / self.weight / mean, claims, tolerance
+        level = np.eye(1, self.design.size)[0] * np.log(mean)
+        target, claims = self.total / self.weight / mean, self.part.claims_behind(self.weight, mean)
+        return level + self._glum(
+            self.part.family, target, claims, self.approach() - level, tolerance
         )
-        coefficients[0] += np.log(mean)
-        return coefficients
 
     def solve_negative_binomial(self, tolerance: float) -> tuple[np.ndarray, float]:
-        """Coefficients and size, by maximising over each in turn. The cells' rows are identical."""
+        """Coefficients and size, by maximising over each in turn. A cell's rows are identical."""
         from glum import NegativeBinomialDistribution
 
         claims, offset = self.total / self.rows, np.log(self.weight / self.rows)
-        coefficients, size = self.solve(tolerance), np.inf
-        for _ in range(50):
-            mean = np.exp(self.design.linear(self.codes, coefficients) + offset)
+        coefficients, size = self.approach(), np.inf
+        for _ in range(_MOST_STEPS):
+            mean = np.exp(self.matrix.times(coefficients) + offset)
             before, size = size, _size(claims, mean, self.rows)
-            if abs(np.log(size / before)) < max(100 * tolerance, 1e-6):
+            if abs(np.log(before / size)) < 1e3 * tolerance:
                 break
             family = NegativeBinomialDistribution(1 / size)
-            coefficients = self._glum(family, claims, self.rows, tolerance, offset, coefficients)
+            coefficients = self._glum(family, claims, self.rows, coefficients, tolerance, offset)
         return coefficients, size
 
     def standard_errors(
         self, coefficients: np.ndarray, dispersion: float = 1.0, size: float = np.inf
     ) -> np.ndarray:
         """From the expected information, to which a penalty adds like a prior."""
-        mean = np.exp(self.design.linear(self.codes, coefficients))
-        claims = self.part.claims_behind(self.weight, mean)
-        information = _gram(self.matrix, claims / (1 + claims / self.rows / size))
+        claims = self.part.claims_behind(self.weight, np.exp(self.matrix.times(coefficients)))
+        information = self.matrix.gram(claims / (1 + claims / self.rows / size))
         variance = dispersion * np.diag(np.linalg.inv(information + self.penalty))
         return np.where(self.aliased, np.nan, np.sqrt(variance))
+
+    def _loss(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        mean = np.exp(self.matrix.times(coefficients))
+        roughness = coefficients @ self.penalty @ coefficients / 2
+        return float(self.part.loss(self.total, self.weight, mean).sum() + roughness), mean
+
+    @cached_property
+    def _written_out(self) -> Any:
+        return self.matrix.for_glum()
 
     def _glum(
         self,
         family: Any,
         target: np.ndarray,
         weight: np.ndarray,
+        start: np.ndarray,
         tolerance: float,
         offset: np.ndarray | None = None,
-        start: np.ndarray | None = None,
     ) -> np.ndarray:
         from glum import GeneralizedLinearRegressor
 
-        if np.ptp(target) == 0 and offset is None:
-            return np.zeros(self.design.size)
-        if self.matrix is None:
-            return np.zeros(1) if start is None else start
+        # glum refuses a constant target, and a matrix without columns. The start fits both.
+        if np.ptp(target) == 0 or self.design.size == 1:
+            return start
         solver = GeneralizedLinearRegressor(
             family=family,
             link="log",
@@ -107,41 +134,14 @@ class Regression:
             P2=self.penalty[1:, 1:].copy(),
             solver="irls-ls",
             gradient_tol=tolerance,
-            start_params=np.zeros(self.design.size) if start is None else start.copy(),
+            # glum fails on a start for a single column.
+            start_params=start.copy() if self.design.size > 2 else None,
         )
         with warnings.catch_warnings():
             # At the optimum the line search finds nothing to gain, and says so.
             warnings.filterwarnings("ignore", "Line search failed")
-            solver.fit(self.matrix, target, sample_weight=weight, offset=offset)
-        coefficients = np.concatenate([[solver.intercept_], solver.coef_])
-        return np.where(self.aliased, 0.0, coefficients)
-
-
-def _matrix(design: Design, codes: np.ndarray) -> Any:
-    """The design without its intercept. Levels stay codes, which is far smaller than indicators."""
-    import tabmat
-
-    blocks: list[Any] = []
-    for term, column in zip(design.terms, codes.T, strict=True):
-        size = len(term.labels)
-        if size > 1 and term.knots:
-            blocks.append(tabmat.DenseMatrix(np.delete(term.basis(column), term.base, axis=1)))
-        elif size > 1:
-            base_first = np.where(column == term.base, 0, column + (column < term.base))
-            blocks.append(
-                tabmat.CategoricalMatrix(
-                    base_first.astype(np.int32), categories=np.arange(size), drop_first=True
-                )
-            )
-    return tabmat.SplitMatrix(blocks) if blocks else None
-
-
-def _gram(matrix: Any, weight: np.ndarray) -> np.ndarray:
-    """X'WX, with the intercept."""
-    if matrix is None:
-        return np.array([[weight.sum()]])
-    sums = matrix.transpose_matvec(weight)
-    return np.block([[weight.sum(), sums], [sums[:, None], np.asarray(matrix.sandwich(weight))]])
+            solver.fit(self._written_out, target, sample_weight=weight, offset=offset)
+        return np.where(self.aliased, 0.0, np.concatenate([[solver.intercept_], solver.coef_]))
 
 
 def _aliased(gram: np.ndarray) -> np.ndarray:

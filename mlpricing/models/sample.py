@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.cells import Cells, collapse, learn_factor
+from mlpricing.data.cells import Cells, collapse, distinct_values, learn_factor
 from mlpricing.data.database import connect, level_text
 from mlpricing.data.factors import column_of, numbers_of
 from mlpricing.data.folds import member_folds
@@ -57,6 +57,11 @@ class Sample:
     @property
     def codes(self) -> np.ndarray:
         return self.cached("codes", lambda: self.cells.codes.T[:, self.index].T)
+
+    @property
+    def distinct(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each factor, its distinct codes in order, and which of them each cell has."""
+        return self.cached("distinct", lambda: [distinct_values(codes) for codes in self.codes.T])
 
     @property
     def insured_value(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from mlpricing.evaluation.results import ModelResult
 from mlpricing.models.base import PricingEstimator
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.page import Block, Chart, Details, Preformatted, Section, Table, number_text
+from mlpricing.tracking.records import dotted
 
 _MOST_FACTORS = 12
 _MOST_LEVELS = 20
@@ -100,12 +101,7 @@ def _blocks(fit: Fit, name: str, drawn: bool) -> list[Block]:
 
 
 def _listed(params: dict[str, Any]) -> pd.DataFrame:
-    rows = []
-    for key, value in params.items():
-        inner = (
-            {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
-        )
-        rows += [(name, number_text(each)) for name, each in inner.items()]
+    rows = [(name, number_text(value)) for name, value in dotted(params).items()]
     return pd.DataFrame(rows, columns=["parameter", "value"])
 
 

@@ -56,7 +56,7 @@ def pricing_page(
         "Premiums are per unit of exposure."
     )
     if experiment.sample:
-        subtitle += f" The models saw a seeded sample: {experiment.sample:.1%} of the members."
+        subtitle += f" Models saw a seeded sample of {experiment.sample:.1%} of the members."
     return Page(experiment.name, subtitle, [section for section in sections if section.blocks])
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,6 +33,7 @@ from mlpricing.premium.matrix import grid_of, pricing_matrix
 from mlpricing.progress import say, warn
 from mlpricing.report.page import Section
 from mlpricing.report.pricing import pricing_page
+from mlpricing.tasks.basis import BASIS, basis_of
 from mlpricing.tasks.output import write_csv
 from mlpricing.tasks.training import Training, fingerprints, training_on
 from mlpricing.tasks.workspace import Findings, ModelRecord, Workspace
@@ -91,15 +91,16 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
             training = train_on(prepared, True)
             swept = refit(swept, first.folding, training.folding)
 
+        basis = basis_of(prepared, training, correction.effects if experiment.shock else None)
         results = []
         for model in swept:
             priced = fitted_model(model, training.template)
             metrics = leaderboard_metrics(model, swept[0], test_scores.get(model.spec.label, {}))
             tables = {"pricing_matrix.csv": _matrix(priced, training)} | estimator_tables(model)
-            results.append(ModelResult(model, priced, metrics, tables))
+            results.append(ModelResult(model, priced, metrics, tables | {BASIS: basis}))
         sections: list[Section] = []
         if experiment.shock:
-            from mlpricing.report.shock import correction_section
+            from mlpricing.report.shock_correction import correction_section
 
             without = _refitted_matrix(swept, first, train_on(uncorrected, experiment.refit))
             matrix = results[0].tables["pricing_matrix.csv"]
@@ -195,13 +196,13 @@ def _save(result: ModelResult, folder: Path) -> None:
 
 def _record(result: ModelResult) -> ModelRecord:
     swept = result.swept
-    trials: list[Any] = [trial for own in swept.trials.values() for trial in own]
+    trials = [trial for own in swept.trials.values() for trial in own]
     return ModelRecord(
         result.label,
         swept.spec.estimator,
         swept.params,
         result.metrics,
-        swept.seconds,
+        sum(fit.seconds for fit in swept.whole.values()),
         trials,
         {"fold_premium_deviance": swept.losses},
     )

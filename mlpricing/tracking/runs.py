@@ -13,7 +13,7 @@ from typing import Any
 from mlpricing import __version__
 from mlpricing.errors import RunError, redact
 from mlpricing.models.storage import MANIFEST
-from mlpricing.tracking.records import ModelRecord
+from mlpricing.tracking.records import ModelRecord, dotted
 from mlpricing.tracking.store import experiment_id, open_client, reaching
 
 # The tag that tells a `sweep`, a `model` and a `trial` apart.
@@ -165,16 +165,13 @@ class SweepRun:
         )
 
 
-def flattened(values: Mapping[Any, Any], prefix: str = "") -> dict[str, str]:
-    """Nested settings as MLflow parameters: dotted keys that it accepts, and no passwords."""
+def flattened(values: Mapping[Any, Any]) -> dict[str, str]:
+    """Nested settings as MLflow parameters: keys that it accepts, and no passwords."""
     flat: dict[str, str] = {}
-    for name, value in values.items():
-        key = f"{prefix}{_key(str(name))}"
-        nested = isinstance(value, Mapping) and value
-        for own, text in (flattened(value, f"{key}.") if nested else {key: redact(value)}).items():
-            # Names that differ only in characters that MLflow refuses stay apart.
-            own = own[:240]
-            flat[f"{own}_{len(flat)}" if own in flat else own] = text[:6000]
+    for name, value in dotted(values).items():
+        key = ".".join(map(_key, name.split(".")))[:240]
+        # Names that differ only in characters that MLflow refuses stay apart.
+        flat[f"{key}_{len(flat)}" if key in flat else key] = redact(value)[:6000]
     return flat
 
 
