@@ -8,7 +8,9 @@ import typer
 
 def init(
     data: Annotated[str, typer.Argument(help="The member table: a file or a quoted glob.")],
-    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("experiment.yaml"),
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path(
+        "experiment.yaml"
+    ),
     claims: Annotated[
         str | None, typer.Option(metavar="FILE", help="A table of claim lines to join.")
     ] = None,

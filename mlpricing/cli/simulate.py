@@ -9,7 +9,9 @@ from mlpricing.errors import InputError
 
 
 def simulate(
-    out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("simulated"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path(
+        "simulated"
+    ),
     members: Annotated[int, typer.Option(help="How many members.")] = 100_000,
     years: Annotated[int, typer.Option(help="How many years; a member has a row in each.")] = 1,
     first_year: Annotated[int, typer.Option(help="The first of those years.")] = 2020,

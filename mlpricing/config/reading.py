@@ -23,31 +23,36 @@ class ReadOptions(Section):
     """Settles what is ambiguous in a file. Whatever is left out is detected."""
 
     encoding: str | None = Field(
-        None,
+        default=None,
         description="Encoding of a text file without a byte-order mark, such as cp1250. "
         "UTF-8, UTF-16 and Windows-1252 are detected.",
     )
     separator: str | None = Field(
-        None, description="The character between the fields of a text file, or `tab`."
+        default=None, description="The character between the fields of a text file, or `tab`."
     )
     decimal: Literal[".", ","] | None = Field(
-        None, description="The decimal mark of numbers written as text."
+        default=None, description="The decimal mark of numbers written as text."
     )
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
-        None, description="The order of day, month and year in dates such as 03/04/2020."
+        default=None, description="The order of day, month and year in dates such as 03/04/2020."
     )
     latest_year: int | None = Field(
-        None,
+        default=None,
         ge=1900,
         le=2200,
         description="The latest year that a two-digit year can stand for.",
     )
-    sheet: Level | None = Field(None, description="The name of the sheet to read in a workbook.")
+    sheet: Level | None = Field(
+        default=None, description="The name of the sheet to read in a workbook."
+    )
     header_row: int | None = Field(
-        None, ge=1, le=1000, description="The row that holds the column names, counted from 1."
+        default=None,
+        ge=1,
+        le=1000,
+        description="The row that holds the column names, counted from 1.",
     )
     total_row: bool | None = Field(
-        None,
+        default=None,
         description="`true` leaves out the last row as totals; `false` takes every row for data.",
     )
 

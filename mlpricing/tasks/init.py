@@ -54,7 +54,7 @@ def write_starter(
         wanted = {name: kinds[role] for role, name in roles.claims_file.items() if role in kinds}
         to_do += _reading_faults(claims, wanted, options, "data.claims_file")
     if any(_PLACEHOLDER in line for line in lines):
-        to_do.append(f"Replace {_PLACEHOLDER} in {out}: no column looked right there.")
+        to_do.append(f"Replace {_PLACEHOLDER} in {out}: the data do not tell what belongs there.")
     make_parent(out)
     try:
         with out.open("x", encoding="utf-8") as file:
@@ -103,15 +103,21 @@ def _cover_lines(roles: Roles) -> Iterator[str]:
         yield _noted(f"  member: {member}", "guess: keeps a member's rows in one fold")
     if roles.period:
         yield _noted(f"  period: {_scalar(roles.period)}", "guess")
-    if roles.exposure is None:
+    if roles.exposure is None and roles.other_unit:
+        yield _noted(f"  exposure: {_PLACEHOLDER}", "a column of years of cover; see `Left out`")
+    elif roles.exposure is None:
         yield _noted("  exposure: 1", "guess: a year for each row; or name a column of years")
     elif isinstance(roles.exposure, str):
         yield _noted(f"  exposure: {_scalar(roles.exposure)}", "guess: years of cover")
     elif "month" in roles.exposure:
         yield _noted(f"  exposure: {_mapping(roles.exposure)}", "guess: a month for each row")
     else:
-        note = "guess: add `inclusive: true` if the end day is covered"
-        yield _noted(f"  exposure: {_mapping(roles.exposure)}", note)
+        yield "  exposure:"
+        for key, name in roles.exposure.items():
+            yield _noted(f"    {key}: {_scalar(name)}", "guess")
+        yield _noted("    inclusive: false", "guess: true if the end day is itself covered")
+        if roles.open_ended:
+            yield _noted(f"    until: {_PLACEHOLDER}", "the data's last day: some cover has no end")
 
 
 def _outcome_lines(roles: Roles) -> Iterator[str]:

@@ -105,7 +105,7 @@ def test_dates_give_exposure_and_age_and_odd_names_survive(init, members):
         )
     )
     data = experiment["data"]
-    assert data["exposure"] == {"start": "CoverStart", "end": "CoverEnd"}
+    assert data["exposure"] == {"start": "CoverStart", "end": "CoverEnd", "inclusive": False}
     assert data["factors"] == {"age": {"born": "DOB"}} | dict.fromkeys(odd, "categorical")
     assert data["count"] == "users"
     assert summary["exposure"] == pytest.approx(600 * 365 / 365.25)
@@ -126,6 +126,20 @@ def test_what_stands_in_the_way_is_said(tmp_path):
     assert "Replace FILL_IN" in placeholder
     assert len(write_starter(str(path), tmp_path / "b.yaml", options=ReadOptions(decimal="."))) == 1
     assert load_experiment(tmp_path / "b.yaml").data.format.decimal == "."
+
+
+@pytest.mark.parametrize(
+    ("cover", "line"),
+    [
+        ({"exposure_months": 12}, "exposure: FILL_IN"),
+        ({"start": "2020-01-01", "end": "9999-12-31"}, "until: FILL_IN"),
+    ],
+)
+def test_exposure_that_cannot_be_guessed_is_left_to_the_user(tmp_path, members, cover, line):
+    members.drop(columns="exposure").assign(**cover).to_parquet(tmp_path / "members.parquet")
+    (to_do,) = write_starter(str(tmp_path / "members.parquet"), tmp_path / "experiment.yaml")
+    assert "Replace FILL_IN" in to_do
+    assert line in (tmp_path / "experiment.yaml").read_text()
 
 
 def test_an_existing_file_is_never_overwritten(tmp_path, members):

@@ -174,7 +174,7 @@ def _gives_away(column: Profile, cost: Profile) -> bool:
         return False
     pairs = pd.DataFrame({"column": column.numbers, "cost": cost.numbers})[~free]
     ranks = pairs.dropna().head(5000).rank()
-    return bool(ranks.corr().iloc[0, 1] > 0.9)  # type: ignore[operator]
+    return bool(ranks.corr().iloc[0, 1] > 0.9)
 
 
 def _positive(column: Profile) -> "pd.Series[bool]":

@@ -91,6 +91,9 @@ class Roles:
     period: str | None = None
     # A column, dates of cover or a snapshot month; None for one year a row.
     exposure: str | dict[str, str] | None = None
+    # Whether some cover has no end, and whether a column measures cover but not in years.
+    open_ended: bool = False
+    other_unit: bool = False
     outcomes: list[Outcome] = field(default_factory=list)
     claims_file: dict[str, str] = field(default_factory=dict)
     split: tuple[str, str] | None = None
@@ -126,8 +129,13 @@ def guess_roles(columns: Sequence[Profile], claim_columns: Sequence[Profile] = (
     ):
         if start := take(lambda c: _is_date(c, _START_WORDS)):
             roles.exposure = {"start": start.name, "end": end.name}
+            roles.open_ended = end.periods is not None and bool(
+                (end.periods.fillna("9999") >= "2099").any()
+            )
     elif roles.member and (month := take(lambda c: _is_date(c, frozenset(("month", "snapshot"))))):
         roles.exposure = {"month": month.name}
+
+    roles.other_unit = any(map(_measures_cover, free))
 
     if claim_columns:
         roles.claims_file = _claims_file_roles(claim_columns, roles)
@@ -198,7 +206,12 @@ def _member_key(
 
 def _is_exposure(column: Profile) -> bool:
     named = column.has(_EXPOSURE_WORDS) or "".join(column.words) in _YEARS_NAMES
-    return named and column.numbers is not None
+    return named and column.numbers is not None and not column.has(("months", "days"))
+
+
+def _measures_cover(column: Profile) -> bool:
+    words = set(column.words) - {"of", "covered", "cover", "enrolled", "member", "num", "n"}
+    return column.has(_EXPOSURE_WORDS) or words in ({"months"}, {"days"}, {"members"}, {"lives"})
 
 
 def _is_date(column: Profile, words: frozenset[str]) -> bool:
@@ -233,7 +246,7 @@ def _why_no_factor(column: Profile, costs: Sequence[Profile]) -> str | None:
         return "personal details"
     if column.is_dated:
         return "a date"
-    if column.has(_EXPOSURE_WORDS) or "".join(column.words) in ("membermonths", "months", "days"):
+    if _measures_cover(column):
         return "seems to measure exposure, which must be in years"
     if column.numbers is None and column.distinct > max(len(column.levels) / 2, 20):
         return "nearly every row has its own value"

@@ -138,4 +138,5 @@ def _series_cells(series: "pd.Series[Any]") -> Cells:
             return pa.array(series, from_pandas=True), None
         except (pa.ArrowException, TypeError):
             pass  # Sparse and complex columns have no Arrow type.
-    return python_cells(np.where(series.isna(), None, series.astype(object)).tolist())
+    cells = zip(series.astype(object), series.isna(), strict=True)
+    return python_cells([None if missing else value for value, missing in cells])
