@@ -12,7 +12,11 @@ from dateutil.easter import easter
 from scipy.signal import lfilter
 
 # Contracts at the start, the relativity of frequency, and the effect of the lockdown.
-REGIONS = {"capital": (48_000, 1.2, -0.45), "coast": (21_000, 1.0, -0.3), "hills": (9_000, 0.8, -0.2)}
+REGIONS = {
+    "capital": (48_000, 1.2, -0.45),
+    "coast": (21_000, 1.0, -0.3),
+    "hills": (9_000, 0.8, -0.2),
+}
 # The share of contracts, claims a year without the shock, and the cost of a claim.
 AGES = {"0-17": (0.25, 3.0, 60), "18-59": (0.58, 4.0, 85), "60+": (0.17, 8.0, 120)}
 CATCH_UP = 0.1

@@ -54,7 +54,8 @@ def count_claims(
 def _claims(lines: str, claims: DatedClaims, members: list[str], levels: list[str]) -> str:
     """SQL with one row a claim."""
     if not claims.id:
-        return f"FROM {lines}" + (" WHERE cost > 0" if claims.cost else "")
+        query = f"SELECT {', '.join([*members, 'day', *levels])} FROM {lines}"
+        return query + (" WHERE cost > 0" if claims.cost else "")
     kept = [*members, "min(day) AS day", *(f"min({alias}) AS {alias}" for alias in levels)]
     # A line without an id is a claim of its own.
     alone = [f"CASE WHEN id IS NULL THEN {place} END" for place in ("source_file", "source_row")]

@@ -59,7 +59,10 @@ def test_a_control_leaves_the_total():
 
 def test_a_month_cut_by_the_baseline_is_not_in_it():
     months = pd.DataFrame({"month": ["2020-01", "2020-02", "2020-03", "2020-04"], "n": 5})
-    data, windows = {"path": months, "time": "month", "value": "n"}, {"w": ["2020-04-01", "2020-04-30"]}
+    data, windows = (
+        {"path": months, "time": "month", "value": "n"},
+        {"w": ["2020-04-01", "2020-04-30"]},
+    )
     lengths = [
         load(data, baseline={"until": day}, windows=windows).baseline
         for day in ("2020-03-01", "2020-03-08", "2020-03-31")
@@ -108,7 +111,9 @@ def by_week(claims, by):
 
 def test_claims_are_counted_by_whole_week_and_by_the_members_level_in_each_period(claims):
     members = pd.DataFrame({"id": np.tile(range(40), 2), "year": np.repeat([2019, 2020], 40)})
-    members["region"] = np.where(members["id"] + 10 * (members["year"] - 2019) < 20, "north", "south")
+    members["region"] = np.where(
+        members["id"] + 10 * (members["year"] - 2019) < 20, "north", "south"
+    )
     data = {
         "claims_file": {"path": claims, "date": "day", "member": "who"},
         "members": {"path": members, "member": "id", "period": "year"},
@@ -138,7 +143,9 @@ def test_lines_join_into_claims_and_refunds_cancel_them(claims):
 
 
 def test_a_week_without_claims_is_a_zero_and_a_stray_date_an_error(claims):
-    claims["kind"] = np.where(claims.index == claims["day"].eq("2020-02-05").idxmax(), "rare", "usual")
+    claims["kind"] = np.where(
+        claims.index == claims["day"].eq("2020-02-05").idxmax(), "rare", "usual"
+    )
     data = {"claims_file": {"path": claims, "date": "day"}, "series": "kind"}
     np.testing.assert_array_equal(load(data).panel.values, by_week(claims, "kind"))
     claims.loc[5, "day"] = pd.Timestamp("2002-01-01")

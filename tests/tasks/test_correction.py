@@ -4,10 +4,10 @@ import pytest
 import yaml
 
 import mlpricing
+from mlpricing.config.loading import load_experiment
 from mlpricing.config.shock import ShockCorrection
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import InputError, PricingWarning
-from mlpricing.config.loading import load_experiment
 from mlpricing.tasks import pricing, shock
 from mlpricing.tasks.correction import shock_effects
 from mlpricing.tasks.workspace import Linked, Workspace
@@ -70,7 +70,9 @@ def test_prices_corrected_from_the_claims_file_recover_the_true_frequency(tmp_pa
     (tmp_path / "shock.yaml").write_text(yaml.safe_dump(document))
     members = portfolio.members.query("year >= 2019")
     with pytest.warns(PricingWarning, match="no `data.contracts`"):
-        corrected = matrix(tmp_path / "a", members, "flat", shock={"experiment": tmp_path / "shock.yaml"})
+        corrected = matrix(
+            tmp_path / "a", members, "flat", shock={"experiment": tmp_path / "shock.yaml"}
+        )
     truth = np.average(members["true_frequency"], weights=members["exposure"])
     assert members["claims"].sum() / members["exposure"].sum() < 0.88 * truth
     assert corrected["frequency"][0] == pytest.approx(truth, rel=0.025)

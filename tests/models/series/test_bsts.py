@@ -12,7 +12,13 @@ from mlpricing.evaluation.effects import measure_effect
 from mlpricing.models.series.bsts.calibration import Placebos, assess, widening
 from mlpricing.models.series.bsts.estimator import Bsts
 from mlpricing.models.series.bsts.filtering import Grid, filter_columns
-from mlpricing.models.series.bsts.posterior import condition, draw_posterior, predict_sums, simulate
+from mlpricing.models.series.bsts.posterior import (
+    Priors,
+    condition,
+    draw_posterior,
+    predict_sums,
+    simulate,
+)
 from mlpricing.testing.forecasters import ForecasterContract
 
 GRID = Grid(moving_level=True, autocorrelated=True)
@@ -38,7 +44,9 @@ def effects(panel, baseline, **params):
     horizon = panel.length - baseline
     model = Bsts(**params).fit(panel.until(baseline), horizon)
     return [
-        measure_effect(row[baseline:], model.paths(at, horizon, panel.covariates), np.arange(horizon))
+        measure_effect(
+            row[baseline:], model.paths(at, horizon, panel.covariates), np.arange(horizon)
+        )
         for at, row in enumerate(panel.values)
     ]
 
@@ -56,13 +64,15 @@ def dense_covariance(point, regressors, precision):
 def problem():
     random = np.random.default_rng(0)
     regressors = np.column_stack([np.ones(70), random.normal(size=(70, 2))])
-    values = regressors @ [1, 0.5, 0] + 0.2 * random.normal(size=70).cumsum() + random.normal(size=70)
+    values = (
+        regressors @ [1, 0.5, 0] + 0.2 * random.normal(size=70).cumsum() + random.normal(size=70)
+    )
     values[[7, 8, 30, 59]] = np.nan
     (filtered,) = filter_columns(GRID, np.column_stack([regressors, values])[:60], [60])
     return regressors, values, np.array([0.01, 1.0, 4.0]), filtered
 
 
-@pytest.mark.parametrize("point", [0, 24, 113, 187, 299])
+@pytest.mark.parametrize("point", [0, 18, 113, 187, 227])
 def test_filter_agrees_with_the_dense_normal_distribution(problem, point):
     regressors, values, precision, filtered = problem
     seen = np.flatnonzero(~np.isnan(values[:60]))
@@ -86,11 +96,13 @@ def test_filter_agrees_with_the_dense_normal_distribution(problem, point):
 def test_paths_have_the_moments_of_the_exact_posterior(problem):
     regressors, _, precision, filtered = problem
     random = np.random.default_rng(1)
-    draws, _ = draw_posterior(GRID, filtered, precision[None], 60_000, random)
+    draws, _ = draw_posterior(GRID, filtered, Priors(precision[None], np.zeros(1)), 60_000, random)
     sums = simulate(draws, regressors[60:], random).sum(axis=1)
-    evidence = condition(filtered, slice(None), precision).log_evidence
+    evidence = condition(filtered, slice(None), precision).log_evidence + GRID.log_prior
     points = random.choice(len(evidence), 20_000, p=np.exp(evidence) / np.exp(evidence).sum())
-    mean, variance = predict_sums(GRID.points, filtered, points, precision, regressors[60:], np.ones((1, 10)))
+    mean, variance = predict_sums(
+        GRID.points, filtered, points, precision, regressors[60:], np.ones((1, 10))
+    )
     assert sums.mean() == pytest.approx(mean[0], abs=0.05)
     assert sums.var() == pytest.approx(variance[0], rel=0.03)
 
@@ -129,7 +141,10 @@ def test_seasons_keep_to_the_calendar_through_years_of_53_weeks():
     np.testing.assert_allclose(forecast.forecast[0], truth[-52:], rtol=0.01)
 
 
-@pytest.mark.parametrize("params", [{}, {"level": "fixed", "seasons": "stepwise", "noise": "independent", "scale": "absolute"}])
+@pytest.mark.parametrize(
+    "params",
+    [{}, {"level": "fixed", "seasons": "stepwise", "noise": "independent", "scale": "absolute"}],
+)
 def test_a_single_year_is_enough(params):
     values = counts(np.random.default_rng(6), 8, 104, level_step=0)
     values[:, 52:] *= 0.7

@@ -46,8 +46,9 @@ def widening(placebos: Placebos, until: float = np.inf) -> Floats:
     mean_square = (_TRUST_IN_MODEL + weight * squares.sum(axis=1) + borrowed * other_squares) / (
         _TRUST_IN_MODEL + counts + borrowed * other_counts
     )
-    # Long windows are few, and a model that is too sure of short ones is no safer on them.
-    return np.asarray(np.sqrt(np.maximum.accumulate(mean_square.clip(1), axis=1)))
+    # Long windows are few, and a model that is too sure of a quarter is no safer on a year.
+    mean_square[:, QUARTER:] = np.maximum.accumulate(mean_square[:, QUARTER:], axis=1)
+    return np.asarray(np.sqrt(mean_square.clip(1)))
 
 
 def assess(placebos: Placebos, calibrate: bool) -> tuple[Floats, NDArray[np.int64]]:

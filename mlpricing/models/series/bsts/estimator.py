@@ -89,7 +89,7 @@ class Bsts(Forecaster):
             grid, past, regression = specification.grid, len(layout.scaled), layout.regression
             (filtered,) = filter_columns(grid, layout.columns, [past])
             future, each = regression.columns[past:], np.eye(horizon)
-            means, variances = quick_sums(grid, filtered, regression.precisions(), future, each)
+            means, variances = quick_sums(grid, filtered, regression.priors(), future, each)
             rows.append(layout.scale.back(means, variances.min()))
         return np.array(rows)
 
@@ -169,10 +169,10 @@ class Bsts(Forecaster):
         specification = self._specification()
         values, covariates = _series(panel.values, panel.covariates, row)
         layout = lay_out(specification, panel.timeline, values, covariates)
-        grid, columns, precisions = (
+        grid, columns, priors = (
             specification.grid,
             layout.columns,
-            layout.regression.precisions(),
+            layout.regression.priors(),
         )
         year = steps_per_year(panel.timeline)
         origins, lengths = placebo_origins(len(columns), year), placebo_lengths(year)
@@ -181,9 +181,9 @@ class Bsts(Forecaster):
         scores = np.full((len(origins), len(lengths)), np.nan)
         passing = filter_columns(grid, columns, [*origins[usable], len(columns)])
         for position in usable:
-            scores[position] = score_origin(grid, next(passing), precisions, columns, lengths)
+            scores[position] = score_origin(grid, next(passing), priors, columns, lengths)
         random = np.random.default_rng([self.random_state, 0])
-        draws, check = draw_posterior(grid, next(passing), precisions, self.draws, random)
+        draws, check = draw_posterior(grid, next(passing), priors, self.draws, random)
         return {**asdict(draws), **asdict(check), "scores": scores}
 
     def _complete(self, panel: Panel, horizon: int, learnt: State) -> Self:

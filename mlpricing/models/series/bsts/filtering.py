@@ -21,7 +21,7 @@ Floats = NDArray[np.float64]
 
 LEVEL_STEPS = tuple(np.geomspace(0.01, 5.6, 12))
 PERSISTENCES = (0.25, 0.45, 0.6, 0.75, 0.85, 0.93)
-WAVE_SHARES = (0.25, 0.5, 0.75, 1.0)
+WAVE_SHARES = (0.4, 0.7, 1.0)
 
 # Gains for a longer run start with those of a shorter one, so rounding the length up lets the
 # held-out fit reuse the work of the full one.
@@ -30,7 +30,7 @@ _LENGTH_BLOCK = 384
 
 @dataclass(frozen=True)
 class Grid:
-    """The values that the three parameters may take, one entry a point, all equally likely."""
+    """The values that the three parameters may take."""
 
     moving_level: bool
     autocorrelated: bool
@@ -43,6 +43,11 @@ class Grid:
         if self.autocorrelated:
             noises += product(PERSISTENCES, WAVE_SHARES)
         return np.array([(step, *noise) for step in steps for noise in noises])
+
+    @cached_property
+    def log_prior(self) -> Floats:
+        """A level that moves four times as fast is half as likely. All noises are alike."""
+        return -0.5 * np.log(self.points[:, 0].clip(LEVEL_STEPS[0]))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from mlpricing.models.series.bsts.filtering import Filtered, Floats, Grid
 from mlpricing.models.series.bsts.posterior import (
     SAMPLED,
+    Priors,
     condition,
     predict_sums,
     probabilities,
@@ -29,26 +30,27 @@ def placebo_lengths(steps_per_year: float) -> Steps:
 
 
 def quick_sums(
-    grid: Grid, filtered: Filtered, precisions: Floats, regressors: Floats, weights: Floats
+    grid: Grid, filtered: Filtered, priors: Priors, regressors: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
     """As `predict_sums`, with the likeliest prior scales in place of all of them."""
-    some = np.arange(0, len(grid.points), SAMPLED)
-    first = condition(filtered, some, precisions[len(precisions) // 2])
-    point = np.full(len(precisions), some[first.log_evidence.argmax()])
-    precision = precisions[condition(filtered, point, precisions).log_evidence.argmax()]
-    posterior = probabilities(condition(filtered, slice(None), precision).log_evidence)
-    points = representatives(posterior, _POINTS_PER_ORIGIN)
+    some, precisions = np.arange(0, len(grid.points), SAMPLED), priors.precisions
+    first = condition(filtered, some, precisions[len(precisions) // 2]).log_evidence
+    point = np.full(len(precisions), some[(first + grid.log_prior[some]).argmax()])
+    by_prior = condition(filtered, point, precisions).log_evidence + priors.log_prior
+    precision = precisions[by_prior.argmax()]
+    by_point = condition(filtered, slice(None), precision).log_evidence + grid.log_prior
+    points = representatives(probabilities(by_point), _POINTS_PER_ORIGIN)
     return predict_sums(grid.points, filtered, points, precision, regressors, weights)
 
 
 def score_origin(
-    grid: Grid, filtered: Filtered, precisions: Floats, columns: Floats, lengths: Steps
+    grid: Grid, filtered: Filtered, priors: Priors, columns: Floats, lengths: Steps
 ) -> Floats:
     """The error of each window's sum, in the model's standard deviations; NaN if it has none."""
     ahead = columns[filtered.origin : filtered.origin + lengths[-1]]
     observed = ~np.isnan(ahead[:, -1])
     weights = ((np.arange(len(ahead)) < lengths[:, None]) & observed).astype(float)
     usable = (lengths <= len(ahead)) & (weights.sum(axis=1) >= lengths / 2)
-    means, variances = quick_sums(grid, filtered, precisions, ahead[:, :-1], weights)
+    means, variances = quick_sums(grid, filtered, priors, ahead[:, :-1], weights)
     errors = weights @ np.nan_to_num(ahead[:, -1]) - means
     return np.where(usable, errors / np.sqrt(np.where(usable, variances, 1.0)), np.nan)

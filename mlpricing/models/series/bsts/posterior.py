@@ -17,7 +17,9 @@ Indices = NDArray[np.intp]
 # Prior standard deviations, as multiples of the noise's. The data chooses among them, so a series
 # without seasons or drift does not pay for estimating them.
 SEASON_SCALES = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0, 100.0, 400.0)
-DRIFT_SCALES = (0.2, 1.0, 5.0, 50.0)
+# A year's drift, with its probability. Where steep drift is as likely as slight, the model mistakes
+# a wander of the level for a trend, and extends it.
+DRIFT_SCALES = {0.5: 0.9, 5.0: 0.09, 50.0: 0.01}
 
 # A quick look at the grid takes every eleventh point, which varies all three parameters.
 SAMPLED = 11
@@ -30,6 +32,14 @@ _FEWEST_VALUES, _UNSEEN_VARIANCE = 4, 0.1**2
 
 
 @dataclass(frozen=True)
+class Priors:
+    """The coefficients' possible prior precisions, one a row, and the log probability of each."""
+
+    precisions: Floats
+    log_prior: Floats
+
+
+@dataclass(frozen=True)
 class Regression:
     """Regressors, one row a step, with the prior standard deviation of each coefficient."""
 
@@ -38,15 +48,12 @@ class Regression:
     seasonal: NDArray[np.bool_]
     drifting: NDArray[np.bool_]
 
-    def precisions(self) -> Floats:
-        """The coefficients' prior precisions, one row for each pair of scales."""
+    def priors(self) -> Priors:
         seasons = SEASON_SCALES if self.seasonal.any() else (1.0,)
-        drifts = DRIFT_SCALES if self.drifting.any() else (1.0,)
-        scales = [
-            np.select([self.seasonal, self.drifting], [season, drift], 1.0)
-            for season, drift in product(seasons, drifts)
-        ]
-        return np.asarray((np.array(scales) * self.spread) ** -2.0)
+        drifts = DRIFT_SCALES if self.drifting.any() else {1.0: 1.0}
+        pairs = list(product(seasons, drifts))
+        scales = np.array([np.select([self.seasonal, self.drifting], pair, 1.0) for pair in pairs])
+        return Priors((scales * self.spread) ** -2.0, np.log([drifts[drift] for _, drift in pairs]))
 
 
 @dataclass(frozen=True)
@@ -107,14 +114,14 @@ def representatives(weights: Floats, count: int) -> Indices:
 
 
 def draw_posterior(
-    grid: Grid, filtered: Filtered, precisions: Floats, count: int, random: np.random.Generator
+    grid: Grid, filtered: Filtered, priors: Priors, count: int, random: np.random.Generator
 ) -> tuple[Draws, SamplerCheck]:
     """Draw every parameter and the last state. The second half mirrors the first about the mean."""
-    weights = probabilities(_log_evidence(filtered, precisions))
+    weights = probabilities(_log_evidence(filtered, priors) + grid.log_prior)
     pairs = count // 2
     chosen, draw = np.unique(representatives(weights.ravel(), pairs), return_inverse=True)
-    priors, points = np.unravel_index(chosen, weights.shape)
-    given = condition(filtered, points, precisions[priors])
+    scales, points = np.unravel_index(chosen, weights.shape)
+    given = condition(filtered, points, priors.precisions[scales])
     draw = np.tile(draw, 2)
 
     chi_squared = np.tile(random.chisquare(_freedom(filtered), pairs), 2)
@@ -191,16 +198,16 @@ def predict_sums(
     return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
 
 
-def _log_evidence(filtered: Filtered, precisions: Floats) -> Floats:
+def _log_evidence(filtered: Filtered, priors: Priors) -> Floats:
     """For each prior and grid point. Priors that a sample of the points rules out are skipped."""
     every = np.arange(len(filtered.products))
-    sampled = np.array(
-        [condition(filtered, every[::SAMPLED], row).log_evidence.max() for row in precisions]
-    )
-    evidence = np.full((len(precisions), len(every)), -np.inf)
+    sampled = priors.log_prior + [
+        condition(filtered, every[::SAMPLED], row).log_evidence.max() for row in priors.precisions
+    ]
+    evidence = np.full((len(sampled), len(every)), -np.inf)
     for prior in np.flatnonzero(sampled > sampled.max() - _NEGLIGIBLE):
-        evidence[prior] = condition(filtered, every, precisions[prior]).log_evidence
-    return evidence
+        evidence[prior] = condition(filtered, every, priors.precisions[prior]).log_evidence
+    return evidence + priors.log_prior[:, None]
 
 
 def _freedom(filtered: Filtered) -> int:
