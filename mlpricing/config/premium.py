@@ -1,8 +1,55 @@
 """The `premium` section: from pure premium to price."""
 
-from pydantic import Field
+import math
+from typing import Any, Literal, Self
 
-from mlpricing.config.base import Level, Section
+from pydantic import Field, field_validator, model_validator
+
+from mlpricing.config.base import FilePath, Level, Section, Source
+from mlpricing.config.reading import ReadOptions
+
+CHARGES = ("commission", "expenses", "profit")
+
+
+class Forecasted(Section):
+    """A figure taken from the best model of a forecast experiment."""
+
+    forecast: FilePath = Field(description="The forecast experiment's file.")
+
+
+class Margin(Section):
+    """A safety margin that covers the total cost with a stated probability."""
+
+    confidence: float = Field(
+        0.95, ge=0.5, le=0.9999, description="The probability that premiums cover the cost."
+    )
+    method: Literal["members", "poisson", "bernoulli"] = Field(
+        "members",
+        description="`members` takes the variance from members' actual deviations. The classic "
+        "formulas are `poisson`, which needs a claims file, and `bernoulli`, which needs "
+        "`data.insured_value`.",
+    )
+
+
+class CostSharing(Section):
+    """What members pay of each claim, in money of the target period."""
+
+    deductible: float = Field(0.0, ge=0, description="The member pays this much first.")
+    copay: float = Field(0.0, ge=0, lt=1, description="The member's share of the rest.")
+    limit: float | None = Field(None, gt=0, description="The most that the plan then pays.")
+
+
+class CurrentTariff(Section):
+    """The tariff in force: a table with a row for each cell, and a column for each factor."""
+
+    path: Source = Field(description="A file, a glob or a list of them.")
+    value: Level = Field(
+        "premium",
+        description="The column with the premium per unit of exposure, and of insured value if "
+        "the data has one.",
+    )
+    scale: float = Field(1.0, gt=0, description="The share of that premium meant for claims.")
+    format: ReadOptions | None = Field(None, description="How to read an ambiguous file.")
 
 
 class PremiumSection(Section):
@@ -11,3 +58,103 @@ class PremiumSection(Section):
     base_period: Level | None = Field(
         None, description="The period that prices start from. Default: the last in training."
     )
+    target_period: Level | None = Field(
+        None, description="The period that is priced. Forecasts need it."
+    )
+    frequency_factors: dict[Level, float | Forecasted] = Field(
+        {}, description="Named changes from the base to the target period: 0.05, or `{forecast}`."
+    )
+    severity_factors: dict[Level, float | Forecasted] = Field(
+        {}, description="Named changes from the base to the target period: 0.05, or `{forecast}`."
+    )
+    exposure: float | Forecasted | None = Field(
+        None,
+        description="The target period's exposure: a total, or `{forecast}` of members. "
+        "Default: the base period's.",
+    )
+    margin: float | Margin = Field(
+        0.0, description="The safety margin: a fraction, or `{confidence}`."
+    )
+    commission: float = Field(0.0, ge=0, description="A share of the commercial premium.")
+    expenses: float = Field(0.0, ge=0, description="A share of the commercial premium.")
+    profit: float = Field(0.0, gt=-1, description="A share of the commercial premium.")
+    cost_sharing: float | CostSharing = Field(
+        1.0,
+        description="The share of cost that the plan pays, or `{deductible, copay, limit}` to "
+        "estimate it from a claims file.",
+    )
+    current: CurrentTariff | None = Field(None, description="The tariff in force, to compare with.")
+
+    @property
+    def factors(self) -> dict[tuple[str, str], float | Forecasted]:
+        """Every factor, by its part (`frequency` or `severity`) and its name."""
+        parts = {"frequency": self.frequency_factors, "severity": self.severity_factors}
+        return {(part, name): own[name] for part, own in parts.items() for name in own}
+
+    # The validators below pick a union's branch first, so that a mistake gets one message.
+
+    @field_validator("frequency_factors", "severity_factors", mode="before")
+    @classmethod
+    def _pick_factors(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            raise ValueError("name each factor, as in {inflation: 0.05}")
+        for name, value in given.items():
+            if not isinstance(value, dict | Forecasted):
+                number = _number(value, f"{name}: give a fraction such as 0.05, or {{forecast}}")
+                if number <= -1:
+                    raise ValueError(
+                        f"{name} is {number:.0%}, and a factor at or below -100% leaves no "
+                        "premium. Write -0.05 for -5%"
+                    )
+        return given
+
+    @field_validator("exposure", mode="before")
+    @classmethod
+    def _pick_exposure(cls, given: Any) -> Any:
+        if given is None or isinstance(given, dict | Forecasted):
+            return given if given is None else Forecasted.model_validate(given)
+        if _number(given, "give a total, or {forecast: FILE}") <= 0:
+            raise ValueError("the exposure must be above 0")
+        return given
+
+    @field_validator("margin", mode="before")
+    @classmethod
+    def _pick_margin(cls, given: Any) -> Any:
+        if isinstance(given, dict | Margin):
+            return Margin.model_validate(given)
+        if _number(given, "give a fraction such as 0.05, or {confidence: 0.95}") < 0:
+            raise ValueError("a margin cannot be negative")
+        return given
+
+    @field_validator("cost_sharing", mode="before")
+    @classmethod
+    def _pick_cost_sharing(cls, given: Any) -> Any:
+        if isinstance(given, dict | CostSharing):
+            return CostSharing.model_validate(given)
+        if not 0 < _number(given, "give a share such as 0.93, or {deductible, copay, limit}") <= 2:
+            raise ValueError("give the share that the plan pays, above 0: write 0.93 for 93%")
+        return given
+
+    @model_validator(mode="after")
+    def _leaves_a_premium(self) -> Self:
+        # 0.7 + 0.2 + 0.1 is just under 1 in binary. A planned loss excuses no other charge.
+        total = round(self.commission + self.expenses + max(self.profit, 0.0), 9)
+        if total >= 1:
+            raise ValueError(
+                f"commission, expenses and profit take {total:.0%} of the premium, and loadings "
+                "must stay below 100%. Write 0.08 for 8%"
+            )
+        figures = [*self.factors.values(), self.exposure]
+        if self.target_period is None and any(isinstance(each, Forecasted) for each in figures):
+            raise ValueError("a forecast needs `target_period`, the period that is priced")
+        return self
+
+
+def _number(given: Any, expected: str) -> float:
+    try:
+        number = math.nan if isinstance(given, bool) else float(given)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{expected}, not {given!r}")
+    return number

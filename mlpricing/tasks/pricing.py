@@ -31,10 +31,11 @@ from mlpricing.models.sample import Sample
 from mlpricing.models.storage import write_json
 from mlpricing.premium.matrix import grid_of, pricing_matrix
 from mlpricing.progress import say, warn
-from mlpricing.report.page import Section
 from mlpricing.report.pricing import pricing_page
 from mlpricing.tasks.basis import BASIS, basis_of
 from mlpricing.tasks.output import write_csv
+from mlpricing.tasks.premium import load_models, publish_prices
+from mlpricing.tasks.premium_basis import read_basis, with_forecasts
 from mlpricing.tasks.training import Training, fingerprints, training_on
 from mlpricing.tasks.workspace import Findings, ModelRecord, Workspace
 
@@ -61,6 +62,7 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
             say(line)
         refuse_excess(portfolio.summary, experiment.data)
         prepared = uncorrected = prepare(connection, experiment, portfolio)
+        terms = read_basis(experiment, prepared)
         if experiment.shock:
             from mlpricing.tasks.correction import shock_effects
 
@@ -73,6 +75,7 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
 
         first = training = train_on(prepared, False)
         _check(models, first)
+        terms = with_forecasts(terms, workspace)
         tags = fingerprints(prepared, first) | {"matrix_by": ", ".join(experiment.matrix_by)}
         workspace.confirm_data(tags["data_fingerprint"])
         say(f"{first.sample['rows'].sum():,.0f} training rows make {len(first.sample):,} cells")
@@ -92,13 +95,14 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
             swept = refit(swept, first.folding, training.folding)
 
         basis = basis_of(prepared, training, correction.effects if experiment.shock else None)
+        loaded = load_models(terms, experiment, prepared, swept, first, training)
         results = []
         for model in swept:
-            priced = fitted_model(model, training.template)
+            priced, further = loaded[model.spec.label].model, loaded[model.spec.label].tables
             metrics = leaderboard_metrics(model, swept[0], test_scores.get(model.spec.label, {}))
             tables = {"pricing_matrix.csv": _matrix(priced, training)} | estimator_tables(model)
-            results.append(ModelResult(model, priced, metrics, tables | {BASIS: basis}))
-        sections: list[Section] = []
+            results.append(ModelResult(model, priced, metrics, tables | further | {BASIS: basis}))
+        sections = publish_prices(terms, experiment, results, loaded, workspace.folder)
         if experiment.shock:
             from mlpricing.report.shock_correction import correction_section
 

@@ -1,0 +1,1 @@
+"""A small multiplicative table, distilled from a stronger model."""

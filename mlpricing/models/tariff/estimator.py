@@ -1,0 +1,184 @@
+"""A small multiplicative table that follows a stronger model's prices."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.data.factors import Factor
+from mlpricing.errors import InputError, nearest
+from mlpricing.models.base import Peer, PricingEstimator, Rates, standing_in
+from mlpricing.models.params import require_number
+from mlpricing.models.registry import build_estimator, estimator_name
+from mlpricing.models.sample import Sample
+from mlpricing.models.tariff.structure import Pieces, choose_structure
+from mlpricing.models.tariff.table import Term, term_name
+from mlpricing.models.trial import Trial
+
+_MOST_SWEEPS = 60
+# Holds at 1 a multiplier that no member has, as a share of the total weight.
+_PRIOR = 1e-7
+
+
+class Tariff(PricingEstimator):
+    """A base rate times one multiplier for each factor and each of a few interactions.
+
+    It is fitted to a teacher's prices, which have far less noise than the claims. The teacher is
+    the model labelled `teacher`. By default it is the blend of the sweep's other models, or an
+    untuned `gbm` when there is none among them. A factor gets at most `bands` bands or groups of
+    levels, and `interaction_bands` in an interaction. Each multiplier must explain `least_gain`
+    of the variance of the teacher's log premium.
+    """
+
+    uses_peers = True
+
+    def __init__(
+        self,
+        teacher: str | None = None,
+        bands: int = 12,
+        interactions: int = 4,
+        interaction_bands: int = 8,
+        least_gain: float = 0.0002,
+        random_state: int = 0,
+    ) -> None:
+        self.teacher = teacher
+        self.bands = bands
+        self.interactions = interactions
+        self.interaction_bands = interaction_bands
+        self.least_gain = least_gain
+        self.random_state = random_state
+
+    def check_params(self, factors: Sequence[Factor]) -> None:
+        if not isinstance(self.teacher, str | None):
+            raise InputError(f"params.teacher must be a model's label, not {self.teacher!r}")
+        require_number("bands", self.bands, 2, 100, whole=True)
+        require_number("interactions", self.interactions, 0, 50, whole=True)
+        require_number("interaction_bands", self.interaction_bands, 2, 30, whole=True)
+        require_number("least_gain", self.least_gain, 0, 1)
+
+    def learn(self, sample: Sample) -> None:
+        self.learn_from_peers(sample, {})
+
+    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> None:
+        frequency, severity = self._teacher(sample, peers).price(sample.codes)
+        premium, exposure = frequency * severity, sample["exposure"]
+        structure = choose_structure(
+            [Pieces.of(at, factor, sample.codes) for at, factor in enumerate(sample.factors)],
+            np.log(premium),
+            # The curvature of the premium deviance in the log premium.
+            exposure * np.sqrt(premium),
+            int(self.bands),
+            int(self.interactions),
+            int(self.interaction_bands),
+            self.least_gain,
+        )
+        terms = []
+        for axes in structure:
+            groupings = tuple(own.grouping(at, self.stand_ins_.get(own.column)) for own, at in axes)
+            ones = np.ones([grouping.size for grouping in groupings])
+            terms.append(Term(groupings, ones, ones))
+        (base_frequency, frequencies), (base_premium, premiums) = (
+            _multipliers(terms, sample, target, power)
+            for target, power in ((frequency, 1.0), (premium, 1.5))
+        )
+        self.base_ = (base_frequency, base_premium)
+        self.terms_ = [
+            dataclasses.replace(term, frequency=own_frequency, premium=own_premium)
+            for term, own_frequency, own_premium in zip(terms, frequencies, premiums, strict=True)
+        ]
+
+    def estimate(self, codes: np.ndarray) -> Rates:
+        frequency, premium = (np.full(len(codes), base) for base in self.base_)
+        for term in self.terms_:
+            places = term.places(codes)
+            frequency *= term.frequency.take(places)
+            premium *= term.premium.take(places)
+        return frequency, premium / frequency
+
+    def rating_table(self) -> tuple[float, Sequence[Term]]:
+        """The base rate, and the terms whose `premium` multiplies it into the pure premium."""
+        return float(self.base_[1] * np.prod(self.balance_)), self.terms_
+
+    def contributions(self, codes: np.ndarray) -> np.ndarray:
+        """The table's own multipliers. An interaction's is shared equally by its two factors."""
+        codes = standing_in(codes, self.stand_ins_)
+        parts = np.zeros((len(codes), codes.shape[1] + 1))
+        parts[:, 0] = np.log(self.rating_table()[0])
+        for term in self.terms_:
+            share = np.log(term.premium).take(term.places(codes)) / len(term.groupings)
+            for grouping in term.groupings:
+                parts[:, grouping.column + 1] += share
+        return parts
+
+    def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
+        base = self.base_[0] * self.balance_[0], self.rating_table()[0]
+        rows: list[tuple] = [("base rate", "", "", sample["exposure"].sum(), *base)]
+        for term in self.terms_:
+            labels = [each.labels(self.factors_[each.column]) for each in term.groupings]
+            exposure = np.bincount(term.places(sample.codes), sample["exposure"], term.premium.size)
+            for at, size in zip(np.ndindex(term.premium.shape), exposure, strict=True):
+                levels = [*(own[place] for own, place in zip(labels, at, strict=True)), ""][:2]
+                name = term_name(term, self.factors_)
+                rows.append((name, *levels, size, term.frequency[at], term.premium[at]))
+        columns = ["table", "level", "second_level", "exposure", "frequency", "pure_premium"]
+        return {"rating_table.csv": pd.DataFrame(rows, columns=columns)}
+
+    def metrics(self) -> dict[str, float]:
+        return {"multipliers": float(sum(term.premium.size for term in self.terms_))}
+
+    def save_state(self, folder: Path) -> dict[str, Any]:
+        return {"base": self.base_, "terms": [term.as_json() for term in self.terms_]}
+
+    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
+        self.base_ = (state["base"][0], state["base"][1])
+        self.terms_ = [Term.from_json(term) for term in state["terms"]]
+
+    def _teacher(self, sample: Sample, peers: Mapping[str, Peer]) -> PricingEstimator:
+        if self.teacher is not None and self.teacher in peers:
+            return peers[self.teacher].estimator
+        if self.teacher is not None and peers:
+            hint = nearest(self.teacher, peers) or f" Use one of {', '.join(peers)}."
+            raise InputError(f"params.teacher: no other model is labelled {self.teacher!r}.{hint}")
+        boosted = [peer for peer in peers.values() if estimator_name(peer.estimator) == "gbm"]
+        if boosted and len(peers) == 1:
+            return boosted[0].estimator
+        name, given = ("blend", peers) if boosted else (self.teacher or "gbm", None)
+        teacher = build_estimator(name, {}, PricingEstimator, self.random_state)
+        return teacher.fit_sample(sample, given)
+
+
+def _multipliers(
+    terms: Sequence[Term], sample: Sample, target: np.ndarray, power: float
+) -> tuple[float, list[np.ndarray]]:
+    """The base and each term's multipliers with the least Tweedie deviance from `target`.
+
+    Each term in turn takes its exact optimum. A one-way term is 1 in its most exposed group.
+    """
+    exposure = sample["exposure"] / sample["exposure"].sum()
+    base = float((exposure * target).sum())
+    places = [term.places(sample.codes) for term in terms]
+    multipliers = [np.ones(term.premium.size) for term in terms]
+    observed, fitted = exposure * target / base, np.ones(len(target))
+    for sweep in range(_MOST_SWEEPS):
+        moved = 0.0
+        for term, at, own in zip(terms, places, multipliers, strict=True):
+            # One-way terms settle first, so that an interaction holds only what they cannot.
+            if len(term.groupings) == 1 or sweep >= 10:
+                weight = 1.0 if power == 1 else fitted ** (1 - power)
+                step = (np.bincount(at, observed * weight, len(own)) + _PRIOR / own) / (
+                    np.bincount(at, exposure * fitted * weight, len(own)) + _PRIOR
+                )
+                own *= step
+                fitted *= step[at]
+                moved = max(moved, float(np.abs(step - 1).max()))
+        if sweep >= 10 and moved < 1e-5:
+            break
+    for term, at, own in zip(terms, places, multipliers, strict=True):
+        if len(term.groupings) == 1:
+            reference = own[np.bincount(at, exposure).argmax()]
+            own /= reference
+            base *= float(reference)
+    return base, [own.reshape(t.premium.shape) for t, own in zip(terms, multipliers, strict=True)]

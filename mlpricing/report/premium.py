@@ -1,0 +1,191 @@
+"""The report's sections on the price: its trace, its risk, and the tariff in force."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.data.factors import Levels
+from mlpricing.evaluation.results import ModelResult
+from mlpricing.models.priced import PricingModel
+from mlpricing.premium.assumptions import Assumptions
+from mlpricing.premium.distribution import TotalCost
+from mlpricing.premium.trace import explain
+from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
+from mlpricing.report.page import Block, Chart, Details, Notice, Section, Table, Text, number_text
+
+_MOST_FACTORS = 10
+_PER_CENT = ("margin", "coverage", "confidence", "share", "loss ratio", "new loss ratio")
+_FORMATS = dict.fromkeys(_PER_CENT, ".2%") | dict.fromkeys(("gap", "change", "value"), "+.2%")
+
+
+def premium_sections(
+    results: Sequence[ModelResult],
+    assumptions: Assumptions | None,
+    periods: tuple[str | None, str | None],
+) -> list[Section]:
+    """Of the best model, with the other models' totals beside it."""
+    best = results[0]
+    price: list[Block] = [_waterfall(best.label, best.model)]
+    if assumptions is None:
+        return [Section("From base rate to price", price)]
+    base, target = (
+        period or f"the {name} period"
+        for period, name in zip(periods, ("base", "target"), strict=True)
+    )
+    rows = [(f"{part} factor: {name}", at) for (part, name), at in assumptions.factors.items()]
+    rows += [("margin", assumptions.margin), ("cost sharing", assumptions.cost_sharing - 1)]
+    rows += [(f"{name}, as a share of the price", at) for name, at in assumptions.charges.items()]
+    if used := [row for row in rows if row[1]]:
+        table = pd.DataFrame(used, columns=["assumption", "value"])
+        price.append(Table(table, f"From {base} to {target}.", _FORMATS))
+    risks = {result.label: result.tables["risk.json"] for result in results}
+    sections = [Section("From base rate to price", price), Section("Risk", _risk(risks))]
+    if "comparison.csv" in best.tables:
+        sections.append(Section("Tariff in force", _in_force(risks, best.tables["comparison.csv"])))
+    return sections
+
+
+def _table(rows: Any, caption: str) -> Table:
+    frame = pd.DataFrame(rows).rename(columns=lambda name: name.replace("_", " "))
+    return Table(frame, caption, _FORMATS)
+
+
+def _steps(model: PricingModel) -> dict[str, float]:
+    """The trace of a made-up member in the upper quartile of price, with readable names."""
+    members = model.examples()
+    for name in members.select_dtypes("number"):
+        if np.ptp(members[name]) >= 10:
+            members[name] = members[name].round()
+    codes, insured_value, _ = model.encode({name: members[name].array for name in model.inputs})
+    at = np.argsort(model.price(codes, insured_value)["pure_premium"])[3 * len(members) // 4]
+    value = np.broadcast_to(insured_value, len(members))[at]
+    trace = {name: float(own[0]) for name, own in explain(model, codes[[at]], value).items()}
+    steps = {"base rate": trace.pop("base_rate") * trace.pop("times_insured_value", 1.0)}
+    factors = {}
+    for factor, code in zip(model.factors, model.holding_controls(codes)[at], strict=True):
+        given = members[factor.name][at] if factor.name in members else code
+        level = factor.labels[int(code)] if isinstance(factor, Levels) else number_text(given)
+        factors[f"{short(factor.name)}: {short(level)}"] = trace.pop(f"factor_{factor.name}")
+    ranked = sorted(factors, key=lambda name: -abs(np.log(factors[name])))
+    steps |= {name: factors[name] for name in ranked[:_MOST_FACTORS]}
+    if ranked[_MOST_FACTORS:]:
+        steps["other factors"] = float(np.prod([factors[name] for name in ranked[_MOST_FACTORS:]]))
+    return steps | {name.removeprefix("loading_").replace("_", " "): trace[name] for name in trace}
+
+
+def _waterfall(label: str, model: PricingModel) -> Chart:
+    steps = _steps(model)
+    after = np.cumprod(list(steps.values()))
+    starts, ends = np.array([0, *after[:-1], 0]), np.array([*after, after[-1]])
+    colours = [GREY, *(colour(int(each > 1)) for each in list(steps.values())[1:]), INK]
+    figure, (axes,) = new_figure(height=0.8 + 0.25 * len(ends), width=9)
+    axes.barh(range(len(ends)), ends - starts, left=starts, color=colours, height=0.65)
+    texts = [number_text(after[0]), *(f"× {each:.4f}" for each in list(steps.values())[1:])]
+    for place, text in enumerate([*texts, number_text(after[-1])]):
+        axes.text(max(starts[place], ends[place]), place, f"  {text}", va="center", fontsize=8)
+    last = "pure premium" if model.loadings is None else "commercial premium"
+    axes.set_yticks(range(len(ends)), [*(short(name, 40) for name in steps), last])
+    axes.set(xlim=(0, 1.14 * after.max()), ylim=(len(ends) - 0.4, -0.6))
+    axes.xaxis.set_major_formatter(lambda amount, _: number_text(amount))
+    insured = f", with {model.insured_value} 1,000" if model.insured_value else ""
+    caption = f"How {label} prices a made-up member{insured}. `quote --explain` traces any other."
+    return chart("waterfall", figure, caption)
+
+
+def _risk(risks: Mapping[str, Mapping[str, Any]]) -> list[Block]:
+    label, risk = next(iter(risks.items()))
+    blocks: list[Block] = [
+        Text(
+            f"{label} expects a total cost of {number_text(risk['expected_cost'])} on an exposure "
+            f"of {number_text(risk['exposure'])}, before cost sharing. The margin of "
+            f"{risk['margin']:.2%} covers the cost with probability {risk['coverage']:.1%}. That "
+            "allows for chance in the claims and in the history. It does not allow for a wrong "
+            "trend, or for an event that moves all members at once."
+        )
+    ]
+    if risk["margin"] < risk["minimum_margin"]:
+        blocks.append(
+            Notice(
+                f"{risk['confidence']:.1%} confidence needs a margin of "
+                f"{risk['minimum_margin']:.2%}. Set premium.margin to "
+                f"{{confidence: {risk['confidence']:g}}} to charge it."
+            )
+        )
+    shown = ("expected_cost", "std_dev", "margin", "coverage", "minimum_premium", "value_at_risk")
+    totals = [{"model": name} | {key: own[key] for key in shown} for name, own in risks.items()]
+    blocks += [_risk_chart(risk)] if risk["std_dev"] else []
+    blocks += [
+        _table(totals, f"Minimum premium and value at risk are at {risk['confidence']:.1%}."),
+        _table(risk["by_confidence"], f"The tail of {label}'s total cost."),
+        _table(risk["stop_loss"], "Stop-loss premiums, by retention as a share of expected cost."),
+    ]
+    if risk["classic"]:
+        classic = [{"formula": name, **own} for name, own in risk["classic"].items()]
+        blocks.append(_table(classic, "The classic margin, which takes the mean as known."))
+    return blocks
+
+
+def _risk_chart(risk: Mapping[str, Any]) -> Chart:
+    total, expected = (
+        TotalCost(risk["mean"], risk["std_dev"], risk["skewness"]),
+        risk["expected_cost"],
+    )
+    figure, (left, right) = new_figure(2)
+    amounts = np.linspace(total.value_at_risk(0.0005), total.value_at_risk(0.9995), 121)
+    density = np.diff([total.probability(amount) for amount in amounts])
+    excess = (amounts[1:] + amounts[:-1]) / 2 / expected - 1
+    left.fill_between(excess, density, color=colour(0), alpha=0.3, lw=0)
+    left.fill_between(excess, density, where=excess >= risk["margin"], color=colour(1), lw=0)
+    left.set(title="Total cost; the margin does not cover the orange part", yticks=[], ylim=0)
+    left.set_xlabel("above the expected cost")
+    sizes = pd.DataFrame(risk["by_size"])
+    right.plot(sizes["exposure"], sizes["margin"], "o-", ms=4, label="with a history of that size")
+    right.plot(sizes["exposure"], sizes["margin_on_this_history"], "--", label="with this history")
+    right.axvline(risk["exposure"], color=GREY, lw=1, zorder=0)
+    right.set(title=f"Margin at {risk['confidence']:.1%} as the portfolio grows", xscale="log")
+    right.set(xlabel="exposure", ylim=0)
+    right.legend(fontsize=8, frameon=False)
+    for axis in (left.xaxis, right.yaxis):
+        axis.set_major_formatter(lambda share, _: f"{round(100 * share, 6):g}%")
+    return chart("risk", figure)
+
+
+def _in_force(risks: Mapping[str, Mapping[str, Any]], cells: pd.DataFrame) -> list[Block]:
+    label, risk = next(iter(risks.items()))
+    total = risk["current"]
+    summary = (
+        f"By {label}, the expected cost is {abs(total['gap']):.1%} "
+        f"{'above' if total['gap'] > 0 else 'below'} what the tariff in force leaves for claims, "
+        f"for an expected loss ratio of {total['loss_ratio']:.1%}. At the new commercial premiums, "
+        f"{total['pay_more']:.0%} of the exposure pays more, and {total['pay_less']:.0%} less."
+    )
+    figure, (left, right) = new_figure(2, height=3.4)
+    size = 8 + 120 * cells["exposure"] / cells["exposure"].max()
+    left.scatter(cells["current_pure_premium"], cells["gap"], s=size, alpha=0.6, lw=0)
+    left.axhline(0, color=INK, lw=0.6)
+    left.set(title="Gap by cell, sized by exposure", xlabel="pure premium in force")
+    left.xaxis.set_major_formatter(lambda amount, _: number_text(amount))
+    left.locator_params(axis="x", nbins=5)
+    shares = total["exposure_by_change"]
+    right.barh(
+        list(shares), list(shares.values()), color=[colour(0)] * 3 + [GREY] + [colour(1)] * 3
+    )
+    right.set(title="Who pays more, and who less", xlabel="share of exposure")
+    for axis in (left.yaxis, right.xaxis):
+        axis.set_major_formatter(lambda share, _: f"{round(100 * share, 6):g}%")
+    shown = ("gap", "gap_amount", "loss_ratio", "change", "new_loss_ratio")
+    totals = [
+        {"model": m} | {key: own["current"][key] for key in shown} for m, own in risks.items()
+    ]
+    caption = (
+        "The gap sets the expected cost against the tariff × its scale. The change sets the "
+        "commercial premium against the whole tariff."
+    )
+    return [
+        Text(summary),
+        chart("tariff_in_force", figure),
+        _table(totals, caption),
+        Details("By cell", [_table(cells, f"{label}, per unit of exposure.")]),
+    ]

@@ -1,0 +1,171 @@
+"""The workbook's calculator: a row for each member, priced by live formulas."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from xlsxwriter.utility import xl_rowcol_to_cell
+
+from mlpricing.data.factors import Factor, Numeric, is_number
+from mlpricing.models.priced import PricingModel
+from mlpricing.models.tariff.table import Grouping, term_name
+from mlpricing.premium.rating import Rating
+from mlpricing.report.workbook_cells import Sheet
+from mlpricing.report.workbook_lookup import Axis, Lookup
+
+_EXAMPLES = 20
+_HEAD = 3
+# A formula may have 8,192 characters.
+_MOST_CHECKED = 30
+
+# For each loaded premium, the cell with its multiplier on the one before, and that cell's value.
+Steps = Mapping[str, tuple[str, float]]
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Where a benefit's base rate and each term's multipliers stand."""
+
+    rating: Rating
+    base_rate: str
+    terms: Sequence[str]
+
+
+def rated_calculator(
+    sheet: Sheet, lookups: Sheet, model: PricingModel, placed: Sequence[Placed], steps: Steps
+) -> None:
+    sheet.put(1, 0, "Type over the made-up members, or copy a row down for more.", "note")
+    axes = {
+        grouping: _axis(model.factors[grouping.column], grouping)
+        for own in placed
+        for term in own.rating.terms
+        for grouping in term.groupings
+    }
+    members = model.examples(_EXAMPLES)
+    for factor in model.rated:
+        if isinstance(factor, Numeric) and factor.high - factor.low >= _EXAMPLES / 2:
+            members[factor.name] = members[factor.name].round()
+    first = len(members.columns) + len(steps) + 2
+    width = sum(len(own.terms) + 1 for own in placed)
+    found = _write_members(sheet, lookups, members, list(axes.values()), steps, first + width)
+    for row, member in enumerate(members.to_dict("records"), _HEAD + 1):
+        column, products, pure = first, [], 0.0
+        for own in placed:
+            benefit = f"{own.rating.benefit}: " if len(placed) > 1 else ""
+            cells = [("base rate", own.base_rate, own.rating.base_rate)]
+            for term, area in zip(own.rating.terms, own.terms, strict=True):
+                along = [axes[grouping] for grouping in term.groupings]
+                places = [*(xl_rowcol_to_cell(row, found[axis]) for axis in along), "1"][:2]
+                value = term.premium[tuple(a.row_of(member[a.factor.name]) - 1 for a in along)]
+                name = term_name(term, model.factors)
+                cells.append((name, f"INDEX({area},{','.join(places)})", float(value)))
+            for at, (name, text, value) in enumerate(cells, column):
+                sheet.put(_HEAD, at, benefit + name, "head")
+                sheet.formula(row, at, text, value, "money" if at == column else "multiplier")
+            ends = (xl_rowcol_to_cell(row, at) for at in (column, column + len(cells) - 1))
+            products.append(f"PRODUCT({':'.join(ends)})")
+            pure += math.prod(value for _, _, value in cells)
+            column += len(cells)
+        text = "+".join(products)
+        if model.insured_value:
+            cell = xl_rowcol_to_cell(row, list(members).index(model.insured_value))
+            text = f"({text})*IF({cell}+0>0,{cell},NA())"
+            pure *= member[model.insured_value]
+        _write_premiums(sheet, row, len(members.columns), text, pure, steps)
+
+
+def matrix_calculator(
+    sheet: Sheet,
+    lookups: Sheet,
+    factors: Sequence[Factor],
+    matrix: pd.DataFrame,
+    premiums: str,
+    steps: Steps,
+) -> None:
+    """`premiums` is the area of the matrix's pure premiums, and `factors` are its factors."""
+    note = (
+        "This model is no table. The calculator gives the mean premium of the member's cell of "
+        "the matrix, not the member's own: for that, use `mlpricing quote`."
+    )
+    sheet.put(1, 0, note, "note")
+    axes = [Axis.of(f, f.bands if isinstance(f, Numeric) else (), f.positions) for f in factors]
+    positions = np.column_stack(
+        [pd.Index(f.labels).get_indexer(matrix.iloc[:, at]) for at, f in enumerate(factors)]
+    )
+    keys = [" ".join(map(str, own)) for own in positions + 1]
+    area = lookups.down(2, 3 * len(axes), "cell of the matrix", keys, "plain")
+    shown = np.unique(np.linspace(0, len(matrix) - 1, _EXAMPLES).astype(int))
+    members = pd.DataFrame(
+        {
+            axis.factor.name: [
+                dict(zip(axis.rows[::-1], axis.keys[::-1], strict=True)).get(at + 1) for at in own
+            ]
+            for axis, own in zip(axes, positions[shown].T, strict=True)
+        },
+        dtype=object,
+    )
+    found = _write_members(sheet, lookups, members, axes, steps, len(axes) + len(steps) + 2)
+    for row, cell in enumerate(shown, _HEAD + 1):
+        key = '&" "&'.join(xl_rowcol_to_cell(row, found[axis]) for axis in axes)
+        text = f'INDEX({premiums},MATCH({key}&"",{area},0))'
+        _write_premiums(sheet, row, len(axes), text, matrix["pure_premium"].iloc[cell], steps)
+
+
+def _axis(factor: Factor, grouping: Grouping) -> Axis:
+    def place(column: np.ndarray) -> np.ndarray:
+        return grouping.groups(np.tile(column[:, None], grouping.column + 1))
+
+    edges = (factor.low, *grouping.edges) if isinstance(factor, Numeric) else ()
+    return Axis.of(factor, edges, place)
+
+
+def _write_members(
+    sheet: Sheet,
+    lookups: Sheet,
+    members: pd.DataFrame,
+    axes: Sequence[Axis],
+    steps: Steps,
+    first: int,
+) -> dict[Axis, int]:
+    """The inputs, their check, and from column `first` their row on each axis, which it returns."""
+    names, rows = list(members), range(_HEAD + 1, _HEAD + 1 + len(members))
+    for column, name in enumerate(names):
+        sheet.down(_HEAD, column, name, members[name].tolist(), "input")
+    sheet.raw.freeze_panes(_HEAD + 1, 0)
+    found, listed = {}, {}
+    for place, axis in enumerate(dict.fromkeys(axes)):
+        lookup, name = Lookup.write(lookups, 3 * place, axis), axis.factor.name
+        found[axis], source = first + place, names.index(name)
+        sheet.put(_HEAD, found[axis], f"row for {name}", "head")
+        for row, value in zip(rows, members[name], strict=True):
+            text = lookup.formula(xl_rowcol_to_cell(row, source))
+            known = axis.missing if value is None else axis.row_of(value)
+            sheet.formula(row, found[axis], text, known, "note")
+        if not is_number(axis.factor):
+            listed[source] = lookup
+    for source, lookup in listed.items():
+        choices = {"validate": "list", "source": f"={lookup.keys}", "error_type": "warning"}
+        sheet.raw.data_validation(rows[0], source, rows[-1], source, choices)
+    check = len(names) + len(steps) + 1
+    sheet.put(_HEAD, check, "check", "head")
+    for row in rows:
+        notes = [
+            f"IF({lookup.matched(xl_rowcol_to_cell(row, source))}=0,"
+            f'"unseen "&{xl_rowcol_to_cell(_HEAD, source, row_abs=True)}&". ","")'
+            for source, lookup in list(listed.items())[:_MOST_CHECKED]
+        ]
+        sheet.formula(row, check, "&".join(notes) or '""', "", "note")
+    return found
+
+
+def _write_premiums(
+    sheet: Sheet, row: int, column: int, text: str, premium: float, steps: Steps
+) -> None:
+    sheet.put(_HEAD, column, "pure_premium", "head")
+    sheet.formula(row, column, text, premium, "price")
+    for at, (name, (cell, multiplier)) in enumerate(steps.items(), column + 1):
+        premium *= multiplier
+        sheet.put(_HEAD, at, name, "head")
+        sheet.formula(row, at, f"{xl_rowcol_to_cell(row, at - 1)}*{cell}", premium, "price")

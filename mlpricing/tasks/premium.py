@@ -1,0 +1,182 @@
+"""The end of a pricing experiment: each model's margin and loadings, and the tariff's workbook."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.factors import Levels
+from mlpricing.data.prepare import Prepared
+from mlpricing.evaluation.fitting import Fit
+from mlpricing.evaluation.results import ModelResult, fitted_model
+from mlpricing.evaluation.sweep import Swept
+from mlpricing.models.priced import PricingModel
+from mlpricing.premium.assumptions import Assumptions
+from mlpricing.premium.current import compare
+from mlpricing.premium.deviations import History, PricedRows, histories
+from mlpricing.premium.distribution import poisson_total
+from mlpricing.premium.rating import has_own_table, rating_of
+from mlpricing.premium.risk import bernoulli_risks, risk_figures
+from mlpricing.premium.target import Target, target_of
+from mlpricing.progress import say, warn
+from mlpricing.report.page import Section
+from mlpricing.report.premium import premium_sections
+from mlpricing.report.workbook import write_workbook
+from mlpricing.tasks.premium_basis import Basis
+from mlpricing.tasks.training import Training
+
+# A tariff further than this from the expected cost is probably in another unit.
+_PLAUSIBLE_LOSS_RATIO = 4.0
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A model with its loadings, and the further files of its folder."""
+
+    model: PricingModel
+    tables: dict[str, Any]
+    assumptions: Assumptions | None = None
+
+
+def load_models(
+    basis: Basis | None,
+    experiment: PricingExperiment,
+    prepared: Prepared,
+    swept: Sequence[Swept],
+    first: Training,
+    training: Training,
+) -> dict[str, Loaded]:
+    """By label. The folds were fitted on `first`, and the saved models on `training`."""
+    models = {model.spec.label: fitted_model(model, training.template) for model in swept}
+    if basis is None:
+        return {label: Loaded(model, {}) for label, model in models.items()}
+    tariff = basis.tariff.table if basis.tariff else None
+    scale = 1 / (experiment.sample or 1.0)
+    target = target_of(basis.rows, training.template, basis.enrolment, tariff, scale)
+    pasts = _histories(experiment, prepared, swept, first, training)
+    loaded = {
+        label: _loaded(model, basis, target, past, training)
+        for (label, model), past in zip(models.items(), pasts, strict=True)
+    }
+    label, best = next(iter(loaded.items()))
+    risk = best.tables["risk.json"]
+    say(f"{label}: expected cost {risk['expected_cost']:,.0f}, margin {risk['margin']:.2%}")
+    ratio = risk.get("current", {}).get("loss_ratio", 1.0)
+    if not 1 / _PLAUSIBLE_LOSS_RATIO < ratio < _PLAUSIBLE_LOSS_RATIO:
+        unit = "exposure and of insured value" if best.model.insured_value else "exposure"
+        warn(
+            f"premium.current: its expected loss ratio is {ratio:.1%}. "
+            f"Check that its premiums are per unit of {unit}."
+        )
+    return loaded
+
+
+def publish_prices(
+    basis: Basis | None,
+    experiment: PricingExperiment,
+    results: Sequence[ModelResult],
+    loaded: Mapping[str, Loaded],
+    folder: Path,
+) -> list[Section]:
+    """Write the workbooks, and return the report's sections.
+
+    tariff.xlsx is of the best `tariff`, or else of the best model that is a multiplicative table,
+    or else of the best model. Any other such table gets a workbook under its own label.
+    """
+    ratings = {r.label: rating_of(r.model, "coefficients.csv" in r.tables) for r in results}
+    tabled = [result for result in results if ratings[result.label]]
+    tabled.sort(key=lambda result: not has_own_table(result.model))
+    periods = (basis.base_period, basis.target_period) if basis else (None, None)
+    for place, result in enumerate(tabled or results[:1]):
+        about = {
+            "Experiment": experiment.name,
+            "Model": result.label,
+            "Rank": f"{[r.label for r in results].index(result.label) + 1} of {len(results)}",
+            "Base period": periods[0],
+            "Target period": periods[1],
+        }
+        write_workbook(
+            folder / (f"tariff_{result.label}.xlsx" if place else "tariff.xlsx"),
+            result.model,
+            ratings[result.label],
+            loaded[result.label].assumptions,
+            result.tables,
+            experiment.matrix_by,
+            {key: value for key, value in about.items() if value},
+        )
+    return premium_sections(results, loaded[results[0].label].assumptions, periods)
+
+
+def _loaded(
+    model: PricingModel, basis: Basis, target: Target, past: History, training: Training
+) -> Loaded:
+    assumptions, prices = basis.assumptions, model.price(target.codes, target.insured_value)
+    projected = prices["pure_premium"] * assumptions.projection
+    outturn, classic = past.outturn(target.exposure, projected), {}
+    if moments := basis.claim_moments:
+        classic["poisson"] = poisson_total(outturn.expected / moments[0], moments)
+    if model.insured_value:
+        rates = (prices[part] * assumptions.trend(part) for part in ("frequency", "severity"))
+        if total := bernoulli_risks(target, *rates):
+            classic["bernoulli"] = total
+    risk = risk_figures(outturn, float(target.exposure.sum()), basis.section.margin, classic)
+    sample = training.sample
+    cost, exposure = sample["cost"].sum(), sample["exposure"]
+    risk["uniform_premium"] = float(cost / exposure.sum())
+    if model.insured_value:
+        risk["uniform_rate"] = float(cost / (exposure * sample.insured_value).sum())
+
+    assumptions = dataclasses.replace(assumptions, margin=risk["margin"])
+    loadings, tables = assumptions.loadings(), dict[str, Any]({"risk.json": risk})
+    if basis.tariff:
+        tables["comparison.csv"], risk["current"] = compare(
+            basis.tariff,
+            target.tariff_row,
+            target.exposure,
+            target.insured_value,
+            projected * assumptions.cost_sharing,
+            prices["pure_premium"] * np.prod([step.multiplier for step in loadings]),
+        )
+    return Loaded(dataclasses.replace(model, loadings=loadings), tables, assumptions)
+
+
+def _histories(
+    experiment: PricingExperiment,
+    prepared: Prepared,
+    swept: Sequence[Swept],
+    first: Training,
+    training: Training,
+) -> list[History]:
+    """Deviations are from out-of-fold prices: a model that overfits would hide its own."""
+    folds, periods = first.folding.cells.folds, list(prepared.training_periods)
+
+    def out_of_fold(codes: np.ndarray, fold: np.ndarray) -> list[np.ndarray]:
+        premiums = np.empty((len(swept), len(codes)))
+        for at in np.unique(fold):
+            # No rolling fold holds out the earliest periods. The first fold's fit prices them.
+            for model, own in zip(swept, premiums, strict=True):
+                fits = [each.folds[max(at, 0)] for each in model.fits.values()]
+                own[fold == at] = _premium(fits, codes[fold == at])
+        return list(premiums)
+
+    def refitted(codes: np.ndarray, _: np.ndarray) -> list[np.ndarray]:
+        return [_premium(list(model.whole.values()), codes) for model in swept]
+
+    parts = [PricedRows(first.rows, first.template, folds.sql[folds.scoring_draw], out_of_fold)]
+    if training is not first:
+        parts.append(PricedRows(prepared.test, training.template, "0", refitted))
+        periods = prepared.portfolio.periods
+    held = training.template.held
+    controls = [
+        f.name for f in training.template.factors if f.name in held and isinstance(f, Levels)
+    ]
+    control = experiment.data.period if experiment.data.period in held else None
+    return histories(parts, periods, control or next(iter(controls), None))
+
+
+def _premium(fits: Sequence[Fit], codes: np.ndarray) -> np.ndarray:
+    return np.sum([np.multiply(*fit.estimator.price(codes)) * fit.excess for fit in fits], axis=0)
