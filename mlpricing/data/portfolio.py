@@ -19,8 +19,8 @@ from mlpricing.data.accounting.members import Members, read_members
 from mlpricing.data.accounting.period_days import in_time_order
 from mlpricing.data.accounting.problems import Ledger
 from mlpricing.data.accounting.refunds import net_refunds
+from mlpricing.data.accounting.relations import store_on_disk, view
 from mlpricing.data.accounting.repeats import find_repeats
-from mlpricing.data.accounting.tally import store, view
 from mlpricing.data.summary import Summary, close_ledger, refuse_excess
 
 __all__ = ["Portfolio", "load_portfolio", "refuse_excess"]
@@ -58,6 +58,9 @@ def load_portfolio(
     benefits = len(charged.benefits)
 
     rows = net_refunds(connection, members, charged, ledger)
+    if data.claims_files or refunds:
+        # A run scans the rows dozens of times, and must not repeat a join each time.
+        rows = store_on_disk(connection, "joined", f"FROM {rows}")
     costs = f"SELECT row_id, {all_benefits('cost_{i}', benefits)} AS cost FROM {rows}"
     note_repeats(connection, data, members, repeats, costs, ledger)
     if isinstance(data.exposure, Snapshots):
@@ -68,7 +71,7 @@ def load_portfolio(
         )
         rows = view(connection, "users", f"SELECT * REPLACE ({users}) FROM {rows}")
 
-    periods = _periods(connection, members, usable) if data.period else []
+    periods = _periods(connection, rows) if data.period else []
     used = inspect_rows(connection, data, members, rows, benefits, periods, ledger)
     summary = close_ledger(ledger, replace(used, rows=usable))
     query = f"SELECT * EXCLUDE (piece, cover_start, cover_end) FROM {rows}"
@@ -108,11 +111,9 @@ def _add_up_months(
         SELECT {keys}, min(piece) AS piece, min(row_id) AS row_id, count(*) / 12 AS exposure,
             min(cover_start) AS cover_start, max(cover_end) AS cover_end, {sums}
         FROM {months} GROUP BY {keys}, CASE WHEN member IS NULL THEN row_id END"""
-    return store(connection, "member_periods", query)[0]
+    return store_on_disk(connection, "member_periods", query)
 
 
-def _periods(connection: duckdb.DuckDBPyConnection, members: Members, usable: int) -> list[str]:
-    if members.file_periods and usable == members.table.rows:
-        return in_time_order(members.file_periods)
-    found = connection.execute(f"SELECT DISTINCT period FROM {members.pieces}").fetchall()
-    return in_time_order(period for (period,) in found)
+def _periods(connection: duckdb.DuckDBPyConnection, rows: str) -> list[str]:
+    query = f"SELECT DISTINCT period FROM {rows} WHERE period IS NOT NULL"
+    return in_time_order(period for (period,) in connection.execute(query).fetchall())

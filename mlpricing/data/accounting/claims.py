@@ -11,8 +11,9 @@ from mlpricing.data.accounting.claim_lines import Lines, lines_sharing_an_id, re
 from mlpricing.data.accounting.matching import Matcher
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import LINE_REASONS, ROW_REASONS, Ledger
+from mlpricing.data.accounting.relations import store, view
 from mlpricing.data.accounting.repeats import Repeats
-from mlpricing.data.accounting.tally import store, tally, view
+from mlpricing.data.accounting.tally import tally
 from mlpricing.data.database import literal
 from mlpricing.errors import InputError
 

@@ -139,7 +139,7 @@ def inspect_rows(
         if spec.born:
             checks.append(("implausible_age", name, "", f"{column} > 120"))
         if spec.kind == "categorical":
-            checks.append(("look_alike_levels", name, *_look_alikes(connection, members, column)))
+            checks.append(("look_alike_levels", name, *_look_alikes(connection, rows, column)))
     conditions = {str(position): test for position, (*_, test) in enumerate(checks)}
     conditions["uncounted"] = any_benefit("cost_{i} > 0 AND claims_{i} = 0", benefits)
     sums = {"exposure": "exposure", "claims": all_benefits("claims_{i}", benefits), "cost": cost}
@@ -186,9 +186,7 @@ def _quiet_times(
     return _some(quiet), _one_of("period", quiet)
 
 
-def _look_alikes(
-    connection: duckdb.DuckDBPyConnection, members: Members, column: str
-) -> tuple[str, str]:
+def _look_alikes(connection: duckdb.DuckDBPyConnection, rows: str, column: str) -> tuple[str, str]:
     """Words and SQL for the levels that another, more common one spells almost alike."""
     pairs = connection.execute(
         rf"""SELECT level, first_value(level) OVER (
@@ -196,7 +194,7 @@ def _look_alikes(
                     regexp_replace(strip_accents(lower(level)), '\s', '', 'g'),
                     '^0+(\d+)$', '\1')
                 ORDER BY size DESC, level) AS usual
-            FROM (SELECT {column} AS level, count(*) AS size FROM {members.pieces} GROUP BY level)
+            FROM (SELECT {column} AS level, count(*) AS size FROM {rows} GROUP BY level)
             QUALIFY level <> usual ORDER BY size DESC, level LIMIT {_MOST_SPELLINGS}"""
     ).fetchall()
     words = _some([f"{level!r} beside {usual!r}" for level, usual in pairs])

@@ -20,7 +20,7 @@ from mlpricing.data.accounting.period_days import (
     store_calendar,
     unit_length,
 )
-from mlpricing.data.accounting.tally import view
+from mlpricing.data.accounting.relations import view
 from mlpricing.data.ages import age_sql
 from mlpricing.data.reading.table import Column, Table, read_table
 from mlpricing.errors import InputError

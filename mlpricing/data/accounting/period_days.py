@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import duckdb
 
-from mlpricing.data.accounting.tally import store
+from mlpricing.data.accounting.relations import store
 from mlpricing.data.database import literal
 
 _DAY = datetime.timedelta(days=1)

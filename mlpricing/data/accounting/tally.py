@@ -11,7 +11,6 @@ import duckdb
 EXAMPLES = 5
 # Whole parts and fractions are summed as integers, so that no total depends on the order of rows.
 _SCALE = 10**15
-_serial = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -90,17 +89,3 @@ def _combine(tallies: Sequence[Tally]) -> Tally:
         {name: sum((each[name] for each in tallies), Fraction(0)) for name in names},
         tuple(sorted({row for each in tallies for row in each.examples})[:EXAMPLES]),
     )
-
-
-def view(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> str:
-    """Name a query, so that several portfolios can share a connection."""
-    name = f"{label}_{next(_serial)}"
-    connection.execute(f"CREATE VIEW {name} AS {query}")
-    return name
-
-
-def store(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> tuple[str, int]:
-    """Keep a query's result: the table's name and its number of rows."""
-    name = f"{label}_{next(_serial)}"
-    [(rows,)] = connection.execute(f"CREATE TABLE {name} AS {query}").fetchall()
-    return name, rows
