@@ -116,3 +116,13 @@ def without_dropouts(values: Array) -> Array:
         rare = (after > 0).sum() <= max(1, 0.05 * len(positive))
         cleaned[row, zeros[sudden & (rare | (after == 0))]] = np.nan
     return cleaned
+
+
+def closing_zeros(values: Array) -> NDArray[np.int64]:
+    """How many zeros end each series that was positive until then; 0 for any other series."""
+    positive = values > 0
+    after = (
+        np.arange(values.shape[1]) >= values.shape[1] - positive[:, ::-1].argmax(axis=1)[:, None]
+    )
+    steady = (positive.sum(axis=1) >= 6) & ~((values < 0) | ((values == 0) & ~after)).any(axis=1)
+    return np.asarray(((values == 0) & after).sum(axis=1) * steady)

@@ -121,7 +121,7 @@ def _place(times: pd.Series, locate: Locate) -> tuple[Timeline, NDArray[np.int64
         where = locate(int((codes == error.position).argmax()))
         raise InputError(
             f"{where}: '{labels[error.position]}' in column '{times.name}' {error}. Times must be "
-            "evenly spaced (daily, weekly, monthly, quarterly or yearly), though some may be missing."
+            "evenly spaced (daily, weekly, monthly, quarterly or yearly); some may be missing."
         ) from None
     return timeline, steps[codes]
 

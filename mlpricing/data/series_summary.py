@@ -7,22 +7,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.panel import Panel, without_dropouts
+from mlpricing.data.panel import Panel, closing_zeros, without_dropouts
 
 # What is done about each kind of series. Those in `_WARNINGS` can move a total.
 _TREATMENTS = {
-    "gaps": "have gaps, which are bridged for fitting and left out of the scores",
-    "dropouts": "fall to zero and straight back, or begin with zeros far below their values; "
-    "those zeros are read as missing reports",
-    "ends early": "end before the others; they are carried forward and count in the total (give "
-    "a series that has closed its zeros, or remove it)",
-    "starts late": "start after the others, and enter the backtest once they have a value",
-    "short": "are short, so they get little or no season and their intervals are rough",
-    "zeros": "have zeros, which MAPE leaves out",
-    "negative": "have negative values, so their forecasts may be negative",
-    "constant": "are constant",
+    "gaps": ("Gaps", "They are bridged for fitting and left out of the scores."),
+    "dropouts": ("Zeros far below the values beside them", "They are read as missing reports."),
+    "ends in zero": (
+        "A fall to zero at the end",
+        "It is taken as real. If the value is only not yet known, leave it empty.",
+    ),
+    "ends early": (
+        "An early end",
+        "Such a series is carried forward and counts in the total. If it has closed, give it "
+        "zeros or remove it.",
+    ),
+    "starts late": ("A late start", "A series enters the backtest once it has a value."),
+    "short": ("A short history", "It shows little or no season, and the intervals are rough."),
+    "zeros": ("Zeros", "MAPE leaves them out."),
+    "negative": ("Negative values", "Their forecasts may be negative too."),
+    "constant": ("No change at all", "The forecast repeats the value."),
 }
-_WARNINGS = ("gaps", "dropouts", "ends early", "short")
+_WARNINGS = ("gaps", "dropouts", "ends in zero", "ends early", "short")
 _NAMED = 5
 
 
@@ -80,7 +86,8 @@ class SeriesSummary:
     def _sentence(self, kind: str) -> str:
         names = self.kinds[kind]
         listed = ", ".join(names[:_NAMED]) + (", ..." if len(names) > _NAMED else "")
-        return f"{len(names):,} of the series ({listed}) {_TREATMENTS[kind]}."
+        finding, treatment = _TREATMENTS[kind]
+        return f"{finding} in {len(names):,} series ({listed}). {treatment}"
 
 
 def summarise_series(panel: Panel) -> SeriesSummary:
@@ -88,6 +95,7 @@ def summarise_series(panel: Panel) -> SeriesSummary:
     found = {
         "gaps": panel.ends - panel.starts > counts,
         "dropouts": (np.isnan(without_dropouts(values)) & panel.observed).any(axis=1),
+        "ends in zero": closing_zeros(without_dropouts(values)) > 0,
         "ends early": panel.ends < panel.length,
         "starts late": panel.starts > 0,
         "short": counts < max(2 * panel.timeline.season, 8),

@@ -4,10 +4,8 @@ import base64
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import safetensors.numpy
 from sklearn.base import clone
 
 from mlpricing.data.panel import Panel
@@ -16,6 +14,7 @@ from mlpricing.evaluation.executor import Executor
 from mlpricing.evaluation.journal import Journal
 from mlpricing.models.series.base import Forecaster, Study
 from mlpricing.models.series.replay import Replay
+from mlpricing.models.series.saved import pack, unpack
 from mlpricing.progress import warn
 
 _DEFAULT_ORIGINS = 3
@@ -87,10 +86,12 @@ def fit_windows(
                 study = estimator.study(window, horizon, [part for part, _ in parts])
             model = clone(estimator).adopt(window, horizon, study)
             seconds = time.perf_counter() - start + sum(seconds for _, seconds in parts)
-            journal.keep(_key(slot), {"arrays": _pack(model), "seconds": seconds})
+            arrays = base64.b64encode(pack(model, history=False)).decode()
+            journal.keep(_key(slot), {"arrays": arrays, "seconds": seconds})
         for slot in slots:
             kept = journal.recall(_key(slot))
-            model = clone(estimators[slot]).restore(windows[slot[0]], *_unpack(kept["arrays"]))
+            _, state, widths = unpack(base64.b64decode(kept["arrays"]))
+            model = clone(estimators[slot]).restore(windows[slot[0]], state, widths)
             fitted[slot] = Fitted(model, kept["seconds"])
         advance(len(slots))
     return fitted
@@ -147,17 +148,3 @@ def _identity(estimator: Forecaster) -> str:
 
 def _key(slot: Slot) -> str:
     return f"fit/{slot[1]}/{slot[0]}"
-
-
-def _pack(model: Forecaster) -> str:
-    arrays = {f"state/{key}": value for key, value in model.state_.items()}
-    arrays = {
-        key: np.array(each, order="C") for key, each in (arrays | {"widths": model.widths_}).items()
-    }
-    return base64.b64encode(safetensors.numpy.save(arrays)).decode()
-
-
-def _unpack(text: str) -> tuple[dict[str, Any], Any]:
-    arrays = safetensors.numpy.load(base64.b64decode(text))
-    widths = arrays.pop("widths")
-    return {key.removeprefix("state/"): value for key, value in arrays.items()}, widths

@@ -108,4 +108,5 @@ def test_only_zeros_that_must_be_missing_reports_become_gaps():
     gaps = np.isnan(without_dropouts(values))
     assert (values[4] == 0).any()
     assert gaps.sum(axis=1).tolist() == [1, 8, 0, 0, 0]
-    assert summarise_series(Panel.of(values)).kinds["dropouts"] == ["s0", "s1"]
+    kinds = summarise_series(Panel.of(values)).kinds
+    assert (kinds["dropouts"], kinds["ends in zero"]) == (["s0", "s1"], ["s2"])

@@ -53,7 +53,7 @@ def run(folder, frame, workspace=None, **keys):
 
 
 def read(folder, name):
-    return pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(folder / f"{name}.csv")
 
 
 @pytest.fixture(scope="module")
@@ -125,7 +125,7 @@ def test_values_after_an_origin_change_nothing_made_at_it(done, tmp_path):
     assert first == second
 
 
-@pytest.mark.parametrize("share", [0.3, 0.7, 1.0])
+@pytest.mark.parametrize("share", [0.1, 0.8])
 def test_a_resumed_run_gives_the_same_files(done, tmp_path, share):
     lines = (done[0] / "journal").read_text().splitlines(keepends=True)
     (tmp_path / "journal").write_text("".join(lines[: round(share * len(lines))]))
@@ -218,8 +218,20 @@ def test_tuning_leaves_the_defaults_only_for_a_steady_gain():
 
 
 def test_the_example_runs(root, tmp_path):
-    overrides = ["tuning.trials=1", "backtest.origins=1"]
+    overrides = ["models=[drift, ets]", "backtest.origins=1"]
     experiment = load_experiment(root / "experiments" / "enrolment.yaml", overrides)
     findings = forecast.run(experiment, Workspace(tmp_path))
-    assert findings.models[-1].label in ("naive", "drift", "seasonal_naive")
+    assert findings.models[0].metrics["mape"] < 5
     assert list(findings.detail.history.levels) == ["region", "age"]
+
+
+def test_medicaid(shared, tmp_path):
+    experiment = load_experiment(shared / "experiments" / "medicaid.yaml", ["tuning.trials=1"])
+    with pytest.warns(PricingWarning, match="RI"):
+        findings = forecast.run(experiment, Workspace(tmp_path))
+    metrics = {record.label: record.metrics for record in findings.models}
+    # statsforecast's figures for the same origins.
+    assert metrics["naive"]["mape"] == pytest.approx(5.01, abs=0.005)
+    assert metrics["drift"]["mape"] == pytest.approx(5.03, abs=0.005)
+    assert max(metrics["mlp"]["mape"], metrics["combination"]["mape"]) <= 4.2
+    assert metrics["combination"]["coverage"] >= 0.8

@@ -7,12 +7,13 @@ The season is a regression of the series' changes on all the harmonics of its cy
 import numpy as np
 from scipy.special import fdtrc
 
-from mlpricing.data.panel import Array, Panel, fill_gaps
+from mlpricing.data.panel import Array, Panel, closing_zeros, fill_gaps
 from mlpricing.models.series.base import State
 
 # In cycles. Seasons change slowly, so older ones count for less.
 _HALF_LIFE = 4.0
 _SIGNIFICANCE = 0.02
+_CLOSED_AFTER = 3
 # No forecast on the log scale may lie further than this factor from the values seen.
 _FURTHEST = np.log(20.0)
 
@@ -49,7 +50,9 @@ def readjust(state: State, panel: Panel, future: Array) -> Array:
     highest = np.nanmax(_scaled(state, panel), axis=1, keepdims=True) + _FURTHEST
     logged = state["logged"][:, None] > 0
     grown = np.exp(np.where(logged, np.minimum(scaled, highest), 0))
-    return np.asarray(np.where(logged, grown, scaled) * state["size"][:, None])
+    # A series that has closed must not be given its old season back.
+    size = np.where(closing_zeros(panel.values) >= _CLOSED_AFTER, 0, state["size"])
+    return np.asarray(np.where(logged, grown, scaled) * size[:, None])
 
 
 def adjustment_columns(state: State) -> dict[str, list[str]]:

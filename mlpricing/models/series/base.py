@@ -99,7 +99,7 @@ class Forecaster(BaseEstimator):
             if len(rows):
                 state, known = self.sketch(_cleaned(window), horizon), panel.select(rows)
                 for origin in block:
-                    projected = self._continue(state, known.until(origin), horizon)
+                    projected = self.extend(state, known.until(origin), horizon)
                     forecasts[rows, origins.index(origin)] = projected
         return Replay(np.array(origins, dtype=np.int64), forecasts)
 
@@ -132,7 +132,7 @@ class Forecaster(BaseEstimator):
                 "again with a longer `horizon`."
             )
         panel = self.history_
-        series = self._continue(self.state_, panel, self.horizon_)
+        series = self.extend(self.state_, panel, self.horizon_)
         forecast = np.vstack([series, series.sum(axis=0)])
         lower, upper = bounds(_cleaned(panel), forecast, self.widths_)
         times = panel.timeline.labels(panel.length, panel.length + horizon)
@@ -158,7 +158,8 @@ class Forecaster(BaseEstimator):
             raise InputError(f"{folder} holds a {type(model).__name__}, not a {cls.__name__}.")
         return model
 
-    def _continue(self, state: State, panel: Panel, horizon: int) -> Array:
+    def extend(self, state: State, panel: Panel, horizon: int) -> Array:
+        """`project`, checked, and never negative for a series that has never been negative."""
         forecast = np.asarray(self.project(state, _cleaned(panel), horizon), dtype=float)
         if forecast.shape != (len(panel.names), horizon) or not np.isfinite(forecast).all():
             raise InputError(

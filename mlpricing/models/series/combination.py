@@ -17,6 +17,8 @@ _MOST_MEMBERS = 8
 _SHARES = 4
 _SMALLEST_WEIGHT = 0.03
 _MOST_POOLED = 16
+# Prior log odds. Where a few series leave the choice open, the others' parameters are mostly noise.
+_FAVOUR = {"drift": 5.0}
 
 
 class Combination(Forecaster):
@@ -46,7 +48,8 @@ class Combination(Forecaster):
 
     def study(self, panel: Panel, horizon: int, parts: Sequence[Study] = ()) -> Study:
         replays = [part.replay for part in parts]
-        weights, past = choose_weights(without_dropouts(panel.values), replays)
+        favour = np.array([_FAVOUR.get(name, 0.0) for name in self.members])
+        weights, past = choose_weights(without_dropouts(panel.values), replays, favour)
         state = {"weights": weights}
         for index, part in enumerate(parts):
             state |= {f"{index}/{key}": value for key, value in part.state.items()}
@@ -58,7 +61,7 @@ class Combination(Forecaster):
         for index, part in enumerate(self.parts()):
             prefix = f"{index}/"
             own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
-            mixed += state["weights"][:, index, None] * part._continue(own, panel, horizon)
+            mixed += state["weights"][:, index, None] * part.extend(own, panel, horizon)
         return mixed
 
     def describe(self) -> Mapping[str, pd.DataFrame]:
@@ -67,7 +70,7 @@ class Combination(Forecaster):
         return {"weights": weights}
 
 
-def choose_weights(values: Array, replays: Sequence[Replay]) -> tuple[Array, Array]:
+def choose_weights(values: Array, replays: Sequence[Replay], favour: Array) -> tuple[Array, Array]:
     """Weights by series and member; and by series, origin and member for the past forecasts.
 
     The latter are chosen without the errors of their own period, or intervals would run narrow.
@@ -87,23 +90,24 @@ def choose_weights(values: Array, replays: Sequence[Replay]) -> tuple[Array, Arr
     evidence = (~np.isnan(actuals)).any(axis=2) / np.sqrt(max(horizon, 4))
 
     def weights(used: NDArray[np.bool_]) -> Array:
-        return _weigh(lattice, losses[:, used].sum(axis=1), evidence[:, used].sum(axis=1))
+        return _weigh(lattice, favour, losses[:, used].sum(axis=1), evidence[:, used].sum(axis=1))
 
     periods = np.arange(origins) * REFITS // max(origins, 1)
     apart = np.stack([weights(periods != period) for period in range(REFITS)], axis=1)
     return weights(periods >= 0), apart[:, periods]
 
 
-def _weigh(lattice: Array, losses: Array, evidence: Array) -> Array:
+def _weigh(lattice: Array, favour: Array, losses: Array, evidence: Array) -> Array:
     """The mean of the mixtures in `lattice`, each weighted by the likelihood of its past errors.
 
-    Little evidence leaves the weights near equal, where picking the best mixture would chase noise.
+    Little evidence leaves the weights spread, where picking the best mixture would chase noise.
     """
     losses = losses + 1e-300
     own = -np.log(losses / losses.min(axis=1, keepdims=True)).clip(max=3) * evidence[:, None]
     informed = max((evidence > 0).sum(), 1)
     # Series move together, so a panel is worth far fewer series than it holds.
     score = own + own.sum(axis=0) / informed * min(2 * np.sqrt(informed), _MOST_POOLED)
+    score += lattice @ favour
     likelihood = np.exp(score - score.max(axis=1, keepdims=True))
     weights = likelihood @ lattice / likelihood.sum(axis=1, keepdims=True)
     weights[weights < _SMALLEST_WEIGHT] = 0

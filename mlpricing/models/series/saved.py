@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import safetensors.numpy
 
-from mlpricing.data.panel import Panel
+from mlpricing.data.panel import Array, Panel
 from mlpricing.data.timeline import Timeline
 from mlpricing.models.registry import estimator_name, saved_estimator
-from mlpricing.models.series.base import Forecaster
+from mlpricing.models.series.base import Forecaster, State
 from mlpricing.models.storage import loading, read_manifest, write_manifest
 
 TASK = "forecast"
@@ -34,13 +34,27 @@ class SavedForecaster:
         return table
 
 
+def pack(model: Forecaster, history: bool) -> bytes:
+    """A fitted model's arrays, as safetensors."""
+    arrays = {f"state/{key}": value for key, value in model.state_.items()}
+    arrays |= {
+        "history": model.history_.values if history else np.zeros(0),
+        "widths": model.widths_,
+    }
+    return safetensors.numpy.save({key: np.array(each, order="C") for key, each in arrays.items()})
+
+
+def unpack(packed: bytes) -> tuple[Array, State, Array]:
+    """The history, the state and the widths of the intervals."""
+    arrays = safetensors.numpy.load(packed)
+    history, widths = arrays.pop("history"), arrays.pop("widths")
+    return history, {key.removeprefix("state/"): each for key, each in arrays.items()}, widths
+
+
 def save_forecaster(model: Forecaster, folder: Path, label: str = "") -> None:
     panel, name = model.history_, estimator_name(model)
-    arrays = {f"state/{key}": value for key, value in model.state_.items()}
-    arrays |= {"history": panel.values, "widths": model.widths_}
     folder.mkdir(parents=True, exist_ok=True)
-    tensors = {key: np.array(value, order="C") for key, value in arrays.items()}
-    (folder / _TENSORS).write_bytes(safetensors.numpy.save(tensors))
+    (folder / _TENSORS).write_bytes(pack(model, history=True))
     content = {
         "label": label or name,
         "estimator": name,
@@ -57,10 +71,8 @@ def load_forecaster(folder: Path | str) -> SavedForecaster:
     content = read_manifest(folder, TASK)
     with loading(folder):
         model = saved_estimator(content["estimator"], Forecaster, folder)(**content["params"])
-        arrays = safetensors.numpy.load((folder / _TENSORS).read_bytes())
+        history, state, widths = unpack((folder / _TENSORS).read_bytes())
         levels = {column: tuple(values) for column, values in content["levels"].items()}
         timeline = Timeline(**content["timeline"])
-        panel = Panel(tuple(content["series"]), arrays.pop("history"), timeline, levels)
-        widths = arrays.pop("widths")
-        state = {key.removeprefix("state/"): value for key, value in arrays.items()}
+        panel = Panel(tuple(content["series"]), history, timeline, levels)
         return SavedForecaster(content["label"], model.restore(panel, state, widths))

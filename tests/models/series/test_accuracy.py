@@ -62,7 +62,7 @@ def test_weights_follow_each_series_own_record():
     values = np.full((2, 60), 100.0)
     good, bad = (100 + random.normal(0, spread, (48, 6)) for spread in (1, 10))
     replays = [Replay(origins, np.array(pair)) for pair in ((good, bad), (bad, good))]
-    weights, _ = choose_weights(values, replays)
+    weights, _ = choose_weights(values, replays, favour=np.zeros(2))
     np.testing.assert_allclose(weights.sum(axis=1), 1)
     assert weights[0, 0] > 0.9
     assert weights[1, 1] > 0.9

@@ -74,3 +74,10 @@ def test_a_jump_is_not_taken_for_a_season():
     panel = Panel.of(values)
     season = readjust(learn_adjustment(panel), panel, np.zeros((200, 12))) / values.mean()
     assert np.ptp(season, axis=1).mean() < 0.005
+
+
+@pytest.mark.parametrize("estimator", [Ets(), Arima()])
+def test_a_series_that_has_closed_stays_at_zero(estimator):
+    months = np.arange(60)
+    values = (1000 + 200 * np.sin(np.pi * months / 6)) * (months < 55)
+    assert not forecast(estimator, values, 12).any()
