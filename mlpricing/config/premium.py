@@ -1,9 +1,10 @@
 """The `premium` section: from pure premium to price."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mlpricing.config.base import FilePath, Level, Section, Source
 from mlpricing.config.reading import ReadOptions
@@ -50,6 +51,22 @@ class CurrentTariff(Section):
     )
     scale: float = Field(1.0, gt=0, description="The share of that premium meant for claims.")
     format: ReadOptions | None = Field(None, description="How to read an ambiguous file.")
+
+
+# For each key that takes a section or a number: the section, the numbers allowed, and the advice.
+_EITHER: dict[str, tuple[type[Section], Callable[[float], bool], str]] = {
+    "exposure": (Forecasted, lambda total: total > 0, "give a total above 0, or {forecast: FILE}"),
+    "margin": (
+        Margin,
+        lambda margin: margin >= 0,
+        "give a fraction of at least 0, such as 0.05, or {confidence: 0.95}",
+    ),
+    "cost_sharing": (
+        CostSharing,
+        lambda share: 0 < share <= 2,
+        "give the share that the plan pays (0.93 for 93%), or {deductible, copay, limit}",
+    ),
+}
 
 
 class PremiumSection(Section):
@@ -108,31 +125,14 @@ class PremiumSection(Section):
                     )
         return given
 
-    @field_validator("exposure", mode="before")
+    @field_validator("exposure", "margin", "cost_sharing", mode="before")
     @classmethod
-    def _pick_exposure(cls, given: Any) -> Any:
-        if given is None or isinstance(given, dict | Forecasted):
-            return given if given is None else Forecasted.model_validate(given)
-        if _number(given, "give a total, or {forecast: FILE}") <= 0:
-            raise ValueError("the exposure must be above 0")
-        return given
-
-    @field_validator("margin", mode="before")
-    @classmethod
-    def _pick_margin(cls, given: Any) -> Any:
-        if isinstance(given, dict | Margin):
-            return Margin.model_validate(given)
-        if _number(given, "give a fraction such as 0.05, or {confidence: 0.95}") < 0:
-            raise ValueError("a margin cannot be negative")
-        return given
-
-    @field_validator("cost_sharing", mode="before")
-    @classmethod
-    def _pick_cost_sharing(cls, given: Any) -> Any:
-        if isinstance(given, dict | CostSharing):
-            return CostSharing.model_validate(given)
-        if not 0 < _number(given, "give a share such as 0.93, or {deductible, copay, limit}") <= 2:
-            raise ValueError("give the share that the plan pays, above 0: write 0.93 for 93%")
+    def _number_or_section(cls, given: Any, info: ValidationInfo) -> Any:
+        section, allowed, expected = _EITHER[str(info.field_name)]
+        if isinstance(given, dict | section):
+            return section.model_validate(given)
+        if given is not None and not allowed(_number(given, expected)):
+            raise ValueError(f"{expected}, not {given!r}")
         return given
 
     @model_validator(mode="after")

@@ -23,7 +23,7 @@ def claims_of(
 
 def claim_moments(claims: Rows, trend: float) -> tuple[float, float, float]:
     """The first three raw moments of one claim, with every amount multiplied by `trend`."""
-    count, *sums = claims.sums({str(k): f"amount ** {k}" for k in range(4)}).iloc[0].tolist()
+    count, *sums = claims.sums({str(k): "1" + " * amount" * k for k in range(4)}).iloc[0].tolist()
     first, second, third = (total / count * trend**k for k, total in enumerate(sums, 1))
     return first, second, third
 

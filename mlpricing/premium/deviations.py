@@ -64,9 +64,9 @@ def histories(
         f"CREATE TEMP TABLE {units} AS SELECT key, period, sets_level, {each('sum(d{i}) AS d{i}')} "
         f"FROM ({' UNION ALL '.join(queries)}) GROUP BY key, period, sets_level"
     )
+    powers = each("sum(d{i} * d{i}) AS s{i}", "sum(d{i} * d{i} * d{i}) AS c{i}")
     by_period = connection.execute(
-        f"SELECT period, sets_level, {each('sum(d{i} * d{i}) AS s{i}', 'sum(d{i} ** 3) AS c{i}')} "
-        f"FROM {units} GROUP BY ALL ORDER BY ALL"
+        f"SELECT period, sets_level, {powers} FROM {units} GROUP BY ALL ORDER BY ALL"
     ).df()
     # The first and last periods lie furthest apart, as the history and the target will.
     first, last = (periods[0], periods[-1]) if len(periods) > 1 else (None, None)
@@ -78,7 +78,7 @@ def histories(
     )
     totals = each(
         "sum(level{i} * level{i})",
-        "sum(level{i} ** 3)",
+        "sum(level{i} * level{i} * level{i})",
         "sum(level{i} * squares{i})",
         "sum(ends{i})",
     )
@@ -105,7 +105,7 @@ def _deviation_rows(part: PricedRows, control: str | None) -> tuple[str, np.ndar
     rows, factors = part.rows, part.template.factors
     keys = [*cell_keys(rows, factors).values(), part.fold]
     cells = rows.sums(
-        {f"moment{k}": f"exposure * insured_value ** {k}" for k in (1, 2, 3)},
+        {f"moment{k}": "exposure" + " * insured_value" * k for k in (1, 2, 3)},
         {f"key{at}": sql for at, sql in enumerate(keys)},
     )
     codes, _ = encode(factors, {f.name: cells[f"key{at}"].array for at, f in enumerate(factors)})

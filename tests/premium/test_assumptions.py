@@ -53,10 +53,10 @@ def test_each_charge_adds_its_own_share_of_the_commercial_premium():
         ({"frequency_factors": [0.05]}, "name each factor"),
         ({"exposure": {"forecast": "f.yaml"}}, "needs `target_period`"),
         ({"exposure": 0}, "above 0"),
-        ({"margin": -0.1}, "cannot be negative"),
+        ({"margin": -0.1}, "at least 0"),
         ({"margin": True}, "give a fraction"),
         ({"margin": {"confidence": 95}}, "premium.margin.confidence"),
-        ({"cost_sharing": 93}, "write 0.93 for 93%"),
+        ({"cost_sharing": 93}, "(0.93 for 93%)"),
         ({"cost_sharing": {"copay": 1}}, "premium.cost_sharing.copay"),
     ],
 )
