@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -32,3 +34,71 @@ def tracking_uri(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", uri)
         yield uri
+
+
+@pytest.fixture(scope="session")
+def simulated_members():
+    """Makes simulated years of members, with their true premium and a `set` of train or test."""
+    import numpy as np
+    import pandas as pd
+
+    def make(members=1500, years=2, seed=0):
+        chance = np.random.default_rng(seed)
+        rows = pd.DataFrame(
+            {
+                "id": np.arange(members),
+                "age": chance.uniform(18, 80, members).round(2),
+                "region": chance.choice(["north", "south", "east"], members, p=[0.5, 0.3, 0.2]),
+                "sex": chance.choice(["F", "M"], members),
+            }
+        ).merge(pd.DataFrame({"year": 2020 + np.arange(years)}), how="cross")
+        rows["years"] = chance.uniform(0.1, 1, len(rows)).round(3)
+        young_woman = (rows["sex"] == "F") & (rows["age"] < 40)
+        frequency = np.exp(
+            0.02 * (rows["age"] - 50) + 0.4 * (rows["region"] == "south") + young_woman
+        )
+        severity = 100 * np.exp(0.3 * (rows["region"] == "east"))
+        rows["visits"] = chance.poisson(frequency * rows["years"])
+        rows["paid"] = chance.gamma(2.0 * rows["visits"], severity / 2).round(2)
+        rows["truth"] = frequency * severity
+        rows["set"] = np.where(rows["id"] % 5 == 0, "test", "train")
+        return rows
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def small_experiment():
+    """Makes an experiment for `simulated_members`, with any top-level keys replaced."""
+
+    def make(path="members.csv", **keys):
+        data = {"path": str(path), "member": "id", "period": "year", "exposure": "years"}
+        data |= {"claims": "visits", "cost": "paid"}
+        data["factors"] = {"region": "categorical", "age": "numeric", "sex": "categorical"}
+        return {
+            "name": "small",
+            "data": data | keys.pop("data", {}),
+            "split": {"column": "set", "test": "test"},
+            "cv": {"folds": 3},
+            "tuning": {"trials": 2},
+            "models": ["glm"],
+        } | keys
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def command():
+    """Runs `mlpricing` as a user does, in a process of its own."""
+
+    def run(*words, cwd=None, **options):
+        return subprocess.run(
+            [sys.executable, "-m", "mlpricing", *map(str, words)],
+            cwd=cwd,
+            capture_output=True,
+            text=True,
+            timeout=600,
+            **options,
+        )
+
+    return run

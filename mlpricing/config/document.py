@@ -44,14 +44,19 @@ class _Loader(yaml.SafeLoader):
         return text
 
 
+class _Dumper(yaml.SafeDumper):
+    """Quotes the text that either set of rules would read as something else."""
+
+
 _Loader.yaml_implicit_resolvers = {
     first: [(tag, rule) for tag, rule in rules if tag.rpartition(":")[2] not in _SCALARS]
     for first, rules in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
 for _kind, (_rule, _firsts) in _SCALARS.items():
-    _Loader.add_implicit_resolver(
-        f"tag:yaml.org,2002:{_kind}", re.compile(f"^(?:{_rule})$"), list(_firsts)
-    )
+    for _side in (_Loader, _Dumper):
+        _side.add_implicit_resolver(
+            f"tag:yaml.org,2002:{_kind}", re.compile(f"^(?:{_rule})$"), list(_firsts)
+        )
 _Loader.add_constructor("tag:yaml.org,2002:str", _Loader.construct_located)
 
 
@@ -100,12 +105,18 @@ def with_value(document: Any, keys: list[str], value: Any) -> Any:
         copy = list(document)
         copy[int(key)] = with_value(copy[int(key)], rest, value)
         return copy
+    if isinstance(document, str) and key in ("params", "label", "tune"):
+        document = {"estimator": document}
     mapping = dict(document) if isinstance(document, Mapping) else {}
     known = next((old for old in mapping if str(old) == key), key)
     if key == "split" and rest in (["column"], ["fraction"], ["from_period"]):
         earlier = mapping.get(key) or {}
         mapping[key] = earlier if rest[0] in earlier else {}
     return {**mapping, known: with_value(mapping.get(known), rest, value)}
+
+
+def document_text(document: Mapping[str, Any]) -> str:
+    return str(yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True))
 
 
 def _overlay(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:

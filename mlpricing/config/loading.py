@@ -6,10 +6,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import yaml
 from pydantic import ValidationError
 
-from mlpricing.config.document import extended, parse_setting, read_document, with_value
+from mlpricing.config.document import (
+    document_text,
+    extended,
+    parse_setting,
+    read_document,
+    with_value,
+)
 from mlpricing.config.experiment import Experiment
 from mlpricing.errors import InputError, nearest, redact
 
@@ -64,8 +69,7 @@ def resolved(experiment: Experiment) -> dict[str, Any]:
 
 
 def write_experiment(experiment: Experiment, path: Path) -> None:
-    text = yaml.safe_dump(resolved(experiment), sort_keys=False, allow_unicode=True)
-    path.write_text(text, encoding="utf-8")
+    path.write_text(document_text(resolved(experiment)), encoding="utf-8")
 
 
 def _explain(error: ValidationError, document: Mapping[str, Any]) -> str:

@@ -136,9 +136,9 @@ def _split(
     source = f"(SELECT *, exposure AS raw_exposure, hash(member) AS key FROM {read.source})"
     if not experiment.data.member or read.one("count(*) - count(member)")[0]:
         factors = [read.columns[name] for name in sorted(read.columns)]
+        outcomes = [f"{name}_{i}" for i in range(len(read.benefits)) for name in ("claims", "cost")]
         key = anonymous_key(
-            [*factors, "exposure", "insured_value", "period", "split_value"],
-            [f"{name}_{i}" for i in range(len(read.benefits)) for name in ("claims", "cost")],
+            [*factors, "period", "split_value"], ["exposure", "insured_value", *outcomes]
         )
         table = fresh_name("keyed")
         connection.execute(

@@ -76,13 +76,14 @@ def draw(seed: int, purpose: int) -> str:
     return f"(hash(hash(key, {seed * 8 + purpose}::BIGINT))::DOUBLE / {literal(2.0**64)})"
 
 
-def anonymous_key(values: Sequence[str], outcomes: Sequence[str]) -> str:
+def anonymous_key(values: Sequence[str], amounts: Sequence[str]) -> str:
     """SQL for the key of a row without a member id.
 
-    It ignores the order of rows, and numbers rows with the same `values` so that they scatter.
+    Rows with the same `values` are numbered by their `amounts`, so that they scatter, whatever
+    the order of the rows or the units of the amounts.
     """
     alike = f"hash({', '.join(values)})"
-    return f"hash({alike}, row_number() OVER (PARTITION BY {alike} ORDER BY {', '.join(outcomes)}))"
+    return f"hash({alike}, row_number() OVER (PARTITION BY {alike} ORDER BY {', '.join(amounts)}))"
 
 
 def bin_of(value: str, cuts: Sequence[float], results: Sequence[float] | np.ndarray) -> str:

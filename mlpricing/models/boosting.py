@@ -21,6 +21,8 @@ _PATIENCE = 5
 _MOST_ROUNDS = 1000
 # Bagging draws cells, not rows, so with few cells it would drop whole groups of members.
 _CELLS_TO_BAG = 200
+# A tree that saw fewer factors could hardly find an interaction.
+_FACTORS_IN_A_TREE = 3
 
 _BINNING = {"min_data_in_bin": 1, "feature_pre_filter": False, "verbose": -1, "num_threads": 1}
 
@@ -74,7 +76,7 @@ class Boosted:
 
 @dataclass(frozen=True)
 class Boosting:
-    """A recipe on a training sample. Its starting prices and binned data stay in the sample's cache."""
+    """A recipe on a training sample, whose cache keeps the starting prices and binned data."""
 
     train: Sample
     part: Part
@@ -84,19 +86,23 @@ class Boosting:
 
     def fit(self, rounds: int) -> tuple[Boosted, np.ndarray]:
         """The model, and its log prices of the training cells."""
-        booster, scores = self._booster(), []
+        booster = self._booster()
         for _ in range(rounds):
             booster.update()
         # As text and back, so that the model in memory is to the bit the one that is saved.
-        boosted = Boosted(
-            self.part, self._start, lightgbm.Booster(model_str=booster.model_to_string())
-        )
+        kept = lightgbm.Booster(model_str=booster.model_to_string())
+        boosted = Boosted(self.part, self._start, kept)
         if not self._used(self.train).all():
             return boosted, boosted.log_price(self.train.codes)
-        booster.eval_train(
-            lambda multiplier, _: scores.append(multiplier.copy()) or ("", 0.0, False)
-        )
-        return boosted, np.log(self._starting_prices(self.train) * scores[0])
+        prices = self._starting_prices(self.train).copy()
+
+        def look(multiplier: np.ndarray, _: Any) -> tuple[str, float, bool]:
+            prices[:] *= multiplier
+            return "none", 0.0, False
+
+        # LightGBM already holds its scores of the training cells, but shows them only to a metric.
+        booster.eval_train(look)
+        return boosted, np.log(prices)
 
     def stop_early(self, held: Sample) -> tuple[list[float], np.ndarray]:
         """The held-out loss every `STRIDE` rounds from 0, and the held-out prices at its lowest."""
@@ -128,6 +134,7 @@ class Boosting:
 
     def _booster(self) -> lightgbm.Booster:
         recipe, few = self.recipe, self._used(self.train).sum() < _CELLS_TO_BAG
+        least_share = min(1.0, _FACTORS_IN_A_TREE / len(self.train.factors))
         settings = _BINNING | {
             "objective": self.part.family,
             "metric": "None",
@@ -136,7 +143,7 @@ class Boosting:
             "min_data_in_leaf": 0,
             "min_sum_hessian_in_leaf": recipe.min_leaf_claims,
             "lambda_l2": recipe.l2,
-            "feature_fraction": recipe.feature_fraction,
+            "feature_fraction": max(recipe.feature_fraction, least_share),
             "bagging_fraction": 1.0 if few else recipe.bagging_fraction,
             "bagging_freq": 1,
             "extra_trees": recipe.extra_trees,
@@ -174,7 +181,7 @@ class Boosting:
         def build() -> lightgbm.Dataset:
             used = self._used(sample)
             weight, start = sample[self.part.weight][used], self._starting_prices(sample)[used]
-            # Actual over expected, weighted by expected claims: a leaf's Hessian then counts claims.
+            # Actual over expected, weighted by expected claims: a leaf's Hessian counts claims.
             return lightgbm.Dataset(
                 self._features(sample)[used],
                 sample[self.part.total][used] / weight / start,

@@ -126,7 +126,7 @@ def sample_of(X: pd.DataFrame, y: pd.DataFrame, exposure: Any, keep_rows: bool) 
             texts = np.array([*(level_text(each).strip() or None for each in distinct), None])
             kinds[name], table[columns[name]] = "categorical", texts[index]
             typed.append(f"nfc_normalize({columns[name]}::VARCHAR) AS {columns[name]}")
-    key = anonymous_key([*columns.values(), "exposure"], ["claims_0", "cost_0"])
+    key = anonymous_key(list(columns.values()), ["exposure", "claims_0", "cost_0"])
     with connect(threads=1) as connection:
         connection.register("given", pd.DataFrame(table))
         connection.execute(

@@ -52,8 +52,8 @@ def pricing_page(
         summary_section(summary),
     ]
     subtitle = (
-        f"{summary.used.rows:,} rows, {len(results[0].swept.losses)} folds, seed {experiment.seed}. "
-        "Premiums are per unit of exposure."
+        f"{summary.used.rows:,} rows, {len(results[0].swept.losses)} folds, "
+        f"seed {experiment.seed}. Premiums are per unit of exposure."
     )
     if experiment.sample:
         subtitle += f" Models saw a seeded sample of {experiment.sample:.1%} of the members."

@@ -1,0 +1,2 @@
+# A first look: `extends: [../conf/quick.yaml]`.
+tuning: { trials: 4 }

@@ -1,0 +1,99 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from mlpricing import limits
+from mlpricing.config.loading import load_experiment
+from mlpricing.data.cells import collapse
+from mlpricing.data.database import connect
+from mlpricing.data.folds import member_folds
+from mlpricing.data.learning import learn_bands, learn_levels, learn_numeric
+from mlpricing.data.portfolio import load_portfolio
+from mlpricing.data.prepare import learn_factors, prepare
+from mlpricing.errors import InputError
+
+
+def prepared(experiment, rows):
+    connection, settings = connect(), load_experiment(experiment, data=rows)
+    portfolio = load_portfolio(connection, settings.data, settings.split.column)
+    return prepare(connection, settings, portfolio), settings
+
+
+def cells_of(experiment, rows):
+    ready, settings = prepared(experiment, rows)
+    factors, _ = learn_factors(ready.training, settings, None)
+    return collapse(ready.training, factors, member_folds(ready.training, 5, 0))
+
+
+def test_a_member_is_on_one_side_of_the_split_and_of_every_fold(
+    simulated_members, small_experiment
+):
+    rows = prepared(small_experiment(split={}), simulated_members(years=4))[0].rows
+    tuning, scoring = member_folds(rows, 5, 0).sql
+    query = f"SELECT member, is_test, {tuning} AS tuning, {scoring} AS scoring FROM {rows.source}"
+    sides = rows.connection.execute(query).df()
+    assert (sides.groupby("member").nunique() == 1).all(axis=None)
+    assert sides["is_test"].mean() == pytest.approx(0.2, abs=0.03)
+    assert sides["tuning"].value_counts().tolist() == [1200] * 5
+    assert (sides["tuning"] == sides["scoring"]).mean() == pytest.approx(0.2, abs=0.04)
+
+
+@pytest.mark.parametrize("member", ["id", None])
+def test_the_order_of_rows_changes_no_bit(simulated_members, small_experiment, member):
+    rows = simulated_members()
+    experiment = small_experiment(split={}, data={"member": member})
+    one, other = (
+        cells_of(experiment, each) for each in (rows, rows.sample(frac=1, random_state=0))
+    )
+    assert one.factors == other.factors
+    np.testing.assert_array_equal(one.fold_of_part, other.fold_of_part)
+    np.testing.assert_equal(one.actual, other.actual)
+
+
+def test_identical_rows_without_an_id_scatter_over_the_folds(simulated_members, small_experiment):
+    rows = pd.concat([simulated_members()[2:3].assign(visits=1, paid=5.0)] * 500)
+    cells = cells_of(small_experiment(split={"fraction": 0}, data={"member": None}), rows)
+    assert np.bincount(cells.fold_of_part[:, 0], cells.actual["rows"]).tolist() == [100] * 5
+
+
+def test_sql_and_numpy_put_every_value_in_the_same_bin(simulated_members, small_experiment):
+    rows = simulated_members()
+    cells, train = cells_of(small_experiment(), rows), rows[rows["set"] == "train"]
+    expected = train.groupby(cells.factors[0].encode(train["age"])[0])["paid"].sum()
+    found = pd.Series(cells.actual["cost"]).groupby(cells.codes[cells.cell_of_part, 0]).sum()
+    assert 200 < len(found) <= 255
+    pd.testing.assert_series_equal(found, expected, check_names=False)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_bins_are_few_ordered_and_inside_the_bands(seed):
+    chance = np.random.default_rng(seed)
+    values = np.unique(chance.standard_cauchy(3000) * 10.0 ** chance.integers(-6, 7))
+    factor = learn_numeric("x", values, chance.pareto(1, len(values)) + 0.01, False)
+    codes = factor.encode(values)[0]
+    assert len(np.unique(codes)) == len(factor.centres) <= 255
+    assert (np.diff(codes) >= 0).all()
+    assert len(factor.bands) <= 10
+    np.testing.assert_array_equal(factor.positions(codes), factor.positions(values))
+
+
+def test_bands_are_left_closed_and_the_last_is_open():
+    factor = learn_bands("income", [0, 10000, 30000], np.array([5.0]), np.ones(1), False)
+    assert factor.labels == ("[0, 10000)", "[10000, 30000)", "[30000, inf)")
+    codes, marks = factor.encode([-1, 0, 9999.9, 10000, 1e9])
+    assert (codes.tolist(), marks["outside"].sum()) == ([0, 0, 0, 1, 2], 1)
+    with pytest.raises(InputError, match="-5 lies below the first band"):
+        learn_bands("income", [0, 10], np.array([-5.0]), np.ones(1), False)
+
+
+def test_levels_match_as_text_whatever_their_type():
+    factor = learn_levels("plan", {"1": 5.0, "01": 3.0, "NA": 3.0, "true": 3.0, "x": 1e-6}, 0.001)
+    given = np.array([1, 1.0, "1.0", "01", " NA ", True, "x", "new", None], dtype=object)
+    labels = [factor.labels[int(factor.encode(given[at : at + 1])[0][0])] for at in range(9)]
+    assert labels == ["1", "1", "1", "01", "NA", "true", "(other)", "(other)", "(other)"]
+    assert factor.encode(given)[1]["unseen"].tolist() == [False] * 7 + [True, False]
+
+
+def test_too_many_levels_are_refused():
+    with pytest.raises(InputError, match=r"limit is 2,000\. Raise data\.rare_level"):
+        learn_levels("id", dict.fromkeys(map(str, range(limits.LEVELS + 1)), 1.0))

@@ -1,0 +1,122 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.tree import DecisionTreeRegressor
+
+from mlpricing.errors import InputError
+from mlpricing.models.cart import Cart
+from mlpricing.models.gbm import Gbm
+from mlpricing.models.glm import Glm
+from mlpricing.models.parts import FREQUENCY
+from mlpricing.models.sample import sample_of
+from mlpricing.models.tree import grow
+
+FACTORS = ["age", "region", "sex"]
+
+
+def arguments(rows, factors=FACTORS):
+    return (
+        rows[factors],
+        rows[["visits", "paid"]].set_axis(["claims", "cost"], axis=1),
+        rows["years"],
+    )
+
+
+@pytest.fixture(scope="module")
+def rows(simulated_members):
+    return simulated_members(8000)
+
+
+@pytest.mark.parametrize("penalty", [1e-2, 1e-3, 1e-4])
+def test_pruning_cells_is_scikit_learns_pruning_of_rows(rows, penalty):
+    rows = rows.assign(age=rows["age"].round(), woman=(rows["sex"] == "F") * 1)
+    sample = sample_of(*arguments(rows, ["age", "woman"]), keep_rows=False)
+    tree = grow(sample, FREQUENCY, 30).pruned(FREQUENCY, penalty)
+    mean = FREQUENCY.mean(sample)
+    # scikit-learn's impurity is half the deviance, per unit of exposure.
+    theirs = DecisionTreeRegressor(
+        criterion="poisson",
+        min_weight_fraction_leaf=30 / rows["visits"].sum(),
+        ccp_alpha=penalty * mean / 2,
+    ).fit(rows[["age", "woman"]].to_numpy(), rows["visits"] / rows["years"], rows["years"])
+    assert len(tree.leaves) == theirs.get_n_leaves() > 1
+    np.testing.assert_allclose(tree.value[tree.leaf_of(sample.codes)], theirs.predict(sample.codes))
+
+
+def test_the_rules_select_the_rows_that_get_their_value(rows):
+    rows = rows.assign(age=rows["age"].mask(rows["id"] % 17 == 0))
+    sample = sample_of(*arguments(rows), keep_rows=False)
+    cart = Cart(frequency_penalty=2e-4).fit_sample(sample)
+    tables = cart.tables(sample, [])
+    with pytest.warns(UserWarning, match="missing"):
+        prices = cart.predict(rows)
+    rules, covered = tables["rules.csv"], 0
+    for leaf in rules[rules["part"] == "frequency"].itertuples():
+        query = re.sub(r"\{(.*?)\}", lambda found: repr(found[1].split(", ")), leaf.rule)
+        query = re.sub(r" = (\w+)", r" == '\1'", query).replace("is given", "== age")
+        chosen = rows.query(
+            query.replace("or missing", "or age != age").replace("is missing", "!= age")
+        )
+        covered += len(chosen)
+        np.testing.assert_allclose(prices.loc[chosen.index, "frequency"], leaf.value)
+        assert chosen["years"].sum() == pytest.approx(leaf.exposure)
+    assert covered == len(rows)
+    matrix = tables["leaf_matrix.csv"].drop(columns="frequency_leaf").to_numpy().ravel()
+    assert all(np.isclose(matrix, price).any() for price in prices["pure_premium"].unique())
+
+
+def test_cross_validation_keeps_no_split_of_pure_noise(rows):
+    noise = rows.assign(
+        **{name: rows[name].sample(frac=1, random_state=1).array for name in FACTORS}
+    )
+    prices = Cart().fit(*arguments(noise)).predict(noise)["pure_premium"]
+    assert prices.std() / prices.mean() < 0.05
+
+
+def test_boosting_finds_the_interaction_that_the_glm_lacks(rows):
+    errors = [
+        np.abs(
+            np.log(model.fit(*arguments(rows)).predict(rows)["pure_premium"] / rows["truth"])
+        ).mean()
+        for model in (Glm(), Gbm())
+    ]
+    assert errors[1] < 0.5 * errors[0]
+
+
+def test_early_stopping_weighs_by_exposure(rows):
+    """Slivers of cover with a claim have wild rates, and would stop an unweighted search at once."""
+    slivers = rows[:60].assign(years=1e-4, visits=1, paid=100.0)
+    both = pd.concat([rows, slivers], ignore_index=True)
+    prices = Gbm(start="flat").fit(*arguments(both)).predict(rows)["pure_premium"]
+    assert np.abs(np.log(prices / rows["truth"])).mean() < 0.1
+
+
+def test_leaf_sizes_count_claims_and_not_cells(rows):
+    """Six cells hold thousands of claims, so a leaf of 30 claims can be a single cell."""
+    prices = Gbm(start="flat", rounds=600).fit(*arguments(rows, ["region", "sex"])).predict(rows)
+    sums = rows.groupby(["region", "sex"])[["visits", "years"]].transform("sum")
+    np.testing.assert_allclose(prices["frequency"], sums["visits"] / sums["years"], rtol=0.01)
+
+
+def test_a_monotone_factor_never_lowers_the_premium(rows):
+    ages = pd.DataFrame({"age": np.linspace(19, 79, 200), "region": "north", "sex": "F"})
+    steps = [
+        np.diff(Gbm(monotone=monotone).fit(*arguments(rows)).predict(ages)["pure_premium"])
+        for monotone in (None, {"age": "increasing"})
+    ]
+    assert steps[0].min() < 0 <= steps[1].min()
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"monotone": {"region": "increasing"}}, "'region' is not a numeric or banded factor"),
+        ({"num_leaves": 1}, "num_leaves must be a whole number from 2"),
+        ({"severity": {"leaves": 3}}, "Did you mean 'num_leaves'"),
+    ],
+)
+def test_bad_parameters_are_named(rows, params, message):
+    with pytest.raises(InputError, match=message):
+        Gbm(**params).fit(*arguments(rows[:200]))
