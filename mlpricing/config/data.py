@@ -90,7 +90,7 @@ class DataSection(Section):
     def variables(self) -> dict[str, FactorSpec]:
         """The factors, then the controls, which are categorical unless `factors` has them too."""
         others = [name for name in self.controls if name not in self.factors]
-        return self.factors | dict.fromkeys(others, FactorSpec(kind="categorical"))
+        return self.factors | dict.fromkeys(others, FactorSpec.model_validate("categorical"))
 
     # The validators below pick a union's branch first, so that a mistake gets one message.
 

@@ -182,6 +182,13 @@ def test_ids_join_lines_into_claims_and_reveal_duplicates(load):
     assert (list(kept.rows.claims_0), list(kept.rows.cost_0)) == ([1, 3, 1], [20, 26, 9])
 
 
+def test_a_stray_id_is_one_claim_whatever_its_dates(load):
+    claims = "id,ref,day,paid 8,Z,2020-01-20,1 8,Z,2020-01-21,2 1,A,2020-01-20,90"
+    loaded = load("id,x 1,a", claims, lines={"id": "ref", "date": "day"})
+    assert loaded.aside("claims") == {"claim_without_member": 1}
+    assert loaded.found("claim_without_member") == (2, 3, [2])
+
+
 def test_keys_of_several_columns_do_not_run_together(load):
     loaded = load(
         "a,b,x 1,11,p 11,1,q 1,,r",

@@ -134,15 +134,15 @@ def test_rare_levels_are_pooled_by_their_training_exposure_alone(run, members):
 
 def test_rolling_folds_score_each_period_by_a_fit_on_those_before(run, members):
     result = run(members, {}, split={"fraction": 0}, cv={"folds": 2, "rolling": True})
-    held = members.query("year >= 2021")
-    earlier = members.groupby("year")[["paid", "years"]].sum().cumsum().shift()
-    flat = held.year.map(earlier.paid / earlier.years)
-    expected = mean_tweedie_deviance(
-        held.paid / held.years, flat, sample_weight=held.years, power=1.5
-    )
-    assert result.leaderboard.set_index("model").cv_premium_deviance["flat"] == pytest.approx(
-        expected
-    )
+    deviances = []
+    for year in (2021, 2022):
+        earlier, held = members[members.year < year], members[members.year == year]
+        flat = np.full(len(held), earlier.paid.sum() / earlier.years.sum())
+        deviances.append(
+            mean_tweedie_deviance(held.paid / held.years, flat, sample_weight=held.years, power=1.5)
+        )
+    scores = result.leaderboard.set_index("model").cv_premium_deviance
+    assert scores["flat"] == pytest.approx(np.mean(deviances))
 
 
 @pytest.mark.parametrize("member", ["id", None])

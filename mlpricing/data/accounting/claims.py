@@ -8,6 +8,7 @@ import duckdb
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, Snapshots
 from mlpricing.data.accounting.claim_lines import Lines, lines_sharing_an_id, read_lines
+from mlpricing.data.accounting.exposure import study_window
 from mlpricing.data.accounting.matching import Matcher
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import LINE_REASONS, ROW_REASONS, Ledger
@@ -113,6 +114,8 @@ def _claims(
     found = tally(connection, shared, {"cost": "cost"}, conditions, row="line_id").where
     ledger.set_aside("duplicate_line", found["duplicate_line"], lines.locate, "line")
     ledger.note("repeated_claim_id", found["repeated_claim_id"], lines.locate, "line")
+    # Lines without a piece are one claim only when they are set aside for the same reason.
+    since, until = study_window(data)
     single = f"(FROM {lines.name} ANTI JOIN {shared} USING (line_id))"
     return f"""
         {each_line.format(matcher.place(single))}
@@ -120,7 +123,8 @@ def _claims(
         SELECT arg_min(piece, coalesce(date, DATE '9999-01-01')), member, period, benefit,
             min(date), sum(cost), min(line_id), count(*)
         FROM ({matcher.place(f"(FROM {shared} WHERE NOT duplicate)")})
-        GROUP BY member, period, benefit, id, piece IS NULL, if(piece IS NULL, date, NULL)"""
+        GROUP BY member, period, benefit, id, piece IS NULL, piece IS NULL AND date IS NULL,
+            coalesce(date < {since} OR date >= {until}, false)"""
 
 
 def _set_strays_aside(
