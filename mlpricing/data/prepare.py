@@ -10,13 +10,13 @@ import pandas as pd
 
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.period_days import in_time_order
+from mlpricing.data.accounting.relations import store_on_disk
 from mlpricing.data.adjustments import canonical_period, cap_sql, index_sql, shock_sql
 from mlpricing.data.cells import learn_factor, level_exposure
 from mlpricing.data.database import level_text, literal
 from mlpricing.data.factors import MISSING, Factor, is_number
 from mlpricing.data.learning import learn_levels
 from mlpricing.data.portfolio import Portfolio
-from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.rows import Rows, anonymous_key, draw
 from mlpricing.errors import InputError, nearest
 
@@ -133,22 +133,15 @@ def _split(
 ) -> Rows:
     split, seed = experiment.split, experiment.seed
     read = Rows(connection, portfolio.rows, portfolio.columns, tuple(portfolio.benefits))
-    source = f"(SELECT *, exposure AS raw_exposure, hash(member) AS key FROM {read.source})"
+    keyed = f"SELECT *, hash(member) AS key FROM {read.source}"
     if not experiment.data.member or read.one("count(*) - count(member)")[0]:
         factors = [read.columns[name] for name in sorted(read.columns)]
         outcomes = [f"{name}_{i}" for i in range(len(read.benefits)) for name in ("claims", "cost")]
         key = anonymous_key(
             [*factors, "period", "split_value"], ["exposure", "insured_value", *outcomes]
         )
-        table = fresh_name("keyed")
-        connection.execute(
-            f"CREATE TEMP TABLE {table} AS SELECT *, exposure AS raw_exposure, {key} AS key "
-            f"FROM {read.source} WHERE member IS NULL"
-        )
-        source = (
-            f"(SELECT * FROM {table} UNION ALL SELECT * FROM {source} WHERE member IS NOT NULL)"
-        )
-        source = source if experiment.data.member else table
+        keyed += " WHERE member IS NOT NULL UNION ALL "
+        keyed += f"SELECT *, {key} AS key FROM {read.source} WHERE member IS NULL"
 
     if split.column is not None:
         is_test = f"coalesce(lower(split_value) = lower({literal(split.test)}), false)"
@@ -170,5 +163,8 @@ def _split(
     else:
         fraction = _DEFAULT_TEST_FRACTION if split.fraction is None else split.fraction
         is_test = f"{draw(seed, 0)} < {literal(float(fraction))}"
-    rows = dataclasses.replace(read, source=f"(SELECT *, {is_test} AS is_test FROM {source})")
-    return rows.where(f"{draw(seed, 4)} < {experiment.sample}") if experiment.sample else rows
+    sampled = f"WHERE {draw(seed, 4)} < {experiment.sample}" if experiment.sample else ""
+    # Later steps scan the rows many times, and hashing the ids again would be most of each scan.
+    query = f"SELECT *, {is_test} AS is_test FROM ({keyed}) {sampled}"
+    stored = store_on_disk(connection, "split", query)
+    return dataclasses.replace(read, source=f"(SELECT *, exposure AS raw_exposure FROM {stored})")

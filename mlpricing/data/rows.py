@@ -30,6 +30,8 @@ class Rows:
     source: str
     columns: Mapping[str, str]
     benefits: tuple[str, ...]
+    # The relations never change, so the answer to a query is kept for whichever step repeats it.
+    answers: dict[str, tuple] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
     def where(self, condition: str) -> "Rows":
         return dataclasses.replace(self, source=f"(SELECT * FROM {self.source} WHERE {condition})")
@@ -39,7 +41,10 @@ class Rows:
         return "(" + " + ".join(f"{column}_{i}" for i in range(len(self.benefits))) + ")"
 
     def one(self, selection: str) -> tuple:
-        return self.connection.execute(f"SELECT {selection} FROM {self.source}").fetchall()[0]
+        query = f"SELECT {selection} FROM {self.source}"
+        if query not in self.answers:
+            self.answers[query] = self.connection.execute(query).fetchall()[0]
+        return self.answers[query]
 
     def sums(self, terms: Mapping[str, str], by: Mapping[str, str] | None = None) -> pd.DataFrame:
         """The sum of each term for each group, sorted by the groups. Both map names to SQL.

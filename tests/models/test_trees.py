@@ -86,7 +86,7 @@ def test_boosting_finds_the_interaction_that_the_glm_lacks(rows):
 
 
 def test_early_stopping_weighs_by_exposure(rows):
-    """Slivers of cover with a claim have wild rates, and would stop an unweighted search at once."""
+    """Slivers of cover with a claim have wild rates, and would stop an unweighted search early."""
     slivers = rows[:60].assign(years=1e-4, visits=1, paid=100.0)
     both = pd.concat([rows, slivers], ignore_index=True)
     prices = Gbm(start="flat").fit(*arguments(both)).predict(rows)["pure_premium"]

@@ -269,10 +269,10 @@ class Flaky(Flat):
 def test_failing_trials_do_not_end_the_sweep_unless_all_fail(sweep, tmp_path, monkeypatch):
     (tmp_path / "flaky.py").write_text(FLAKY)
     monkeypatch.syspath_prepend(tmp_path)
-    with pytest.warns(mlpricing.PricingWarning, match="2 of 3 trials failed.*no luck"):
+    with pytest.warns(mlpricing.PricingWarning, match=r"2 of 3 trials failed.*no luck"):
         result = sweep(models=["flaky:Flaky"], tuning={"trials": 3})
     assert set(result.leaderboard["model"]) == {"Flaky", "flat"}
-    with pytest.raises(RunError, match="Flaky: every trial failed.*no luck"):
+    with pytest.raises(RunError, match=r"Flaky: every trial failed.*no luck"):
         sweep(models=[{"estimator": "flaky:Flaky", "params": {"always": True}}])
 
 

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench docs
+
+demo: $(VENV)/.installed
+	@$(BIN)/python experiments/randhie.py
+	@$(BIN)/mlpricing run experiments/randhie_outpatient.yaml --out out/demo
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --dist loadfile
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# make bench DATA=folder [ARGS="--only euhealth_visits"]; see docs/benchmarks.md.
+bench: $(VENV)/.installed-dev
+	@test -n "$(DATA)" || { echo "Name the folder of public data: make bench DATA=folder"; exit 2; }
+	$(BIN)/python benchmarks/pricing.py "$(DATA)" $(ARGS)
+
+docs: $(VENV)/.installed
+	$(BIN)/python docs/write_keys.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	@touch $@ $(VENV)/.installed
