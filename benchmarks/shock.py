@@ -1,7 +1,7 @@
 """How trustworthy the shock intervals are, on quiet real windows and on simulated series.
 
     python benchmarks/shock.py quiet SCOTLAND.csv [--every 4]
-    python benchmarks/shock.py simulated [--series 400]
+    python benchmarks/shock.py simulated [--series 200] [--only TEXT]
 
 The baseline beside each figure is the same model without its placebo calibration.
 """
@@ -29,7 +29,8 @@ def judge(panel: Panel, start: int, weeks: int = WEEKS) -> dict[str, int]:
     model = Bsts().fit(panel.until(start), weeks)
     plain = {**model.state_, "widening": np.ones_like(model.state_["widening"])}
     models = {"": model, " uncalibrated": Bsts().restore(model.history_, plain, model.widths_)}
-    steps, counts = np.arange(weeks), {}
+    steps = np.arange(weeks)
+    counts: dict[str, int] = {}
     for label, each in models.items():
         false = found = 0
         for row, observed in enumerate(panel.values[:, start : start + weeks]):
@@ -76,7 +77,7 @@ def simulate(
     return values
 
 
-def simulated(series: int) -> None:
+def simulated(series: int, only: str) -> None:
     cases: dict[str, tuple[int, int, dict[str, float]]] = {
         "4 years, 16 weeks": (209, 16, {}),
         "4 years, 52 weeks": (209, 52, {}),
@@ -86,10 +87,14 @@ def simulated(series: int) -> None:
         "restless level": (209, 16, {"level_step": 0.02}),
         "heavy tails": (209, 16, {"tails": 3}),
         "10% of weeks missing": (209, 16, {"missing": 0.1}),
+        "5 claims a week": (209, 16, {"mean": 5}),
         "2 claims a week": (209, 16, {"mean": 2}),
+        "1 claim in 4 weeks": (209, 52, {"mean": 0.25}),
     }
     rows = {}
     for seed, (name, (baseline, weeks, options)) in enumerate(cases.items()):
+        if only not in name:
+            continue
         values = simulate(np.random.default_rng(seed), series, baseline + weeks, **options)
         # An effect multiplies the observed values, so its interval covers it exactly when the
         # interval of the untouched series covers zero.
@@ -109,6 +114,11 @@ if __name__ == "__main__":
     real = studies.add_parser("quiet")
     real.add_argument("path")
     real.add_argument("--every", type=int, default=4, help="weeks between the other windows")
-    studies.add_parser("simulated").add_argument("--series", type=int, default=400)
+    made = studies.add_parser("simulated")
+    made.add_argument("--series", type=int, default=200, help="a multiple of 10")
+    made.add_argument("--only", default="", help="the cases with this in their name")
     options = parser.parse_args()
-    quiet(options.path, options.every) if options.study == "quiet" else simulated(options.series)
+    if options.study == "quiet":
+        quiet(options.path, options.every)
+    else:
+        simulated(options.series, options.only)

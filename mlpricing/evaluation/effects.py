@@ -69,7 +69,7 @@ def simulation_error(observed: Array, paths: Array, steps: NDArray[np.int64]) ->
 
 def pointwise_effects(observed: Array, paths: Array) -> dict[str, Array]:
     """For each step the counterfactual, observed less it, and the running sum of that."""
-    lower, median, upper = _bands(paths)
+    lower, median, upper = _bands(paths).clip(0)
     running = _bands(np.where(np.isnan(observed), 0, observed - paths).cumsum(axis=1))
     return {
         "observed": observed,

@@ -58,7 +58,8 @@ def hold_out(model: Forecaster, baseline: Panel, length: int) -> pd.DataFrame:
     origin = baseline.length - length
     if isinstance(model, Counterfactual):
         model.fit(baseline.until(origin), length)
-        return backtest_rows(model.predict(length, baseline.covariates), baseline, origin)
+        informed: Counterfactual = model
+        return backtest_rows(informed.predict(length, baseline.covariates), baseline, origin)
     # Other forecasters know nothing of contracts. For a fair comparison they forecast the rate.
     contracts = baseline.covariates.get(CONTRACTS, np.ones_like(baseline.values))
     rates = replace(baseline, values=baseline.values / contracts, covariates={})

@@ -72,7 +72,7 @@ def shock_page(
     sections = [Section("Effect on the total", summary)]
     if len(panel.names) > 1:
         listed = Table(tables.effects[["series", "window", *_FIGURES]], "effects.csv", _FORMATS)
-        blocks = [
+        blocks: list[Block] = [
             interval_chart(tables.effects, band),
             Details("The effects as a table", [listed]),
             series_chart(usage, tables.pointwise),

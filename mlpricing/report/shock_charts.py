@@ -79,7 +79,7 @@ def interval_chart(effects: pd.DataFrame, band: float) -> Chart:
 
 
 def _days(usage: Usage) -> Array:
-    return np.asarray(date2num(step_dates(usage.panel)))  # type: ignore[no-untyped-call]
+    return np.asarray(date2num(step_dates(usage.panel)))
 
 
 def _against_counterfactual(
@@ -105,9 +105,9 @@ def _frame(axes: Any, usage: Usage, days: Array, most_ticks: int) -> None:
     end = days[usage.baseline - 1]
     axes.axvline(end, color=INK, linewidth=0.6, linestyle="--")
     axes.set_xlim(max(days[0], end - 2 * 365), days[-1])
-    locator = AutoDateLocator(minticks=1 + most_ticks // 4, maxticks=most_ticks + 1)  # type: ignore[no-untyped-call]
+    locator = AutoDateLocator(minticks=1 + most_ticks // 4, maxticks=most_ticks + 1)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
     axes.yaxis.set_major_locator(MaxNLocator(most_ticks // 4 + 2))
     if max(np.abs(axes.get_ylim())) > 2000:
         axes.yaxis.set_major_formatter(EngFormatter(sep=""))

@@ -123,13 +123,18 @@ def test_intervals_cover_a_true_effect():
     assert np.mean([each.effect for each in found]) == pytest.approx(-0.2, abs=0.01)
 
 
-def test_zero_counts_and_missing_weeks_leave_the_effect_unbiased():
+@pytest.mark.parametrize("mean", [0.3, 5.0])
+def test_zero_counts_and_missing_weeks_leave_the_effect_unbiased(mean):
     random = np.random.default_rng(4)
-    values = random.poisson(np.repeat([1.0, 0.5], [104, 104]), (40, 208)).astype(float)
+    values = random.poisson(mean, (60, 208)).astype(float)
+    values[:, 104:] /= 2
     values[:, [5, 6, 7, 50, 103, 120]] = np.nan
     found = effects(weekly(values), 104, draws=400, level="fixed")
-    assert np.mean([each.effect for each in found]) == pytest.approx(-0.5, abs=0.035)
-    assert sum(each.lower <= -0.5 <= each.upper for each in found) >= 35
+    # Pooled, since a mean of ratios of small counts is biased whatever the model.
+    pooled = sum(each.observed for each in found) / sum(each.counterfactual for each in found)
+    ratio = np.nanmean(values[:, 104:]) / np.nanmean(values[:, :104])
+    assert pooled == pytest.approx(ratio, abs=0.01)
+    assert sum(each.lower <= -0.5 <= each.upper for each in found) >= 54
 
 
 def test_seasons_keep_to_the_calendar_through_years_of_53_weeks():

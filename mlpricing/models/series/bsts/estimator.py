@@ -36,7 +36,7 @@ class Bsts(Forecaster):
     level: `moving` (a random walk with drift) or `fixed`.
     seasons: `smooth` (`harmonics` pairs of waves), `stepwise` (a term a week or month) or `none`.
     noise: `autocorrelated` or `independent`.
-    scale: `relative` (logs, or square roots where there are zeros) or `absolute`.
+    scale: `relative` (logs, where zeros allow) or `absolute`.
     contracts: whether the panel's contracts are a `divisor` or a `regressor`.
     holidays: the days of each holiday, by name.
     calibrate: whether intervals widen to fit the errors on placebo windows.

@@ -92,7 +92,7 @@ def condition(filtered: Filtered, points: Indices | slice, precision: Floats) ->
     unseen = max(_FEWEST_VALUES - filtered.observed, 0) * _UNSEEN_VARIANCE
     # The factor just above 1 keeps rounding from making the matrix singular.
     products[:, -1, -1] = products[:, -1, -1] * (1 + 1e-11) + _LEAST_SQUARES + unseen
-    factor = np.linalg.cholesky(products)
+    factor = np.asarray(np.linalg.cholesky(products), dtype=np.float64)
     squares = factor[:, -1, -1] ** 2
     log_evidence = (
         0.5 * np.log(precision).sum(axis=-1)

@@ -8,6 +8,8 @@ from mlpricing.models.series.bsts.filtering import Floats
 
 # A path of a very short series can stray without bound; this keeps its exponential finite.
 _LARGEST_LOG = 30.0
+# Beyond this share, a 95% interval must reach zero, and one from squares never does.
+_COMMON_ZEROS = 0.025
 
 
 @dataclass(frozen=True)
@@ -19,15 +21,16 @@ class Scale:
 
     @classmethod
     def suiting(cls, values: Floats, transform: bool = True) -> "Scale":
-        """Logs, so that seasons multiply; but square roots where there are zeros.
+        """Logs, so that seasons multiply; but square roots where there are a few zeros.
 
         A log would need an arbitrary constant for the zeros, and bias the sums. The mean of a
         square is exact from the mean and variance of the root, whatever its distribution.
+        Where zeros are common, roots understate the variance of a sum, so the values stay as given.
         """
         known = values[~np.isnan(values)]
         # A series of zeros then stays at zero, whatever its paths do.
         unit = float(np.abs(known).mean())
-        if not transform or known.min() < 0:
+        if not transform or known.min() < 0 or (known == 0).mean() > _COMMON_ZEROS:
             return cls("none", unit)
         return cls("log" if known.min() > 0 else "root", unit)
 
@@ -49,7 +52,7 @@ class Scale:
         """Values whose scaled paths lie `factors` times as far from their centre."""
         centre = paths.mean(axis=0)
         values = self.back(centre + factors * (paths - centre))
-        if self.kind == "none" or not self.unit:
+        if self.kind == "none":
             return values
         # Wider noise would raise the mean on the way back, and with it every counterfactual sum.
         raised = self.back(centre, factors**2 * noise_variance)
