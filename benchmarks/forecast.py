@@ -27,7 +27,7 @@ from mlpricing.models.series.base import Forecaster
 
 KNOWN, HORIZON = 72, 12
 # The designs were chosen on seeds below this.
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 
 
 def simulated(series: int, panels: int, models: list[str]) -> None:

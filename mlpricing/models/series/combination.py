@@ -106,7 +106,7 @@ def _weigh(lattice: Array, favour: Array, losses: Array, evidence: Array) -> Arr
     own = -np.log(losses / losses.min(axis=1, keepdims=True)).clip(max=3) * evidence[:, None]
     informed = max((evidence > 0).sum(), 1)
     # Series move together, so a panel is worth far fewer series than it holds.
-    score = own + own.sum(axis=0) / informed * min(2 * np.sqrt(informed), _MOST_POOLED)
+    score = own + own.sum(axis=0) / informed * min(0.3 * informed, _MOST_POOLED)
     score += lattice @ favour
     likelihood = np.exp(score - score.max(axis=1, keepdims=True))
     weights = likelihood @ lattice / likelihood.sum(axis=1, keepdims=True)

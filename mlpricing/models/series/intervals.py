@@ -14,6 +14,9 @@ from mlpricing.models.series.replay import Replay
 COVERAGE = 0.95
 _POWERS = np.linspace(0, 1.5, 31)
 _POWER_SPREAD = 0.35
+# Past forecasts had less history than this one. On simulated series errors fall as about this
+# power of it.
+_LEARNING = 0.1
 # With no past error in any series, a random walk with steps of a quarter of the value.
 _IGNORANCE = 0.25
 
@@ -34,6 +37,8 @@ def calibrate(panel: Panel, replay: Replay, horizon: int) -> Array:
     # A series that ended early is forecast from further back.
     ahead = steps + np.append(panel.length - panel.ends, 0)[:, None]
     widths = size[:, None] * ahead ** power[:, None] * np.maximum(quantile, excess)
+    if len(replay.origins):
+        widths *= (replay.origins.mean() / panel.length) ** _LEARNING
     if len(panel.names) == 1:
         widths[-1] = widths[0]
     return np.maximum.accumulate(widths, axis=1)
@@ -65,9 +70,9 @@ def _error_growth(errors: Array, stride: int) -> tuple[Array, Array, Array]:
     """Each series' a and b by likelihood, and the degrees of freedom at each step."""
     steps = np.arange(1, errors.shape[2] + 1)
     counts = (~np.isnan(errors)).sum(axis=1)
-    # The latest errors come from models most like this one, and count four times the earliest.
-    recency = np.geomspace(0.25, 1, errors.shape[1])
-    squares = recency @ np.nan_to_num(errors**2) / np.maximum(recency @ ~np.isnan(errors), 0.25)
+    # The latest errors come from models most like this one, and count ten times the earliest.
+    recency = np.geomspace(0.1, 1, errors.shape[1])
+    squares = recency @ np.nan_to_num(errors**2) / np.maximum(recency @ ~np.isnan(errors), 0.1)
     # Errors from neighbouring origins share most of whatever has built up since the first step.
     shared = np.clip(1 - squares[:, :1] / np.maximum(squares, 1e-300), 0, 1)
     overlap = np.maximum(1, shared**2 * 0.75 * steps / stride + 1 / stride)
