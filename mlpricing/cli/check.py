@@ -9,7 +9,7 @@ from mlpricing.cli.options import Memory, Settings
 
 
 def check(
-    file: Annotated[Path, typer.Argument(help="A pricing experiment, in YAML.")],
+    file: Annotated[Path, typer.Argument(help="The experiment, in YAML.")],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The output folder. Default: out/NAME-check.")
     ] = None,

@@ -1,6 +1,6 @@
 """The data's reconciliation, problems and one-way tables, for `check` and for a run's report."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -28,7 +28,10 @@ def check_page(
     benefits: pd.DataFrame | None,
     adjustments: Mapping[str, Mapping[str, Any]],
 ) -> Page:
-    verdict = Notice(f"A run would stop: {refusal}") if refusal else Text("The data can be priced.")
+    verdict: Block = Text("The data can be priced.")
+    if refusal:
+        # Its further lines list the causes, which the table of problems shows.
+        verdict = Notice(f"A run would stop: {refusal.splitlines()[0]}")
     sections = [
         Section("Reconciliation", [verdict, *_reconciliation(summary)]),
         Section("Problems", _problems(summary) or [Text("None was found.")]),
@@ -44,6 +47,14 @@ def check_page(
         about = Text("All rows in use, test rows included, before any index, cap or shock.")
         sections.append(Section("One-way tables", [about, _one_way_chart(one_way), *tables]))
     return Page(f"Data check: {name}", "Nothing was fitted.", sections)
+
+
+def series_page(
+    name: str, remarks: Sequence[str], warnings: Sequence[str], series: pd.DataFrame
+) -> Page:
+    """The check of a forecast or shock experiment."""
+    blocks: list[Block] = [*map(Notice, warnings), *map(Text, remarks), Table(series)]
+    return Page(f"Data check: {name}", "Nothing was fitted.", [Section("Series", blocks)])
 
 
 def _reconciliation(summary: Summary) -> list[Block]:

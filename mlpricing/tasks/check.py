@@ -1,4 +1,4 @@
-"""Read and check a pricing experiment's data, and fit nothing."""
+"""Read and check an experiment's data, and fit nothing."""
 
 import os
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mlpricing.config.loading import ExperimentSource, Overrides, load_experiment
+from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.database import connect, memory_bytes
 from mlpricing.data.one_way import benefit_table, one_way_tables
 from mlpricing.data.portfolio import load_portfolio
@@ -15,11 +16,14 @@ from mlpricing.data.summary import refusal
 from mlpricing.errors import InputError
 from mlpricing.models.storage import write_json
 from mlpricing.progress import say, warn
-from mlpricing.report.data_check import check_page
-from mlpricing.report.page import write_page
+from mlpricing.report.data_check import check_page, series_page
+from mlpricing.report.page import Page, write_page
 from mlpricing.tasks.output import staged_folder
 
 _PAGE = "data_check.html"
+
+# data_summary.json, the page, and the warnings to give once both are written.
+Checked = tuple[dict[str, Any], Page, list[str]]
 
 
 def check(
@@ -33,37 +37,59 @@ def check(
     """Write `data_summary.json` and `data_check.html` to the folder `out`, and return the summary.
 
     The arguments are those of `run`; the default folder is out/NAME-check.
-    Data that `run` would refuse give a `PricingWarning`, since the page is what explains them.
+    Members that `run` would refuse give a `PricingWarning`, since the page is what explains them.
     """
     settings = load_experiment(experiment, overrides, data)
-    if settings.task != "pricing":
-        raise InputError(f"check reads the data of a pricing experiment, not of a {settings.task}.")
     out = Path(out or Path("out") / f"{settings.name}-check")
     if (out / "leaderboard.csv").exists():
         raise InputError(
             f"--out {out}: a check would replace the run in this folder. Name another."
         )
-    with staged_folder(out) as folder, connect(memory_bytes(memory)) as connection:
-        portfolio = load_portfolio(connection, settings.data, settings.split.column)
+    inspect = _check_members if settings.task == "pricing" else _check_series
+    with staged_folder(out) as folder:
+        summary, page, warnings = inspect(settings, memory_bytes(memory))
+        write_page(page, folder / _PAGE)
+        write_json(folder / "data_summary.json", summary, indent=2)
+    say(f"Report: {out / _PAGE}")
+    for warning in warnings:
+        warn(warning)
+    return summary
+
+
+def _check_members(experiment: PricingExperiment, memory: int | None) -> Checked:
+    with connect(memory) as connection:
+        portfolio = load_portfolio(connection, experiment.data, experiment.split.column)
         summary = portfolio.summary
         for line in summary.lines():
             say(line)
-        objection = refusal(summary, settings.data)
+        objection = refusal(summary, experiment.data)
         adjustments = {}
         try:
-            adjustments = prepare(connection, settings, portfolio).adjustments
+            adjustments = prepare(connection, experiment, portfolio).adjustments
         except InputError:
             # A split or a cap may well fail on data that are refused anyway.
             if objection is None:
                 raise
-
-        one_way = one_way_tables(connection, settings.data, portfolio) if summary.used.rows else {}
+        tables = one_way_tables(connection, experiment.data, portfolio) if summary.used.rows else {}
         benefits = benefit_table(connection, portfolio) if len(portfolio.benefits) > 1 else None
-        page = check_page(settings.name, summary, objection, one_way, benefits, adjustments)
-        write_page(page, folder / _PAGE)
-        result = summary.as_dict() | {"adjustments": adjustments}
-        write_json(folder / "data_summary.json", result, indent=2)
-    say(f"Report: {out / _PAGE}")
-    if objection:
-        warn(f"a run would stop: {objection}")
-    return result
+    return (
+        summary.as_dict() | {"adjustments": adjustments},
+        check_page(experiment.name, summary, objection, tables, benefits, adjustments),
+        [f"a run would stop: {objection}"] if objection else [],
+    )
+
+
+def _check_series(experiment: Any, memory: int | None) -> Checked:
+    from mlpricing.data.series import load_panel
+    from mlpricing.data.series_summary import summarise_series
+    from mlpricing.data.usage import load_usage
+
+    if experiment.task == "shock":
+        summary = summarise_series(load_usage(experiment, memory).panel)
+    else:
+        summary = summarise_series(load_panel(experiment.data))
+    lines = [f"Read {summary.headline()}", *summary.remarks()]
+    for line in lines:
+        say(line)
+    page = series_page(experiment.name, lines, summary.warnings(), summary.table())
+    return summary.as_dict(), page, summary.warnings()

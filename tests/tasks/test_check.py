@@ -79,3 +79,24 @@ def test_bad_input_leaves_earlier_output_as_it_was(tmp_path, members):
     (out / "leaderboard.csv").touch()
     with pytest.raises(mlpricing.InputError, match="would replace the run"):
         mlpricing.check(experiment(members), out)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"task": "forecast", "horizon": 3},
+        {
+            "task": "shock",
+            "baseline": {"until": "2020-06-30"},
+            "windows": {"late": ["2020-07-01", "2020-12-31"]},
+        },
+    ],
+)
+def test_series_are_checked_too(tmp_path, keys):
+    table = pd.DataFrame(
+        {"month": pd.date_range("2017-01", periods=48, freq="MS"), "n": range(50, 98)}
+    )
+    plan = {"name": "series", "data": {"path": table, "time": "month", "value": "n"}, **keys}
+    summary = mlpricing.check(plan, tmp_path / "out")
+    assert json.loads((tmp_path / "out/data_summary.json").read_text()) == summary
+    assert "2020-12" in (tmp_path / "out/data_check.html").read_text()
