@@ -123,6 +123,7 @@ def _fit(folding: Folding, job: _Job) -> Fit:
             fitted = clone(job.estimator).fit_sample(sample, peers)
         prices = fitted.price(held.codes)
         fit = Fit(fitted, _excess(fitted, sample), time.perf_counter() - start, prices)
+        held.forget()
     sample.forget()
     return fit
 

@@ -30,8 +30,9 @@ from mlpricing.progress import say
 from mlpricing.report.page import charts_of, write_page
 from mlpricing.tasks.output import check_replaceable, make_parent, publish, write_csv
 from mlpricing.tasks.workspace import Findings, Linked, Workspace
+from mlpricing.tracking.records import dotted
 from mlpricing.tracking.runs import SweepRun
-from mlpricing.tracking.store import TrackingError, resolve_uri
+from mlpricing.tracking.store import TrackingError, resolve_uri, sqlite_file
 
 _JOURNAL = ".journal"
 
@@ -76,6 +77,7 @@ def run(
     if workers is not None and workers < 1:
         raise InputError(f"--workers {workers}: expected at least 1")
     check_replaceable(folder)
+    _check_apart(folder, settings, uri)
     with (
         _unfinished(folder, resume) as (staged, journal),
         closing(_executor(workers, scheduler)) as pool,
@@ -216,6 +218,16 @@ def _unfinished(out: Path, resume: bool) -> Iterator[tuple[Path, Journal]]:
             path.unlink()
         finally:
             shutil.rmtree(staged if path.exists() else state, ignore_errors=True)
+
+
+def _check_apart(folder: Path, settings: Any, uri: str) -> None:
+    """The output folder is replaced, so neither an input nor the MLflow store may lie in it."""
+    values = [str(sqlite_file(uri)), *dotted(resolved(settings)).values()]
+    for value in (each for own in values for each in (own if isinstance(own, list) else [own])):
+        if isinstance(value, str) and Path(value).is_relative_to(folder):
+            raise InputError(
+                f"--out {folder}: the run needs {value}, which lies in it. Name another."
+            )
 
 
 def _executor(workers: int | None, scheduler: str | None) -> Executor:

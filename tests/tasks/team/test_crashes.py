@@ -97,6 +97,16 @@ def test_a_folder_of_the_users_is_refused_and_their_files_in_ours_stay(project):
     assert (project / "theirs/notes.txt").read_text() == "mine"
 
 
+def test_an_output_folder_that_holds_the_input_or_the_store_is_refused(project):
+    with staged_folder(project / "out") as folder:
+        (project / "members.csv").rename(folder / "members.csv")
+    path, out = project / "small.yaml", project / "out"
+    with pytest.raises(mlpricing.InputError, match=r"members\.csv, which lies in it"):
+        mlpricing.run(path, out, {"data.path": out / "members.csv"})
+    with pytest.raises(mlpricing.InputError, match=r"mlflow\.db, which lies in it"):
+        mlpricing.run(path, out, tracking_uri=f"sqlite:///{out}/mlflow.db")
+
+
 def test_a_second_run_into_the_same_folder_is_refused(project, start_run):
     start_run("--set", "tuning.trials=5000", "--workers", "1", batches=1)
     with pytest.raises(mlpricing.InputError, match="another run is writing"):
