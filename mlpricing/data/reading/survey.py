@@ -149,7 +149,7 @@ def _aggregate_sql(connection: DuckDBPyConnection, field: Field) -> str:
         return f"bit_xor(hash({field.value}))"
     if field.kind == "text" and field.table.lasting and _has_few_levels(connection, field):
         untidy = f"lambda level: {text.is_untidy_sql('level')}"
-        return f"len(list_filter(list(DISTINCT {field.value}), {untidy})) > 0"
+        return f"len(list_filter({_distinct_sql(field, field.value)}, {untidy})) > 0"
     if field.kind == "text":
         return f"bool_or({text.is_untidy_sql(field.written)})"
     if field.kind == "number":
@@ -158,7 +158,15 @@ def _aggregate_sql(connection: DuckDBPyConnection, field: Field) -> str:
         top = connection.execute(f"SELECT {styles} FROM {_top(field, 100)}").fetchall()[0][0]
         return str(top) if top & numbers.Style.INVALID else styles
     values = field.value if pa.types.is_integer(field.stored) else field.written
-    return f"coalesce(CAST(list(DISTINCT {values})[:{MOST_DATES + 1}] AS VARCHAR[]), [])"
+    return f"coalesce(CAST({_distinct_sql(field, values)}[:{MOST_DATES + 1}] AS VARCHAR[]), [])"
+
+
+def _distinct_sql(field: Field, value: str) -> str:
+    """The list of different values. `list(DISTINCT ...)` would hold every row in memory."""
+    if field.table.lasting:
+        # A scan of one column is cheap here, and faster than a histogram.
+        return f"(SELECT list(x) FROM (SELECT DISTINCT {value} AS x FROM {field.table.relation}))"
+    return f"map_keys(histogram({value}))"
 
 
 def _has_few_levels(connection: DuckDBPyConnection, field: Field) -> bool:
