@@ -11,9 +11,6 @@ from mlpricing.evaluation.shock_checks import placebo_rate
 from mlpricing.evaluation.shock_tables import ShockTables
 from mlpricing.report.page import Block, Details, Notice, Page, Section, Table, Text
 from mlpricing.report.shock_charts import interval_chart, series_chart, total_chart
-from mlpricing.report.shock_correction import correction_section
-
-__all__ = ["correction_section", "effect_sentence", "recovery_sentence", "shock_page"]
 
 _FORMATS = {"effect": "+.1%", "lower": "+.1%", "upper": "+.1%", "p_value": ".3f"}
 _FIGURES = ["effect", "lower", "upper", "p_value", "observed", "counterfactual", "status"]
