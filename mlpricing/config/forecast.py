@@ -55,9 +55,11 @@ class ForecastExperiment(Experiment):
     task: Literal["forecast"] = Field("forecast", description="The kind of experiment.")
     data: SeriesData = Field(description="The series.")
     horizon: int = Field(12, ge=1, description="How many steps to forecast.")
-    backtest: Backtest = Field(Backtest(), description="The backtest that ranks the models.")
+    backtest: Backtest = Field(
+        Backtest(origins=None), description="The backtest that ranks the models."
+    )
     models: list[ModelSpec] = Field(
-        default_factory=lambda: [ModelSpec(estimator=name) for name in DEFAULT_MODELS],
+        default_factory=lambda: [ModelSpec.model_validate(name) for name in DEFAULT_MODELS],
         min_length=1,
         description=f"The forecasters to compare. Default: {', '.join(DEFAULT_MODELS)}.",
     )

@@ -125,14 +125,10 @@ def infer_timeline(
             reason = f"and the other times are mostly {usual} days apart, which is no frequency"
             raise IrregularTimeError(0, reason)
     timeline = Timeline(unit, int(counts.min()), stride, spelling, day)
-    phases = counts % stride
-    strays = (
-        np.flatnonzero(phases != np.bincount(phases, weights).argmax()) if unit != "steps" else []
-    )
-    if len(strays):
-        raise IrregularTimeError(
-            int(strays[0]), f"falls between the other, {timeline.frequency}, times"
-        )
+    phases = np.unique(counts % stride, return_inverse=True)[1]
+    if (strays := phases != np.bincount(phases, weights).argmax()).any():
+        reason = f"falls between the other, {timeline.frequency}, times"
+        raise IrregularTimeError(int(strays.argmax()), reason)
     return timeline, (counts - timeline.first) // stride
 
 

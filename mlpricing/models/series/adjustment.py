@@ -105,12 +105,12 @@ def _harmonics(changes: Array, known: Array, waves: Array, panel: Panel) -> Arra
     recency = known * 0.5 ** (np.arange(len(design))[::-1] / (_HALF_LIFE * max(season, 4)))
     recency = np.maximum(recency, 0.01 * known)
     spare = np.maximum(counts - season, 1)
-    weights, limit = recency, None
-    for _ in range(4):
+    weights = recency
+    for attempt in range(4):
         gram = (weights @ products).reshape(len(changes), *ridge.shape) + ridge
         fitted = np.linalg.solve(gram, ((weights * changes) @ design)[:, :, None])[:, :, 0]
         residuals = (changes - fitted @ design.T) * known
-        if limit is None:
+        if attempt == 0:
             usual = np.nanmedian(np.where(known, np.abs(residuals), np.nan), axis=1)
             # With under three cycles, nothing tells a jump from a season.
             limit = np.where(counts >= 3 * season - 1, 4 * usual + 1e-9, np.inf)[:, None]

@@ -17,6 +17,7 @@ _MOST_MEMBERS = 8
 _SHARES = 4
 _SMALLEST_WEIGHT = 0.03
 _MOST_POOLED = 16
+_HOPELESS = 2.0
 # Prior log odds. Where a few series leave the choice open, the others' parameters are mostly noise.
 _FAVOUR = {"drift": 5.0}
 
@@ -108,6 +109,10 @@ def _weigh(lattice: Array, favour: Array, losses: Array, evidence: Array) -> Arr
     # Series move together, so a panel is worth far fewer series than it holds.
     score = own + own.sum(axis=0) / informed * min(0.3 * informed, _MOST_POOLED)
     score += lattice @ favour
+    # A member that is far off alone can improve a mixture only by cancelling another's bad luck.
+    alone = losses[:, lattice.argmax(axis=0)]
+    hopeless = (alone > _HOPELESS * alone.min(axis=1, keepdims=True)) & (evidence[:, None] >= 3)
+    score[hopeless @ lattice.T > 0] = -np.inf
     likelihood = np.exp(score - score.max(axis=1, keepdims=True))
     weights = likelihood @ lattice / likelihood.sum(axis=1, keepdims=True)
     weights[weights < _SMALLEST_WEIGHT] = 0

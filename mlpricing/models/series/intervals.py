@@ -15,8 +15,8 @@ COVERAGE = 0.95
 _POWERS = np.linspace(0, 1.5, 31)
 _POWER_SPREAD = 0.35
 # Past forecasts had less history than this one. On simulated series errors fall as about this
-# power of it.
-_LEARNING = 0.1
+# power of it where they are noise, and not at all where they build up step by step.
+_LEARNING = 0.12
 # With no past error in any series, a random walk with steps of a quarter of the value.
 _IGNORANCE = 0.25
 
@@ -38,7 +38,8 @@ def calibrate(panel: Panel, replay: Replay, horizon: int) -> Array:
     ahead = steps + np.append(panel.length - panel.ends, 0)[:, None]
     widths = size[:, None] * ahead ** power[:, None] * np.maximum(quantile, excess)
     if len(replay.origins):
-        widths *= (replay.origins.mean() / panel.length) ** _LEARNING
+        learning = _LEARNING * np.clip(1 - power, 0, 1)[:, None]
+        widths *= (replay.origins.mean() / panel.length) ** learning
     if len(panel.names) == 1:
         widths[-1] = widths[0]
     return np.maximum.accumulate(widths, axis=1)
@@ -60,7 +61,7 @@ def _with_total(rows: Array) -> Array:
 def _units(panel: Panel, forecasts: Array) -> Array:
     """What errors are measured in: the forecast for a positive series, else its mean size."""
     values = _with_total(panel.values)
-    positive = ~(values <= 0).any(axis=1)[:, None, None]
+    positive = ~(values[:, None, :] <= 0).any(axis=2, keepdims=True)
     size = np.nanmean(np.abs(values), axis=1)[:, None, None]
     smallest = np.nanmin(values, axis=1)[:, None, None]
     return np.where(positive, np.maximum(forecasts, smallest / 2), np.where(size > 0, size, 1))
