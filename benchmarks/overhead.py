@@ -18,8 +18,8 @@ from typing import Any
 
 EXPERIMENTS = Path(__file__).resolve().parents[1] / "experiments"
 PARTS = {
-    "tracking": ["run._Sweep._begin", "run._Sweep._log"],
-    "report": ["run._Sweep._write", "pricing.pricing_page", "pricing.publish_prices"],
+    "tracking": [f"tracked.TrackedTask.{name}" for name in ("_begin", "_log")],
+    "report": ["tracked.TrackedTask._write", "pricing.pricing_page", "pricing.publish_prices"],
 }
 
 

@@ -79,8 +79,8 @@ class LocalExecutor:
                 results.append(function(shared, waiting.pop(0)))
                 self._seconds_here += time.perf_counter() - start
         if waiting:
-            pool, path = self._processes(), self._send(shared)
-            futures = [pool.submit(_call, function, path, item) for item in waiting]
+            self._pool, path = self._pool or process_pool(self.workers), self._send(shared)
+            futures = [self._pool.submit(_call, function, path, item) for item in waiting]
             results += repeat_warnings(future.result() for future in futures)
         return results
 
@@ -96,15 +96,6 @@ class LocalExecutor:
             return False
         return self.workers == 1 or waiting == 1 or self._seconds_here < _SECONDS_BEFORE_PROCESSES
 
-    def _processes(self) -> Any:
-        from loky import ProcessPoolExecutor
-
-        if self._pool is None:
-            self._pool = ProcessPoolExecutor(
-                self.workers, initializer=_start, initargs=(os.getpid(), sys.path), env=ONE_THREAD
-            )
-        return self._pool
-
     def _send(self, shared: Any) -> Path:
         from loky.backend.reduction import dumps
 
@@ -116,6 +107,14 @@ class LocalExecutor:
             path.write_bytes(dumps(shared))
             self._sent = shared, path
         return self._sent[1]
+
+
+def process_pool(workers: int) -> Any:
+    """Single-threaded processes. Unlike multiprocessing's, they need no `__main__` guard."""
+    from loky import ProcessPoolExecutor
+
+    arguments = os.getpid(), sys.path
+    return ProcessPoolExecutor(workers, initializer=_start, initargs=arguments, env=ONE_THREAD)
 
 
 def _start(driver: int, paths: list[str]) -> None:

@@ -102,6 +102,8 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
             metrics = leaderboard_metrics(model, swept[0], test_scores.get(model.spec.label, {}))
             tables = {"pricing_matrix.csv": _matrix(priced, training)} | estimator_tables(model)
             results.append(ModelResult(model, priced, metrics, tables | further | {BASIS: basis}))
+        records = [_record(result) for result in results]
+        workspace.announce(records, tags)
         sections = publish_prices(terms, experiment, results, loaded, workspace.folder)
         if experiment.shock:
             from mlpricing.report.shock_correction import correction_section
@@ -116,7 +118,7 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
     write_json(workspace.folder / "data_summary.json", summary, indent=2)
     page = pricing_page(experiment, portfolio.summary, results, tested, sections)
     figures = {name: float(summary[name]) for name in ("rows", "exposure", "claims", "cost")}
-    return Findings([_record(result) for result in results], page, _HEADLINE, tags, figures)
+    return Findings(records, page, _HEADLINE, tags, figures)
 
 
 def _models(experiment: PricingExperiment) -> Models:

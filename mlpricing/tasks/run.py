@@ -1,15 +1,10 @@
-"""Running an experiment of any task: its output folder, its MLflow runs, and resuming it."""
+"""Running an experiment of any task: its output folder, its workers, and resuming it."""
 
-import dataclasses
-import hashlib
-import json
 import os
-import re
 import shutil
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +15,18 @@ from mlpricing.config.loading import (
     Overrides,
     load_experiment,
     resolved,
-    write_experiment,
 )
 from mlpricing.data.database import memory_bytes
-from mlpricing.errors import InputError, RunError, was_interrupted
-from mlpricing.evaluation.executor import Executor, LocalExecutor
+from mlpricing.errors import InputError, RunError
+from mlpricing.evaluation.executor import Executor, LocalExecutor, cores
 from mlpricing.evaluation.journal import Journal
 from mlpricing.progress import say
-from mlpricing.report.page import charts_of, write_page
-from mlpricing.tasks.output import check_replaceable, make_parent, publish, write_csv
-from mlpricing.tasks.workspace import Findings, Linked, Workspace
+from mlpricing.tasks.output import check_replaceable, make_parent, publish
+from mlpricing.tasks.tracked import TrackedTask
+from mlpricing.tasks.workspace import Workspace
 from mlpricing.tracking.records import dotted
-from mlpricing.tracking.runs import SweepRun
-from mlpricing.tracking.store import TrackingError, resolve_uri, sqlite_file
+from mlpricing.tracking.store import resolve_uri, sqlite_file
+from mlpricing.tracking.writer import Writer
 
 _JOURNAL = ".journal"
 
@@ -78,116 +72,22 @@ def run(
         raise InputError(f"--workers {workers}: expected at least 1")
     check_replaceable(folder)
     _check_apart(folder, settings, uri)
+    apart = (workers or cores()) > 1
     with (
         _unfinished(folder, resume) as (staged, journal),
+        closing(Writer(uri, staged.parent, apart)) as writer,
         closing(_executor(workers, scheduler)) as pool,
     ):
-        sweep = _Sweep(settings, Workspace(staged, pool, journal, limit), uri)
-        findings = sweep.run()
+        task = TrackedTask(settings, Workspace(staged, pool, journal, limit), writer)
+        findings = task.run()
         shutil.copy(staged.parent / _JOURNAL, staged)
         publish(staged, folder)
-        if sweep.unlogged:
+        if task.unlogged:
             raise RunError(
-                f"{sweep.unlogged}\nThe results are in {folder}, but not in MLflow. When it is "
+                f"{task.unlogged}\nThe results are in {folder}, but not in MLflow. When it is "
                 "back, run the same command with --resume to log them."
             )
-    return RunResult(sweep.leaderboard, folder, sweep.tracked.run_id, uri, findings.headline)
-
-
-class _Sweep:
-    """One experiment's task, files and MLflow runs."""
-
-    tracked: SweepRun
-    leaderboard: pd.DataFrame
-
-    def __init__(
-        self, settings: Any, workspace: Workspace, uri: str, may_link: bool = True
-    ) -> None:
-        self.settings, self.uri = settings, uri
-        self.unlogged: TrackingError | None = None
-        self._links: dict[str, tuple[_Sweep, Linked]] = {}
-        self._digest = hashlib.sha256(json.dumps(resolved(settings)).encode()).hexdigest()
-        if workspace.journal.recall("experiment") not in (None, self._digest):
-            raise InputError(
-                f"--resume: the experiment {settings.name!r} has changed since the run began. "
-                "Run again without --resume."
-            )
-        study = workspace.journal.recall("study") or f"{settings.name}/{os.urandom(4).hex()}/"
-        self.workspace = dataclasses.replace(
-            workspace,
-            begin=self._begin,
-            study_prefix=study,
-            run_linked=self._run_linked if may_link else Workspace.run_linked,
-        )
-
-    def run(self) -> Findings:
-        task = import_module(f"mlpricing.tasks.{self.settings.task}")
-        try:
-            findings: Findings = task.run(self.settings, self.workspace)
-            self._write(findings)
-            self._log(findings)
-        except BaseException as error:
-            if hasattr(self, "tracked"):
-                self.tracked.abandon("KILLED" if was_interrupted(error) else "FAILED")
-            raise
-        return findings
-
-    def _begin(self) -> None:
-        journal = self.workspace.journal
-        if self.settings.tuning.storage:
-            from mlpricing.evaluation.search import open_storage
-
-            open_storage(self.settings.tuning.storage)
-        journal.keep("experiment", self._digest)
-        journal.keep("study", self.workspace.study_prefix)
-        self.tracked = SweepRun(self.uri, resolved(self.settings), journal.recall("run_id"))
-        journal.keep("run_id", self.tracked.run_id)
-
-    def _write(self, findings: Findings) -> None:
-        folder = self.workspace.folder
-        write_experiment(self.settings, folder / "experiment.yaml")
-        write_page(findings.page, folder / "report.html")
-        for chart in charts_of(findings.page):
-            path = folder / "plots" / f"{_file_name(chart.name)}.png"
-            path.parent.mkdir(exist_ok=True)
-            _unused(path).write_bytes(chart.png)
-        self._write_leaderboard(findings, [""] * len(findings.models))
-
-    def _write_leaderboard(self, findings: Findings, run_ids: list[str]) -> None:
-        self.leaderboard = pd.DataFrame(
-            {"model": model.label, "rank": rank, "run_id": run_id}
-            | {"fit_seconds": round(model.fit_seconds, 3), **model.metrics}
-            for rank, (model, run_id) in enumerate(zip(findings.models, run_ids, strict=True), 1)
-        )
-        write_csv(self.leaderboard, self.workspace.folder / "leaderboard.csv")
-
-    def _log(self, findings: Findings) -> None:
-        """A store that has gone down costs no result: `unlogged` then holds its error."""
-        folder = self.workspace.folder
-        try:
-            for sweep, _ in self._links.values():
-                if sweep.unlogged:
-                    raise sweep.unlogged
-                self.tracked.link(sweep.tracked)
-            run_ids = self.tracked.log_models(findings.models, folder, findings.tags)
-            self._write_leaderboard(findings, run_ids)
-            self.tracked.finish(folder, findings.models[0], findings.metrics, findings.tags)
-        except TrackingError as error:
-            self.unlogged = error
-            self._write_leaderboard(findings, [""] * len(findings.models))
-            self.tracked.abandon("FAILED")
-
-    def _run_linked(self, path: str) -> Linked:
-        if path not in self._links:
-            settings = load_experiment(path)
-            folder = _unused(self.workspace.folder / "linked" / _file_name(settings.name))
-            folder.mkdir(parents=True)
-            say(f"Running {settings.name}, which {self.settings.name} names")
-            journal = self.workspace.journal.within(f"linked/{folder.name}")
-            inner = dataclasses.replace(self.workspace, folder=folder, journal=journal)
-            sweep = _Sweep(settings, inner, self.uri, may_link=False)
-            self._links[path] = sweep, Linked(settings, sweep.run(), folder)
-        return self._links[path][1]
+    return RunResult(task.leaderboard, folder, task.tracked.run_id, uri, findings.headline)
 
 
 @contextmanager
@@ -236,12 +136,3 @@ def _executor(workers: int | None, scheduler: str | None) -> Executor:
     from mlpricing.evaluation.cluster import DaskExecutor
 
     return DaskExecutor(scheduler)
-
-
-def _file_name(name: str) -> str:
-    return re.sub(r"[^\w-]+", "_", name)[:80]
-
-
-def _unused(path: Path) -> Path:
-    names = (path.with_stem(f"{path.stem}_{n}") if n > 1 else path for n in range(1, 10_000))
-    return next(name for name in names if not name.exists())

@@ -57,6 +57,8 @@ class Workspace:
     run_linked: Callable[[str], Linked] = _no_links
     # Opens the run in MLflow. Until then, bad input has left no trace anywhere.
     begin: Callable[[], None] = lambda: None
+    # Takes the `models` and `tags` of the findings early, to log them while the report is drawn.
+    announce: Callable[[list[ModelRecord], dict[str, str]], object] = lambda models, tags: None
 
     def confirm_data(self, fingerprint: str) -> None:
         """Call before any fit. A resumed run stops here if its data has changed."""

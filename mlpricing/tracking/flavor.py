@@ -13,7 +13,6 @@ import yaml
 
 from mlpricing import __version__
 from mlpricing.models import storage
-from mlpricing.models.priced import PricingModel
 from mlpricing.models.registry import ENTRY_POINTS
 
 MLMODEL = "MLmodel"
@@ -90,6 +89,8 @@ def add_guide(folder: Path, run_id: str) -> None:
 
 
 def _pricing(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
+    from mlpricing.models.priced import PricingModel
+
     model = PricingModel.load(folder)
     born = [str(birth["column"]) for birth in model.births.values()]
     # MLflow refuses whole numbers for `double` and number codes for `string`, so the model checks

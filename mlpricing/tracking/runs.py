@@ -5,14 +5,17 @@ import getpass
 import math
 import re
 import shutil
+import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from mlpricing import __version__
 from mlpricing.errors import RunError, redact
 from mlpricing.models.storage import MANIFEST
+from mlpricing.tracking import flavor
 from mlpricing.tracking.records import ModelRecord, dotted
 from mlpricing.tracking.store import experiment_id, open_client, reaching
 
@@ -21,15 +24,21 @@ KIND = "mlpricing.kind"
 PARENT = "mlflow.parentRunId"
 _STATUS = {"complete": "FINISHED", "pruned": "KILLED", "failed": "FAILED"}
 
+_client = lru_cache(maxsize=4)(open_client)
+
 
 class SweepRun:
-    """The parent run. With `earlier`, an unfinished run is taken up again under its id."""
+    """The parent run. With `earlier`, an unfinished run is taken up again under its id.
 
-    def __init__(self, uri: str, settings: Mapping[str, Any], earlier: str | None = None) -> None:
-        self.uri, self.client = uri, open_client(uri)
+    It holds no connection, so it can travel to the process that writes.
+    """
+
+    def __init__(
+        self, uri: str, settings: Mapping[str, Any], earlier: str | None, blank: Path | None
+    ) -> None:
+        open_client(uri, blank=blank)
+        self.uri, self._started = uri, _now()
         self._tags = {"task": settings["task"], "mlpricing.version": __version__}
-        self._started = _now()
-        self._open: list[str] = []
         with reaching(uri):
             self.experiment_id = experiment_id(self.client, uri, settings["name"])
             if earlier and self._reopen(earlier):
@@ -38,56 +47,48 @@ class SweepRun:
                 name = f"{settings['name']} {time.strftime('%Y-%m-%d %H:%M:%S')}"
                 self.run_id = self._create(name, {KIND: "sweep"}, self._started)
                 self._log(self.run_id, params=flattened(settings))
-        self._open.append(self.run_id)
 
-    def log_models(
-        self, models: Sequence[ModelRecord], folder: Path, tags: Mapping[str, str]
-    ) -> list[str]:
-        """Log the ranked models with their trials and their folders, and return their run ids."""
-        from mlpricing.tracking import flavor
-        from mlpricing.tracking.served import log_model
+    @property
+    def client(self) -> Any:
+        return _client(self.uri)
 
-        # Before the store is touched, so that the folders are whole even if it is down.
-        for model in models:
-            if ((saved := folder / "models" / model.label) / MANIFEST).exists():
-                shutil.copy(folder / flavor.EXPERIMENT, saved)
-                flavor.write_flavor(saved, model.estimator)
+    def log_models(self, models: Sequence[ModelRecord], tags: Mapping[str, str]) -> list[str]:
+        """Open a run for each of the ranked models, with its figures and trials. Their ids."""
         run_ids, now = [], _now() + len(models)
         with reaching(self.uri):
             for rank, model in enumerate(models, 1):
                 # The UI lists the newest runs first. So models go by rank, ahead of every trial.
                 own = {KIND: "model", PARENT: self.run_id, "model": model.label, "rank": str(rank)}
                 own |= {"estimator": model.estimator, **tags}
-                run_id = self._create(model.label, own, now - rank)
-                self._open.append(run_id)
+                run_ids.append(self._create(model.label, own, now - rank))
                 metrics = model.metrics | {"rank": rank, "fit_seconds": model.fit_seconds}
-                self._log(run_id, metrics, flattened(model.params), model.curves)
-                self._log_trials(run_id, model)
-                saved = folder / "models" / model.label
-                for file in sorted(saved.glob("*.*")):
-                    if file.is_file() and file.name not in (MANIFEST, *flavor.FILES):
-                        self.client.log_artifact(run_id, str(file))
-                if (saved / MANIFEST).exists():
-                    log_model(self.client, self.experiment_id, run_id, saved, model)
-                self.client.set_terminated(run_id, end_time=now + int(1000 * model.fit_seconds))
-                run_ids.append(self._open.pop())
+                self._log(run_ids[-1], metrics, flattened(model.params), model.curves)
+                self._log_trials(run_ids[-1], model)
         return run_ids
 
     def finish(
-        self, folder: Path, best: ModelRecord, metrics: Mapping[str, float], tags: Mapping[str, str]
+        self,
+        folder: Path,
+        models: Mapping[str, ModelRecord],
+        metrics: Mapping[str, float],
+        tags: Mapping[str, str],
     ) -> None:
-        """Log the run's own files, and the best model's figures so that sweeps compare too."""
+        """Log the files and end the runs. `models` are by run id, best first."""
+        best = next(iter(models.values()))
         with reaching(self.uri):
+            for run_id, model in models.items():
+                self._log_folder(run_id, folder / "models" / model.label)
+                start = self.client.get_run(run_id).info.start_time
+                self.client.set_terminated(run_id, end_time=start + int(1000 * model.fit_seconds))
             for path in sorted(folder.iterdir()):
                 if path.is_file() and not path.name.startswith("."):
                     self.client.log_artifact(self.run_id, str(path))
             if (folder / "plots").is_dir():
                 self.client.log_artifacts(self.run_id, str(folder / "plots"), "plots")
-            self._log(
-                self.run_id, {**metrics, **best.metrics}, tags={**tags, "best_model": best.label}
-            )
+            # With its best model's figures, one sweep compares with another.
+            figures, named = {**metrics, **best.metrics}, {**tags, "best_model": best.label}
+            self._log(self.run_id, figures, tags=named)
             self.client.set_terminated(self.run_id)
-        self._open.clear()
 
     def link(self, other: "SweepRun") -> None:
         """Tag each of two runs with the other's id, as in `shock_run_id`."""
@@ -98,10 +99,22 @@ class SweepRun:
                 self.client.set_tag(one.run_id, key, " ".join(dict.fromkeys([*known, two.run_id])))
 
     def abandon(self, status: str) -> None:
-        """Mark what is still open as KILLED or FAILED, if the store still answers."""
+        """Mark what is still running as KILLED or FAILED, if the store still answers."""
         with contextlib.suppress(RunError), reaching(self.uri):
-            while self._open:
-                self.client.set_terminated(self._open.pop(), status)
+            for run in [self.client.get_run(self.run_id), *self._descendants(self.run_id)]:
+                if run.info.status == "RUNNING":
+                    self.client.set_terminated(run.info.run_id, status)
+
+    def _log_folder(self, run_id: str, saved: Path) -> None:
+        """A model's tables, and the model itself as `runs:/RUN_ID/model`."""
+        for file in sorted(saved.glob("*.*")):
+            if file.is_file() and file.name not in (MANIFEST, *flavor.FILES):
+                self.client.log_artifact(run_id, str(file))
+        if (saved / MANIFEST).exists():
+            with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
+                copy = shutil.copytree(saved, Path(scratch, "model"))
+                flavor.add_guide(copy, run_id)
+                self.client.log_artifacts(run_id, str(copy), "model")
 
     def _log_trials(self, parent: str, model: ModelRecord) -> None:
         benefits = {trial.benefit for trial in model.trials}
@@ -127,14 +140,16 @@ class SweepRun:
             return False
         if info.status == "FINISHED" or info.lifecycle_stage != "active":
             return False
-        waiting = [run_id]
-        while waiting:
-            query = f"tags.`{PARENT}` = '{waiting.pop()}'"
-            for child in self.client.search_runs([self.experiment_id], query, max_results=50_000):
-                waiting += [child.info.run_id] * (child.data.tags.get(KIND) == "model")
-                self.client.delete_run(child.info.run_id)
+        for run in self._descendants(run_id):
+            self.client.delete_run(run.info.run_id)
         self.client.update_run(run_id, "RUNNING")
         return True
+
+    def _descendants(self, run_id: str) -> list[Any]:
+        query = f"tags.`{PARENT}` = '{run_id}'"
+        runs = list(self.client.search_runs([self.experiment_id], query, max_results=50_000))
+        models = [run.info.run_id for run in runs if run.data.tags.get(KIND) == "model"]
+        return runs + [trial for model in models for trial in self._descendants(model)]
 
     def _create(self, name: str, tags: Mapping[str, str], start: int) -> str:
         everything = {**self._tags, "mlflow.user": user_name(), **tags}

@@ -1,9 +1,12 @@
 """Finding and opening the MLflow store."""
 
 import os
+import shutil
 import socket
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -48,8 +51,20 @@ def reaching(uri: str) -> Iterator[None]:
         raise TrackingError(redact(f"MLflow at {uri} failed: {cause}")) from None
 
 
-def open_client(uri: str, create: bool = True) -> Any:
-    """An `MlflowClient` for a resolved `uri`, once the store has answered."""
+def prepare_store(uri: str, blank: Path) -> None:
+    """Import MLflow and, if `uri` is a SQLite store yet to be made, make one at `blank`."""
+    import_module("mlflow")
+    if (file := sqlite_file(uri)) and not file.exists():
+        with tempfile.TemporaryDirectory(dir=blank.parent) as scratch:
+            open_client(f"{_SQLITE}{scratch}/mlflow.db")
+            Path(scratch, "mlflow.db").replace(blank)
+
+
+def open_client(uri: str, create: bool = True, blank: Path | None = None) -> Any:
+    """An `MlflowClient` for a resolved `uri`, once the store has answered.
+
+    A new SQLite store starts as a copy of `blank`, if that exists.
+    """
     from filelock import FileLock
 
     file = sqlite_file(uri)
@@ -63,6 +78,8 @@ def open_client(uri: str, create: bool = True) -> Any:
             file.parent.mkdir(parents=True, exist_ok=True)
         # Two first runs at once would both try to create the tables.
         with FileLock(f"{file}.lock") if file else nullcontext():
+            if file and not file.exists() and blank and blank.exists():
+                Path(shutil.copy(blank, f"{file}.new")).replace(file)
             client = MlflowClient(uri, uri)
             client.search_experiments(max_results=1)
     return client
