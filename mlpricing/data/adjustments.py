@@ -76,7 +76,7 @@ def shock_sql(effects: pd.DataFrame, by: str | None, data: DataSection, rows: Ro
     for period, own in effects.groupby("period"):
         named = own[own["level"].notna()]
         for_all = own[own["level"].isna()]["effect"].tolist()
-        present = rows.where(f"period = {literal(period)}").one(f"list(DISTINCT {level})")[0] or []
+        present = rows.where(f"period = {literal(period)}").distinct(level)
         if not for_all and (lacking := sorted(set(present) - set(named["level"]))):
             raise InputError(
                 f"shock: {by} {lacking[0]!r} has no effect for {period}."

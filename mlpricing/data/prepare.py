@@ -49,9 +49,8 @@ def prepare(
     data = experiment.data
     rows = _split(connection, portfolio, experiment)
     training = rows.where("NOT is_test")
-    if not training.one("count(*)")[0]:
+    if not (present := training.distinct("period")):
         raise InputError("split: it leaves no training rows")
-    present = training.one("list(DISTINCT period)")[0] if portfolio.periods else []
     periods = tuple(period for period in portfolio.periods if period in present)
     base = periods[-1] if periods else None
     if experiment.base_period is not None:
@@ -146,7 +145,7 @@ def _split(
     if split.column is not None:
         is_test = f"coalesce(lower(split_value) = lower({literal(split.test)}), false)"
         if not read.one(f"count(*) FILTER ({is_test})")[0]:
-            values = read.one("min(DISTINCT split_value, 20)")[0] or []
+            values = sorted(read.distinct("split_value") - {None})[:20]
             hint = nearest(split.test, values) or f" It holds {', '.join(map(repr, values))}."
             raise InputError(f"split.test: no row has {split.test!r} in {split.column!r}.{hint}")
     elif split.from_period is not None:

@@ -46,6 +46,11 @@ class Rows:
             self.answers[query] = self.connection.execute(query).fetchall()[0]
         return self.answers[query]
 
+    def distinct(self, value: str) -> set:
+        # DuckDB's list(DISTINCT ...) would hold every row.
+        query = f"SELECT DISTINCT {value} FROM {self.source}"
+        return {found for (found,) in self.connection.execute(query).fetchall()}
+
     def sums(self, terms: Mapping[str, str], by: Mapping[str, str] | None = None) -> pd.DataFrame:
         """The sum of each term for each group, sorted by the groups. Both map names to SQL.
 

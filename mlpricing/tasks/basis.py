@@ -54,7 +54,7 @@ def basis_of(
         factor.name: np.bincount(factor.positions(codes), sample["exposure"], len(factor.labels))
         for factor, codes in zip(sample.factors, sample.codes.T, strict=True)
     }
-    periods, on_test_rows = rows.one("list(DISTINCT period), bool_or(is_test)")
+    periods, (on_test_rows,) = rows.distinct("period"), rows.one("bool_or(is_test)")
     shock = [] if effects is None else effects[["period", "level", "effect"]].to_dict("records")
     basis = Basis(
         split_fingerprint(prepared.rows),
