@@ -110,7 +110,7 @@ def _sweep(experiment: dict[str, Any]) -> None:
 def xvcic(shared: Path) -> None:
     """The largest error of the approximate xvCIC, over every pair of true and fitted family."""
     random = np.random.default_rng(0)
-    for size in (criteria.EXACT_XVCIC_ROWS + 1, 1000):
+    for size in (56, criteria.EXACT_XVCIC_ROWS + 1):
         errors = []
         for true, fitted in itertools.product(FAMILIES.values(), repeat=2):
             a = random.logistic(size=size)

@@ -22,7 +22,7 @@ _FORMATS = {
     "mape": ".2f",
     "rsce": ".3f",
     "xvcic": ",.1f",
-    "rn_pvalue": ".3f",
+    "rn_pvalue": ".4f",
 }
 
 

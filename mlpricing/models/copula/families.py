@@ -57,7 +57,10 @@ class Gaussian(Family):
 
     bounds = (-3.0, 3.0)
     starts = (-1.0, -0.4, 0.0, 0.4, 1.0)
-    link = staticmethod(f.tanh)
+
+    @staticmethod
+    def link(coordinate: Number) -> Number:
+        return f.tanh(coordinate)
 
     def conditional(self, a: Number, b: Number) -> Number:
         return f.normal_logit(self._residual(f.normal_score(a), f.normal_score(b)))
@@ -161,7 +164,9 @@ class _OneSided(Family):
 class Clayton(_OneSided):
     """Dependence in the lower tail."""
 
-    link = staticmethod(f.exp)
+    @staticmethod
+    def link(coordinate: Number) -> Number:
+        return f.exp(coordinate)
 
     def conditional(self, a: Number, b: Number) -> Number:
         hazard = f.log(1 + 1 / self.theta) + f.log_softplus(self._ratio(a, b))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,7 +20,9 @@ from mlpricing.models.copula.likelihood import (
 from mlpricing.models.copula.newton import Coordinate, FitError, Likelihood, Maximum
 from mlpricing.models.copula.severities import SEVERITIES
 
-_FREEDOM_START, _FREEDOM_BOUNDS = 10.0, (2.0, 100.0)
+# The starts to try for t's degrees of freedom, and their bounds.
+_LOG_FREEDOMS = tuple(np.log([100.0, 25.0, 8.0, 3.0]))
+_LOG_FREEDOM_BOUNDS = (np.log(2.0), _LOG_FREEDOMS[0])
 _LEAST_SIZE = 1e-3
 _LINEAR = ("severity", "frequency", "any_claim")
 
@@ -101,7 +103,7 @@ class Experience:
 
     def std_errors(self, fit: JointFit) -> dict[str, Array]:
         """The standard errors of a fit's coordinates."""
-        errors = self._joint(fit.candidate, 0.0).std_errors(fit.values)
+        errors = self._joint(fit.candidate, fit.shapes).std_errors(fit.values)
         likelihood, values = self._any_claim
         return errors | (likelihood.std_errors(values) if likelihood else {})
 
@@ -125,7 +127,7 @@ class Experience:
     def _margins(self) -> dict[str, Margin]:
         return {}
 
-    def _openings(self, candidate: Candidate) -> list[tuple[Candidate, float]]:
+    def _openings(self, candidate: Candidate) -> list[tuple[Candidate, dict[str, float]]]:
         """The rotations worth a joint fit, each with its best start at the margins' own fits."""
         family, outcomes = FAMILIES[candidate.family], self.outcomes
         at = self.coordinates(self.independent(candidate))
@@ -133,28 +135,32 @@ class Experience:
         with np.errstate(all="ignore"):
             a, jump = rows.severity_terms(at)[1], rows.count_terms(at)[1]
 
-        def gain(turned: Candidate, start: float) -> float:
-            shapes = {"dependence": start, "log_freedom": np.log(_FREEDOM_START)}
-            with np.errstate(all="ignore"):
-                bracket = log_bracket(turned.dependence_at(shapes), a, jump)
-            return float(np.nan_to_num(weight @ (bracket - jump.log_mass), nan=-np.inf))
+        def opening(turned: Candidate) -> tuple[float, Candidate, dict[str, float]]:
+            def gain(name: str, value: float) -> float:
+                with np.errstate(all="ignore"):
+                    bracket = log_bracket(turned.dependence_at(start | {name: value}), a, jump)
+                return float(np.nan_to_num(weight @ (bracket - jump.log_mass), nan=-np.inf))
 
-        openings = []
-        for rotation in family.rotations:
-            turned = replace(candidate, rotation=rotation)
-            best, start = _first_peak(lambda start: gain(turned, start), family.starts)  # noqa: B023
-            openings.append((best, turned, start))
-        openings.sort(key=lambda opening: -opening[0])
+            grids = {"dependence": family.starts}
+            if family.has_freedom:
+                grids["log_freedom"] = _LOG_FREEDOMS
+            start = {name: grid[0] for name, grid in grids.items()}
+            for name, grid in grids.items():
+                best, start[name] = _first_peak(partial(gain, name), grid)
+            return best, turned, start
+
+        openings = [opening(replace(candidate, rotation=angle)) for angle in family.rotations]
+        openings.sort(key=lambda each: -each[0])
         # A rotation that starts no better than independence leans the wrong way.
-        kept = [opening for opening in openings if opening[0] > 0] or openings[:1]
+        kept = [each for each in openings if each[0] > 0] or openings[:1]
         return [(turned, start) for _, turned, start in kept]
 
-    def _joint(self, candidate: Candidate, start: float) -> Likelihood:
+    def _joint(self, candidate: Candidate, start: dict[str, float]) -> Likelihood:
         family, outcomes = FAMILIES[candidate.family], self.outcomes
         coordinates = self._margins_of(candidate)
-        coordinates["dependence"] = Coordinate(np.array([start]), bounds=family.bounds)
-        if family.has_freedom:
-            coordinates["log_freedom"] = _positive(_FREEDOM_START, *_FREEDOM_BOUNDS)
+        for name, bounds in (("dependence", family.bounds), ("log_freedom", _LOG_FREEDOM_BOUNDS)):
+            if name in start:
+                coordinates[name] = Coordinate(np.array([start[name]]), bounds=bounds)
         rows = RowLikelihood(outcomes, candidate).joint
         return Likelihood(rows, coordinates, outcomes.cell, outcomes.weight)
 

@@ -9,6 +9,8 @@ from mlpricing.errors import InputError, PricingWarning, RunError
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.copula import families
 from mlpricing.models.copula.estimator import Copula
+from mlpricing.models.copula.likelihood import RowLikelihood
+from mlpricing.models.copula.pricing import experience_of
 from mlpricing.models.copula.ranking import ranking
 from mlpricing.models.sample import sample_of
 from mlpricing.models.trial import Trial
@@ -161,3 +163,19 @@ def test_single_claims_are_priced_with_a_warning(known):
         fitted = Copula("gamma", "negative_binomial", "gumbel").fit_sample(sample(members))
     actual = members.groupby("region").cost.mean()
     assert_allclose(fitted.predict(actual.reset_index()).pure_premium, actual, rtol=0.01)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "t", "clayton"])
+def test_the_benefit_on_which_r_underflows_fits(shared, family):
+    fund = pd.read_csv(shared / "data/euhealth.csv.gz").query("group != 'test'")
+    y = pd.DataFrame({"claims": fund.num_analysis, "cost": fund.amt_analysis})
+    rows = sample_of(fund[["gender"]], y, fund.policy_years, keep_rows=True)
+    fitted = Copula("gamma", "poisson", family).fit_sample(rows)
+    fit, experience = fitted.model_.fit, experience_of(rows)[1]
+    assert fit.candidate.dependence_at(fit.shapes).tau() < -0.05
+    # At a true maximum the likelihood falls either way in every coordinate.
+    likelihood, at = RowLikelihood(experience.outcomes, fit.candidate), fit.values
+    for name in ("severity", "frequency", "log_dispersion", "dependence"):
+        for step in (-0.005, 0.005):
+            moved = likelihood.joint(experience.coordinates(at | {name: at[name] + step}))
+            assert -np.inf < experience.outcomes.weight @ moved < fit.loglik
