@@ -15,6 +15,8 @@ from mlpricing.errors import InputError
 from mlpricing.models.priced import PricingModel, Surprises
 from mlpricing.progress import warn
 
+_ROWS_TO_POOL = 500
+
 
 def parse_day(day: datetime.date | str | None, key: str) -> datetime.date | None:
     if not day:
@@ -87,6 +89,31 @@ class Inputs:
         for name, day in self.days.items():
             if count := self.surprises[name, "unborn"]:
                 warn(f"{name}: {count} of the missing values come from a birth after {day}.")
+
+
+def by_cell(
+    figures: Callable[[np.ndarray, np.ndarray | float], dict[str, np.ndarray]],
+    codes: np.ndarray,
+    insured_value: np.ndarray | float,
+) -> dict[str, np.ndarray]:
+    """`figures(codes, insured_value)`, worked out once for rows that are alike.
+
+    The cells come sorted, which also speeds up trees: neighbours take the same branches.
+    """
+    if len(codes) < _ROWS_TO_POOL:
+        return figures(codes, insured_value)
+    insured = np.broadcast_to(insured_value, len(codes))
+    key, size = np.zeros(len(codes), np.int64), 1
+    for column in [*codes.T, *([insured] if np.ndim(insured_value) else [])]:
+        place, values = pd.factorize(column, use_na_sentinel=False)
+        if size * len(values) >= 2**62:
+            key, size = pd.factorize(key, sort=True)[0], len(codes)
+        key, size = key * len(values) + place, size * len(values)
+    cell, cells = pd.factorize(key, sort=True)
+    row = np.empty(len(cells), np.intp)
+    row[cell] = np.arange(len(codes))
+    found = figures(codes.T[:, row].T, insured[row])
+    return {name: values[cell] for name, values in found.items()}
 
 
 def _dates(column: str, values: Any) -> pd.Series:

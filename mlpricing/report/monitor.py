@@ -32,11 +32,12 @@ def monitor_page(
         verdict.append(Text(f"The tables below mark all {len(breaches)} breaches."))
     if not breaches:
         verdict.append(Text("No breach: every group is within its interval, and the mix holds."))
+    beyond = f" by more than {settings['tolerance']:g}" if settings["tolerance"] else ""
     method = (
         "A ratio is actual over expected. Its interval comes from the members' own deviations, and "
         "allows for the noise in the training rows. If nothing has changed, all the intervals hold "
-        f"1 at once in about {1 - settings['false_alarms']:.4g} of such reports. A breach is an "
-        f"interval that lies wholly outside 1 ± {settings['tolerance']:g}. Claims that are not yet "
+        f"1 at once in about {100 - 100 * settings['false_alarms']:.4g}% of such reports. A breach is an "
+        f"interval that misses 1{beyond}. Claims that are not yet "
         "reported make recent periods look low."
     )
     overall = _shown(table[table["factor"] == OVERALL]).drop(columns="level")

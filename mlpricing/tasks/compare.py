@@ -9,10 +9,7 @@ from mlpricing.progress import warn
 from mlpricing.tracking.lookup import ModelRun, model_runs
 from mlpricing.tracking.production import Registry
 from mlpricing.tracking.store import open_client, resolve_uri
-
-# The first metric ranks.
-_PRICING = ("cv_premium_deviance", "test_premium_deviance", "test_gini", "test_balance")
-_SERIES = ("mape", "rmse", "coverage")
+from mlpricing.tracking.view import scores_of
 
 
 def compare(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
@@ -28,7 +25,7 @@ def compare(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
     if others := {run.sweep_id for run in runs if run.tags["task"] != task}:
         warn(f"{len(others)} earlier runs are of another task than {task}, and are left out.")
     runs = [run for run in runs if run.tags["task"] == task]
-    metrics = _PRICING if task == "pricing" else _SERIES
+    metrics = scores_of(task)
     current = registry.current()
     serving = registry.version(current).run_id if current else None
     started = pd.to_datetime([run.started for run in runs], unit="ms")

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
+from mlpricing.data.database import literal
 from mlpricing.data.portfolio import Portfolio, load_portfolio, refuse_excess
 from mlpricing.data.rows import Rows
 from mlpricing.tasks.fitted import Expected, Fitted, NewRows
@@ -81,8 +85,12 @@ class Experience:
             selection |= {f"level_{place}_{i}": f"({sql})::DOUBLE" for i, sql in enumerate(levels)}
         columns = ", ".join(f"{sql} AS {name}" for name, sql in selection.items())
         query = f"SELECT {columns} FROM {rows.source} here ORDER BY who, period, row_id"
-        for table in _whole_members(rows.connection.sql(query).to_arrow_reader(BATCH_ROWS)):
-            yield self._batch(table)
+        # Through a file, so that the sort is over, and its memory free, before any row is priced.
+        with TemporaryDirectory(prefix="mlpricing-") as scratch:
+            path = Path(scratch, "rows.parquet")
+            rows.connection.execute(f"COPY ({query}) TO {literal(str(path))}")
+            with pyarrow.parquet.ParquetFile(path) as file:
+                yield from map(self._batch, _whole_members(file))
         for fitted in self.models:
             fitted.warn_of_surprises()
 
@@ -123,10 +131,10 @@ def _include(variables: dict[str, FactorSpec], name: str, spec: FactorSpec) -> s
     return name
 
 
-def _whole_members(reader: pa.RecordBatchReader) -> Iterator[pa.Table]:
+def _whole_members(file: pyarrow.parquet.ParquetFile) -> Iterator[pa.Table]:
     """The batches of rows sorted by `who`, cut again so that no member is in two."""
-    waiting = reader.schema.empty_table()
-    for batch in reader:
+    waiting = file.schema_arrow.empty_table()
+    for batch in file.iter_batches(BATCH_ROWS):
         table = pa.concat_tables([waiting, pa.Table.from_batches([batch])])
         who = table["who"].to_numpy()
         cut = int(np.searchsorted(who, who[-1])) if len(batch) >= BATCH_ROWS else 0

@@ -19,6 +19,7 @@ from mlpricing.data.factors import describe_surprises
 from mlpricing.data.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.models import storage
+from mlpricing.models.inputs import by_cell
 from mlpricing.models.priced import LOADED_PREMIUMS, PricingModel, Surprises
 from mlpricing.progress import say, warn
 from mlpricing.tasks.basis import Basis
@@ -130,8 +131,9 @@ class Fitted:
         insured = np.asarray(columns[model.insured_value], float) if model.insured_value else 1.0
         if not np.all(insured > 0):
             raise InputError(f"{self.title} needs a positive {model.insured_value!r} on every row")
-        quoted = model.price(codes, insured)
-        own = dataclasses.replace(model, held={}).price(codes, insured) if model.held else quoted
+        own = quoted = by_cell(model.price, codes, insured)
+        if model.held:
+            own = by_cell(dataclasses.replace(model, held={}).price, codes, insured)
         claims = own["frequency"] * exposure * levels[0]
         cost = claims * own["severity"] * levels[1]
         return Expected(claims, cost, quoted[self.premium_name], positions, marks)
@@ -142,10 +144,11 @@ class Fitted:
 
     def _projection(self) -> tuple[float, float]:
         steps = [step for step in self.model.loadings or () if step.premium == LOADED_PREMIUMS[0]]
-        names = self.document["premium"].get("frequency_factors") or {}
-        whole = float(np.prod([step.multiplier for step in steps]))
-        frequency = float(np.prod([step.multiplier for step in steps if step.name in names]))
-        return frequency, whole / frequency
+        frequency, severity = (
+            float(np.prod([step.multiplier for step in steps if step.name.startswith(part)]))
+            for part in ("frequency_", "severity_")
+        )
+        return frequency, severity
 
 
 def _indexed(index: Mapping[str, float] | str, periods: list[str], base: str | None) -> list[str]:

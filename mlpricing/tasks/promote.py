@@ -140,7 +140,7 @@ def _known_registry(name: str, tracking_uri: str | None) -> Registry:
 
 def _verdict(registry: Registry, run: ModelRun, previous: int | None, new: NewRows) -> Verdict:
     if run.tags.get("task") == "shock":
-        raise InputError(f"{registry.name} is a shock experiment, which saves no model to promote")
+        raise InputError(f"{registry.name} is a shock experiment: it measures, and serves nothing")
     try:
         with model_folder(f"runs:/{run.run_id}/model", registry.uri) as folder:
             loads = _reproduces(folder)

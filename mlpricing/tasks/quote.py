@@ -4,6 +4,7 @@ import datetime
 import os
 from collections.abc import Generator, Iterable, Mapping
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from mlpricing.data.reading.opening import Readable
 from mlpricing.data.reading.request import Column, bare_name, folded_name
 from mlpricing.data.reading.table import column_names
 from mlpricing.errors import InputError
-from mlpricing.models.inputs import Inputs, parse_day
+from mlpricing.models.inputs import Inputs, by_cell, parse_day
 from mlpricing.models.priced import PricingModel
 from mlpricing.models.saved import load_saved
 from mlpricing.progress import say
@@ -129,11 +130,11 @@ def _added(
     prefix: str,
     explain: bool,
 ) -> dict[str, np.ndarray]:
-    columns = model.price(*encoded)
+    columns = by_cell(model.price, *encoded)
     if explain:
         from mlpricing.premium import trace
 
-        columns |= {name: np.asarray(own) for name, own in trace.explain(model, *encoded).items()}
+        columns |= by_cell(partial(trace.explain, model), *encoded)
     added = {f"{prefix}{name}": values for name, values in columns.items()}
     ours = set(map(folded_name, added))
     if taken := [header for header in headers if folded_name(header) in ours]:

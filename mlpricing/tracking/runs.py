@@ -18,6 +18,7 @@ from mlpricing.models.storage import MANIFEST
 from mlpricing.tracking import flavor
 from mlpricing.tracking.records import ModelRecord, dotted
 from mlpricing.tracking.store import experiment_id, open_client, reaching
+from mlpricing.tracking.view import view_tags
 
 # The tag that tells a `sweep`, a `model` and a `trial` apart.
 KIND = "mlpricing.kind"
@@ -41,6 +42,8 @@ class SweepRun:
         self._tags = {"task": settings["task"], "mlpricing.version": __version__}
         with reaching(uri):
             self.experiment_id = experiment_id(self.client, uri, settings["name"])
+            for key, value in view_tags(settings["task"]).items():
+                self.client.set_experiment_tag(self.experiment_id, key, value)
             if earlier and self._reopen(earlier):
                 self.run_id = earlier
             else:

@@ -1,7 +1,5 @@
-"""A saved model in MLflow: logging it, and answering `mlflow.pyfunc` and the REST server."""
+"""A saved model as it answers `mlflow.pyfunc` and the REST server."""
 
-import shutil
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,26 +11,12 @@ import pandas as pd
 from mlpricing.config.base import level_text
 from mlpricing.data.factors import column_of, numbers_of
 from mlpricing.errors import InputError, nearest
-from mlpricing.models.inputs import Inputs, parse_day
+from mlpricing.models.inputs import Inputs, by_cell, parse_day
 from mlpricing.models.priced import PricingModel
 from mlpricing.models.saved import load_saved
-from mlpricing.tracking import flavor
-from mlpricing.tracking.records import ModelRecord
 
 if TYPE_CHECKING:
     from mlpricing.models.series.saved import SavedForecaster
-
-
-def log_model(
-    client: Any, experiment_id: str, run_id: str, folder: Path, record: ModelRecord
-) -> None:
-    """Log the model in `folder` as `runs:/RUN_ID/model`."""
-    if not (folder / flavor.MLMODEL).exists():
-        flavor.write_flavor(folder, record.estimator)
-    with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
-        copy = shutil.copytree(folder, Path(scratch, "model"))
-        flavor.add_guide(copy, run_id)
-        client.log_artifacts(run_id, str(copy), "model")
 
 
 @dataclass(frozen=True)
@@ -48,7 +32,7 @@ class ServedPrices:
             on = parse_day((params or {}).get("on"), "params.on")
             inputs = Inputs.of(self.model, members.__contains__, on, "params.on")
             values = {name: column_of(members, own.name) for name, own in inputs.columns.items()}
-            prices = self.model.price(*inputs.encode(values))
+            prices = by_cell(self.model.price, *inputs.encode(values))
         inputs.warn_of_surprises()
         return pd.DataFrame(prices, index=members.index)
 

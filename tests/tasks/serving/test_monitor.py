@@ -1,0 +1,154 @@
+"""All the data is simulated."""
+
+import dataclasses
+import runpy
+import socket
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from mlflow import MlflowClient
+
+import mlpricing
+from mlpricing.data.simulation import Simulation, simulate_portfolio
+from mlpricing.errors import PricingWarning
+from mlpricing.models.priced import Loading
+from mlpricing.models.storage import write_json
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the training range")
+
+
+def saved(fitted, folder):
+    fitted.model.save(folder)
+    write_json(folder / "basis.json", vars(fitted.basis))
+    (folder / "experiment.yaml").write_text(yaml.safe_dump(dict(fitted.document)))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def fitted(fit, simulate):
+    return fit(simulate(150_000), name="watched", split={"fraction": 0})
+
+
+@pytest.fixture(scope="module")
+def folder(fitted, tmp_path_factory):
+    return saved(fitted, tmp_path_factory.mktemp("watched"))
+
+
+@pytest.fixture(scope="module")
+def newer(simulate):
+    return simulate(100_000, seed=1, first_year=2021)
+
+
+def test_a_tenth_more_claims_in_one_group_is_a_breach(folder, newer, tmp_path, command):
+    newer.to_parquet(tmp_path / "same.parquet")
+    risen = newer.assign(exposure=newer["exposure"] / np.where(newer["region"] == "town", 1.1, 1))
+    risen.to_parquet(tmp_path / "risen.parquet")
+    out = ["--out", tmp_path / "out"]
+    status, output, _ = command(
+        "monitor", folder, tmp_path / "same.parquet", *out, "--fail-on-breach"
+    )
+    assert status == 0 and "No breach" in output
+    status, output, _ = command(
+        "monitor", folder, tmp_path / "risen.parquet", *out, "--fail-on-breach"
+    )
+    assert status == 1 and "region town: actual claims are" in output
+    table = pd.read_csv(tmp_path / "out" / "actual_expected.csv")
+    assert set(table.query("breach and factor == 'region'")["level"]) == {"town"}
+    town = table.query("level == 'town' and measure == 'claims'").iloc[0]
+    assert 1 < town["lower"] < 1.1 < town["upper"]
+
+
+def test_a_breach_fails_only_on_request_and_beyond_the_tolerance(folder, newer, tmp_path, command):
+    newer.head(3000).assign(exposure=lambda rows: rows["exposure"] / 1.5).to_csv(
+        tmp_path / "new.csv"
+    )
+    words = ["monitor", folder, tmp_path / "new.csv", "--out", tmp_path / "out"]
+    status, output, _ = command(*words)
+    assert status == 0 and "overall: actual claims are" in output
+    assert command(*words, "--fail-on-breach", "--tolerance", 0.6)[0] == 0
+
+
+def test_false_alarms_stay_near_their_stated_rate(root):
+    alarms = runpy.run_path(root / "benchmarks" / "monitor_alarms.py")["alarms"]
+    ours, _, poisson = np.mean([alarms(5000, seed, (0,))[0] for seed in range(120)], axis=0)
+    # Of 120 repeats at 5%, between 1 and 12 raise an alarm 99 times in 100.
+    assert 1 <= round(120 * ours) <= 12
+    assert poisson > 0.9
+
+
+def test_the_tables_and_the_run_hold_the_rows_own_sums(folder, newer, tmp_path, tracking_uri):
+    rows = newer.head(8000).copy()
+    rows.loc[rows["region"] == "city", "region"] = "moon"
+    with pytest.warns(PricingWarning, match="an unseen level"):
+        result = mlpricing.monitor(folder, rows, tmp_path / "out")
+        priced = mlpricing.quote(folder, rows)
+    priced["expected"] = priced["pure_premium"] * priced["exposure"]
+    wanted = priced.groupby("region")[["cost", "expected"]].sum().rename({"moon": "(unseen)"})
+    found = result.actual_expected.query("factor == 'region' and measure == 'cost'")
+    np.testing.assert_allclose(found[["actual", "expected"]], wanted.loc[found["level"]], rtol=1e-9)
+    assert set(result.drift.query("breach")["factor"]) == {"region"}
+
+    client = MlflowClient(tracking_uri)
+    run = client.get_run(result.run_id)
+    assert client.get_experiment(run.info.experiment_id).name == "watched"
+    assert run.data.metrics["cost_ratio"] == pytest.approx(
+        rows["cost"].sum() / priced["expected"].sum()
+    )
+    assert "report.html" in [file.path for file in client.list_artifacts(result.run_id)]
+
+
+def test_the_target_period_is_compared_with_the_projection(fitted, newer, tmp_path):
+    steps = (
+        Loading("frequency_trend", "projected_premium", 1.25),
+        Loading("severity_trend", "projected_premium", 1.5),
+        Loading("expenses", "commercial_premium", 1.2),
+    )
+    loaded = dataclasses.replace(
+        fitted,
+        model=dataclasses.replace(fitted.model, loadings=steps),
+        document=fitted.document | {"premium": {"target_period": "2021"}},
+    )
+    rows = newer.head(2000)
+    plain, projected = (
+        mlpricing.monitor(saved(own, tmp_path / name), rows, tmp_path / "out").actual_expected
+        for name, own in (("plain", fitted), ("loaded", loaded))
+    )
+    assert (projected["expected"] / plain["expected"])[:2].tolist() == pytest.approx([1.25, 1.875])
+
+
+def test_claims_from_a_file_of_their_own_and_a_period_without_an_index(fit, tmp_path):
+    portfolio = simulate_portfolio(Simulation(members=2000, years=2))
+    members, claims = portfolio.members.drop(columns=["claims", "cost"]), portfolio.claims
+    late = claims["date"].dt.year == 2021
+    lines = {"path": claims[~late], "cost": "cost", "date": "date"}
+    keys = {"claims": None, "cost": None, "claims_file": lines, "index": {2020: 100}}
+    folder = saved(fit(members[members["year"] == 2020], "flat", keys), tmp_path / "model")
+    given = folder, members[members["year"] == 2021], tmp_path / "out"
+    with pytest.warns(PricingWarning, match="--set data.index.2021=VALUE"):
+        first = mlpricing.monitor(*given, {"data.claims_file.path": claims[late]})
+    second = mlpricing.monitor(
+        *given, {"data.claims_file.path": claims[late], "data.index.2021": 105}
+    )
+    one, two = first.actual_expected.iloc[1], second.actual_expected.iloc[1]
+    assert one["actual"] == pytest.approx(claims[late]["cost"].sum())
+    assert two["expected"] == pytest.approx(1.05 * one["expected"])
+
+
+def test_the_report_survives_a_server_that_is_down(folder, newer, tmp_path, command):
+    newer.head(500).to_csv(tmp_path / "new.csv", index=False)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        uri = f"postgresql://user:hunter2@127.0.0.1:{closed.getsockname()[1]}/mlflow"
+        status, output, errors = command(
+            "monitor",
+            folder,
+            tmp_path / "new.csv",
+            "--out",
+            tmp_path / "out",
+            "--tracking-uri",
+            uri,
+        )
+    assert status == 1 and "not in MLflow" in errors and "hunter2" not in output + errors
+    assert (tmp_path / "out" / "report.html").exists()

@@ -1,0 +1,145 @@
+"""Saved models through MLflow's own loader and REST application. The data is simulated."""
+
+import dataclasses
+import json
+import subprocess
+import sys
+import warnings
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+from mlflow.exceptions import MlflowException
+
+import mlpricing
+from mlpricing.errors import PricingWarning, RunError
+from mlpricing.tracking.flavor import write_flavor
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*Any type hint is inferred")
+
+ESTIMATORS = ["flat", "glm", "cart", "gbm", "blend", "tariff", "copula"]
+
+
+def rest(model, body):
+    """What `mlflow models serve` runs for POST /invocations."""
+    from mlflow.pyfunc import scoring_server
+
+    text = body if isinstance(body, str) else json.dumps(body)
+    schema = model.metadata.get_input_schema()
+    answer = scoring_server.invocations(text, "application/json", model, schema)
+    return pd.DataFrame(json.loads(answer.response)["predictions"])
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.mark.parametrize("label", ESTIMATORS)
+def test_rest_pyfunc_quote_and_the_matrix_agree(sweep, members, label):
+    folder = sweep.folder / "models" / label
+    uri = f"runs:/{sweep.leaderboard.set_index('model')['run_id'][label]}/model"
+    quoted = pd.read_parquet(
+        mlpricing.quote(uri, sweep.folder.parent / "members.parquet", "q.parquet")
+    )
+    wanted = quoted.drop(columns=list(members))
+    assert "commercial_premium" in wanted
+    served = mlflow.pyfunc.load_model(uri)
+    assert served.metadata.get_output_schema().input_names() == list(wanted)
+    for found in (
+        served.predict(members),
+        mlflow.pyfunc.load_model(folder).predict(members),
+        rest(served, {"dataframe_split": members.head(500).to_dict("split")}),
+    ):
+        pd.testing.assert_frame_equal(found, wanted.head(len(found)), rtol=1e-9, atol=0)
+
+    matrix = pd.read_csv(
+        folder / "pricing_matrix.csv", dtype={"region": str}, keep_default_na=False
+    )
+    names, by = ["frequency", "pure_premium", "commercial_premium"], ["region", "sex"]
+    sums = (
+        wanted[names]
+        .assign(one=1)
+        .mul(members["exposure"], axis=0)
+        .groupby([members[n] for n in by])
+    )
+    means = sums.sum()[names].div(sums.sum()["one"], axis=0)
+    np.testing.assert_allclose(matrix.set_index(by).loc[means.index, names], means, rtol=1e-9)
+
+    assert len(rest(served, (folder / "serving_input_example.json").read_text())) == 3
+    assert len(served.predict(served.input_example)) == 3
+    kinds = {file.suffix for file in folder.rglob("*") if file.is_file()}
+    assert not kinds & {".pkl", ".pickle", ".py", ".joblib"}
+
+
+def test_whole_numbers_nulls_and_extra_columns_are_accepted(sweep):
+    folder = sweep.folder / "models" / "glm"
+    served = mlflow.pyfunc.load_model(folder)
+    records = [
+        {"age": 40, "region": 1, "sex": "F", "note": "extra"},
+        {"age": None, "region": "01", "sex": None, "note": None},
+        {"age": 40.5, "region": None, "sex": "M", "note": "extra"},
+    ]
+    rows = pd.DataFrame(
+        {"age": [40, None, 40.5], "region": ["1", "01", None], "sex": ["F", None, "M"]}
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PricingWarning)
+        wanted = mlpricing.load_model(folder).predict(rows)
+        for key in ("dataframe_records", "instances", "inputs"):
+            pd.testing.assert_frame_equal(rest(served, {key: records}), wanted, rtol=1e-9)
+            for record, (_, prices) in zip(records, wanted.iterrows(), strict=True):
+                np.testing.assert_allclose(rest(served, {key: [record]}).iloc[0], prices, rtol=1e-9)
+    with pytest.raises(MlflowException, match="missing inputs"):
+        rest(served, {"dataframe_records": [{"age": 40, "sex": "F"}]})
+
+
+def test_a_served_model_takes_birth_dates_or_ages(sweep, tmp_path):
+    model = mlpricing.load_model(sweep.folder / "models" / "glm")
+    dataclasses.replace(model, births={"age": {"column": "born", "at": None}}).save(tmp_path / "m")
+    write_flavor(tmp_path / "m", "glm")
+    served, member = mlflow.pyfunc.load_model(tmp_path / "m"), {"region": 1, "sex": "F"}
+    dated = {"dataframe_records": [member | {"born": "1990-06-02"}]}
+    by_age = rest(served, {"dataframe_records": [member | {"age": 34}]})
+    assert rest(served, dated | {"params": {"on": "2025-06-01"}}).equals(by_age)
+    with pytest.raises(MlflowException, match=r"params\.on: give the day"):
+        rest(served, dated)
+
+
+def test_without_mlpricing_the_loader_says_how_to_install_it(sweep, tmp_path):
+    folder = mlflow.artifacts.download_artifacts(
+        f"runs:/{sweep.leaderboard['run_id'][0]}/model", dst_path=tmp_path
+    )
+    code = f"import mlpricing_loader; mlpricing_loader._load_pyfunc({folder!r})"
+    # -S leaves out every installed package.
+    bare = [sys.executable, "-S", "-E", "-c", code]
+    errors = subprocess.run(bare, cwd=f"{folder}/code", capture_output=True, text=True).stderr
+    assert f'pip install -r "{folder}/requirements.txt"' in errors
+    assert (tmp_path / "model" / "requirements.txt").read_text().startswith("mlpricing")
+
+
+def test_a_forecaster_is_served_and_gated(tmp_path):
+    months = pd.period_range("2018-01", periods=60, freq="M").astype(str)
+    noise = np.random.default_rng(0).normal(0, 1, (2, 60))
+    series = pd.concat(
+        pd.DataFrame({"plan": name, "month": months, "members": 500 + 10 * np.arange(60) + own})
+        for name, own in zip(("gold", "7"), noise, strict=True)
+    )
+    data = {"path": series, "series": "plan", "time": "month", "value": "members"}
+    document = {"name": "growth", "task": "forecast", "data": data, "horizon": 6}
+    result = mlpricing.run(document | {"models": ["naive", "drift"]}, "out", workers=1)
+    assert mlpricing.promote("growth").model == "drift"
+    with pytest.raises(RunError, match="worse beyond sampling noise"):
+        mlpricing.promote("growth", "naive")
+    assert mlpricing.compare("growth")["model"].tolist() == ["drift", "naive"]
+
+    served = mlflow.pyfunc.load_model("models:/growth@production")
+    table = pd.read_csv(result.folder / "forecast.csv").query("model == 'drift'")
+    found = rest(served, {"dataframe_records": [{"horizon": 6}]})
+    pd.testing.assert_frame_equal(found, table, rtol=1e-9)
+    found = rest(served, {"dataframe_records": [{"horizon": 2, "series": 7}]})
+    assert found["forecast"].tolist() == pytest.approx(table.query("series == '7'")["forecast"][:2])
+    with pytest.raises(MlflowException, match="from 1 to 6"):
+        rest(served, {"dataframe_records": [{"horizon": 7}]})
