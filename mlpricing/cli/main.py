@@ -74,18 +74,19 @@ def main() -> None:
 
 def _cause(error: Exception) -> str | None:
     """One line for a failure of the machine, where a traceback would not help."""
-    first_line = str(error).partition("\n")[0]
+    # Told by name, since importing DuckDB or loky for their errors would slow every command.
+    kind, first_line = type(error).__name__, str(error).partition("\n")[0]
     if was_interrupted(error):
         return "interrupted"
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(
         error
     ):
         return f"the disk is full, and earlier results are as they were: {first_line}"
-    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryException":
+    if isinstance(error, MemoryError) or kind == "OutOfMemoryException":
         return f"out of memory. Raise --memory, or add --set sample=0.1: {first_line}"
-    if type(error).__name__ == "TerminatedWorkerError":
+    if kind == "TerminatedWorkerError":
         return "a worker process was killed, perhaps for memory. Try --workers 1 and --resume."
-    return first_line if isinstance(error, OSError) else None
+    return first_line if isinstance(error, OSError) or kind == "IOException" else None
 
 
 def _show_warning(

@@ -45,7 +45,7 @@ class Blend(PricingEstimator):
         if len(peers) < 2:
             return self.learn(sample)
         weights = _weights(list(peers.values()))
-        used = weights.any(axis=0)
+        used = weights.sum(axis=0) > 0
         self.labels_ = [label for label, use in zip(peers, used, strict=True) if use]
         self.members_ = [peers[label].estimator for label in self.labels_]
         self.weights_ = weights[:, used]

@@ -44,7 +44,7 @@ SEVERITY = Part("severity", "gamma", "paid_cost", "paid_claims")
 PARTS = (FREQUENCY, SEVERITY)
 
 
-def summed_path(paths: Sequence[Sequence[float]]) -> np.ndarray:
+def summed_path(paths: Sequence[Sequence[float] | np.ndarray]) -> np.ndarray:
     """The folds' held-out losses along a path, summed. A path that stopped early stays level."""
     longest = max(map(len, paths))
     return np.sum([np.pad(path, (0, longest - len(path)), "edge") for path in paths], axis=0)

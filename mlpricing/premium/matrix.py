@@ -46,7 +46,7 @@ def pricing_matrix(
 ) -> pd.DataFrame:
     """Exposure-weighted means of `prices`. A severity is its premium's over its frequency's."""
     exposure = np.bincount(grid.groups, sample["exposure"])
-    columns = {
+    columns: dict[str, np.ndarray] = {
         "exposure": exposure,
         "actual_premium": np.bincount(grid.groups, sample["cost"]) / exposure,
     }

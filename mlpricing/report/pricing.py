@@ -111,7 +111,7 @@ def _matrices(results: Sequence[ModelResult], factors: int) -> Section:
             if name in matrix
         ]
         parts = [heat(matrix, name, name.capitalize()) for name in ("frequency", "severity")]
-        inner = [*tables, Details("Frequency and severity", parts)]
+        inner: list[Block] = [*tables, Details("Frequency and severity", parts)]
         blocks.append(Details(result.label, inner, open=result is results[0]))
     actual = [
         heat(matrix, "actual_premium", "Actual premium"),

@@ -117,7 +117,7 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
     summary = portfolio.summary.as_dict() | {"adjustments": prepared.adjustments}
     write_json(workspace.folder / "data_summary.json", summary, indent=2)
     page = pricing_page(experiment, portfolio.summary, results, tested, sections)
-    figures = {name: float(summary[name]) for name in ("rows", "exposure", "claims", "cost")}
+    figures = portfolio.summary.used.as_dict()
     return Findings(records, page, _HEADLINE, tags, figures)
 
 
@@ -165,7 +165,7 @@ def _test(
 
 
 def _matrix(model: PricingModel, training: Training) -> pd.DataFrame:
-    sample, extra = training.sample, {}
+    sample, extra = training.sample, dict[str, np.ndarray]()
     for benefit, estimator in model.estimators.items():
         own = training.folding.whole(estimator, benefit)
         groups = grid_of(own.factors, own.codes, list(training.grid.labels)).groups

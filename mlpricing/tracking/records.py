@@ -24,7 +24,7 @@ class ModelRecord:
 
 def dotted(values: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under dotted keys. A list of mappings is numbered from 0."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         if isinstance(value, list) and value and isinstance(value[0], Mapping):
             value = dict(enumerate(value))
