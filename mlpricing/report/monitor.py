@@ -36,7 +36,8 @@ def monitor_page(
     method = (
         "A ratio is actual over expected. Its interval comes from the members' own deviations, and "
         "allows for the noise in the training rows. If nothing has changed, all the intervals hold "
-        f"1 at once in about {100 - 100 * settings['false_alarms']:.4g}% of such reports. A breach is an "
+        f"1 at once in about {100 - 100 * settings['false_alarms']:.4g}% of such "
+        "reports. A breach is an "
         f"interval that misses 1{beyond}. Claims that are not yet "
         "reported make recent periods look low."
     )

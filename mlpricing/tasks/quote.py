@@ -92,7 +92,9 @@ def _quote_frame(
     values = {name: column_of(members, column.name) for name, column in inputs.columns.items()}
     added = _added(model, inputs.encode(values), headers, prefix, explain)
     inputs.warn_of_surprises()
-    return pd.concat([members, pd.DataFrame(added, index=members.index)], axis=1)
+    # From one array, which is quicker than from several and shows in a single quote.
+    prices = pd.DataFrame(np.array([*added.values()]).T, members.index, [*added], copy=False)
+    return pd.concat([members, prices], axis=1)
 
 
 def _quote_batches(

@@ -6,6 +6,7 @@ import io
 import itertools
 import shutil
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pyarrow as pa
@@ -36,26 +37,36 @@ def table_writer(out: Path) -> Callable[[Batches], int]:
 def _write_parquet(schema: pa.Schema, batches: Batches, path: Path) -> int:
     # A dictionary of numbers takes longer to build than everything else in a quote.
     texts = [field.name for field in schema if not pa.types.is_primitive(field.type)]
-    rows = 0
     with pyarrow.parquet.ParquetWriter(path, schema, use_dictionary=texts) as file:
-        for batch in batches:
-            file.write_table(batch)
-            rows += len(batch)
-    return rows
+        return _write_behind(batches, file.write_table)
 
 
 def _write_csv(schema: pa.Schema, batches: Batches, path: Path) -> int:
     """DuckDB quotes only what needs it, and writes the shortest digits that read back exactly."""
-    header, piece, rows = io.StringIO(), path.with_name(f"piece of {path.stem}.csv"), 0
+    header, piece = io.StringIO(), path.with_name(f"piece of {path.stem}.csv")
     csv.writer(header, lineterminator="\n").writerow(schema.names)
     packed = path.suffix.lower() == ".gz"
     with connect() as connection, gzip.open(path, "wb", 3) if packed else path.open("wb") as file:
         file.write(header.getvalue().encode())
-        for batch in batches:
+
+        def append(batch: pa.Table) -> None:
             # SQL would not tell `age` from `Age`.
             connection.register("batch", batch.rename_columns([*map(str, range(len(schema)))]))
             connection.execute(f"COPY batch TO {literal(str(piece))} (FORMAT csv, HEADER false)")
             with piece.open("rb") as written:
                 shutil.copyfileobj(written, file)
-            rows += len(batch)
+
+        return _write_behind(batches, append)
+
+
+def _write_behind(batches: Batches, write: Callable[[pa.Table], None]) -> int:
+    """Write each batch while the next is made, and count the rows."""
+    rows, writing = 0, None
+    with ThreadPoolExecutor(1) as writer:
+        for batch in batches:
+            if writing:
+                writing.result()
+            writing, rows = writer.submit(write, batch), rows + len(batch)
+        if writing:
+            writing.result()
     return rows
