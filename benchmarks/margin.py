@@ -4,7 +4,7 @@ Each portfolio is priced from its own history. Counts are negative binomial with
 visits of a European health fund are. The baseline is the classic formula, z·sd / mean under Poisson
 counts.
 
-    python benchmarks/margin.py [--portfolios 4000]
+    python benchmarks/margin.py [--members 200000] [--portfolios 1000]
 """
 
 import argparse
@@ -85,13 +85,15 @@ def study(scenario: Scenario, members: int, portfolios: int, seed: int = 0) -> n
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--portfolios", type=int, default=4000, help="a quarter of it at 200,000")
-    count = parser.parse_args().portfolios
-    print("| history | members | portfolios | coverage | classic | mean margin | classic |")
-    for scenario in SCENARIOS:
-        for members, portfolios in ((2_000, count), (200_000, count // 4)):
-            figures = " | ".join(f"{each:.1%}" for each in study(scenario, members, portfolios))
-            print(f"| {scenario.name} | {members:,} | {portfolios:,} | {figures} |", flush=True)
+    parser.add_argument("--members", type=int, default=2_000)
+    parser.add_argument("--portfolios", type=int, default=2_500)
+    parser.add_argument("--scenarios", type=int, default=len(SCENARIOS), help="the first so many")
+    parser.add_argument("--seed", type=int, default=1)
+    given = parser.parse_args()
+    print("| history | coverage | classic coverage | mean margin | classic margin |")
+    for scenario in SCENARIOS[: given.scenarios]:
+        found = study(scenario, given.members, given.portfolios, given.seed)
+        print(f"| {scenario.name} | {' | '.join(f'{each:.1%}' for each in found)} |", flush=True)
 
 
 if __name__ == "__main__":

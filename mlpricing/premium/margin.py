@@ -76,6 +76,8 @@ class Outturn:
         together = weight * self.squares_ratio * sums.mixed + of_estimate
         together *= variance / (self.process_variance + self.estimation_variance)
         third = self.cubes_ratio * sums.cubes - of_estimate + 3 * together
+        # Costs are skewed to the right. A few cells' misfit to the left must not cut the margin.
+        together, third = max(together, 0.0), max(third, 0.0)
         return TotalCost.of(self.expected + together / (2 * variance), variance, third)
 
     def margin(self, confidence: float) -> float:

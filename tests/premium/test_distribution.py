@@ -61,6 +61,11 @@ def test_a_certain_cost_needs_no_margin():
     assert outturn.total_cost().tail_value_at_risk(0.95) == 100
 
 
+def test_a_skew_to_the_left_does_not_cut_the_margin():
+    left, even = (Outturn(Deviations(25, c, 25, c, c), 100.0, 1, 1, 1) for c in (-60, 0))
+    assert left.margin(0.95) == even.margin(0.95)
+
+
 def test_the_margin_falls_with_size_but_not_below_the_error_of_the_history():
     outturn, z = Outturn(Deviations(25, 0, 25, 0, 0), 100.0, 1, 1, 1), stats.norm.ppf(0.95)
     assert outturn.margin(0.95) == pytest.approx(z * 0.05 * 2**0.5)
