@@ -66,9 +66,9 @@ def test_the_ui_compares_two_models_and_opens_a_matrix(sweep, page, serve, tmp_p
 
         page.get_by_role("button", name="Compare", exact=True).click()
         page.get_by_text("Comparing 2 Runs").first.wait_for()
-        scores = page.locator("tr", has_text="cv_premium_deviance").last.inner_text().split()[1:]
-        wanted = board.loc[["glm", "flat"], "cv_premium_deviance"]
-        assert sorted(map(float, scores)) == pytest.approx(sorted(wanted), rel=1e-3)
+        page.get_by_role("link", name="cv_premium_deviance").wait_for()
+        for score in board.loc[["glm", "flat"], "cv_premium_deviance"]:
+            page.get_by_text(f"{score:.4g}", exact=True).first.wait_for()
 
         page.get_by_role("link", name=board.loc["glm", "run_id"]).first.click()
         page.get_by_role("tab", name="Artifacts").click()
