@@ -65,7 +65,12 @@ def _check_members(experiment: PricingExperiment, memory: int | None) -> Checked
         objection = refusal(summary, experiment.data)
         adjustments = {}
         try:
-            adjustments = prepare(connection, experiment, portfolio).adjustments
+            prepared = prepare(connection, experiment, portfolio)
+            adjustments = prepared.adjustments
+            if experiment.premium:
+                from mlpricing.tasks.premium_basis import read_basis
+
+                read_basis(experiment, prepared)
         except InputError:
             # A split or a cap may well fail on data that are refused anyway.
             if objection is None:

@@ -100,3 +100,11 @@ def test_series_are_checked_too(tmp_path, keys):
     summary = mlpricing.check(plan, tmp_path / "out")
     assert json.loads((tmp_path / "out/data_summary.json").read_text()) == summary
     assert "2020-12" in (tmp_path / "out/data_check.html").read_text()
+
+
+def test_check_refuses_a_premium_section_that_a_run_would(
+    simulated_members, small_experiment, tmp_path
+):
+    experiment = small_experiment(premium={"target_period": 2015})
+    with pytest.raises(mlpricing.InputError, match="2015 is before the base"):
+        mlpricing.check(experiment, tmp_path / "out", data=simulated_members())
