@@ -22,7 +22,7 @@ _SEARCH_RATE, _SEARCH_RATE_WITH_MANY_CELLS, _FINER = 0.1, 0.2, 3
 _MANY_CELLS = 50_000
 # Boosters from the two starts err differently, so their mean beats either, unless one is far
 # behind. The second joins when it has this share of the first's gain over the flat price.
-_SHARE_TO_JOIN = 0.8
+_SHARE_TO_JOIN = 0.5
 _DIRECTIONS = {"increasing": 1, "decreasing": -1, 1: 1, -1: -1, 0: 0}
 _RECIPE = tuple(field.name for field in dataclasses.fields(Recipe))
 
