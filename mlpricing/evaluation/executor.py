@@ -114,7 +114,9 @@ def process_pool(workers: int) -> Any:
     from loky import ProcessPoolExecutor
 
     arguments = os.getpid(), sys.path
-    return ProcessPoolExecutor(workers, initializer=_start, initargs=arguments, env=ONE_THREAD)
+    # loky would take a worker's cached folds for a leak, and restart it without them.
+    variables = ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
+    return ProcessPoolExecutor(workers, initializer=_start, initargs=arguments, env=variables)
 
 
 def _start(driver: int, paths: list[str]) -> None:
