@@ -46,9 +46,8 @@ def rolling_folds(rows: Rows, count: int, seed: int, periods: Sequence[str]) -> 
 
 def _by_member(rows: Rows, count: int, seed: int, purpose: int) -> str:
     number = draw(seed, purpose)
-    cuts = np.arange(1, count) / count
-    if rows.one("count(*)")[0] < _DEALT_EVENLY:
-        query = f"SELECT DISTINCT {number} AS number FROM {rows.source} ORDER BY 1"
-        members = np.asarray(rows.connection.execute(query).fetchnumpy()["number"])
-        cuts = members[np.arange(1, count) * len(members) // count]
-    return bin_of(number, list(cuts), range(count))
+    if rows.one("count(*)")[0] >= _DEALT_EVENLY:
+        return f"least(floor({number} * {count}), {count - 1})"
+    query = f"SELECT DISTINCT {number} AS number FROM {rows.source} ORDER BY 1"
+    members = np.asarray(rows.connection.execute(query).fetchnumpy()["number"])
+    return bin_of(number, list(members[np.arange(1, count) * len(members) // count]), range(count))

@@ -30,5 +30,6 @@ def store_on_disk(connection: duckdb.DuckDBPyConnection, label: str, query: str)
     """
     [(folder,)] = connection.execute("SELECT current_setting('temp_directory')").fetchall()
     path = literal(str(Path(folder, f"{label}_{next(_serial)}.parquet")))
-    connection.execute(f"COPY ({query}) TO {path} (PRESERVE_ORDER false)")
+    options = "PRESERVE_ORDER false, WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 2000"
+    connection.execute(f"COPY ({query}) TO {path} ({options})")
     return view(connection, label, f"FROM read_parquet({path}, hive_partitioning = false)")
