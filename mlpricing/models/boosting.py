@@ -8,7 +8,7 @@ import lightgbm
 import numpy as np
 
 from mlpricing.data.factors import MISSING, Factor, Levels
-from mlpricing.models.base import PricingEstimator, stand_ins, standing_in
+from mlpricing.models.base import PricingEstimator, Rates, stand_ins, standing_in
 from mlpricing.models.flat import Flat
 from mlpricing.models.glm import Glm
 from mlpricing.models.params import require_choice, require_number
@@ -59,8 +59,9 @@ class Boosted:
     start: PricingEstimator
     booster: lightgbm.Booster
 
-    def log_price(self, codes: np.ndarray) -> np.ndarray:
-        log_price = np.log(self.start.price(codes)[PARTS.index(self.part)])
+    def log_price(self, codes: np.ndarray, starting_prices: Rates) -> np.ndarray:
+        """`starting_prices` are those of `start` for `codes`, which several boosters share."""
+        log_price = np.log(starting_prices[PARTS.index(self.part)])
         if self.booster.num_trees():
             log_price += self.booster.predict(_features(self.start.factors_, codes), raw_score=True)
         return log_price
@@ -93,7 +94,7 @@ class Boosting:
         kept = lightgbm.Booster(model_str=booster.model_to_string())
         boosted = Boosted(self.part, self._start, kept)
         if not self._used(self.train).all():
-            return boosted, boosted.log_price(self.train.codes)
+            return boosted, boosted.log_price(self.train.codes, self._starting_rates(self.train))
         prices = self._starting_prices(self.train).copy()
 
         def look(multiplier: np.ndarray, _: Any) -> tuple[str, float, bool]:
@@ -166,9 +167,12 @@ class Boosting:
 
         return self.train.cached(("start", self.recipe.start), fit)
 
-    def _starting_prices(self, sample: Sample) -> np.ndarray:
+    def _starting_rates(self, sample: Sample) -> Rates:
         key = "starting prices", self.recipe.start
-        return sample.cached(key, lambda: self._start.price(sample.codes))[PARTS.index(self.part)]
+        return sample.cached(key, lambda: self._start.price(sample.codes))
+
+    def _starting_prices(self, sample: Sample) -> np.ndarray:
+        return self._starting_rates(sample)[PARTS.index(self.part)]
 
     def _used(self, sample: Sample) -> np.ndarray:
         return sample[self.part.weight] > 0

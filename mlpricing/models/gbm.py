@@ -20,8 +20,9 @@ from mlpricing.models.trial import Trial
 # Large steps find the right amount of boosting quickly. Steps this many times smaller then fit it.
 _SEARCH_RATE, _SEARCH_RATE_WITH_MANY_CELLS, _FINER = 0.1, 0.2, 3
 _MANY_CELLS = 50_000
-# Boosters from the two starts err differently, so their mean beats either, unless one is far
-# behind. The second joins when it has this share of the first's gain over the flat price.
+# The best trials differ mostly by noise and err differently, so their mean beats the winner.
+# So many from each start join it, if they have this share of its gain over the flat price.
+_KEPT_OF_A_START, _KEPT_OF_A_START_WITH_MANY_CELLS = 3, 1
 _SHARE_TO_JOIN = 0.5
 _DIRECTIONS = {"increasing": 1, "decreasing": -1, 1: 1, -1: -1, 0: 0}
 _RECIPE = tuple(field.name for field in dataclasses.fields(Recipe))
@@ -127,8 +128,11 @@ class Gbm(PricingEstimator):
         return rates[0], rates[1]
 
     def estimate(self, codes: np.ndarray) -> Rates:
+        # Starting models of one kind are one fit.
+        starts = {type(boosted.start): boosted.start for boosted in self.boosted_}
+        prices = {kind: start.price(codes) for kind, start in starts.items()}
         frequency, severity = (
-            np.exp(sum(boosted.log_price(codes) for boosted in own) / len(own))
+            np.exp(sum(each.log_price(codes, prices[type(each.start)]) for each in own) / len(own))
             for own in self._by_part()
         )
         return frequency, severity
@@ -145,7 +149,7 @@ class Gbm(PricingEstimator):
         recipes = [recipe for part in PARTS for recipe in self._recipes(part)]
         if len(recipes) > len(PARTS) or any(recipe.rounds is not None for recipe in recipes):
             return super().evaluate(train, held)
-        rates, notes = [], {}
+        rates, notes = [], dict[str, Any](cells=len(train.cells.codes))
         for part, recipe in zip(PARTS, recipes, strict=True):
             path, prices = self._boosting(train, part, recipe).stop_early(held)
             flat = part.loss(held[part.total], held[part.weight], np.array(part.mean(train))).sum()
@@ -154,7 +158,7 @@ class Gbm(PricingEstimator):
         return Evaluation(rates[0], rates[1], notes)
 
     def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
-        """Each part takes the trials, one for each start, with its own least held-out loss."""
+        """Each part takes the trials, a few for each start, with its own least held-out loss."""
         complete = [trial for trial in trials if trial.state == "complete"]
         if not complete[0].fold_notes[0]:
             return super().settle(trials)
@@ -162,12 +166,17 @@ class Gbm(PricingEstimator):
         for part in PARTS:
             paths = [[notes[part.name] for notes in trial.fold_notes] for trial in complete]
             gains = [-summed_path(own).min() for own in paths]
-            by_start: dict[str | None, dict[str, Any]] = {}
+            many = _is_costly(part, complete[0].fold_notes[0]["cells"])
+            most = _KEPT_OF_A_START_WITH_MANY_CELLS if many else _KEPT_OF_A_START
+            kept: list[dict[str, Any]] = []
             for at in np.argsort(np.negative(gains), kind="stable"):
-                if not by_start or gains[at] >= _SHARE_TO_JOIN * max(gains) > 0:
-                    params = complete[at].params | {"rounds": self._final_rounds(paths[at])}
-                    by_start.setdefault(params.get("start"), params | self._overrides(part)[0])
-            chosen[part.name] = list(by_start.values())
+                params = complete[at].params | {"rounds": self._final_rounds(paths[at])}
+                params |= self._overrides(part)[0]
+                alike = [other for other in kept if other.get("start") == params.get("start")]
+                close = gains[at] >= _SHARE_TO_JOIN * max(gains) > 0
+                if not kept or (close and len(alike) < most and params not in alike):
+                    kept.append(params)
+            chosen[part.name] = kept
         return chosen
 
     def save_state(self, folder: Path) -> dict[str, Any]:
@@ -202,7 +211,7 @@ class Gbm(PricingEstimator):
         return [Recipe(**{**shared, **own, **forced}) for own in self._overrides(part)]
 
     def _boosting(self, train: Sample, part: Part, recipe: Recipe, finer: int = 1) -> Boosting:
-        many = len(train.cells.codes) > _MANY_CELLS and part.family == "poisson"
+        many = _is_costly(part, len(train.cells.codes))
         rate = (_SEARCH_RATE_WITH_MANY_CELLS if many else _SEARCH_RATE) / finer
         settings = {"learning_rate": self.learning_rate or rate, "seed": self.random_state}
         if self.monotone:
@@ -213,3 +222,8 @@ class Gbm(PricingEstimator):
     def _final_rounds(self, paths: Sequence[Sequence[float]]) -> int:
         rounds = STRIDE * int(summed_path(paths).argmin()) if paths else 0
         return rounds if self.learning_rate else rounds * _FINER
+
+
+def _is_costly(part: Part, cells: int) -> bool:
+    """Frequency is boosted on every cell, and severity only on those with claims."""
+    return cells > _MANY_CELLS and part.family == "poisson"

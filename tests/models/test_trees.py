@@ -12,6 +12,7 @@ from mlpricing.models.glm import Glm
 from mlpricing.models.parts import FREQUENCY
 from mlpricing.models.sample import sample_of
 from mlpricing.models.tree import grow
+from mlpricing.models.trial import Trial
 
 FACTORS = ["age", "region", "sex"]
 
@@ -98,6 +99,29 @@ def test_leaf_sizes_count_claims_and_not_cells(rows):
     prices = Gbm(start="flat", rounds=600).fit(*arguments(rows, ["region", "sex"])).predict(rows)
     sums = rows.groupby(["region", "sex"])[["visits", "years"]].transform("sum")
     np.testing.assert_allclose(prices["frequency"], sums["visits"] / sums["years"], rtol=0.01)
+
+
+@pytest.mark.parametrize(("cells", "frequency"), [(100, [2, 3, 4, 6]), (100_000, [2, 6])])
+def test_each_part_averages_its_own_best_trials(cells, frequency):
+    starts_and_gains = {
+        2: ("glm", 10, 1),
+        3: ("glm", 9, 1),
+        4: ("glm", 8, 1),
+        5: ("glm", 7, 6),
+        6: ("flat", 6, 8),
+        7: ("flat", 4, 7),
+    }
+    trials = [
+        Trial(
+            leaves,
+            {"num_leaves": leaves, "start": start},
+            fold_notes=[{"cells": cells, "frequency": [0, -first], "severity": [0, -second]}],
+        )
+        for leaves, (start, first, second) in starts_and_gains.items()
+    ]
+    chosen = Gbm().settle(trials)
+    assert [params["num_leaves"] for params in chosen["frequency"]] == frequency
+    assert [params["num_leaves"] for params in chosen["severity"]] == [6, 7, 5]
 
 
 def test_a_monotone_factor_never_lowers_the_premium(rows):
