@@ -17,7 +17,7 @@ from measure import measure
 from simulated_series import KINDS, simulate
 
 from mlpricing.config.loading import load_experiment
-from mlpricing.data.panel import Panel
+from mlpricing.data.series.panel import Panel
 from mlpricing.evaluation.backtest import fit_windows
 from mlpricing.evaluation.executor import LocalExecutor
 from mlpricing.evaluation.forecast_scores import backtest_rows, errors, scores

@@ -14,8 +14,8 @@ from measure import measure
 
 def with_mlpricing(experiment: Path) -> float:
     from mlpricing.config.loading import load_experiment
+    from mlpricing.data.accounting.portfolio import load_portfolio
     from mlpricing.data.database import connect
-    from mlpricing.data.portfolio import load_portfolio
 
     return float(load_portfolio(connect(), load_experiment(experiment).data).summary.used.cost)
 

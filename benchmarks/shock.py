@@ -13,8 +13,8 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from mlpricing.config.forecast import SeriesData
-from mlpricing.data.panel import Array, Panel
-from mlpricing.data.series import load_panel
+from mlpricing.data.series.loading import load_panel
+from mlpricing.data.series.panel import Array, Panel
 from mlpricing.evaluation.effects import measure_effect
 from mlpricing.models.series.bsts.estimator import Bsts
 

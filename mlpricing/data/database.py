@@ -1,5 +1,6 @@
-"""The DuckDB connection, and the only way that users' text enters SQL."""
+"""The DuckDB connection, its intermediate results, and the only way that users' text enters SQL."""
 
+import itertools
 import os
 import re
 import shutil
@@ -9,15 +10,14 @@ from pathlib import Path
 
 import duckdb
 
-from mlpricing.config.base import level_text
 from mlpricing.errors import InputError
-
-__all__ = ["connect", "identifier", "level_text", "literal", "memory_bytes"]
 
 _UNITS = {"k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _SMALLEST_MEMORY = 100 * 10**6
 # Room for DuckDB to work at full speed. Beyond it, spilling costs less than crowding the workers.
 _DEFAULT_MEMORY = 2 * 10**9
+# Numbers the intermediate results, so that several portfolios can share a connection.
+_serial = itertools.count()
 
 
 def memory_bytes(size: str | None) -> int | None:
@@ -68,3 +68,28 @@ def literal(value: object) -> str:
     if isinstance(value, float):
         return f"'{float(value)!r}'::DOUBLE"
     return "'" + str(value).replace("'", "''") + "'"
+
+
+def view(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> str:
+    name = f"{label}_{next(_serial)}"
+    connection.execute(f"CREATE VIEW {name} AS {query}")
+    return name
+
+
+def store(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> tuple[str, int]:
+    """Keep a query's result: the table's name and its number of rows."""
+    name = f"{label}_{next(_serial)}"
+    [(rows,)] = connection.execute(f"CREATE TABLE {name} AS {query}").fetchall()
+    return name, rows
+
+
+def store_on_disk(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> str:
+    """Keep a large result in the connection's private spill folder, which ends with it.
+
+    As Parquet it takes an eighth of a table's space, and leaves the memory to later queries.
+    """
+    [(folder,)] = connection.execute("SELECT current_setting('temp_directory')").fetchall()
+    path = literal(str(Path(folder, f"{label}_{next(_serial)}.parquet")))
+    options = "PRESERVE_ORDER false, WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 2000"
+    connection.execute(f"COPY ({query}) TO {path} ({options})")
+    return view(connection, label, f"FROM read_parquet({path}, hive_partitioning = false)")

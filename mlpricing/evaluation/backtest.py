@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.base import clone
 
-from mlpricing.data.panel import Panel
+from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.evaluation.executor import Executor
 from mlpricing.evaluation.journal import Journal

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from mlpricing.data.panel import Array
+from mlpricing.data.series.panel import Array
 
 QUANTILES = (0.025, 0.5, 0.975)
 _BATCHES = 10

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mlpricing.data.cells import Cells
+from mlpricing.data.training.cells import Cells
 from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.sample import Sample

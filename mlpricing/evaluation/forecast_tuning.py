@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from mlpricing.config.experiment import Tuning
-from mlpricing.data.panel import Panel, without_dropouts
+from mlpricing.data.series.panel import Panel, without_dropouts
 from mlpricing.evaluation.executor import Executor
 from mlpricing.evaluation.journal import Journal
 from mlpricing.evaluation.search import search

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.config.shock import CONTRACTS
-from mlpricing.data.panel import TOTAL, Panel
-from mlpricing.data.usage import Usage
+from mlpricing.data.series.panel import TOTAL, Panel
+from mlpricing.data.series.shock_series import Usage
 from mlpricing.errors import InputError
 from mlpricing.evaluation.forecast_scores import backtest_rows
 from mlpricing.evaluation.shock_tables import ShockTables

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.panel import Array
-from mlpricing.data.usage import Steps, Usage
+from mlpricing.data.series.panel import Array
+from mlpricing.data.series.shock_series import Steps, Usage
 from mlpricing.evaluation.effects import (
     back_to_normal,
     measure_effect,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.ages import ages_on
+from mlpricing.data.accounting.age_sql import ages_on
 from mlpricing.data.factors import describe_surprises, numbers_of
 from mlpricing.data.reading.request import Column, Kind
 from mlpricing.errors import InputError

@@ -13,7 +13,7 @@ from mlpricing import limits
 from mlpricing.config.data import DataSection
 from mlpricing.data.database import literal
 from mlpricing.data.factors import MISSING, band_labels
-from mlpricing.data.rows import Rows, bin_of
+from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError, nearest
 
 _NUMBER = r"(-?(?:\d+\.?\d*|\.\d+|inf))"

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.premium import CostSharing
-from mlpricing.data.adjustments import index_sql
 from mlpricing.data.database import literal
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.adjustments import index_sql
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from mlpricing.config.data import DataSection
 from mlpricing.config.premium import CurrentTariff
 from mlpricing.data.reading.table import Column, column_names, read_frame
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import CellTable, cell_table, factor_columns
 

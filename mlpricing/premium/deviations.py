@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.cells import cell_keys
 from mlpricing.data.database import literal
 from mlpricing.data.factors import encode
 from mlpricing.data.reading.raw import fresh_name
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.cells import cell_keys
+from mlpricing.data.training.rows import Rows
 from mlpricing.models.priced import PricingModel
 from mlpricing.premium.margin import Deviations, Outturn
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mlpricing import limits
-from mlpricing.data.cells import distinct_rows
 from mlpricing.data.factors import Factor
+from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError
 from mlpricing.models.sample import Sample
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.accounting.period_days import period_spans
-from mlpricing.data.panel import Panel, fill_gaps
+from mlpricing.data.periods import period_spans
+from mlpricing.data.series.panel import Panel, fill_gaps
 from mlpricing.errors import InputError
 
 

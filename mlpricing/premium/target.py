@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlpricing.data.cells import cell_keys
 from mlpricing.data.factors import encode
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.cells import cell_keys
+from mlpricing.data.training.rows import Rows
 from mlpricing.models.priced import PricingModel
 from mlpricing.premium.cell_table import CellTable
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from mlpricing.data.summary import Summary, counted
+from mlpricing.data.accounting.reconciliation import Summary, counted
 from mlpricing.report.charts import GREY, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chart, Details, Notice, Page, Section, Table, Text
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from mlpricing.data.panel import TOTAL, Panel
-from mlpricing.data.series_summary import SeriesSummary
+from mlpricing.data.series.panel import TOTAL, Panel
+from mlpricing.data.series.summary import SeriesSummary
 from mlpricing.evaluation.forecast_scores import errors, ranked, scores
 from mlpricing.models.series.saved import SavedForecaster
 from mlpricing.report.charts import INK, chart, colour, new_figure, short

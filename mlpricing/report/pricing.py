@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.summary import Summary
+from mlpricing.data.accounting.reconciliation import Summary
 from mlpricing.evaluation.comparison import HeldOut
 from mlpricing.evaluation.results import ModelResult, within_noise
 from mlpricing.report.charts import INK, chart, new_figure, short

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mlpricing.config.shock import ShockExperiment
-from mlpricing.data.panel import TOTAL
-from mlpricing.data.usage import Usage
+from mlpricing.data.series.panel import TOTAL
+from mlpricing.data.series.shock_series import Usage
 from mlpricing.evaluation.shock_checks import placebo_rate
 from mlpricing.evaluation.shock_tables import ShockTables
 from mlpricing.report.page import Block, Details, Notice, Page, Section, Table, Text

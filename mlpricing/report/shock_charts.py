@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
-from mlpricing.data.panel import TOTAL, Array
-from mlpricing.data.usage import Usage, step_dates
+from mlpricing.data.series.panel import TOTAL, Array
+from mlpricing.data.series.shock_series import Usage, step_dates
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.page import Chart
 

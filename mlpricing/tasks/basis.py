@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.prepare import Prepared
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.prepare import Prepared
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.models import storage
 from mlpricing.tasks.training import Training

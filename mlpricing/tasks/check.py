@@ -8,11 +8,11 @@ import pandas as pd
 
 from mlpricing.config.loading import ExperimentSource, Overrides, load_experiment
 from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.accounting.one_way import benefit_table, one_way_tables
+from mlpricing.data.accounting.portfolio import load_portfolio
+from mlpricing.data.accounting.reconciliation import refusal
 from mlpricing.data.database import connect, memory_bytes
-from mlpricing.data.one_way import benefit_table, one_way_tables
-from mlpricing.data.portfolio import load_portfolio
-from mlpricing.data.prepare import prepare
-from mlpricing.data.summary import refusal
+from mlpricing.data.training.prepare import prepare
 from mlpricing.errors import InputError
 from mlpricing.models.storage import write_json
 from mlpricing.progress import say, warn
@@ -85,9 +85,9 @@ def _check_members(experiment: PricingExperiment, memory: int | None) -> Checked
 
 
 def _check_series(experiment: Any, memory: int | None) -> Checked:
-    from mlpricing.data.series import load_panel
-    from mlpricing.data.series_summary import summarise_series
-    from mlpricing.data.usage import load_usage
+    from mlpricing.data.series.loading import load_panel
+    from mlpricing.data.series.shock_series import load_usage
+    from mlpricing.data.series.summary import summarise_series
 
     if experiment.task == "shock":
         summary = summarise_series(load_usage(experiment, memory).panel)

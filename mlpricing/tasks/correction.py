@@ -8,9 +8,9 @@ import pandas as pd
 
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.shock import CONTRACTS, ShockCorrection
-from mlpricing.data.accounting.period_days import period_spans
-from mlpricing.data.adjustments import canonical_period
-from mlpricing.data.usage import Steps, Usage, step_date, steps_within
+from mlpricing.data.periods import period_spans
+from mlpricing.data.series.shock_series import Steps, Usage, step_date, steps_within
+from mlpricing.data.training.adjustments import canonical_period
 from mlpricing.errors import InputError
 from mlpricing.evaluation.effects import measure_effect
 from mlpricing.evaluation.shock_tables import Measurement

@@ -12,9 +12,9 @@ import pyarrow.parquet
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
+from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio, refuse_excess
 from mlpricing.data.database import literal
-from mlpricing.data.portfolio import Portfolio, load_portfolio, refuse_excess
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.rows import Rows
 from mlpricing.tasks.fitted import Expected, Fitted, NewRows
 
 BATCH_ROWS = 250_000

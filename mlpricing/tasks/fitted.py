@@ -13,10 +13,10 @@ import yaml
 from mlpricing.config.loading import Overrides, load_experiment
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.config.reading import ReadOptions
-from mlpricing.data.adjustments import canonical_period, index_sql, shock_sql
 from mlpricing.data.database import literal
 from mlpricing.data.factors import describe_surprises
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.adjustments import canonical_period, index_sql, shock_sql
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.models import storage
 from mlpricing.models.inputs import by_cell

@@ -8,9 +8,9 @@ from sklearn.base import clone
 
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.forecast import ForecastExperiment
-from mlpricing.data.panel import Panel
-from mlpricing.data.series import load_panel
-from mlpricing.data.series_summary import SeriesSummary, fingerprint, summarise_series
+from mlpricing.data.series.loading import load_panel
+from mlpricing.data.series.panel import Panel
+from mlpricing.data.series.summary import SeriesSummary, fingerprint, summarise_series
 from mlpricing.errors import InputError
 from mlpricing.evaluation import forecast_scores
 from mlpricing.evaluation.backtest import Slot, backtest_origins, fit_windows

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mlpricing.data.panel import TOTAL
+from mlpricing.data.series.panel import TOTAL
 from mlpricing.evaluation.metrics import paired_gap
 from mlpricing.tasks.gate import ACCURACY_MISS, Check
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.factors import Levels
-from mlpricing.data.prepare import Prepared
+from mlpricing.data.training.prepare import Prepared
 from mlpricing.evaluation.fitting import Fit
 from mlpricing.evaluation.results import ModelResult, fitted_model
 from mlpricing.evaluation.sweep import Swept

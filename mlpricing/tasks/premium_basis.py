@@ -10,13 +10,13 @@ import pandas as pd
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.premium import CHARGES, CostSharing, Forecasted, Margin, PremiumSection
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.accounting.period_days import in_time_order
-from mlpricing.data.adjustments import canonical_period
 from mlpricing.data.database import literal
-from mlpricing.data.panel import Panel
-from mlpricing.data.prepare import Prepared
-from mlpricing.data.rows import Rows
-from mlpricing.data.series import load_panel
+from mlpricing.data.periods import in_time_order
+from mlpricing.data.series.loading import load_panel
+from mlpricing.data.series.panel import Panel
+from mlpricing.data.training.adjustments import canonical_period
+from mlpricing.data.training.prepare import Prepared
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.cell_table import CellTable, cell_table, factor_columns

@@ -8,11 +8,11 @@ import pandas as pd
 
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.cells import collapse
+from mlpricing.data.accounting.portfolio import load_portfolio, refuse_excess
 from mlpricing.data.database import connect
 from mlpricing.data.factors import describe_surprises
-from mlpricing.data.portfolio import load_portfolio, refuse_excess
-from mlpricing.data.prepare import Prepared, corrected, prepare
+from mlpricing.data.training.cells import collapse
+from mlpricing.data.training.prepare import Prepared, corrected, prepare
 from mlpricing.errors import InputError
 from mlpricing.evaluation.comparison import HeldOut
 from mlpricing.evaluation.metrics import score

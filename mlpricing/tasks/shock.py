@@ -8,8 +8,8 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 from mlpricing.config.shock import ShockExperiment
-from mlpricing.data.panel import TOTAL
-from mlpricing.data.usage import Usage, load_usage
+from mlpricing.data.series.panel import TOTAL
+from mlpricing.data.series.shock_series import Usage, load_usage
 from mlpricing.errors import InputError
 from mlpricing.evaluation import forecast_scores, shock_checks
 from mlpricing.evaluation.shock_tables import Measurement, ShockTables, shock_tables

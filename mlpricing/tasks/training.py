@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.capacity import check_capacity
-from mlpricing.data.cells import collapse
 from mlpricing.data.database import machine_bytes
-from mlpricing.data.folds import member_folds, rolling_folds
-from mlpricing.data.prepare import Prepared, learn_factors
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.capacity import check_capacity
+from mlpricing.data.training.cells import collapse
+from mlpricing.data.training.folds import member_folds, rolling_folds
+from mlpricing.data.training.prepare import Prepared, learn_factors
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.evaluation.folding import Folding
 from mlpricing.models.priced import PricingModel

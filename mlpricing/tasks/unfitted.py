@@ -11,10 +11,10 @@ import duckdb
 from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.config.data import DataSection
 from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio
 from mlpricing.data.database import literal
-from mlpricing.data.portfolio import Portfolio, load_portfolio
-from mlpricing.data.prepare import prepare
-from mlpricing.data.rows import Rows
+from mlpricing.data.training.prepare import prepare
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
 from mlpricing.tasks.basis import row_fingerprint, split_fingerprint

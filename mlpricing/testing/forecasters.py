@@ -14,7 +14,7 @@ import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from mlpricing.data.panel import TOTAL, Array, Panel
+from mlpricing.data.series.panel import TOTAL, Array, Panel
 from mlpricing.errors import InputError
 from mlpricing.models.series.base import Forecast, Forecaster
 

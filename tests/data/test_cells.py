@@ -4,12 +4,12 @@ import pytest
 
 from mlpricing import limits
 from mlpricing.config.loading import load_experiment
-from mlpricing.data.cells import collapse
+from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
-from mlpricing.data.folds import member_folds
-from mlpricing.data.learning import learn_bands, learn_levels, learn_numeric
-from mlpricing.data.portfolio import load_portfolio
-from mlpricing.data.prepare import learn_factors, prepare
+from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
+from mlpricing.data.training.cells import collapse
+from mlpricing.data.training.folds import member_folds
+from mlpricing.data.training.prepare import learn_factors, prepare
 from mlpricing.errors import InputError
 
 

@@ -6,10 +6,10 @@ import pytest
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.loading import load_experiment
-from mlpricing.data.ages import ages_on
+from mlpricing.data.accounting.age_sql import ages_on
+from mlpricing.data.accounting.one_way import one_way_tables
+from mlpricing.data.accounting.portfolio import load_portfolio, refuse_excess
 from mlpricing.data.database import connect
-from mlpricing.data.one_way import one_way_tables
-from mlpricing.data.portfolio import load_portfolio, refuse_excess
 from mlpricing.errors import InputError
 
 OWN = {"exposure": "years", "claims": "n", "cost": "paid"}

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from mlpricing.config.data import DataSection
+from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
-from mlpricing.data.portfolio import load_portfolio
 
 START = pd.Timestamp("2019-06-01")
 DATES = {"start": "from", "end": "to"}

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from mlpricing.config.forecast import SeriesData
-from mlpricing.data.panel import Panel, without_dropouts
-from mlpricing.data.series import load_panel
-from mlpricing.data.series_summary import summarise_series
+from mlpricing.data.series.loading import load_panel
+from mlpricing.data.series.panel import Panel, without_dropouts
+from mlpricing.data.series.summary import summarise_series
 from mlpricing.errors import InputError
 
 NAN = np.nan

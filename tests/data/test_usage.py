@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mlpricing.config.loading import load_experiment
-from mlpricing.data.usage import load_usage
+from mlpricing.data.series.shock_series import load_usage
 from mlpricing.errors import InputError, PricingWarning
 
 WEEKS = pd.date_range("2020-01-05", periods=12, freq="7D")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mlpricing.data.panel import Panel
+from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import interval_of
 from mlpricing.premium.projection import continued, growth, steps_in, years_in

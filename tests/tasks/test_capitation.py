@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from mlpricing.config.loading import load_experiment
+from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
-from mlpricing.data.portfolio import load_portfolio
-from mlpricing.data.prepare import prepare
+from mlpricing.data.training.prepare import prepare
 from mlpricing.tasks.premium_basis import read_basis
 
 

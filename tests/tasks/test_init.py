@@ -7,8 +7,8 @@ import yaml
 
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.reading import ReadOptions
+from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
-from mlpricing.data.portfolio import load_portfolio
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import InputError
 from mlpricing.tasks.init import write_starter

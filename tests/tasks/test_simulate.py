@@ -5,8 +5,8 @@ import pytest
 
 from mlpricing.config.loading import load_experiment
 from mlpricing.data import simulation
+from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
-from mlpricing.data.portfolio import load_portfolio
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import InputError
 from mlpricing.tasks.simulate import write_simulation

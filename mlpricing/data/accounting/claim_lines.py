@@ -8,9 +8,8 @@ import duckdb
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import ClaimsFile, CoverDates, Snapshots
 from mlpricing.data.accounting.members import ROWS_A_FILE, Members, member_key
-from mlpricing.data.accounting.relations import store, view
 from mlpricing.data.accounting.repeats import repeated_keys
-from mlpricing.data.database import literal
+from mlpricing.data.database import literal, store, view
 from mlpricing.data.reading.table import Column, Table, read_table
 from mlpricing.errors import InputError
 

@@ -12,10 +12,9 @@ from mlpricing.data.accounting.exposure import study_window
 from mlpricing.data.accounting.matching import Matcher
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import LINE_REASONS, ROW_REASONS, Ledger
-from mlpricing.data.accounting.relations import store, view
 from mlpricing.data.accounting.repeats import Repeats
 from mlpricing.data.accounting.tally import tally
-from mlpricing.data.database import literal
+from mlpricing.data.database import literal, store, view
 from mlpricing.errors import InputError
 
 MOST_BENEFITS = 100

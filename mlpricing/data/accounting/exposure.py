@@ -8,8 +8,8 @@ import datetime
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, Snapshots
-from mlpricing.data.accounting.period_days import period_label, unit_length
 from mlpricing.data.database import literal
+from mlpricing.data.periods import period_label, unit_length
 from mlpricing.data.reading.table import Column
 
 DAYS_A_YEAR = 365.25

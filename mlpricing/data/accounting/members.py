@@ -7,6 +7,7 @@ import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, FactorSpec, Snapshots
+from mlpricing.data.accounting.age_sql import age_sql
 from mlpricing.data.accounting.exposure import (
     PIECES_A_ROW,
     cut_into_periods,
@@ -14,14 +15,8 @@ from mlpricing.data.accounting.exposure import (
     exposure_columns,
     with_exposure,
 )
-from mlpricing.data.accounting.period_days import (
-    period_label,
-    period_spans,
-    store_calendar,
-    unit_length,
-)
-from mlpricing.data.accounting.relations import view
-from mlpricing.data.ages import age_sql
+from mlpricing.data.database import view
+from mlpricing.data.periods import period_label, period_spans, store_calendar, unit_length
 from mlpricing.data.reading.table import Column, Table, read_table
 from mlpricing.errors import InputError
 

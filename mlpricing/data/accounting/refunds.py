@@ -5,8 +5,8 @@ import duckdb
 from mlpricing.data.accounting.claims import Charged
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import Ledger
-from mlpricing.data.accounting.relations import store, view
 from mlpricing.data.accounting.tally import tally_where
+from mlpricing.data.database import store, view
 
 
 def net_refunds(

@@ -9,7 +9,7 @@ import pyarrow as pa
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, Snapshots
 from mlpricing.data.accounting.members import Members
-from mlpricing.data.accounting.relations import store
+from mlpricing.data.database import store
 
 _HASHES_A_PASS = 25_000_000  # 200 MB
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from duckdb import DuckDBPyConnection
 
-from mlpricing.data.database import level_text
+from mlpricing.config.base import level_text
 from mlpricing.data.reading.raw import RawTable, fresh_name, path_literal
 from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError

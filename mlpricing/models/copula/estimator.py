@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.cells import distinct_rows
 from mlpricing.data.factors import Factor
+from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError, RunError
 from mlpricing.models.base import Evaluation, PricingEstimator, Rates, balance, checked
 from mlpricing.models.copula import diagnostics

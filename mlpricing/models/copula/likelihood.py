@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mlpricing.data.cells import distinct_rows
+from mlpricing.data.training.cells import distinct_rows
 from mlpricing.models.copula import special as f
 from mlpricing.models.copula.counts import COUNTS, Count, Truncated
 from mlpricing.models.copula.dependence import Dependence

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mlpricing.data.cells import distinct_rows
+from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError
 from mlpricing.models.base import Rates
 from mlpricing.models.copula.dual import Array

@@ -7,7 +7,7 @@ The season is a regression of the series' changes on all the harmonics of its cy
 import numpy as np
 from scipy.special import fdtrc
 
-from mlpricing.data.panel import Array, Panel, closing_zeros, fill_gaps
+from mlpricing.data.series.panel import Array, Panel, closing_zeros, fill_gaps
 from mlpricing.models.series.base import State
 
 # In cycles. Seasons change slowly, so older ones count for less.

@@ -10,7 +10,7 @@ from scipy.linalg import solve_toeplitz
 from scipy.optimize import leastsq
 from scipy.signal import lfilter
 
-from mlpricing.data.panel import Array, Panel
+from mlpricing.data.series.panel import Array, Panel
 from mlpricing.models.series.adjustment import (
     adjust,
     adjustment_columns,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from mlpricing.data.panel import TOTAL, Array, Panel, without_dropouts
+from mlpricing.data.series.panel import TOTAL, Array, Panel, without_dropouts
 from mlpricing.errors import InputError
 from mlpricing.models.series.intervals import bounds, calibrate
 from mlpricing.models.series.replay import Replay, replay_blocks

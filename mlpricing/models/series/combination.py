@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlpricing.data.panel import Array, Panel, without_dropouts
+from mlpricing.data.series.panel import Array, Panel, without_dropouts
 from mlpricing.errors import InputError
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.series.base import Forecaster, State, Study

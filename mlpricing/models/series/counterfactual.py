@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from mlpricing.data.panel import Array
-from mlpricing.data.timeline import Timeline
+from mlpricing.data.series.panel import Array
+from mlpricing.data.series.timeline import Timeline
 from mlpricing.models.series.base import Forecast
 
 

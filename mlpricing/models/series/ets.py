@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlpricing.data.panel import Array, Panel
+from mlpricing.data.series.panel import Array, Panel
 from mlpricing.models.series.adjustment import (
     adjust,
     adjustment_columns,

@@ -8,7 +8,7 @@ where the whole panel's errors ran past it too often.
 import numpy as np
 from scipy.special import stdtrit
 
-from mlpricing.data.panel import Array, Panel
+from mlpricing.data.series.panel import Array, Panel
 from mlpricing.models.series.replay import Replay
 
 COVERAGE = 0.95

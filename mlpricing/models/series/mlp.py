@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mlpricing.data.panel import Array, Panel
+from mlpricing.data.series.panel import Array, Panel
 from mlpricing.errors import InputError
 from mlpricing.models.series.adjustment import adjust, learn_adjustment, readjust
 from mlpricing.models.series.base import Forecaster, State

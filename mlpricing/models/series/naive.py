@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlpricing.data.panel import Array, Panel, fill_gaps
+from mlpricing.data.series.panel import Array, Panel, fill_gaps
 from mlpricing.models.series.base import Forecaster, State
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from mlpricing.data.panel import Array
+from mlpricing.data.series.panel import Array
 
 _BATCH = 256
 

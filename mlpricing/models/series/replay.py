@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mlpricing.data.panel import Array, Panel
+from mlpricing.data.series.panel import Array, Panel
 
 REFITS = 3
 MOST_ORIGINS = 48

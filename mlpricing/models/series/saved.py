@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import safetensors.numpy
 
-from mlpricing.data.panel import Array, Panel
-from mlpricing.data.timeline import Timeline
+from mlpricing.data.series.panel import Array, Panel
+from mlpricing.data.series.timeline import Timeline
 from mlpricing.models.registry import estimator_name, saved_estimator
 from mlpricing.models.series.base import Forecaster, State
 from mlpricing.models.storage import loading, read_manifest, write_manifest

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mlpricing.data.panel import Array, Panel
+from mlpricing.data.series.panel import Array, Panel
 
 _SPANS = (3, 6, 12, 24)
 # In usual steps. A larger step is a jump, which says nothing about growth.

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from mlpricing.data.database import level_text
+from mlpricing.config.base import level_text
 from mlpricing.data.reading.table import Column, column_names, read_table
 from mlpricing.errors import InputError
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mlpricing.data.panel import Panel
+from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.models.series.combination import Combination, choose_weights
 from mlpricing.models.series.ets import Ets

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from scipy.signal import lfilter
 
-from mlpricing.data.panel import Panel
+from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.evaluation.effects import measure_effect
 from mlpricing.models.series.bsts.calibration import Placebos, assess, widening

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 
-from mlpricing.data.panel import Panel
+from mlpricing.data.series.panel import Panel
 from mlpricing.models.series.adjustment import learn_adjustment, readjust
 from mlpricing.models.series.arima import Arima
 from mlpricing.models.series.ets import Ets

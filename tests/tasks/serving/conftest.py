@@ -16,10 +16,10 @@ import pytest
 
 import mlpricing
 from mlpricing.config.loading import load_experiment, resolved
+from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
-from mlpricing.data.portfolio import load_portfolio
-from mlpricing.data.prepare import corrected, prepare
 from mlpricing.data.simulation import Simulation, simulate_portfolio
+from mlpricing.data.training.prepare import corrected, prepare
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample

@@ -9,8 +9,8 @@ import pandas as pd
 from pydantic import ValidationError
 from sklearn.utils.validation import check_is_fitted
 
-from mlpricing.data.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
-from mlpricing.data.timeline import Timeline
+from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
+from mlpricing.data.series.timeline import Timeline
 from mlpricing.errors import InputError
 from mlpricing.models.series.base import Forecast, Forecaster, State, Study
 from mlpricing.models.series.bsts import calibration

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from dateutil.easter import easter
 
-from mlpricing.data.timeline import Timeline
+from mlpricing.data.series.timeline import Timeline
 from mlpricing.errors import InputError
 from mlpricing.models.series.bsts.filtering import Floats
 from mlpricing.models.series.bsts.posterior import Regression

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from mlpricing.config.base import Section
 from mlpricing.config.shock import CONTRACTS
-from mlpricing.data.timeline import Timeline
+from mlpricing.data.series.timeline import Timeline
 from mlpricing.models.series.bsts import regressors
 from mlpricing.models.series.bsts.filtering import Floats, Grid
 from mlpricing.models.series.bsts.posterior import Regression

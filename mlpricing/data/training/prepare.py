@@ -8,16 +8,16 @@ from typing import Any
 import duckdb
 import pandas as pd
 
+from mlpricing.config.base import level_text
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.accounting.period_days import in_time_order
-from mlpricing.data.accounting.relations import store_on_disk
-from mlpricing.data.adjustments import canonical_period, cap_sql, index_sql, shock_sql
-from mlpricing.data.cells import learn_factor, level_exposure
-from mlpricing.data.database import level_text, literal
+from mlpricing.data.accounting.portfolio import Portfolio
+from mlpricing.data.database import literal, store_on_disk
 from mlpricing.data.factors import MISSING, Factor, is_number
-from mlpricing.data.learning import learn_levels
-from mlpricing.data.portfolio import Portfolio
-from mlpricing.data.rows import Rows, anonymous_key, draw
+from mlpricing.data.periods import in_time_order
+from mlpricing.data.training.adjustments import canonical_period, cap_sql, index_sql, shock_sql
+from mlpricing.data.training.binning import learn_levels
+from mlpricing.data.training.cells import learn_factor, level_exposure
+from mlpricing.data.training.rows import Rows, anonymous_key, draw
 from mlpricing.errors import InputError, nearest
 
 _DEFAULT_TEST_FRACTION = 0.2

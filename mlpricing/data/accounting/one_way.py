@@ -8,8 +8,8 @@ import pandas as pd
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
 from mlpricing.data.accounting.inspection import all_benefits
+from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
-from mlpricing.data.portfolio import Portfolio
 
 MOST_LEVELS = 25
 _RANGES = 10

@@ -16,12 +16,12 @@ from mlpricing.data.accounting.inspection import (
     note_repeats,
 )
 from mlpricing.data.accounting.members import Members, read_members
-from mlpricing.data.accounting.period_days import in_time_order
 from mlpricing.data.accounting.problems import Ledger
+from mlpricing.data.accounting.reconciliation import Summary, close_ledger, refuse_excess
 from mlpricing.data.accounting.refunds import net_refunds
-from mlpricing.data.accounting.relations import store_on_disk, view
 from mlpricing.data.accounting.repeats import find_repeats
-from mlpricing.data.summary import Summary, close_ledger, refuse_excess
+from mlpricing.data.database import store_on_disk, view
+from mlpricing.data.periods import in_time_order
 
 __all__ = ["Portfolio", "load_portfolio", "refuse_excess"]
 

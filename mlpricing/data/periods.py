@@ -7,8 +7,7 @@ from itertools import pairwise
 
 import duckdb
 
-from mlpricing.data.accounting.relations import store
-from mlpricing.data.database import literal
+from mlpricing.data.database import literal, store
 
 _DAY = datetime.timedelta(days=1)
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlpricing.data.database import literal
-from mlpricing.data.rows import Rows, bin_of, draw
+from mlpricing.data.training.rows import Rows, bin_of, draw
 from mlpricing.errors import InputError
 
 # Below this many rows, chance would leave folds of unequal size, so members are dealt out evenly.

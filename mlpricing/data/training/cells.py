@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.factors import MISSING, Factor, Numeric, encode
-from mlpricing.data.folds import NO_FOLDS, Folds
-from mlpricing.data.learning import learn_bands, learn_levels, learn_numeric
-from mlpricing.data.rows import Rows, bin_of, draw
+from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
+from mlpricing.data.training.folds import NO_FOLDS, Folds
+from mlpricing.data.training.rows import Rows, bin_of, draw
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000

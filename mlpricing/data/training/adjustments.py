@@ -10,7 +10,7 @@ from mlpricing.data.database import literal
 from mlpricing.data.factors import MISSING, band_labels
 from mlpricing.data.reading.dates import period_text
 from mlpricing.data.reading.table import Column, column_names, read_frame
-from mlpricing.data.rows import Rows, bin_of
+from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError, nearest
 
 

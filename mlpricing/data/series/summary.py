@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.panel import Panel, closing_zeros, without_dropouts
+from mlpricing.data.series.panel import Panel, closing_zeros, without_dropouts
 
 # What is done about each kind of series. Those in `_WARNINGS` can move a total.
 _TREATMENTS = {

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlpricing.config.shock import ContractsTable
-from mlpricing.data.panel import Array, Panel
 from mlpricing.data.reading.table import Column, read_frame
-from mlpricing.data.series import SEPARATOR
+from mlpricing.data.series.loading import SEPARATOR
+from mlpricing.data.series.panel import Array, Panel
 from mlpricing.errors import InputError, nearest
 
 KEY = "data.contracts"

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.config.shock import DatedClaims, Members, ShockData
-from mlpricing.data.contracts import period_days
 from mlpricing.data.database import connect, literal
-from mlpricing.data.panel import Panel
 from mlpricing.data.reading.table import Column, read_table
-from mlpricing.data.series import build_panel
+from mlpricing.data.series.contracts import period_days
+from mlpricing.data.series.loading import build_panel
+from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mlpricing.data.timeline import Timeline
+from mlpricing.data.series.timeline import Timeline
 
 Array = NDArray[np.float64]
 

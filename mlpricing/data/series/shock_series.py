@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlpricing.config.shock import CONTRACTS, ShockExperiment
-from mlpricing.data.contracts import contracts_from_column, contracts_from_table
-from mlpricing.data.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
-from mlpricing.data.series import load_panel
-from mlpricing.data.timeline import Timeline
-from mlpricing.data.weekly_claims import count_claims
+from mlpricing.data.series.contracts import contracts_from_column, contracts_from_table
+from mlpricing.data.series.loading import load_panel
+from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
+from mlpricing.data.series.timeline import Timeline
+from mlpricing.data.series.weekly_claims import count_claims
 from mlpricing.errors import InputError, nearest
 from mlpricing.progress import warn
 
