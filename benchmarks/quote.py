@@ -22,8 +22,8 @@ import pandas as pd
 import mlpricing
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.models.base import PricingEstimator
-from mlpricing.models.priced import PricingModel
 from mlpricing.models.registry import build_estimator
+from mlpricing.scoring.model import PricingModel
 
 FACTORS = ["age", "region", "sex", "income", "plan"]
 ESTIMATORS = {"glm": {}, "tariff": {}, "gbm": {"rounds": 200}}

@@ -1,6 +1,5 @@
 """The building blocks of the schema."""
 
-import datetime
 import os
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +15,7 @@ from pydantic import (
 )
 
 from mlpricing.errors import nearest
+from mlpricing.scoring.levels import level_text
 
 FRAME_PLACEHOLDER = "<DataFrame>"
 
@@ -66,16 +66,6 @@ def _source(given: Any) -> Any:
 
 def _source_text(source: Any) -> Any:
     return source if isinstance(source, str | list) else FRAME_PLACEHOLDER
-
-
-def level_text(value: object) -> str:
-    """A typed value as the name of a level: 1 and 1.0 are "1", and True is "true"."""
-    if isinstance(value, str):
-        return str(value)
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    text = str(value)
-    return text.lower() if text in ("True", "False") else text.removesuffix(".0")
 
 
 def _level(given: Any) -> str:

@@ -184,3 +184,14 @@ def _inspect(root: yaml.Node) -> None:
                         raise yaml.YAMLError(f"line {line} repeats the key {key.value!r}")
                     keys.add(key.value)
                 waiting += [(key, depth + 1), (value, depth + 1)]
+
+
+def dotted(values: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted keys. A list of mappings is numbered from 0."""
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        if isinstance(value, list) and value and isinstance(value[0], Mapping):
+            value = dict(enumerate(value))
+        nested = isinstance(value, Mapping) and value
+        flat |= dotted(value, f"{prefix}{name}.") if nested else {f"{prefix}{name}": value}
+    return flat

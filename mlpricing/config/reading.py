@@ -1,8 +1,8 @@
 """The `format` key of a file section: what a file cannot say about itself."""
 
 import codecs
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 from pydantic import Field, ValidationError, field_validator
 
@@ -92,3 +92,9 @@ def parse_format(settings: Sequence[str] | None) -> ReadOptions:
         first = error.errors()[0]
         key = "".join(f" {part}" for part in first["loc"])
         raise InputError(f"--format{key}: {first['msg'].removeprefix('Value error, ')}") from None
+
+
+def read_options(given: Mapping[str, Any] | ReadOptions | None) -> ReadOptions:
+    if isinstance(given, ReadOptions):
+        return given
+    return parse_format([f"{key}={value}" for key, value in (given or {}).items()])

@@ -6,10 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mlpricing.config.base import FilePath, Level, Section, Source, level_text
+from mlpricing.config.base import FilePath, Level, Section, Source
 from mlpricing.config.experiment import Experiment, ModelSpec
 from mlpricing.config.forecast import SeriesData
 from mlpricing.config.reading import ReadOptions
+from mlpricing.scoring.levels import level_text
 
 # The covariate that holds contracts in force. Every other covariate is a control series.
 CONTRACTS = "contracts"

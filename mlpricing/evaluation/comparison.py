@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import Factor
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.factors import Factor
 
 _FACTORS_TO_PAIR = 10
 

@@ -12,11 +12,11 @@ from sklearn.base import clone
 from mlpricing.errors import PricingWarning
 from mlpricing.evaluation.executor import Executor
 from mlpricing.evaluation.folding import Folding
-from mlpricing.evaluation.metrics import score
 from mlpricing.models.base import Peer, PricingEstimator, Rates
-from mlpricing.models.priced import over_benefits
+from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
+from mlpricing.scoring.model import over_benefits
 
 
 @dataclass(frozen=True)

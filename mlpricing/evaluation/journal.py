@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mlpricing.models.storage import plain
+from mlpricing.scoring.storage import plain
 
 
 class Journal:

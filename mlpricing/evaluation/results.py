@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.evaluation.metrics import paired_gap
 from mlpricing.evaluation.sweep import Swept
-from mlpricing.models.priced import PricingModel
+from mlpricing.models.metrics import paired_gap
+from mlpricing.scoring.model import PricingModel
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from mlpricing.evaluation.fitting import (
     out_of_fold,
 )
 from mlpricing.evaluation.folding import Folding
-from mlpricing.evaluation.metrics import mean_scores
 from mlpricing.evaluation.tuning import Tuner
 from mlpricing.models.base import Peer, PricingEstimator, Rates
+from mlpricing.models.metrics import mean_scores
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say

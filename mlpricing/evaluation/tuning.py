@@ -16,9 +16,9 @@ from mlpricing.errors import PricingWarning, RunError
 from mlpricing.evaluation.executor import Executor
 from mlpricing.evaluation.folding import Folding
 from mlpricing.evaluation.journal import Journal
-from mlpricing.evaluation.metrics import cell_mse, mean_scores, score
 from mlpricing.evaluation.search import Prune, search
 from mlpricing.models.base import PricingEstimator, checked
+from mlpricing.models.metrics import cell_mse, mean_scores, score
 from mlpricing.models.trial import Trial
 from mlpricing.progress import track, warn
 

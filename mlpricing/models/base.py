@@ -10,14 +10,14 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from mlpricing.data import factors as encoding
-from mlpricing.data.factors import Factor, Levels
 from mlpricing.errors import InputError
-from mlpricing.models import storage
 from mlpricing.models.registry import estimator_name, saved_estimator
 from mlpricing.models.sample import Sample, sample_of
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
+from mlpricing.scoring import factors as encoding
+from mlpricing.scoring import storage
+from mlpricing.scoring.factors import Factor, Levels
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution

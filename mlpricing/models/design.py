@@ -14,9 +14,9 @@ import pandas as pd
 from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
-from mlpricing.data.factors import MISSING, Factor, Levels
 from mlpricing.data.training.cells import distinct_values
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.factors import MISSING, Factor, Levels
 
 # From here on, it pays to evaluate a spline once for each distinct value.
 _MANY_ROWS = 1000

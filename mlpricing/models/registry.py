@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mlpricing.errors import InputError, nearest
-from mlpricing.models.storage import MANIFEST
+from mlpricing.scoring.storage import MANIFEST
 
 ENTRY_POINTS = "mlpricing.estimators"
 
 _BUILT_IN = {
     "flat": "flat:Flat",
-    "glm": "glm:Glm",
-    "cart": "cart:Cart",
-    "gbm": "gbm:Gbm",
+    "glm": "glm.estimator:Glm",
+    "cart": "cart.estimator:Cart",
+    "gbm": "gbm.estimator:Gbm",
     "blend": "blend:Blend",
     "tariff": "tariff.estimator:Tariff",
     "copula": "copula.estimator:Copula",

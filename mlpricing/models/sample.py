@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mlpricing.config.base import level_text
 from mlpricing.data.database import connect
-from mlpricing.data.factors import column_of, numbers_of
 from mlpricing.data.training.cells import Cells, collapse, distinct_values, learn_factor
 from mlpricing.data.training.folds import member_folds
 from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError
+from mlpricing.scoring.factors import column_of, numbers_of
+from mlpricing.scoring.levels import level_text
 
 Kept = TypeVar("Kept")
 

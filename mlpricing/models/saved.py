@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mlpricing.models import storage
-from mlpricing.models.priced import PricingModel
+from mlpricing.scoring import storage
+from mlpricing.scoring.model import PricingModel
 
 if TYPE_CHECKING:
     from mlpricing.models.series.saved import SavedForecaster

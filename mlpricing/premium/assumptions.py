@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from mlpricing.models.priced import Loading
+from mlpricing.scoring.model import Loading
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import pandas as pd
 from mlpricing import limits
 from mlpricing.config.data import DataSection
 from mlpricing.data.database import literal
-from mlpricing.data.factors import MISSING, band_labels
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError, nearest
+from mlpricing.scoring.factors import MISSING, band_labels
 
 _NUMBER = r"(-?(?:\d+\.?\d*|\.\d+|inf))"
 

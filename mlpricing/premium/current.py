@@ -8,10 +8,11 @@ import pandas as pd
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.premium import CurrentTariff
-from mlpricing.data.reading.table import Column, column_names, read_frame
+from mlpricing.data.reading.table import column_names, read_frame
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import CellTable, cell_table, factor_columns
+from mlpricing.scoring.headers import Column
 
 _KEY = "premium.current"
 _CHANGES = {

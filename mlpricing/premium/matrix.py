@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mlpricing import limits
-from mlpricing.data.factors import Factor
 from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.factors import Factor
 
 
 @dataclass(frozen=True)

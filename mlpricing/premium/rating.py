@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlpricing.data.factors import Levels
 from mlpricing.models.base import PricingEstimator
-from mlpricing.models.priced import PricingModel
 from mlpricing.models.tariff.table import Grouping, Term
+from mlpricing.scoring.factors import Levels
+from mlpricing.scoring.model import PricingModel
 
 _PROBES = 2_000
 

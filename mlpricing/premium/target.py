@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlpricing.data.factors import encode
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows
-from mlpricing.models.priced import PricingModel
 from mlpricing.premium.cell_table import CellTable
+from mlpricing.scoring.factors import encode
+from mlpricing.scoring.model import PricingModel
 
 
 @dataclass(frozen=True)

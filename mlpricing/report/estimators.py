@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import Numeric
+from mlpricing.config.document import dotted
 from mlpricing.evaluation.fitting import Fit
 from mlpricing.evaluation.results import ModelResult
 from mlpricing.models.base import PricingEstimator
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.page import Block, Chart, Details, Preformatted, Section, Table, number_text
-from mlpricing.tracking.records import dotted
+from mlpricing.scoring.factors import Numeric
 
 _MOST_FACTORS = 12
 _MOST_LEVELS = 20

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import Levels
 from mlpricing.evaluation.results import ModelResult
-from mlpricing.models.priced import PricingModel
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.distribution import TotalCost
-from mlpricing.premium.trace import explain
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chart, Details, Notice, Section, Table, Text, number_text
+from mlpricing.scoring.factors import Levels
+from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.trace import explain
 
 _MOST_FACTORS = 10
 _PER_CENT = ("margin", "coverage", "confidence", "share", "loss ratio", "new loss ratio")

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.evaluation.comparison import HeldOut
-from mlpricing.evaluation.metrics import lorenz, paired_gap
 from mlpricing.evaluation.results import ModelResult
+from mlpricing.models.metrics import lorenz, paired_gap
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.page import Block, Section, Text
 

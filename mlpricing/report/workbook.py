@@ -7,8 +7,6 @@ from typing import Any
 
 import xlsxwriter
 
-from mlpricing.data.factors import Levels
-from mlpricing.models.priced import PricingModel
 from mlpricing.models.tariff.table import term_name
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.rating import Rating
@@ -19,6 +17,8 @@ from mlpricing.report.workbook_calculator import (
     rated_calculator,
 )
 from mlpricing.report.workbook_cells import Book, Sheet
+from mlpricing.scoring.factors import Levels
+from mlpricing.scoring.model import PricingModel
 
 _RISK = {
     "exposure": "money",

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import Factor, Levels, is_number
 from mlpricing.report.workbook_cells import Sheet
+from mlpricing.scoring.factors import Factor, Levels, is_number
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from mlpricing.data.training.prepare import Prepared
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
-from mlpricing.models import storage
+from mlpricing.scoring import storage
 from mlpricing.tasks.training import Training
 
 BASIS = "basis.json"

@@ -14,10 +14,10 @@ from mlpricing.data.accounting.reconciliation import refusal
 from mlpricing.data.database import connect, memory_bytes
 from mlpricing.data.training.prepare import prepare
 from mlpricing.errors import InputError
-from mlpricing.models.storage import write_json
 from mlpricing.progress import say, warn
 from mlpricing.report.data_check import check_page, series_page
 from mlpricing.report.page import Page, write_page
+from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.output import staged_folder
 
 _PAGE = "data_check.html"

@@ -14,14 +14,14 @@ from mlpricing.config.loading import Overrides, load_experiment
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import literal
-from mlpricing.data.factors import describe_surprises
 from mlpricing.data.training.adjustments import canonical_period, index_sql, shock_sql
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
-from mlpricing.models import storage
-from mlpricing.models.inputs import by_cell
-from mlpricing.models.priced import LOADED_PREMIUMS, PricingModel, Surprises
 from mlpricing.progress import say, warn
+from mlpricing.scoring import storage
+from mlpricing.scoring.factors import describe_surprises
+from mlpricing.scoring.inputs import by_cell
+from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel, Surprises
 from mlpricing.tasks.basis import Basis
 from mlpricing.tracking.flavor import EXPERIMENT
 

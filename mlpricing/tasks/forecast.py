@@ -18,10 +18,10 @@ from mlpricing.evaluation.forecast_tuning import chosen_params, open_space, tune
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.saved import SavedForecaster
-from mlpricing.models.storage import write_json
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say, track, warn
 from mlpricing.report.forecast import forecast_page
+from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.output import write_csv
 from mlpricing.tasks.workspace import Findings, ModelRecord, Workspace
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from mlpricing.data.series.panel import TOTAL
-from mlpricing.evaluation.metrics import paired_gap
+from mlpricing.models.metrics import paired_gap
 from mlpricing.tasks.gate import ACCURACY_MISS, Check
 
 

@@ -13,9 +13,9 @@ from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import connect
 from mlpricing.data.guessing.roles import Roles, guess_roles
 from mlpricing.data.guessing.sample import profile_columns
-from mlpricing.data.reading.request import Kind
-from mlpricing.data.reading.table import Column, read_table
+from mlpricing.data.reading.table import read_table
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column, Kind
 from mlpricing.tasks.output import make_parent
 
 _PLACEHOLDER = "FILL_IN"

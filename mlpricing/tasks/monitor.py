@@ -11,22 +11,21 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.config.loading import Overrides
-from mlpricing.config.reading import ReadOptions
+from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.database import connect
-from mlpricing.data.factors import MISSING, Factor
 from mlpricing.data.reading.opening import Readable
 from mlpricing.errors import InputError, RunError, redact
 from mlpricing.evaluation import monitoring
 from mlpricing.evaluation.monitoring import MEASURES, OVERALL, Grouping
-from mlpricing.models.storage import write_json
 from mlpricing.progress import say, warn
 from mlpricing.report.monitor import monitor_page
 from mlpricing.report.page import write_page
+from mlpricing.scoring.factors import MISSING, Factor
+from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.basis import row_fingerprint
 from mlpricing.tasks.experience import Experience
 from mlpricing.tasks.fitted import Fitted, NewRows
 from mlpricing.tasks.output import check_replaceable, staged_folder, write_csv
-from mlpricing.tasks.quote import read_options
 from mlpricing.tracking.fetching import model_folder
 from mlpricing.tracking.monitoring import log_monitoring
 from mlpricing.tracking.store import TrackingError, resolve_uri

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.factors import Levels
 from mlpricing.data.training.prepare import Prepared
 from mlpricing.evaluation.fitting import Fit
 from mlpricing.evaluation.results import ModelResult, fitted_model
 from mlpricing.evaluation.sweep import Swept
-from mlpricing.models.priced import PricingModel
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.current import compare
-from mlpricing.premium.deviations import History, PricedRows, histories
 from mlpricing.premium.distribution import poisson_total
 from mlpricing.premium.rating import has_own_table, rating_of
+from mlpricing.premium.residuals import History, PricedRows, histories
 from mlpricing.premium.risk import bernoulli_risks, risk_figures
 from mlpricing.premium.target import Target, target_of
 from mlpricing.progress import say, warn
 from mlpricing.report.page import Section
 from mlpricing.report.premium import premium_sections
 from mlpricing.report.workbook import write_workbook
+from mlpricing.scoring.factors import Levels
+from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.premium_basis import Basis
 from mlpricing.tasks.training import Training
 

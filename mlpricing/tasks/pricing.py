@@ -10,12 +10,10 @@ from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import load_portfolio, refuse_excess
 from mlpricing.data.database import connect
-from mlpricing.data.factors import describe_surprises
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.prepare import Prepared, corrected, prepare
 from mlpricing.errors import InputError
 from mlpricing.evaluation.comparison import HeldOut
-from mlpricing.evaluation.metrics import score
 from mlpricing.evaluation.results import (
     ModelResult,
     estimator_tables,
@@ -25,13 +23,15 @@ from mlpricing.evaluation.results import (
 from mlpricing.evaluation.sweep import Swept, refit, sweep
 from mlpricing.evaluation.tuning import Tuner
 from mlpricing.models.base import PricingEstimator
-from mlpricing.models.priced import PricingModel
+from mlpricing.models.metrics import score
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
-from mlpricing.models.storage import write_json
 from mlpricing.premium.matrix import grid_of, pricing_matrix
 from mlpricing.progress import say, warn
 from mlpricing.report.pricing import pricing_page
+from mlpricing.scoring.factors import describe_surprises
+from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.basis import BASIS, basis_of
 from mlpricing.tasks.output import write_csv
 from mlpricing.tasks.premium import load_models, publish_prices

@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.config.loading import Overrides
-from mlpricing.config.reading import ReadOptions
+from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.reading.opening import Readable
 from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.impact import Impact
-from mlpricing.models.priced import PricingModel
 from mlpricing.models.saved import CHECK_TOLERANCE, check_gap, load_saved
 from mlpricing.progress import warn
+from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.fitted import Fitted, NewRows
 from mlpricing.tasks.forecast_gate import backtest_of, compare_backtests
 from mlpricing.tasks.gate import Check, Verdict, judge
-from mlpricing.tasks.quote import read_options
 from mlpricing.tracking.fetching import model_folder, sweep_file
 from mlpricing.tracking.lookup import ModelRun, choose, model_runs
 from mlpricing.tracking.production import ALIAS, Move, Registry

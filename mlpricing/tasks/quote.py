@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mlpricing.config.reading import ReadOptions, parse_format
-from mlpricing.data.factors import column_of
+from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.reading.batches import read_batches
 from mlpricing.data.reading.opening import Readable
-from mlpricing.data.reading.request import Column, bare_name, folded_name
 from mlpricing.data.reading.table import column_names
 from mlpricing.errors import InputError
-from mlpricing.models.inputs import Inputs, by_cell, parse_day
-from mlpricing.models.priced import PricingModel
 from mlpricing.models.saved import load_saved
 from mlpricing.progress import say
+from mlpricing.scoring.factors import column_of
+from mlpricing.scoring.headers import Column, bare_name, folded_name
+from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
+from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.table_files import table_writer
 from mlpricing.tracking.fetching import model_folder
 
@@ -78,12 +78,6 @@ def quote(
     return Path(str(out))
 
 
-def read_options(given: Mapping[str, Any] | ReadOptions | None) -> ReadOptions:
-    if isinstance(given, ReadOptions):
-        return given
-    return parse_format([f"{key}={value}" for key, value in (given or {}).items()])
-
-
 def _quote_frame(
     model: PricingModel, members: pd.DataFrame, on: datetime.date | None, prefix: str, explain: bool
 ) -> pd.DataFrame:
@@ -134,7 +128,7 @@ def _added(
 ) -> dict[str, np.ndarray]:
     columns = by_cell(model.price, *encoded)
     if explain:
-        from mlpricing.premium import trace
+        from mlpricing.scoring import trace
 
         columns |= by_cell(partial(trace.explain, model), *encoded)
     added = {f"{prefix}{name}": values for name, values in columns.items()}

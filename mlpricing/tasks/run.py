@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from mlpricing.config.document import dotted
 from mlpricing.config.loading import (
     ExperimentSource,
     Overrides,
@@ -24,7 +25,6 @@ from mlpricing.progress import say
 from mlpricing.tasks.output import check_replaceable, make_parent, publish
 from mlpricing.tasks.tracked import TrackedTask
 from mlpricing.tasks.workspace import Workspace
-from mlpricing.tracking.records import dotted
 from mlpricing.tracking.store import resolve_uri, sqlite_file
 from mlpricing.tracking.writer import Writer
 

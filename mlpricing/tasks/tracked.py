@@ -16,9 +16,9 @@ import pandas as pd
 
 from mlpricing.config.loading import load_experiment, resolved, write_experiment
 from mlpricing.errors import InputError, was_interrupted
-from mlpricing.models.storage import MANIFEST
 from mlpricing.progress import say
 from mlpricing.report.page import charts_of, write_page
+from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tasks.output import write_csv
 from mlpricing.tasks.workspace import Findings, Linked, ModelRecord, Workspace
 from mlpricing.tracking import flavor

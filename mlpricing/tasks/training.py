@@ -12,9 +12,9 @@ from mlpricing.data.training.prepare import Prepared, learn_factors
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.evaluation.folding import Folding
-from mlpricing.models.priced import PricingModel
 from mlpricing.models.sample import Sample
 from mlpricing.premium.matrix import Grid, grid_of
+from mlpricing.scoring.model import PricingModel
 
 
 @dataclass(frozen=True)

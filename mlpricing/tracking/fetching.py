@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mlpricing.errors import InputError, redact
-from mlpricing.models.storage import MANIFEST
+from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tracking.runs import PARENT
 from mlpricing.tracking.store import open_client, reaching, resolve_uri
 

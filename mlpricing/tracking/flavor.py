@@ -12,8 +12,8 @@ import pandas as pd
 import yaml
 
 from mlpricing import __version__
-from mlpricing.models import storage
 from mlpricing.models.registry import ENTRY_POINTS
+from mlpricing.scoring import storage
 
 MLMODEL = "MLmodel"
 EXPERIMENT = "experiment.yaml"
@@ -89,7 +89,7 @@ def add_guide(folder: Path, run_id: str) -> None:
 
 
 def _pricing(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
-    from mlpricing.models.priced import PricingModel
+    from mlpricing.scoring.model import PricingModel
 
     model = PricingModel.load(folder)
     born = [str(birth["column"]) for birth in model.births.values()]

@@ -13,10 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from mlpricing import __version__
+from mlpricing.config.document import dotted
 from mlpricing.errors import RunError, redact
-from mlpricing.models.storage import MANIFEST
+from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tracking import flavor
-from mlpricing.tracking.records import ModelRecord, dotted
+from mlpricing.tracking.records import ModelRecord
 from mlpricing.tracking.store import experiment_id, open_client, reaching
 from mlpricing.tracking.view import view_tags
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mlpricing.config.base import level_text
-from mlpricing.data.factors import column_of, numbers_of
 from mlpricing.errors import InputError, nearest
-from mlpricing.models.inputs import Inputs, by_cell, parse_day
-from mlpricing.models.priced import PricingModel
 from mlpricing.models.saved import load_saved
+from mlpricing.scoring.factors import column_of, numbers_of
+from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
+from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.model import PricingModel
 
 if TYPE_CHECKING:
     from mlpricing.models.series.saved import SavedForecaster

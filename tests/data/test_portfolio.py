@@ -6,11 +6,11 @@ import pytest
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.loading import load_experiment
-from mlpricing.data.accounting.age_sql import ages_on
 from mlpricing.data.accounting.one_way import one_way_tables
 from mlpricing.data.accounting.portfolio import load_portfolio, refuse_excess
 from mlpricing.data.database import connect
 from mlpricing.errors import InputError
+from mlpricing.scoring.ages import ages_on
 
 OWN = {"exposure": "years", "claims": "n", "cost": "paid"}
 DATES = {"start": "from", "end": "to"}

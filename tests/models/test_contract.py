@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from mlpricing.models.blend import Blend
-from mlpricing.models.cart import Cart
+from mlpricing.models.cart.estimator import Cart
 from mlpricing.models.flat import Flat
-from mlpricing.models.gbm import Gbm
-from mlpricing.models.glm import Glm
+from mlpricing.models.gbm.estimator import Gbm
+from mlpricing.models.glm.estimator import Glm
 from mlpricing.testing.pricing import PricingContract
 
 

@@ -6,9 +6,9 @@ import pytest
 import statsmodels.api as sm
 
 import mlpricing
-from mlpricing.models.binned import BinnedMatrix
 from mlpricing.models.design import Design
-from mlpricing.models.glm import Glm
+from mlpricing.models.glm.binned import BinnedMatrix
+from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.sample import sample_of
 
 

@@ -6,9 +6,9 @@ import pytest
 
 from mlpricing.errors import InputError
 from mlpricing.models.base import Peer
-from mlpricing.models.cart import Cart
+from mlpricing.models.cart.estimator import Cart
 from mlpricing.models.flat import Flat
-from mlpricing.models.glm import Glm
+from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.sample import sample_of
 from mlpricing.models.tariff.estimator import Tariff
 from mlpricing.models.tariff.segments import best_groups

@@ -6,12 +6,12 @@ import pytest
 from sklearn.tree import DecisionTreeRegressor
 
 from mlpricing.errors import InputError
-from mlpricing.models.cart import Cart
-from mlpricing.models.gbm import Gbm
-from mlpricing.models.glm import Glm
+from mlpricing.models.cart.estimator import Cart
+from mlpricing.models.cart.tree import grow
+from mlpricing.models.gbm.estimator import Gbm
+from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.parts import FREQUENCY
 from mlpricing.models.sample import sample_of
-from mlpricing.models.tree import grow
 from mlpricing.models.trial import Trial
 
 FACTORS = ["age", "region", "sex"]

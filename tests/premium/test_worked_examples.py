@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mlpricing.models.cart import Cart
-from mlpricing.models.glm import Glm
+from mlpricing.models.cart.estimator import Cart
+from mlpricing.models.glm.estimator import Glm
 
 
 def test_the_premium_of_the_prepaid_plan():

@@ -18,8 +18,8 @@ from mlpricing.config.loading import load_experiment
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import InputError, PricingWarning
 from mlpricing.evaluation.executor import LocalExecutor
-from mlpricing.models.priced import PricingModel
-from mlpricing.premium.trace import trace_columns
+from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.trace import trace_columns
 from mlpricing.tasks import pricing
 from mlpricing.tasks.workspace import Workspace
 

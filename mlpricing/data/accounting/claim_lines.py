@@ -10,8 +10,9 @@ from mlpricing.config.data_parts import ClaimsFile, CoverDates, Snapshots
 from mlpricing.data.accounting.members import ROWS_A_FILE, Members, member_key
 from mlpricing.data.accounting.repeats import repeated_keys
 from mlpricing.data.database import literal, store, view
-from mlpricing.data.reading.table import Column, Table, read_table
+from mlpricing.data.reading.table import Table, read_table
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column
 
 NO_BENEFIT = "unspecified"
 # Decimals add up the same in any order, and a refund cancels its claim exactly.

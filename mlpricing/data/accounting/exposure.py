@@ -10,7 +10,7 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, Snapshots
 from mlpricing.data.database import literal
 from mlpricing.data.periods import period_label, unit_length
-from mlpricing.data.reading.table import Column
+from mlpricing.scoring.headers import Column
 
 DAYS_A_YEAR = 365.25
 # Warehouses mark an unknown start, or cover still in force, with dates beyond these.

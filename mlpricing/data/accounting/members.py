@@ -17,8 +17,9 @@ from mlpricing.data.accounting.exposure import (
 )
 from mlpricing.data.database import view
 from mlpricing.data.periods import period_label, period_spans, store_calendar, unit_length
-from mlpricing.data.reading.table import Column, Table, read_table
+from mlpricing.data.reading.table import Table, read_table
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column
 
 # A row's id is its file's position times this, plus its row number.
 ROWS_A_FILE = 2**32

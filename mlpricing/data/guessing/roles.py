@@ -8,7 +8,7 @@ import pandas as pd
 from mlpricing.data.guessing import outcomes
 from mlpricing.data.guessing.outcomes import Outcome
 from mlpricing.data.guessing.sample import Profile
-from mlpricing.data.reading.request import bare_name
+from mlpricing.scoring.headers import bare_name
 
 _ID_WORDS = frozenset(
     ["id", "ids", "uuid", "guid", "key", "ssn", "identifier", "rowid", "index", "unnamed"]

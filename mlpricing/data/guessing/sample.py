@@ -18,9 +18,9 @@ from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import connect
 from mlpricing.data.reading.batches import read_batches
 from mlpricing.data.reading.opening import Readable
-from mlpricing.data.reading.request import Kind
-from mlpricing.data.reading.table import Column, read_table
+from mlpricing.data.reading.table import read_table
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column, Kind
 
 Values: TypeAlias = pd.Series
 

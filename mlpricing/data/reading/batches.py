@@ -13,8 +13,9 @@ from mlpricing.data.database import connect
 from mlpricing.data.reading.conversion import Conversion, conversions
 from mlpricing.data.reading.opening import Readable
 from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Column, Request, folded_name
+from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column, folded_name
 
 
 class Batch(NamedTuple):

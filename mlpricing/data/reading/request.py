@@ -1,26 +1,13 @@
 """What a caller asks of a file, and how its column names are matched to the file's headers."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 from mlpricing.config.reading import ReadOptions
 from mlpricing.errors import InputError, nearest
-
-Kind = Literal["text", "number", "date", "period"]
+from mlpricing.scoring.headers import Column, bare_name, folded_name
 
 _HEADERS_SHOWN = 30
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column to read: the user's name for it, and what it holds."""
-
-    name: str
-    kind: Kind
-    required: bool = True
 
 
 @dataclass(frozen=True)
@@ -81,16 +68,6 @@ def shorten(value: str, length: int = 60) -> str:
     """A user's value, fit to stand in a message."""
     printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in value[: length + 1])
     return printable if len(value) <= length else printable[:length] + "..."
-
-
-def folded_name(name: str) -> str:
-    """A column name without regard to case, Unicode form or stray spaces."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def bare_name(name: str) -> str:
-    """The same for `policy_years`, `Policy Years` and `policyYears`."""
-    return re.sub(r"[\s_.\-\x00\ufeff\u200b]+", "", folded_name(name)) or name
 
 
 def _matches(name: str, headers: Sequence[str]) -> list[int]:

@@ -11,9 +11,10 @@ from duckdb import DuckDBPyConnection
 from mlpricing.data.reading import numbers, text
 from mlpricing.data.reading.dates import day_part_sql
 from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Kind, Request, shorten
+from mlpricing.data.reading.request import Request, shorten
 from mlpricing.data.reading.typed import damaged
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Kind
 
 # More than every day of three centuries, in two spellings.
 MOST_DATES = 250_000

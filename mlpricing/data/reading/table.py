@@ -13,7 +13,8 @@ from mlpricing.data.database import connect
 from mlpricing.data.reading.conversion import Conversion, conversions
 from mlpricing.data.reading.opening import Readable, list_files, open_source
 from mlpricing.data.reading.raw import fresh_name
-from mlpricing.data.reading.request import Column, Request
+from mlpricing.data.reading.request import Request
+from mlpricing.scoring.headers import Column
 
 __all__ = ["Column", "Table", "column_names", "read_frame", "read_table"]
 

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from duckdb import DuckDBPyConnection
 
-from mlpricing.config.base import level_text
 from mlpricing.data.reading.raw import RawTable, fresh_name, path_literal
 from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
+from mlpricing.scoring.levels import level_text
 
 # A column's values, and the true numbers among them where the values had to become text.
 Cells = tuple[pa.Array, pa.Array | None]

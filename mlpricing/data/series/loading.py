@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from mlpricing.config.forecast import SeriesData
 from mlpricing.data.database import connect
-from mlpricing.data.reading.table import Column, read_table
+from mlpricing.data.reading.table import read_table
 from mlpricing.data.series.panel import TOTAL, Array, Panel
 from mlpricing.data.series.timeline import IrregularTimeError, Timeline, infer_timeline
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column
 
 SEPARATOR = " / "
 

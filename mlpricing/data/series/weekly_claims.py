@@ -9,12 +9,13 @@ import pandas as pd
 
 from mlpricing.config.shock import DatedClaims, Members, ShockData
 from mlpricing.data.database import connect, literal
-from mlpricing.data.reading.table import Column, read_table
+from mlpricing.data.reading.table import read_table
 from mlpricing.data.series.contracts import period_days
 from mlpricing.data.series.loading import build_panel
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
+from mlpricing.scoring.headers import Column
 
 MISSING_LEVEL = "(missing)"
 _MOST_EMPTY_WEEKS = 26

@@ -7,11 +7,12 @@ import pandas as pd
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CapQuantile
 from mlpricing.data.database import literal
-from mlpricing.data.factors import MISSING, band_labels
 from mlpricing.data.reading.dates import period_text
-from mlpricing.data.reading.table import Column, column_names, read_frame
+from mlpricing.data.reading.table import column_names, read_frame
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError, nearest
+from mlpricing.scoring.factors import MISSING, band_labels
+from mlpricing.scoring.headers import Column
 
 
 def canonical_period(text: str, key: str) -> str:

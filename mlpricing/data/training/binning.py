@@ -8,8 +8,8 @@ from decimal import Decimal
 import numpy as np
 
 from mlpricing import limits
-from mlpricing.data.factors import MISSING, OTHER, Levels, Numeric, band_labels
 from mlpricing.errors import InputError
+from mlpricing.scoring.factors import MISSING, OTHER, Levels, Numeric, band_labels
 
 MOST_BINS = 255
 MOST_BANDS = 10

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from mlpricing.data.factors import Factor
 from mlpricing.data.training.cells import cell_keys, identical_row_keys
 from mlpricing.data.training.folds import Folds
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.progress import say
+from mlpricing.scoring.factors import Factor
 
 _WORTH_SAYING = 10**9
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import MISSING, Factor, Numeric, encode
 from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
 from mlpricing.data.training.folds import NO_FOLDS, Folds
 from mlpricing.data.training.rows import Rows, bin_of, draw
+from mlpricing.scoring.factors import MISSING, Factor, Numeric, encode
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000

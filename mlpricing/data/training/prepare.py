@@ -8,17 +8,17 @@ from typing import Any
 import duckdb
 import pandas as pd
 
-from mlpricing.config.base import level_text
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal, store_on_disk
-from mlpricing.data.factors import MISSING, Factor, is_number
 from mlpricing.data.periods import in_time_order
 from mlpricing.data.training.adjustments import canonical_period, cap_sql, index_sql, shock_sql
 from mlpricing.data.training.binning import learn_levels
 from mlpricing.data.training.cells import learn_factor, level_exposure
 from mlpricing.data.training.rows import Rows, anonymous_key, draw
 from mlpricing.errors import InputError, nearest
+from mlpricing.scoring.factors import MISSING, Factor, is_number
+from mlpricing.scoring.levels import level_text
 
 _DEFAULT_TEST_FRACTION = 0.2
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import Factor
 from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError, RunError
 from mlpricing.models.base import Evaluation, PricingEstimator, Rates, balance, checked
@@ -30,6 +29,7 @@ from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
+from mlpricing.scoring.factors import Factor
 
 Choice = str | Sequence[str] | None
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import Factor
 from mlpricing.models.copula.dual import Array, Dual
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.pricing import JointModel
 from mlpricing.models.design import balance_rows
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.factors import Factor
 
 _SHAPES = {"log_dispersion": "dispersion", "log_size": "size", "log_freedom": "degrees_of_freedom"}
 

@@ -11,7 +11,7 @@ from mlpricing.data.series.panel import Array, Panel
 from mlpricing.data.series.timeline import Timeline
 from mlpricing.models.registry import estimator_name, saved_estimator
 from mlpricing.models.series.base import Forecaster, State
-from mlpricing.models.storage import loading, read_manifest, write_manifest
+from mlpricing.scoring.storage import loading, read_manifest, write_manifest
 
 TASK = "forecast"
 _TENSORS = "model.safetensors"

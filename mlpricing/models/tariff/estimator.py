@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import Factor
 from mlpricing.errors import InputError, nearest
 from mlpricing.models.base import Peer, PricingEstimator, Rates, standing_in
 from mlpricing.models.params import require_number
@@ -17,6 +16,7 @@ from mlpricing.models.sample import Sample
 from mlpricing.models.tariff.structure import Pieces, choose_structure
 from mlpricing.models.tariff.table import Term, term_name
 from mlpricing.models.trial import Trial
+from mlpricing.scoring.factors import Factor
 
 _MOST_SWEEPS = 60
 # Holds at 1 a multiplier that no member has, as a share of the total weight.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlpricing.data.factors import MISSING, Factor, Levels, Numeric
 from mlpricing.models.tariff.segments import best_groups
 from mlpricing.models.tariff.table import Grouping
+from mlpricing.scoring.factors import MISSING, Factor, Levels, Numeric
 
 # Interactions are sought among this many factors; a few pairs that look best are worked out.
 _FACTORS_PAIRED = 16

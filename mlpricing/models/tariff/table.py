@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mlpricing.data.factors import MISSING, Factor, Numeric, band_labels
+from mlpricing.scoring.factors import MISSING, Factor, Numeric, band_labels
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@ import pytest
 
 from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import connect
-from mlpricing.data.reading.table import Column, read_table
+from mlpricing.data.reading.table import read_table
+from mlpricing.scoring.headers import Column
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from mlpricing.data.reading.batches import read_batches
-from mlpricing.data.reading.table import Column
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column
 
 COLUMNS = {"age": Column("age", "number"), "plan": Column("plan", "text")}
 

@@ -7,9 +7,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from mlpricing.config.base import level_text
-from mlpricing.data.reading.table import Column, column_names, read_table
+from mlpricing.data.reading.table import column_names, read_table
 from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column
+from mlpricing.scoring.levels import level_text
 
 
 @pytest.fixture(params=["frame", "parquet"])

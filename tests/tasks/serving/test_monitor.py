@@ -13,8 +13,8 @@ from mlflow import MlflowClient
 import mlpricing
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import PricingWarning
-from mlpricing.models.priced import Loading
-from mlpricing.models.storage import write_json
+from mlpricing.scoring.model import Loading
+from mlpricing.scoring.storage import write_json
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the training range")
 

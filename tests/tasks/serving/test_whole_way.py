@@ -174,7 +174,7 @@ def test_a_damaged_model_reaches_production_by_no_road(runs, client, command, tm
 
 
 def test_a_release_that_prices_otherwise_fails_the_gate(runs, client, monkeypatch):
-    from mlpricing.models.glm import Glm
+    from mlpricing.models.glm.estimator import Glm
 
     estimate = Glm.estimate
     monkeypatch.setattr(Glm, "estimate", lambda *given: np.multiply(estimate(*given), 1.000001))

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from mlpricing.data.factors import Factor
 from mlpricing.models.base import Evaluation, PricingEstimator, Rates
 from mlpricing.models.design import Design, balance_rows
+from mlpricing.models.glm.regression import Regression
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import FREQUENCY, SEVERITY
-from mlpricing.models.regression import Regression
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
+from mlpricing.scoring.factors import Factor
 
 
 class Glm(PricingEstimator):

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.config.base import level_text
 from mlpricing.errors import InputError, nearest
+from mlpricing.scoring.levels import level_text
 
 MISSING = "(missing)"
 OTHER = "(other)"
@@ -227,7 +227,9 @@ def describe_surprises(
 
 
 def factor_as_json(factor: Factor) -> dict[str, Any]:
-    return {"kind": type(factor).__name__.lower(), **dataclasses.asdict(factor)}
+    return {"kind": "numeric" if isinstance(factor, Numeric) else "levels"} | dataclasses.asdict(
+        factor
+    )
 
 
 def factor_from_json(saved: Mapping[str, Any]) -> Factor:

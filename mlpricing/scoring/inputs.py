@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.accounting.age_sql import ages_on
-from mlpricing.data.factors import describe_surprises, numbers_of
-from mlpricing.data.reading.request import Column, Kind
 from mlpricing.errors import InputError
-from mlpricing.models.priced import PricingModel, Surprises
 from mlpricing.progress import warn
+from mlpricing.scoring.ages import ages_on
+from mlpricing.scoring.factors import describe_surprises, numbers_of
+from mlpricing.scoring.headers import Column, Kind
+from mlpricing.scoring.model import PricingModel, Surprises
 
 _ROWS_TO_POOL = 500
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data import factors as encoding
-from mlpricing.data.factors import Factor
 from mlpricing.errors import InputError
-from mlpricing.models import storage
 from mlpricing.models.base import PricingEstimator, Rates
 from mlpricing.progress import warn
+from mlpricing.scoring import factors as encoding
+from mlpricing.scoring import storage
+from mlpricing.scoring.factors import Factor
 
 # The benefit of an experiment that names none.
 ONLY_BENEFIT = "total"

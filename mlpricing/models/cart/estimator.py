@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.data.factors import Factor
 from mlpricing.models.base import (
     Evaluation,
     PricingEstimator,
@@ -17,12 +16,13 @@ from mlpricing.models.base import (
     stand_ins,
     standing_in,
 )
+from mlpricing.models.cart.rules import leaf_rules, outline
+from mlpricing.models.cart.tree import Tree, grow
 from mlpricing.models.params import require_number
 from mlpricing.models.parts import PARTS, Part, summed_path
-from mlpricing.models.rules import leaf_rules, outline
 from mlpricing.models.sample import Sample
-from mlpricing.models.tree import Tree, grow
 from mlpricing.models.trial import Trial
+from mlpricing.scoring.factors import Factor
 
 # From the root alone to the whole tree. Of equally good penalties, the first is chosen.
 PENALTIES = np.concatenate([[1e3], np.logspace(0, -7, 57)])

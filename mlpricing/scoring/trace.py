@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import exprel
 
-from mlpricing.models.priced import PricingModel
+from mlpricing.scoring.model import PricingModel
 
 
 def trace_columns(model: PricingModel) -> list[str]:

@@ -7,13 +7,13 @@ from typing import Any
 import lightgbm
 import numpy as np
 
-from mlpricing.data.factors import MISSING, Factor, Levels
 from mlpricing.models.base import PricingEstimator, Rates, stand_ins, standing_in
 from mlpricing.models.flat import Flat
-from mlpricing.models.glm import Glm
+from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PARTS, Part
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.factors import MISSING, Factor, Levels
 
 # Rounds between looks at the held-out loss, and looks without a gain before stopping.
 STRIDE = 4

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.database import literal
-from mlpricing.data.factors import encode
 from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows
-from mlpricing.models.priced import PricingModel
 from mlpricing.premium.margin import Deviations, Outturn
+from mlpricing.scoring.factors import encode
+from mlpricing.scoring.model import PricingModel
 
 # For codes and the fold of each, every model's premium per unit of exposure and of insured value.
 Pricer = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mlpricing.data.factors import Levels, Numeric
 from mlpricing.models.parts import Part
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.factors import Levels, Numeric
 
 _MOST_LEAVES = 512
 _LEAF = -1

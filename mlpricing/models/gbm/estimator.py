@@ -8,14 +8,14 @@ from typing import Any
 import lightgbm
 import numpy as np
 
-from mlpricing.data.factors import Factor, Levels
 from mlpricing.errors import InputError
 from mlpricing.models.base import Evaluation, PricingEstimator, Rates, standing_in
-from mlpricing.models.boosting import STRIDE, Boosted, Boosting, Recipe
+from mlpricing.models.gbm.boosting import STRIDE, Boosted, Boosting, Recipe
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PARTS, Part, summed_path
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
+from mlpricing.scoring.factors import Factor, Levels
 
 # Large steps find the right amount of boosting quickly. Steps this many times smaller then fit it.
 _SEARCH_RATE, _SEARCH_RATE_WITH_MANY_CELLS, _FINER = 0.1, 0.2, 3

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize, special
 
-from mlpricing.models.binned import BinnedMatrix
 from mlpricing.models.design import Design
+from mlpricing.models.glm.binned import BinnedMatrix
 from mlpricing.models.parts import Part
 from mlpricing.models.sample import Sample
 

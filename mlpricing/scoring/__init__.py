@@ -1,0 +1,1 @@
+"""Load a saved pricing model, and price rows."""

@@ -1,0 +1,27 @@
+"""The columns that are wanted, and how their names are matched to headers."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+Kind = Literal["text", "number", "date", "period"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column to read: the user's name for it, and what it holds."""
+
+    name: str
+    kind: Kind
+    required: bool = True
+
+
+def folded_name(name: str) -> str:
+    """A column name without regard to case, Unicode form or stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def bare_name(name: str) -> str:
+    """The same for `policy_years`, `Policy Years` and `policyYears`."""
+    return re.sub(r"[\s_.\-\x00\ufeff\u200b]+", "", folded_name(name)) or name
