@@ -18,10 +18,10 @@ from simulated_series import KINDS, simulate
 
 from mlpricing.config.loading import load_experiment
 from mlpricing.data.series.panel import Panel
-from mlpricing.evaluation.backtest import fit_windows
-from mlpricing.evaluation.executor import LocalExecutor
-from mlpricing.evaluation.forecast_scores import backtest_rows, errors, scores
-from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.execution.executor import LocalExecutor
+from mlpricing.evaluation.execution.journal import Journal
+from mlpricing.evaluation.forecast.backtest import fit_windows
+from mlpricing.evaluation.forecast.scores import backtest_rows, errors, scores
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.series.base import Forecaster
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from mlpricing.data.simulation import Simulation, simulate_chunks
-from mlpricing.evaluation.monitoring import OVERALL, Grouping, actual_against_expected
+from mlpricing.evaluation.production.monitoring import OVERALL, Grouping, actual_against_expected
 
 AGE_BANDS = [8, 16, 24, 32, 40, 48, 56, 64, 72]
 RISING = "town"

@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 from mlpricing.config.forecast import SeriesData
 from mlpricing.data.series.loading import load_panel
 from mlpricing.data.series.panel import Array, Panel
-from mlpricing.evaluation.effects import measure_effect
+from mlpricing.evaluation.shock.effects import measure_effect
 from mlpricing.models.series.bsts.estimator import Bsts
 
 NAMED = ("2018-03-18", "2018-09-02", "2019-03-17", "2019-09-01")

@@ -30,7 +30,7 @@ def monitor(
     from mlpricing.cli.terminal import table_text
     from mlpricing.config.reading import parse_format
     from mlpricing.errors import RunError
-    from mlpricing.evaluation.monitoring import MEASURES
+    from mlpricing.evaluation.production.monitoring import MEASURES
     from mlpricing.tasks import monitor as task
 
     result = task.monitor(

@@ -6,7 +6,7 @@ from mlpricing.cli.options import TrackingUri
 from mlpricing.cli.serving_options import DataSettings, Formats, Name
 
 if TYPE_CHECKING:
-    from mlpricing.evaluation.impact import Impact
+    from mlpricing.evaluation.production.impact import Impact
     from mlpricing.tasks.promote import Promotion
 
 _CELLS_SHOWN = 8

@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mlpricing.data.series.panel import TOTAL, Panel
 from mlpricing.data.series.summary import SeriesSummary
-from mlpricing.evaluation.forecast_scores import errors, ranked, scores
+from mlpricing.evaluation.forecast.scores import errors, ranked, scores
 from mlpricing.models.series.saved import SavedForecaster
 from mlpricing.report.charts import INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chart, Details, Notice, Page, Section, Table, Text

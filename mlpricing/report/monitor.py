@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.accounting.reconciliation import Summary
-from mlpricing.evaluation.monitoring import DRIFT_LIMIT, MEASURES, OVERALL
+from mlpricing.evaluation.production.monitoring import DRIFT_LIMIT, MEASURES, OVERALL
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.data_check import summary_section
 from mlpricing.report.page import Block, Chart, Details, Notice, Page, Section, Table, Text

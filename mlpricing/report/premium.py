@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.evaluation.results import ModelResult
+from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.distribution import TotalCost
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short

@@ -7,11 +7,11 @@ import pandas as pd
 
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.reconciliation import Summary
-from mlpricing.evaluation.comparison import HeldOut
-from mlpricing.evaluation.results import ModelResult, within_noise
+from mlpricing.evaluation.pricing.held_out import HeldOut
+from mlpricing.evaluation.pricing.results import ModelResult, within_noise
 from mlpricing.report.charts import INK, chart, new_figure, short
 from mlpricing.report.data_check import summary_section
-from mlpricing.report.estimators import models_section, tuning_section
+from mlpricing.report.model_details import models_section, tuning_section
 from mlpricing.report.page import Block, Details, Notice, Page, Section, Table, Text
 from mlpricing.report.validation import validation_section, why_section
 

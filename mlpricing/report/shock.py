@@ -7,8 +7,8 @@ import pandas as pd
 from mlpricing.config.shock import ShockExperiment
 from mlpricing.data.series.panel import TOTAL
 from mlpricing.data.series.shock_series import Usage
-from mlpricing.evaluation.shock_checks import placebo_rate
-from mlpricing.evaluation.shock_tables import ShockTables
+from mlpricing.evaluation.shock.checks import placebo_rate
+from mlpricing.evaluation.shock.tables import ShockTables
 from mlpricing.report.page import Block, Details, Notice, Page, Section, Table, Text
 from mlpricing.report.shock_charts import interval_chart, series_chart, total_chart
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.evaluation.comparison import HeldOut
-from mlpricing.evaluation.results import ModelResult
+from mlpricing.evaluation.pricing.held_out import HeldOut
+from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.metrics import lorenz, paired_gap
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.page import Block, Section, Text

@@ -12,8 +12,8 @@ from mlpricing.data.periods import period_spans
 from mlpricing.data.series.shock_series import Steps, Usage, step_date, steps_within
 from mlpricing.data.training.adjustments import canonical_period
 from mlpricing.errors import InputError
-from mlpricing.evaluation.effects import measure_effect
-from mlpricing.evaluation.shock_tables import Measurement
+from mlpricing.evaluation.shock.effects import measure_effect
+from mlpricing.evaluation.shock.tables import Measurement
 from mlpricing.progress import warn
 from mlpricing.report.shock_correction import Correction
 from mlpricing.tasks.output import write_csv

@@ -12,9 +12,9 @@ from mlpricing.data.series.loading import load_panel
 from mlpricing.data.series.panel import Panel
 from mlpricing.data.series.summary import SeriesSummary, fingerprint, summarise_series
 from mlpricing.errors import InputError
-from mlpricing.evaluation import forecast_scores
-from mlpricing.evaluation.backtest import Slot, backtest_origins, fit_windows
-from mlpricing.evaluation.forecast_tuning import chosen_params, open_space, tune_forecaster
+from mlpricing.evaluation.forecast import scores as forecast_scores
+from mlpricing.evaluation.forecast.backtest import Slot, backtest_origins, fit_windows
+from mlpricing.evaluation.forecast.tuning import chosen_params, open_space, tune_forecaster
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.saved import SavedForecaster

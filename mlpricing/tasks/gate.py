@@ -9,8 +9,8 @@ from scipy import stats
 from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.data.database import connect
 from mlpricing.errors import InputError
-from mlpricing.evaluation.deviations import Deviations, PairedLoss, gamma_interval
-from mlpricing.evaluation.impact import Impact
+from mlpricing.evaluation.production.actual_expected import Deviations, PairedLoss, gamma_interval
+from mlpricing.evaluation.production.impact import Impact
 from mlpricing.tasks.experience import Experience
 from mlpricing.tasks.fitted import Fitted, NewRows
 from mlpricing.tasks.unfitted import Finder

@@ -15,8 +15,8 @@ from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.database import connect
 from mlpricing.data.reading.opening import Readable
 from mlpricing.errors import InputError, RunError, redact
-from mlpricing.evaluation import monitoring
-from mlpricing.evaluation.monitoring import MEASURES, OVERALL, Grouping
+from mlpricing.evaluation.production import monitoring
+from mlpricing.evaluation.production.monitoring import MEASURES, OVERALL, Grouping
 from mlpricing.progress import say, warn
 from mlpricing.report.monitor import monitor_page
 from mlpricing.report.page import write_page

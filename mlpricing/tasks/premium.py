@@ -10,9 +10,9 @@ import numpy as np
 
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.training.prepare import Prepared
-from mlpricing.evaluation.fitting import Fit
-from mlpricing.evaluation.results import ModelResult, fitted_model
-from mlpricing.evaluation.sweep import Swept
+from mlpricing.evaluation.pricing.fitting import Fit
+from mlpricing.evaluation.pricing.results import ModelResult, fitted_model
+from mlpricing.evaluation.pricing.sweep import Swept
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.current import compare
 from mlpricing.premium.distribution import poisson_total

@@ -13,15 +13,15 @@ from mlpricing.data.database import connect
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.prepare import Prepared, corrected, prepare
 from mlpricing.errors import InputError
-from mlpricing.evaluation.comparison import HeldOut
-from mlpricing.evaluation.results import (
+from mlpricing.evaluation.pricing.held_out import HeldOut
+from mlpricing.evaluation.pricing.results import (
     ModelResult,
     estimator_tables,
     fitted_model,
     leaderboard_metrics,
 )
-from mlpricing.evaluation.sweep import Swept, refit, sweep
-from mlpricing.evaluation.tuning import Tuner
+from mlpricing.evaluation.pricing.sweep import Swept, refit, sweep
+from mlpricing.evaluation.pricing.tuning import Tuner
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.metrics import score
 from mlpricing.models.registry import build_estimator

@@ -13,7 +13,7 @@ from mlpricing.config.loading import Overrides
 from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.reading.opening import Readable
 from mlpricing.errors import InputError, RunError
-from mlpricing.evaluation.impact import Impact
+from mlpricing.evaluation.production.impact import Impact
 from mlpricing.models.saved import CHECK_TOLERANCE, check_gap, load_saved
 from mlpricing.progress import warn
 from mlpricing.scoring.model import PricingModel

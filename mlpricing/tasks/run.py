@@ -19,8 +19,8 @@ from mlpricing.config.loading import (
 )
 from mlpricing.data.database import memory_bytes
 from mlpricing.errors import InputError, RunError
-from mlpricing.evaluation.executor import Executor, LocalExecutor, cores
-from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.execution.executor import Executor, LocalExecutor, cores
+from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.progress import say
 from mlpricing.tasks.output import check_replaceable, make_parent, publish
 from mlpricing.tasks.tracked import TrackedTask
@@ -133,6 +133,6 @@ def _check_apart(folder: Path, settings: Any, uri: str) -> None:
 def _executor(workers: int | None, scheduler: str | None) -> Executor:
     if scheduler is None:
         return LocalExecutor(workers)
-    from mlpricing.evaluation.cluster import DaskExecutor
+    from mlpricing.evaluation.execution.cluster import DaskExecutor
 
     return DaskExecutor(scheduler)

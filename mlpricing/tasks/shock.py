@@ -11,8 +11,9 @@ from mlpricing.config.shock import ShockExperiment
 from mlpricing.data.series.panel import TOTAL
 from mlpricing.data.series.shock_series import Usage, load_usage
 from mlpricing.errors import InputError
-from mlpricing.evaluation import forecast_scores, shock_checks
-from mlpricing.evaluation.shock_tables import Measurement, ShockTables, shock_tables
+from mlpricing.evaluation.forecast import scores as forecast_scores
+from mlpricing.evaluation.shock import checks as shock_checks
+from mlpricing.evaluation.shock.tables import Measurement, ShockTables, shock_tables
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.counterfactual import Counterfactual

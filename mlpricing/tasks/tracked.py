@@ -72,7 +72,7 @@ class TrackedTask:
     def _begin(self) -> None:
         journal = self.workspace.journal
         if self.settings.tuning.storage:
-            from mlpricing.evaluation.search import open_storage
+            from mlpricing.evaluation.execution.search import open_storage
 
             open_storage(self.settings.tuning.storage)
         journal.keep("experiment", self._digest)

@@ -11,7 +11,7 @@ from mlpricing.data.training.folds import member_folds, rolling_folds
 from mlpricing.data.training.prepare import Prepared, learn_factors
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
-from mlpricing.evaluation.folding import Folding
+from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.models.sample import Sample
 from mlpricing.premium.matrix import Grid, grid_of
 from mlpricing.scoring.model import PricingModel

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mlpricing.errors import InputError
-from mlpricing.evaluation.executor import Executor, LocalExecutor
-from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.execution.executor import Executor, LocalExecutor
+from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.report.page import Page
 from mlpricing.tracking.records import ModelRecord
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mlpricing.errors import RunError
-from mlpricing.evaluation.executor import process_pool
+from mlpricing.evaluation.execution.executor import process_pool
 from mlpricing.tracking.store import prepare_store
 
 Answer = TypeVar("Answer")

@@ -1,7 +1,12 @@
 import numpy as np
 import pytest
 
-from mlpricing.evaluation.effects import Effect, back_to_normal, measure_effect, pointwise_effects
+from mlpricing.evaluation.shock.effects import (
+    Effect,
+    back_to_normal,
+    measure_effect,
+    pointwise_effects,
+)
 
 # Draw i is i + 1000 at each of three steps.
 PATHS = np.tile(np.arange(1000.0, 2001)[:, None], 3)

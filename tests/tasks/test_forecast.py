@@ -6,10 +6,10 @@ from sklearn.metrics import mean_absolute_percentage_error, root_mean_squared_er
 from mlpricing import limits
 from mlpricing.config.loading import load_experiment
 from mlpricing.errors import InputError, PricingWarning
-from mlpricing.evaluation import backtest as backtesting
-from mlpricing.evaluation.executor import LocalExecutor
-from mlpricing.evaluation.forecast_tuning import chosen_params
-from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.execution.executor import LocalExecutor
+from mlpricing.evaluation.execution.journal import Journal
+from mlpricing.evaluation.forecast import backtest as backtesting
+from mlpricing.evaluation.forecast.tuning import chosen_params
 from mlpricing.models.series.combination import Combination
 from mlpricing.models.series.saved import load_forecaster
 from mlpricing.models.trial import Trial
@@ -136,7 +136,7 @@ def test_a_resumed_run_gives_the_same_files(done, tmp_path, share):
 
 
 def test_series_shared_out_between_processes_give_the_same_forecast(done, tmp_path, monkeypatch):
-    monkeypatch.setattr("mlpricing.evaluation.executor._SECONDS_BEFORE_PROCESSES", 0)
+    monkeypatch.setattr("mlpricing.evaluation.execution.executor._SECONDS_BEFORE_PROCESSES", 0)
     monkeypatch.setattr(backtesting, "_SERIES_IN_A_PIECE", 2)
     executor = LocalExecutor(2)
     try:

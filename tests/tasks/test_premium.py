@@ -17,7 +17,7 @@ import mlpricing
 from mlpricing.config.loading import load_experiment
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import InputError, PricingWarning
-from mlpricing.evaluation.executor import LocalExecutor
+from mlpricing.evaluation.execution.executor import LocalExecutor
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.trace import trace_columns
 from mlpricing.tasks import pricing

@@ -11,7 +11,7 @@ from sklearn.metrics import mean_tweedie_deviance, root_mean_squared_error
 
 import mlpricing
 from mlpricing.errors import RunError
-from mlpricing.evaluation import executor
+from mlpricing.evaluation.execution import executor
 
 MODELS = ["glm", "cart", "gbm", "blend"]
 LABELS = ["flat", *MODELS]

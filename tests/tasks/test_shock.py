@@ -4,7 +4,7 @@ import pytest
 
 from mlpricing.config.loading import load_experiment
 from mlpricing.errors import InputError, PricingWarning
-from mlpricing.evaluation.effects import measure_effect
+from mlpricing.evaluation.shock.effects import measure_effect
 from mlpricing.models.series.bsts.estimator import Bsts
 from mlpricing.report.page import write_page
 from mlpricing.tasks import shock

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
-from mlpricing.evaluation.effects import measure_effect
+from mlpricing.evaluation.shock.effects import measure_effect
 from mlpricing.models.series.bsts.calibration import Placebos, assess, widening
 from mlpricing.models.series.bsts.estimator import Bsts
 from mlpricing.models.series.bsts.filtering import Grid, filter_columns

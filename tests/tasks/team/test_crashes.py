@@ -11,7 +11,7 @@ import pytest
 from mlflow import MlflowClient
 
 import mlpricing
-from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.tasks.output import staged_folder
 
 QUICK = {"models": []}

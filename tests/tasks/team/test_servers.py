@@ -38,7 +38,7 @@ def test_a_dask_cluster_gives_the_local_result_although_a_worker_is_killed(
 
 
 def test_a_scheduler_that_is_down_is_named(project, free_port, monkeypatch):
-    monkeypatch.setattr("mlpricing.evaluation.cluster._SECONDS_TO_CONNECT", 1)
+    monkeypatch.setattr("mlpricing.evaluation.execution.cluster._SECONDS_TO_CONNECT", 1)
     with pytest.raises(RunError, match="--scheduler: cannot reach"):
         mlpricing.run(project / "small.yaml", project / "out", scheduler=f"127.0.0.1:{free_port()}")
 

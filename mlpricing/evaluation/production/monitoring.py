@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mlpricing.evaluation.deviations import Deviations, stability_index
+from mlpricing.evaluation.production.actual_expected import Deviations, stability_index
 
 # The customary mark of a major shift in the population stability index.
 DRIFT_LIMIT = 0.25

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mlpricing.data.series.panel import Array
 from mlpricing.data.series.shock_series import Steps, Usage
-from mlpricing.evaluation.effects import (
+from mlpricing.evaluation.shock.effects import (
     back_to_normal,
     measure_effect,
     pointwise_effects,

@@ -7,7 +7,7 @@ from typing import Any
 
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.errors import InputError, RunError
-from mlpricing.evaluation.fitting import (
+from mlpricing.evaluation.pricing.fitting import (
     Fit,
     Fits,
     fit_everywhere,
@@ -16,8 +16,8 @@ from mlpricing.evaluation.fitting import (
     held_out,
     out_of_fold,
 )
-from mlpricing.evaluation.folding import Folding
-from mlpricing.evaluation.tuning import Tuner
+from mlpricing.evaluation.pricing.folding import Folding
+from mlpricing.evaluation.pricing.tuning import Tuner
 from mlpricing.models.base import Peer, PricingEstimator, Rates
 from mlpricing.models.metrics import mean_scores
 from mlpricing.models.sample import Sample

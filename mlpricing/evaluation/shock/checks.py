@@ -10,8 +10,8 @@ from mlpricing.config.shock import CONTRACTS
 from mlpricing.data.series.panel import TOTAL, Panel
 from mlpricing.data.series.shock_series import Usage
 from mlpricing.errors import InputError
-from mlpricing.evaluation.forecast_scores import backtest_rows
-from mlpricing.evaluation.shock_tables import ShockTables
+from mlpricing.evaluation.forecast.scores import backtest_rows
+from mlpricing.evaluation.shock.tables import ShockTables
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.counterfactual import Counterfactual
 

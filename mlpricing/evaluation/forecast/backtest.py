@@ -10,8 +10,8 @@ from sklearn.base import clone
 
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
-from mlpricing.evaluation.executor import Executor
-from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.execution.executor import Executor
+from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.models.series.base import Forecaster, Study
 from mlpricing.models.series.replay import Replay
 from mlpricing.models.series.saved import pack, unpack

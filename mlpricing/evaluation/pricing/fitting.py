@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.base import clone
 
 from mlpricing.errors import PricingWarning
-from mlpricing.evaluation.executor import Executor
-from mlpricing.evaluation.folding import Folding
+from mlpricing.evaluation.execution.executor import Executor
+from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.models.base import Peer, PricingEstimator, Rates
 from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample

@@ -13,10 +13,10 @@ from sklearn.base import clone
 
 from mlpricing.config.experiment import Tuning
 from mlpricing.errors import PricingWarning, RunError
-from mlpricing.evaluation.executor import Executor
-from mlpricing.evaluation.folding import Folding
-from mlpricing.evaluation.journal import Journal
-from mlpricing.evaluation.search import Prune, search
+from mlpricing.evaluation.execution.executor import Executor
+from mlpricing.evaluation.execution.journal import Journal
+from mlpricing.evaluation.execution.search import Prune, search
+from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.models.base import PricingEstimator, checked
 from mlpricing.models.metrics import cell_mse, mean_scores, score
 from mlpricing.models.trial import Trial

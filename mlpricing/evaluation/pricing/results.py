@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.evaluation.sweep import Swept
+from mlpricing.evaluation.pricing.sweep import Swept
 from mlpricing.models.metrics import paired_gap
 from mlpricing.scoring.model import PricingModel
 

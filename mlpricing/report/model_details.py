@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.config.document import dotted
-from mlpricing.evaluation.fitting import Fit
-from mlpricing.evaluation.results import ModelResult
+from mlpricing.evaluation.pricing.fitting import Fit
+from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.base import PricingEstimator
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.page import Block, Chart, Details, Preformatted, Section, Table, number_text

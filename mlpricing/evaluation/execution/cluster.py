@@ -9,7 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from mlpricing.errors import InputError, RunError, redact
-from mlpricing.evaluation.executor import Result, call_noting_warnings, repeat_warnings
+from mlpricing.evaluation.execution.executor import Result, call_noting_warnings, repeat_warnings
 
 _SECONDS_TO_CONNECT = 10
 _SECONDS_FOR_A_WORKER = 60

@@ -10,9 +10,9 @@ from sklearn.base import clone
 
 from mlpricing.config.experiment import Tuning
 from mlpricing.data.series.panel import Panel, without_dropouts
-from mlpricing.evaluation.executor import Executor
-from mlpricing.evaluation.journal import Journal
-from mlpricing.evaluation.search import search
+from mlpricing.evaluation.execution.executor import Executor
+from mlpricing.evaluation.execution.journal import Journal
+from mlpricing.evaluation.execution.search import search
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.replay import REFITS
 from mlpricing.models.trial import Trial

@@ -11,7 +11,7 @@ from optuna.trial import TrialState
 
 from mlpricing.config.experiment import Tuning
 from mlpricing.errors import RunError, redact
-from mlpricing.evaluation.journal import Journal
+from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.models.trial import Trial
 
 BATCH = 4

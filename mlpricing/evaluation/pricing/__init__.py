@@ -1,0 +1,1 @@
+"""Tune, fit and rank pricing models."""

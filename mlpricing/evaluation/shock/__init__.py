@@ -1,0 +1,1 @@
+"""A shock's effects, and whether to trust them."""
