@@ -17,7 +17,7 @@ def history(
     import textwrap
 
     from mlpricing.cli.terminal import table_text
-    from mlpricing.tasks import promote as task
+    from mlpricing.tasks.production import promote as task
 
     moves = task.history(name, tracking_uri=tracking_uri)
     if moves.empty:

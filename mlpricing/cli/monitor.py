@@ -31,7 +31,7 @@ def monitor(
     from mlpricing.config.reading import parse_format
     from mlpricing.errors import RunError
     from mlpricing.evaluation.production.monitoring import MEASURES
-    from mlpricing.tasks import monitor as task
+    from mlpricing.tasks.production import monitor as task
 
     result = task.monitor(
         model,

@@ -7,7 +7,7 @@ from mlpricing.cli.serving_options import DataSettings, Formats, Name
 
 if TYPE_CHECKING:
     from mlpricing.evaluation.production.impact import Impact
-    from mlpricing.tasks.promote import Promotion
+    from mlpricing.tasks.production.promote import Promotion
 
 _CELLS_SHOWN = 8
 
@@ -35,7 +35,7 @@ def promote(
 ) -> None:
     """Check a model, and make it the one at models:/NAME@production."""
     from mlpricing.config.reading import parse_format
-    from mlpricing.tasks import promote as task
+    from mlpricing.tasks.production import promote as task
 
     result = task.promote(
         name,
@@ -59,7 +59,7 @@ def promote(
 
 
 def _show(result: "Promotion") -> None:
-    from mlpricing.tasks.promote import outcome
+    from mlpricing.tasks.production.promote import outcome
 
     print(f"Candidate:  {result.model}, run {result.run_id}")
     print(f"Production: {f'version {result.previous}' if result.previous else 'none yet'}\n")

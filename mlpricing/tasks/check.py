@@ -18,7 +18,7 @@ from mlpricing.progress import say, warn
 from mlpricing.report.data_check import check_page, series_page
 from mlpricing.report.page import Page, write_page
 from mlpricing.scoring.storage import write_json
-from mlpricing.tasks.output import staged_folder
+from mlpricing.tasks.running.output import staged_folder
 
 _PAGE = "data_check.html"
 
@@ -68,7 +68,7 @@ def _check_members(experiment: PricingExperiment, memory: int | None) -> Checked
             prepared = prepare(connection, experiment, portfolio)
             adjustments = prepared.adjustments
             if experiment.premium:
-                from mlpricing.tasks.premium_basis import read_basis
+                from mlpricing.tasks.experiments.pricing.premium_terms import read_basis
 
                 read_basis(experiment, prepared)
         except InputError:

@@ -16,7 +16,7 @@ from mlpricing.data.guessing.sample import profile_columns
 from mlpricing.data.reading.table import read_table
 from mlpricing.errors import InputError
 from mlpricing.scoring.headers import Column, Kind
-from mlpricing.tasks.output import make_parent
+from mlpricing.tasks.running.output import make_parent
 
 _PLACEHOLDER = "FILL_IN"
 _COMMENT_COLUMN = 42

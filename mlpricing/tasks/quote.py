@@ -23,7 +23,7 @@ from mlpricing.scoring.factors import column_of
 from mlpricing.scoring.headers import Column, bare_name, folded_name
 from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
 from mlpricing.scoring.model import PricingModel
-from mlpricing.tasks.table_files import table_writer
+from mlpricing.tasks.running.table_files import table_writer
 from mlpricing.tracking.fetching import model_folder
 
 if TYPE_CHECKING:

@@ -22,9 +22,9 @@ from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.execution.executor import Executor, LocalExecutor, cores
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.progress import say
-from mlpricing.tasks.output import check_replaceable, make_parent, publish
-from mlpricing.tasks.tracked import TrackedTask
-from mlpricing.tasks.workspace import Workspace
+from mlpricing.tasks.running.output import check_replaceable, make_parent, publish
+from mlpricing.tasks.running.recording import TrackedTask
+from mlpricing.tasks.running.workspace import Workspace
 from mlpricing.tracking.store import resolve_uri, sqlite_file
 from mlpricing.tracking.writer import Writer
 

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from mlpricing.data import simulation as model
 from mlpricing.data.simulation import Simulation
 from mlpricing.progress import track
-from mlpricing.tasks.output import staged_folder, write_csv
+from mlpricing.tasks.running.output import staged_folder, write_csv
 
 _LABEL = "Simulated by mlpricing. It describes no real person."
 # Ids and amounts seldom repeat, and trying a dictionary on them doubles the time to write.

@@ -8,7 +8,7 @@ from mlpricing.config.loading import load_experiment
 from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
 from mlpricing.data.training.prepare import prepare
-from mlpricing.tasks.premium_basis import read_basis
+from mlpricing.tasks.experiments.pricing.premium_terms import read_basis
 
 
 def test_the_committed_data_is_what_its_script_writes(root, tmp_path):

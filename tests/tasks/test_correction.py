@@ -8,9 +8,10 @@ from mlpricing.config.loading import load_experiment
 from mlpricing.config.shock import ShockCorrection
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import InputError, PricingWarning
-from mlpricing.tasks import pricing, shock
-from mlpricing.tasks.correction import shock_effects
-from mlpricing.tasks.workspace import Linked, Workspace
+from mlpricing.tasks.experiments import shock
+from mlpricing.tasks.experiments.pricing import steps as pricing
+from mlpricing.tasks.experiments.pricing.shock_effects import shock_effects
+from mlpricing.tasks.running.workspace import Linked, Workspace
 
 GLM = {"estimator": "glm", "params": {"alpha": 0}, "tune": False}
 

@@ -14,8 +14,8 @@ from mlpricing.models.series.combination import Combination
 from mlpricing.models.series.saved import load_forecaster
 from mlpricing.models.trial import Trial
 from mlpricing.report.page import write_page
-from mlpricing.tasks import forecast
-from mlpricing.tasks.workspace import Workspace
+from mlpricing.tasks.experiments import forecast
+from mlpricing.tasks.running.workspace import Workspace
 
 MODELS = ["mlp", "naive", "drift", "seasonal_naive", "ets", "arima", "combination"]
 BOUNDS = ["forecast", "lower", "upper"]

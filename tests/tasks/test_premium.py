@@ -20,8 +20,8 @@ from mlpricing.errors import InputError, PricingWarning
 from mlpricing.evaluation.execution.executor import LocalExecutor
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.trace import trace_columns
-from mlpricing.tasks import pricing
-from mlpricing.tasks.workspace import Workspace
+from mlpricing.tasks.experiments.pricing import steps as pricing
+from mlpricing.tasks.running.workspace import Workspace
 
 LEVELS = {"city": "=1+1", "town": "t*", "rural": "T*", "remote": 'far "off"'}
 PREMIUMS = ["pure_premium", "projected_premium", "risk_premium", "commercial_premium"]
@@ -351,7 +351,7 @@ def test_the_report_shows_the_trace_the_risk_and_the_comparison(everything):
     ],
 )
 def test_a_faulty_tariff_is_refused_before_any_fit(files, tmp_path, monkeypatch, table, message):
-    monkeypatch.setattr("mlpricing.tasks.pricing.sweep", None)
+    monkeypatch.setattr("mlpricing.tasks.experiments.pricing.steps.sweep", None)
     (tmp_path / "tariff.csv").write_text(table)
     settings = experiment(files[0], {"current": {"path": str(tmp_path / "tariff.csv")}})
     with pytest.raises(InputError, match=message):
@@ -375,7 +375,7 @@ def test_a_faulty_tariff_is_refused_before_any_fit(files, tmp_path, monkeypatch,
 def test_what_the_data_cannot_give_is_refused_before_any_fit(
     files, tmp_path, monkeypatch, premium, message
 ):
-    monkeypatch.setattr("mlpricing.tasks.pricing.sweep", None)
+    monkeypatch.setattr("mlpricing.tasks.experiments.pricing.steps.sweep", None)
     monkeypatch.chdir(files[0])
     with pytest.raises(InputError, match=message):
         mlpricing.run(experiment(files[0], premium), tmp_path / "out")

@@ -7,8 +7,8 @@ from mlpricing.errors import InputError, PricingWarning
 from mlpricing.evaluation.shock.effects import measure_effect
 from mlpricing.models.series.bsts.estimator import Bsts
 from mlpricing.report.page import write_page
-from mlpricing.tasks import shock
-from mlpricing.tasks.workspace import Workspace
+from mlpricing.tasks.experiments import shock
+from mlpricing.tasks.running.workspace import Workspace
 
 WEEKS = pd.date_range("2017-01-01", "2020-12-27", freq="7D")
 

@@ -23,9 +23,9 @@ from mlpricing.data.training.prepare import corrected, prepare
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
-from mlpricing.tasks.basis import Basis, basis_of
-from mlpricing.tasks.fitted import Fitted
-from mlpricing.tasks.training import training_on
+from mlpricing.tasks.experiments.pricing.training import basis_of, training_on
+from mlpricing.tasks.production.stored_model import Fitted
+from mlpricing.tasks.running.training_record import Basis
 
 DATA = {
     "member": "member",

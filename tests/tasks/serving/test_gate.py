@@ -9,11 +9,11 @@ from sklearn.metrics import mean_tweedie_deviance
 
 from mlpricing.data.database import connect
 from mlpricing.errors import PricingWarning
-from mlpricing.tasks import experience
-from mlpricing.tasks.experience import Experience
-from mlpricing.tasks.fitted import NewRows
-from mlpricing.tasks.gate import judge
-from mlpricing.tasks.unfitted import Finder
+from mlpricing.tasks.production import observed_rows as experience
+from mlpricing.tasks.production.gate import judge
+from mlpricing.tasks.production.observed_rows import Experience
+from mlpricing.tasks.production.stored_model import NewRows
+from mlpricing.tasks.production.untrained_rows import Finder
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the training range")
 

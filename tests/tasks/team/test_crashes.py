@@ -12,7 +12,7 @@ from mlflow import MlflowClient
 
 import mlpricing
 from mlpricing.evaluation.execution.journal import Journal
-from mlpricing.tasks.output import staged_folder
+from mlpricing.tasks.running.output import staged_folder
 
 QUICK = {"models": []}
 

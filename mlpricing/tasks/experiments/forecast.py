@@ -22,8 +22,8 @@ from mlpricing.models.trial import Trial
 from mlpricing.progress import say, track, warn
 from mlpricing.report.forecast import forecast_page
 from mlpricing.scoring.storage import write_json
-from mlpricing.tasks.output import write_csv
-from mlpricing.tasks.workspace import Findings, ModelRecord, Workspace
+from mlpricing.tasks.running.output import write_csv
+from mlpricing.tasks.running.workspace import Findings, ModelRecord, Workspace
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from mlpricing.premium.current import InForce, read_tariff
 from mlpricing.premium.projection import continued, growth, steps_in, years_in
 from mlpricing.premium.target import Enrolment
 from mlpricing.progress import warn
-from mlpricing.tasks.workspace import Workspace
+from mlpricing.tasks.running.workspace import Workspace
 
 # Beyond this ratio, the enrolment series and the members' exposure hardly count the same thing.
 _SAME_POPULATION = 1.25

@@ -17,9 +17,9 @@ from mlpricing.evaluation.production.impact import Impact
 from mlpricing.models.saved import CHECK_TOLERANCE, check_gap, load_saved
 from mlpricing.progress import warn
 from mlpricing.scoring.model import PricingModel
-from mlpricing.tasks.fitted import Fitted, NewRows
-from mlpricing.tasks.forecast_gate import backtest_of, compare_backtests
-from mlpricing.tasks.gate import Check, Verdict, judge
+from mlpricing.tasks.production.forecast_gate import backtest_of, compare_backtests
+from mlpricing.tasks.production.gate import Check, Verdict, judge
+from mlpricing.tasks.production.stored_model import Fitted, NewRows
 from mlpricing.tracking.fetching import model_folder, sweep_file
 from mlpricing.tracking.lookup import ModelRun, choose, model_runs
 from mlpricing.tracking.production import ALIAS, Move, Registry

@@ -15,7 +15,7 @@ from mlpricing.config.data_parts import FactorSpec
 from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio, refuse_excess
 from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows
-from mlpricing.tasks.fitted import Expected, Fitted, NewRows
+from mlpricing.tasks.production.stored_model import Expected, Fitted, NewRows
 
 BATCH_ROWS = 250_000
 

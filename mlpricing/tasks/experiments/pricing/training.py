@@ -2,6 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.database import machine_bytes
@@ -15,6 +19,7 @@ from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.models.sample import Sample
 from mlpricing.premium.matrix import Grid, grid_of
 from mlpricing.scoring.model import PricingModel
+from mlpricing.tasks.running.training_record import Basis, row_fingerprint, split_fingerprint
 
 
 @dataclass(frozen=True)
@@ -83,3 +88,46 @@ def fingerprints(prepared: Prepared, training: Training) -> dict[str, str]:
         ),
         "test_fingerprint": prepared.test.fingerprint(scored),
     }
+
+
+def basis_of(
+    prepared: Prepared, training: Training, effects: pd.DataFrame | None
+) -> dict[str, Any]:
+    """The content of `basis.json`. `effects` are the shock's, if there is one."""
+    sample, rows = training.sample, training.rows
+    mix = {
+        factor.name: np.bincount(factor.positions(codes), sample["exposure"], len(factor.labels))
+        for factor, codes in zip(sample.factors, sample.codes.T, strict=True)
+    }
+    periods, (on_test_rows,) = rows.distinct("period"), rows.one("bool_or(is_test)")
+    shock = [] if effects is None else effects[["period", "level", "effect"]].to_dict("records")
+    basis = Basis(
+        split_fingerprint(prepared.rows),
+        row_fingerprint(prepared.rows),
+        row_fingerprint(rows),
+        on_test_rows,
+        [period for period in prepared.portfolio.periods if period in periods],
+        prepared.base_period,
+        float(sample["exposure"].sum()),
+        {name: exposure.tolist() for name, exposure in mix.items()},
+        [{str(key): None if pd.isna(v) else v for key, v in row.items()} for row in shock],
+        _totals(prepared.test),
+    )
+    return vars(basis)
+
+
+def _totals(rows: Rows) -> dict[str, float]:
+    members = f"SELECT sum(exposure) AS e, sum({rows.total('cost')}) AS c FROM {rows.source}"
+    sums = "sum(e), sum(c), sum(c * c), sum(c * e), sum(e * e)"
+    query = f"SELECT {sums} FROM ({members} GROUP BY key)"
+    exposure, cost, squares, products, weights = rows.connection.execute(query).fetchall()[0]
+    if not exposure:
+        return {}
+    mean = cost / exposure
+    totals = {
+        "exposure": exposure,
+        "cost": cost,
+        "variance": max(squares - 2 * mean * products + mean**2 * weights, 0.0),
+    }
+    # The last digits of a parallel sum differ from run to run.
+    return {name: float(f"{value:.8g}") for name, value in totals.items()}

@@ -22,10 +22,10 @@ from mlpricing.report.monitor import monitor_page
 from mlpricing.report.page import write_page
 from mlpricing.scoring.factors import MISSING, Factor
 from mlpricing.scoring.storage import write_json
-from mlpricing.tasks.basis import row_fingerprint
-from mlpricing.tasks.experience import Experience
-from mlpricing.tasks.fitted import Fitted, NewRows
-from mlpricing.tasks.output import check_replaceable, staged_folder, write_csv
+from mlpricing.tasks.production.observed_rows import Experience
+from mlpricing.tasks.production.stored_model import Fitted, NewRows
+from mlpricing.tasks.running.output import check_replaceable, staged_folder, write_csv
+from mlpricing.tasks.running.training_record import row_fingerprint
 from mlpricing.tracking.fetching import model_folder
 from mlpricing.tracking.monitoring import log_monitoring
 from mlpricing.tracking.store import TrackingError, resolve_uri

@@ -32,12 +32,17 @@ from mlpricing.report.pricing import pricing_page
 from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.storage import write_json
-from mlpricing.tasks.basis import BASIS, basis_of
-from mlpricing.tasks.output import write_csv
-from mlpricing.tasks.premium import load_models, publish_prices
-from mlpricing.tasks.premium_basis import read_basis, with_forecasts
-from mlpricing.tasks.training import Training, fingerprints, training_on
-from mlpricing.tasks.workspace import Findings, ModelRecord, Workspace
+from mlpricing.tasks.experiments.pricing.loadings import load_models, publish_prices
+from mlpricing.tasks.experiments.pricing.premium_terms import read_basis, with_forecasts
+from mlpricing.tasks.experiments.pricing.training import (
+    Training,
+    basis_of,
+    fingerprints,
+    training_on,
+)
+from mlpricing.tasks.running.output import write_csv
+from mlpricing.tasks.running.training_record import BASIS
+from mlpricing.tasks.running.workspace import Findings, ModelRecord, Workspace
 
 _HEADLINE = (
     "cv_premium_deviance",
@@ -64,7 +69,7 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
         prepared = uncorrected = prepare(connection, experiment, portfolio)
         terms = read_basis(experiment, prepared)
         if experiment.shock:
-            from mlpricing.tasks.correction import shock_effects
+            from mlpricing.tasks.experiments.pricing.shock_effects import shock_effects
 
             correction = shock_effects(experiment.shock, portfolio.periods, workspace)
             prepared = corrected(prepared, correction.effects, experiment)

@@ -11,9 +11,9 @@ from mlpricing.data.database import connect
 from mlpricing.errors import InputError
 from mlpricing.evaluation.production.actual_expected import Deviations, PairedLoss, gamma_interval
 from mlpricing.evaluation.production.impact import Impact
-from mlpricing.tasks.experience import Experience
-from mlpricing.tasks.fitted import Fitted, NewRows
-from mlpricing.tasks.unfitted import Finder
+from mlpricing.tasks.production.observed_rows import Experience
+from mlpricing.tasks.production.stored_model import Fitted, NewRows
+from mlpricing.tasks.production.untrained_rows import Finder
 
 # How often a sound model is refused by chance, for its balance and for its accuracy.
 BALANCE_MISS, ACCURACY_MISS = 0.01, 0.025

@@ -22,7 +22,7 @@ from mlpricing.scoring import storage
 from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.inputs import by_cell
 from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel, Surprises
-from mlpricing.tasks.basis import Basis
+from mlpricing.tasks.running.training_record import Basis
 from mlpricing.tracking.flavor import EXPERIMENT
 
 

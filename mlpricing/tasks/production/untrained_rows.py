@@ -17,9 +17,9 @@ from mlpricing.data.training.prepare import prepare
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
-from mlpricing.tasks.basis import row_fingerprint, split_fingerprint
-from mlpricing.tasks.experience import Experience
-from mlpricing.tasks.fitted import Fitted, NewRows
+from mlpricing.tasks.production.observed_rows import Experience
+from mlpricing.tasks.production.stored_model import Fitted, NewRows
+from mlpricing.tasks.running.training_record import row_fingerprint, split_fingerprint
 
 # A file repeats fitted rows when more than this share of its rows with cost are among them.
 # Without ids, two members with a fixed fee are often alike by chance.

@@ -14,7 +14,7 @@ import pyarrow.parquet
 
 from mlpricing.data.database import connect, literal
 from mlpricing.errors import InputError
-from mlpricing.tasks.output import staged_file
+from mlpricing.tasks.running.output import staged_file
 
 Batches = Iterator[pa.Table]
 

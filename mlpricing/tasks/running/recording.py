@@ -19,12 +19,14 @@ from mlpricing.errors import InputError, was_interrupted
 from mlpricing.progress import say
 from mlpricing.report.page import charts_of, write_page
 from mlpricing.scoring.storage import MANIFEST
-from mlpricing.tasks.output import write_csv
-from mlpricing.tasks.workspace import Findings, Linked, ModelRecord, Workspace
+from mlpricing.tasks.running.output import write_csv
+from mlpricing.tasks.running.workspace import Findings, Linked, ModelRecord, Workspace
 from mlpricing.tracking import flavor
 from mlpricing.tracking.runs import SweepRun
 from mlpricing.tracking.store import TrackingError
 from mlpricing.tracking.writer import Writer
+
+_MODULES = {"pricing": "pricing.steps", "forecast": "forecast", "shock": "shock"}
 
 
 class TrackedTask:
@@ -56,7 +58,7 @@ class TrackedTask:
         )
 
     def run(self) -> Findings:
-        task = import_module(f"mlpricing.tasks.{self.settings.task}")
+        task = import_module(f"mlpricing.tasks.experiments.{_MODULES[self.settings.task]}")
         try:
             findings: Findings = task.run(self.settings, self.workspace)
             run_ids = self._announce(findings.models, findings.tags)

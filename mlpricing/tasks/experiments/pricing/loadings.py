@@ -26,8 +26,8 @@ from mlpricing.report.premium import premium_sections
 from mlpricing.report.workbook import write_workbook
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
-from mlpricing.tasks.premium_basis import Basis
-from mlpricing.tasks.training import Training
+from mlpricing.tasks.experiments.pricing.premium_terms import Basis
+from mlpricing.tasks.experiments.pricing.training import Training
 
 # A tariff further than this from the expected cost is probably in another unit.
 _PLAUSIBLE_LOSS_RATIO = 4.0

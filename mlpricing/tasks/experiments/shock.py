@@ -19,8 +19,8 @@ from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.counterfactual import Counterfactual
 from mlpricing.progress import say, track, warn
 from mlpricing.report.shock import effect_sentence, recovery_sentence, shock_page
-from mlpricing.tasks.output import write_csv
-from mlpricing.tasks.workspace import Findings, ModelRecord, Workspace
+from mlpricing.tasks.running.output import write_csv
+from mlpricing.tasks.running.workspace import Findings, ModelRecord, Workspace
 
 
 def run(experiment: ShockExperiment, workspace: Workspace) -> Findings:

@@ -16,8 +16,8 @@ from mlpricing.evaluation.shock.effects import measure_effect
 from mlpricing.evaluation.shock.tables import Measurement
 from mlpricing.progress import warn
 from mlpricing.report.shock_correction import Correction
-from mlpricing.tasks.output import write_csv
-from mlpricing.tasks.workspace import Workspace
+from mlpricing.tasks.running.output import write_csv
+from mlpricing.tasks.running.workspace import Workspace
 
 # The largest share of a period that may lie beyond the end of the series.
 _MOST_UNSEEN = 0.5

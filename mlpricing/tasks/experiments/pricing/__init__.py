@@ -1,0 +1,1 @@
+"""A pricing experiment, step by step."""

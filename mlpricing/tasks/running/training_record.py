@@ -1,0 +1,51 @@
+"""What a model was fitted on, in totals, saved beside it for `promote` and `monitor`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mlpricing.data.training.rows import Rows
+from mlpricing.errors import InputError
+from mlpricing.scoring import storage
+
+BASIS = "basis.json"
+
+
+@dataclass(frozen=True)
+class Basis:
+    """It holds no member's row."""
+
+    # Of all the rows with their split, of all the rows, and of the fitted rows alone.
+    fingerprint: str
+    all_fingerprint: str
+    fitted_fingerprint: str
+    fitted_on_test_rows: bool
+    periods: list[str]
+    base_period: str | None
+    exposure: float
+    # For each factor, the exposure of each of its labels.
+    mix: Mapping[str, list[float]]
+    # The shock's `period`, `level` and `effect`.
+    effects: list[dict[str, Any]]
+    # The test rows' `exposure`, `cost`, and the `variance` of that cost.
+    test: Mapping[str, float]
+
+    @classmethod
+    def load(cls, folder: Path) -> "Basis":
+        if not (folder / BASIS).is_file():
+            raise InputError(f"{folder}: {BASIS} is missing. Use the whole folder of the model.")
+        with storage.loading(folder):
+            saved = storage.read_json(folder / BASIS)
+            return cls(**{name: saved[name] for name in cls.__dataclass_fields__})
+
+
+def row_fingerprint(rows: Rows, *more: str) -> str:
+    """A digest that neither a shock nor a price index changes."""
+    factors = [rows.columns[name] for name in sorted(rows.columns)]
+    outcomes = [rows.total("claims"), f"{rows.total('cost')} > 0"]
+    return rows.fingerprint(["member", "period", "raw_exposure", *factors, *outcomes, *more])
+
+
+def split_fingerprint(rows: Rows) -> str:
+    return row_fingerprint(rows, "is_test", rows.total("cost"))
