@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlpricing.premium.distribution import poisson_total
-from mlpricing.premium.margin import Deviations, Outturn
+from mlpricing.premium.margin import Outturn, ResidualSums
 
 SIZE, CONFIDENCE = 0.23, 0.95
 # Four equal cells, each priced at its own mean.
@@ -38,7 +38,7 @@ SCENARIOS = (
 )
 
 
-def deviations_of(member: np.ndarray, deviation: np.ndarray) -> Deviations:
+def deviations_of(member: np.ndarray, deviation: np.ndarray) -> ResidualSums:
     """What a run sums in DuckDB, from arrays with a row for each year."""
     level = np.bincount(member.ravel(), deviation.ravel())
     own = np.bincount(member.ravel(), deviation.ravel() ** 2)
@@ -48,7 +48,7 @@ def deviations_of(member: np.ndarray, deviation: np.ndarray) -> Deviations:
         ends = (deviation[0] * deviation[-1])[member[0] == member[-1]].sum()
         last, renewal = squares[-1], ends * np.sqrt(squares / squares[0]).sum()
     cubes = (deviation * deviation * deviation).sum()
-    return Deviations(
+    return ResidualSums(
         squares.sum(), cubes, level @ level, level**2 @ level, level @ own, last, renewal
     )
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from mlpricing.data.simulation import Simulation, simulate_chunks
-from mlpricing.evaluation.production.monitoring import OVERALL, Grouping, actual_against_expected
+from mlpricing.evaluation.production.monitoring import OVERALL, LevelSums, actual_against_expected
 
 AGE_BANDS = [8, 16, 24, 32, 40, 48, 56, 64, 72]
 RISING = "town"
@@ -54,10 +54,10 @@ def alarms(members: int, seed: int, rises: tuple[float, ...]) -> list[tuple[bool
         # The same claims on less exposure are a higher frequency.
         exposure = now["exposure"] / np.where(levels["region"] == rising, 1 + rise, 1)
         amounts = {measure: (now[measure], rate * exposure) for measure, rate in rates.items()}
-        groupings = [Grouping(OVERALL, [OVERALL])]
+        groupings = [LevelSums(OVERALL, [OVERALL])]
         for name, own in trained.items():
             mix = np.bincount(own, before["exposure"])
-            groupings.append(Grouping(name, [str(level) for level in range(len(mix))], mix))
+            groupings.append(LevelSums(name, [str(level) for level in range(len(mix))], mix))
         for grouping, level in zip(
             groupings, [np.zeros(members, int), *levels.values()], strict=True
         ):

@@ -96,7 +96,7 @@ class DatedClaims(Section):
     format: ReadOptions | None = Field(None, description="How to read an ambiguous file.")
 
 
-class Members(Section):
+class SeriesMembers(Section):
     """The table that holds the `series` columns which the claims file lacks."""
 
     path: Source = Field(description="A file, a glob or a list of them.")
@@ -122,7 +122,7 @@ class ShockData(Section):
     claims_file: DatedClaims | None = Field(
         None, description="Dated claims to count by week, in place of the long table."
     )
-    members: Members | None = Field(None, description="Gives each claim its member's levels.")
+    members: SeriesMembers | None = Field(None, description="Gives each claim its member's levels.")
     contracts: str | ContractsTable | None = Field(
         None, description="Contracts in force: a column of the long table, or a table of its own."
     )

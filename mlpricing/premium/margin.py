@@ -11,7 +11,7 @@ _MOST_CORRELATION = 0.8
 
 
 @dataclass(frozen=True)
-class Deviations:
+class ResidualSums:
     """Sums over the history. d is a member's cost in one period, less the model's premium.
 
     D is the sum of a member's d over the rows that set the level of the prices.
@@ -26,16 +26,16 @@ class Deviations:
     last_squares: float = 0.0
     renewal: float = 0.0
 
-    def times(self, size: float) -> "Deviations":
+    def times(self, size: float) -> "ResidualSums":
         """The sums of a history `size` times as large."""
-        return Deviations(*(size * each for each in dataclasses.astuple(self)))
+        return ResidualSums(*(size * each for each in dataclasses.astuple(self)))
 
 
 @dataclass(frozen=True)
 class Outturn:
     """The target period's expected cost, and how it relates to the history."""
 
-    deviations: Deviations
+    deviations: ResidualSums
     expected: float
     # `expected` over the expected cost of the rows that set the level.
     weight: float

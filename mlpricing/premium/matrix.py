@@ -14,14 +14,14 @@ from mlpricing.scoring.factors import Factor
 
 
 @dataclass(frozen=True)
-class Grid:
+class MatrixRows:
     """`groups` gives each cell's row of `labels`, which has a column for each factor."""
 
     groups: np.ndarray
     labels: pd.DataFrame
 
 
-def grid_of(factors: Sequence[Factor], codes: np.ndarray, by: Sequence[str]) -> Grid:
+def matrix_rows(factors: Sequence[Factor], codes: np.ndarray, by: Sequence[str]) -> MatrixRows:
     """The combinations of the factors `by` that occur in `codes`, in the order of their levels."""
     columns = [[factor.name for factor in factors].index(name) for name in by]
     positions = np.array([factors[at].positions(codes[:, at]) for at in columns]).T
@@ -35,11 +35,11 @@ def grid_of(factors: Sequence[Factor], codes: np.ndarray, by: Sequence[str]) -> 
         name: np.take(factors[column].labels, positions[first, place])
         for place, (name, column) in enumerate(zip(by, columns, strict=True))
     }
-    return Grid(groups, pd.DataFrame(labels, index=range(len(first))))
+    return MatrixRows(groups, pd.DataFrame(labels, index=range(len(first))))
 
 
 def pricing_matrix(
-    grid: Grid,
+    grid: MatrixRows,
     sample: Sample,
     prices: Mapping[str, np.ndarray],
     extra: Mapping[str, np.ndarray] | None = None,

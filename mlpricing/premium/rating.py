@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlpricing.models.base import PricingEstimator
-from mlpricing.models.tariff.table import Grouping, Term
+from mlpricing.models.tariff.table import Grouping, RatingTable
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
 
@@ -19,7 +19,7 @@ class Rating:
 
     benefit: str
     base_rate: float
-    terms: Sequence[Term]
+    terms: Sequence[RatingTable]
 
 
 def has_own_table(model: PricingModel) -> bool:
@@ -35,7 +35,7 @@ def rating_of(model: PricingModel, log_linear: bool) -> list[Rating] | None:
         return None
     ratings = []
     for benefit, estimator in model.estimators.items():
-        own: Callable[[], tuple[float, Sequence[Term]]] | None
+        own: Callable[[], tuple[float, Sequence[RatingTable]]] | None
         own = getattr(estimator, "rating_table", None)
         table = own() if own else _probed(estimator, model)
         if table is None:
@@ -50,7 +50,7 @@ def rating_of(model: PricingModel, log_linear: bool) -> list[Rating] | None:
     return ratings
 
 
-def _holding_controls(term: Term, model: PricingModel) -> Term:
+def _holding_controls(term: RatingTable, model: PricingModel) -> RatingTable:
     held = model.holding_controls(np.zeros((1, len(model.factors))))
     free = [model.factors[grouping.column].name not in model.held for grouping in term.groupings]
     at = tuple(
@@ -58,10 +58,12 @@ def _holding_controls(term: Term, model: PricingModel) -> Term:
         for grouping, keep in zip(term.groupings, free, strict=True)
     )
     kept = tuple(grouping for grouping, keep in zip(term.groupings, free, strict=True) if keep)
-    return Term(kept, term.frequency[at], term.premium[at])
+    return RatingTable(kept, term.frequency[at], term.premium[at])
 
 
-def _probed(estimator: PricingEstimator, model: PricingModel) -> tuple[float, list[Term]] | None:
+def _probed(
+    estimator: PricingEstimator, model: PricingModel
+) -> tuple[float, list[RatingTable]] | None:
     """One-way tables read off the prices, kept only if they give the price of any combination."""
     reference = model.holding_controls(np.array([[f.reference for f in model.factors]]))
     base_frequency, base_severity = estimator.price(reference)
@@ -78,7 +80,9 @@ def _probed(estimator: PricingEstimator, model: PricingModel) -> tuple[float, li
         codes[:, column] = levels
         frequency, severity = estimator.price(codes)
         grouping = Grouping(column, len(levels), of_level=tuple(levels.tolist()))
-        terms.append(Term((grouping,), frequency / base_frequency, frequency * severity / base))
+        terms.append(
+            RatingTable((grouping,), frequency / base_frequency, frequency * severity / base)
+        )
     tabled = base * np.prod([term.premium.take(term.places(probes)) for term in terms], axis=0)
     exact = np.allclose(tabled, np.multiply(*estimator.price(probes)), rtol=1e-10, atol=0)
     return (base, terms) if exact else None

@@ -11,7 +11,7 @@ from mlpricing.data.database import literal
 from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows
-from mlpricing.premium.margin import Deviations, Outturn
+from mlpricing.premium.margin import Outturn, ResidualSums
 from mlpricing.scoring.factors import encode
 from mlpricing.scoring.model import PricingModel
 
@@ -33,7 +33,7 @@ class PricedRows:
 class History:
     """One model's deviations, and the sums of its premium p over the same rows."""
 
-    deviations: Deviations
+    deviations: ResidualSums
     level_cost: float  # Σ exposure·p over the rows that set the level
     squares: float  # Σ exposure·p²
     cubes: float  # Σ exposure·p³
@@ -95,7 +95,7 @@ def histories(
         renewal = ends * spreads / math.sqrt(at_first) if at_first else 0.0
         figures = [squares.sum(), by_period[f"c{i}"].sum(), *level, at_last, renewal]
         # The last bits of a parallel sum differ from run to run.
-        deviations = Deviations(*(float(f"{figure:.7g}") for figure in figures))
+        deviations = ResidualSums(*(float(f"{figure:.7g}") for figure in figures))
         results.append(History(deviations, *by_model[i].tolist()))
     return results
 

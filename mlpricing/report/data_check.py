@@ -7,17 +7,17 @@ import pandas as pd
 
 from mlpricing.data.accounting.reconciliation import Summary, counted
 from mlpricing.report.charts import GREY, chart, colour, new_figure, short
-from mlpricing.report.page import Block, Chart, Details, Notice, Page, Section, Table, Text
+from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
 
 _MONEY = {"exposure": ",.2f", "claims": ",.0f", "cost": ",.2f"}
 _ONE_WAY = _MONEY | {"frequency": ",.4f", "severity": ",.2f", "pure_premium": ",.2f"}
 _MOST_PANELS = 24
 
 
-def summary_section(summary: Summary) -> Section:
+def summary_section(summary: Summary) -> Chapter:
     """What was read, used and set aside. It shows row numbers, and nothing that a row holds."""
     problems = Details(f"Problems found: {len(summary.problems)}", _problems(summary))
-    return Section("Data", [*_reconciliation(summary), *[problems] * bool(summary.problems)])
+    return Chapter("Data", [*_reconciliation(summary), *[problems] * bool(summary.problems)])
 
 
 def check_page(
@@ -33,19 +33,19 @@ def check_page(
         # Its further lines list the causes, which the table of problems shows.
         verdict = Notice(f"A run would stop: {refusal.splitlines()[0]}")
     sections = [
-        Section("Reconciliation", [verdict, *_reconciliation(summary)]),
-        Section("Problems", _problems(summary) or [Text("None was found.")]),
+        Chapter("Reconciliation", [verdict, *_reconciliation(summary)]),
+        Chapter("Problems", _problems(summary) or [Text("None was found.")]),
     ]
     if adjustments:
-        sections.append(Section("Adjustments", _adjustments(adjustments)))
+        sections.append(Chapter("Adjustments", _adjustments(adjustments)))
     if benefits is not None:
-        sections.append(Section("Benefits", [_one_way_table("benefit", benefits)]))
+        sections.append(Chapter("Benefits", [_one_way_table("benefit", benefits)]))
     if one_way:
         tables = [
             Details(factor, [_one_way_table(factor, table)]) for factor, table in one_way.items()
         ]
         about = Text("All rows in use, test rows included, before any index, cap or shock.")
-        sections.append(Section("One-way tables", [about, _one_way_chart(one_way), *tables]))
+        sections.append(Chapter("One-way tables", [about, _one_way_chart(one_way), *tables]))
     return Page(f"Data check: {name}", "Nothing was fitted.", sections)
 
 
@@ -54,7 +54,7 @@ def series_page(
 ) -> Page:
     """The check of a forecast or shock experiment."""
     blocks: list[Block] = [*map(Notice, warnings), *map(Text, remarks), Table(series)]
-    return Page(f"Data check: {name}", "Nothing was fitted.", [Section("Series", blocks)])
+    return Page(f"Data check: {name}", "Nothing was fitted.", [Chapter("Series", blocks)])
 
 
 def _reconciliation(summary: Summary) -> list[Block]:

@@ -12,7 +12,7 @@ from mlpricing.data.series.summary import SeriesSummary
 from mlpricing.evaluation.forecast.scores import errors, ranked, scores
 from mlpricing.models.series.saved import SavedForecaster
 from mlpricing.report.charts import INK, chart, colour, new_figure, short
-from mlpricing.report.page import Block, Chart, Details, Notice, Page, Section, Table, Text
+from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
 
 _SHOWN = 6
 _LOW_COVERAGE = 0.9
@@ -30,10 +30,10 @@ def forecast_page(
     best, scored = finals[0].label, errors(backtest)
     fans = pd.concat([backtest, forecast.assign(origin="")]).query("model == @best")
     sections = [
-        Section("Forecast", _outlook(summary, best, fans)),
-        Section("Models", _comparison(scored, finals)),
-        Section("The series forecast worst", _worst(summary.panel, scored, best, fans)),
-        Section("Data", _data(summary)),
+        Chapter("Forecast", _outlook(summary, best, fans)),
+        Chapter("Models", _comparison(scored, finals)),
+        Chapter("The series forecast worst", _worst(summary.panel, scored, best, fans)),
+        Chapter("Data", _data(summary)),
     ]
     if len(summary.panel.names) == 1:
         del sections[2]

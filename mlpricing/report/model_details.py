@@ -11,7 +11,7 @@ from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.base import PricingEstimator
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
-from mlpricing.report.page import Block, Chart, Details, Preformatted, Section, Table, number_text
+from mlpricing.report.page import Block, Chapter, Chart, Details, Preformatted, Table, number_text
 from mlpricing.scoring.factors import Numeric
 
 _MOST_FACTORS = 12
@@ -19,7 +19,7 @@ _MOST_LEVELS = 20
 _MOST_LEAVES = 16
 
 
-def models_section(results: Sequence[ModelResult]) -> Section:
+def models_section(results: Sequence[ModelResult]) -> Chapter:
     blocks: list[Block] = []
     for result in results:
         for number, (benefit, fit) in enumerate(result.swept.whole.items()):
@@ -30,10 +30,10 @@ def models_section(results: Sequence[ModelResult]) -> Section:
             if own:
                 title = f"{result.label}: {benefit}" if several else result.label
                 blocks.append(Details(title, own, open=not several))
-    return Section("Inside the models", blocks)
+    return Chapter("Inside the models", blocks)
 
 
-def tuning_section(results: Sequence[ModelResult]) -> Section:
+def tuning_section(results: Sequence[ModelResult]) -> Chapter:
     searches = [
         (f"{result.label}: {benefit}" if len(result.swept.trials) > 1 else result.label, trials)
         for result in results
@@ -41,7 +41,7 @@ def tuning_section(results: Sequence[ModelResult]) -> Section:
         if trials
     ]
     if not searches:
-        return Section("Tuning", [])
+        return Chapter("Tuning", [])
     figure, panels = new_figure(min(len(searches), 12), height=2.5)
     for (name, trials), axes in zip(searches, panels, strict=False):
         values = np.array([trial.value or np.nan for trial in trials])
@@ -66,7 +66,7 @@ def tuning_section(results: Sequence[ModelResult]) -> Section:
             for name, trials in searches
         ]
     )
-    return Section("Tuning", [chart("tuning", figure, caption), Table(states)])
+    return Chapter("Tuning", [chart("tuning", figure, caption), Table(states)])
 
 
 def _blocks(fit: Fit, name: str, drawn: bool) -> list[Block]:

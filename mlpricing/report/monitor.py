@@ -10,7 +10,7 @@ from mlpricing.data.accounting.reconciliation import Summary
 from mlpricing.evaluation.production.monitoring import DRIFT_LIMIT, MEASURES, OVERALL
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.data_check import summary_section
-from mlpricing.report.page import Block, Chart, Details, Notice, Page, Section, Table, Text
+from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
 
 _RATIOS = dict.fromkeys(("ratio", "lower", "upper"), ".3f")
 _AMOUNTS = dict.fromkeys(("exposure", "actual", "expected"), ",.0f")
@@ -57,9 +57,9 @@ def monitor_page(
     )
     mix = Table(_marked(indices), caption, {"stability_index": ".3f"})
     sections = [
-        Section("Result", verdict),
-        Section("By factor", by_factor),
-        Section("Mix", [mix]),
+        Chapter("Result", verdict),
+        Chapter("By factor", by_factor),
+        Chapter("Mix", [mix]),
         summary_section(summary),
     ]
     return Page("Actual against expected", str(settings["model"]), sections)

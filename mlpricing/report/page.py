@@ -62,7 +62,7 @@ Block = Text | Notice | Table | Chart | Preformatted | Details
 
 
 @dataclass(frozen=True)
-class Section:
+class Chapter:
     title: str
     blocks: Sequence[Block]
 
@@ -71,7 +71,7 @@ class Section:
 class Page:
     title: str
     subtitle: str
-    sections: Sequence[Section]
+    sections: Sequence[Chapter]
 
 
 def number_text(value: Any, spec: str = "") -> str:

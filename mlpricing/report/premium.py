@@ -10,7 +10,7 @@ from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.distribution import TotalCost
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
-from mlpricing.report.page import Block, Chart, Details, Notice, Section, Table, Text, number_text
+from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Table, Text, number_text
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.trace import explain
@@ -24,12 +24,12 @@ def premium_sections(
     results: Sequence[ModelResult],
     assumptions: Assumptions | None,
     periods: tuple[str | None, str | None],
-) -> list[Section]:
+) -> list[Chapter]:
     """Of the best model, with the other models' totals beside it."""
     best = results[0]
     price: list[Block] = [_waterfall(best.label, best.model)]
     if assumptions is None:
-        return [Section("From base rate to price", price)]
+        return [Chapter("From base rate to price", price)]
     base, target = (
         period or f"the {name} period"
         for period, name in zip(periods, ("base", "target"), strict=True)
@@ -41,9 +41,9 @@ def premium_sections(
         table = pd.DataFrame(used, columns=["assumption", "value"])
         price.append(Table(table, f"From {base} to {target}.", _FORMATS))
     risks = {result.label: result.tables["risk.json"] for result in results}
-    sections = [Section("From base rate to price", price), Section("Risk", _risk(risks))]
+    sections = [Chapter("From base rate to price", price), Chapter("Risk", _risk(risks))]
     if "comparison.csv" in best.tables:
-        sections.append(Section("Tariff in force", _in_force(risks, best.tables["comparison.csv"])))
+        sections.append(Chapter("Tariff in force", _in_force(risks, best.tables["comparison.csv"])))
     return sections
 
 

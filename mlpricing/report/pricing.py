@@ -12,7 +12,7 @@ from mlpricing.evaluation.pricing.results import ModelResult, within_noise
 from mlpricing.report.charts import INK, chart, new_figure, short
 from mlpricing.report.data_check import summary_section
 from mlpricing.report.model_details import models_section, tuning_section
-from mlpricing.report.page import Block, Details, Notice, Page, Section, Table, Text
+from mlpricing.report.page import Block, Chapter, Details, Notice, Page, Table, Text
 from mlpricing.report.validation import validation_section, why_section
 
 _SHOWN = {
@@ -34,7 +34,7 @@ def pricing_page(
     summary: Summary,
     results: Sequence[ModelResult],
     tested: HeldOut | None,
-    further: Sequence[Section],
+    further: Sequence[Chapter],
 ) -> Page:
     """`results` come best first. `further` sections follow the pricing matrices."""
     folded = HeldOut.of(
@@ -60,7 +60,7 @@ def pricing_page(
     return Page(experiment.name, subtitle, [section for section in sections if section.blocks])
 
 
-def _leaderboard(results: Sequence[ModelResult]) -> Section:
+def _leaderboard(results: Sequence[ModelResult]) -> Chapter:
     figures = pd.DataFrame([result.metrics for result in results])
     labels = [result.label for result in results]
     table = figures.reindex(columns=list(_SHOWN)).dropna(axis=1, how="all").rename(columns=_SHOWN)
@@ -86,10 +86,10 @@ def _leaderboard(results: Sequence[ModelResult]) -> Section:
         chart("leaderboard", figure, "Mean gap over paired folds, ± one standard error."),
         Details("Every metric", [Table(everything)]),
     ]
-    return Section("Leaderboard", blocks)
+    return Chapter("Leaderboard", blocks)
 
 
-def _matrices(results: Sequence[ModelResult], factors: int) -> Section:
+def _matrices(results: Sequence[ModelResult], factors: int) -> Chapter:
     def heat(matrix: pd.DataFrame, column: str, caption: str) -> Table:
         by = list(matrix.columns[:factors])
         if factors == 1 or matrix[by[-1]].nunique() > _MOST_COLUMNS:
@@ -117,4 +117,4 @@ def _matrices(results: Sequence[ModelResult], factors: int) -> Section:
         heat(matrix, "actual_premium", "Actual premium"),
         heat(matrix, "exposure", "Exposure"),
     ]
-    return Section("Pricing matrices", [*blocks, Details("What happened", actual)])
+    return Chapter("Pricing matrices", [*blocks, Details("What happened", actual)])

@@ -9,7 +9,7 @@ from mlpricing.data.series.panel import TOTAL
 from mlpricing.data.series.shock_series import Usage
 from mlpricing.evaluation.shock.checks import placebo_rate
 from mlpricing.evaluation.shock.tables import ShockTables
-from mlpricing.report.page import Block, Details, Notice, Page, Section, Table, Text
+from mlpricing.report.page import Block, Chapter, Details, Notice, Page, Table, Text
 from mlpricing.report.shock_charts import interval_chart, series_chart, total_chart
 
 _FORMATS = {"effect": "+.1%", "lower": "+.1%", "upper": "+.1%", "p_value": ".3f"}
@@ -66,7 +66,7 @@ def shock_page(
         Text(recovery_sentence(tables.recovery.iloc[-1], band)),
         total_chart(usage, tables.pointwise),
     ]
-    sections = [Section("Effect on the total", summary)]
+    sections = [Chapter("Effect on the total", summary)]
     if len(panel.names) > 1:
         listed = Table(tables.effects[["series", "window", *_FIGURES]], "effects.csv", _FORMATS)
         blocks: list[Block] = [
@@ -74,7 +74,7 @@ def shock_page(
             Details("The effects as a table", [listed]),
             series_chart(usage, tables.pointwise),
         ]
-        sections.append(Section("Effect on each series", blocks))
+        sections.append(Chapter("Effect on each series", blocks))
     sections += [_recovery(tables, band), _checks(tables.checks, board, held, bool(doubts))]
     subtitle = (
         f"Shock in {len(panel.names):,} {panel.timeline.frequency} series. "
@@ -83,7 +83,7 @@ def shock_page(
     return Page(experiment.name, subtitle, sections)
 
 
-def _recovery(tables: ShockTables, band: float) -> Section:
+def _recovery(tables: ShockTables, band: float) -> Chapter:
     recovery = tables.recovery.assign(
         departed=tables.recovery["departed"].map({True: "yes", False: "no"}),
         normal_from=tables.recovery["normal_from"].fillna("not shown"),
@@ -95,10 +95,10 @@ def _recovery(tables: ShockTables, band: float) -> Section:
         "last that was clearly above or below."
     )
     by_quarter = Details("The total, quarter by quarter", [Table(quarters, "", _FORMATS)])
-    return Section("Back to normal", [Text(rule), Table(recovery), by_quarter])
+    return Chapter("Back to normal", [Text(rule), Table(recovery), by_quarter])
 
 
-def _checks(checks: pd.DataFrame, board: pd.DataFrame, held: int, doubted: bool) -> Section:
+def _checks(checks: pd.DataFrame, board: pd.DataFrame, held: int, doubted: bool) -> Chapter:
     placebo = ["series", "placebo_windows", "missed_uncalibrated", "missed", "widening"]
     sampler = ["series", "effective_points", "edge_probability", "simulation_error"]
     rates = "The baseline is too short for placebo windows."
@@ -131,4 +131,4 @@ def _checks(checks: pd.DataFrame, board: pd.DataFrame, held: int, doubted: bool)
             {"effective_points": ".0f", "edge_probability": ".1%", "simulation_error": ".1%"},
         ),
     ]
-    return Section("Checks", blocks)
+    return Chapter("Checks", blocks)

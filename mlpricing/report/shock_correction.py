@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mlpricing.report.page import Block, Notice, Section, Table, Text
+from mlpricing.report.page import Block, Chapter, Notice, Table, Text
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Correction:
 
 def correction_section(
     correction: Correction, label: str, corrected: pd.DataFrame, uncorrected: pd.DataFrame
-) -> Section:
+) -> Chapter:
     """`corrected` and `uncorrected` are the pricing matrices of model `label` from the two fits."""
     source = "They were given in the experiment."
     if correction.report:
@@ -63,4 +63,4 @@ def correction_section(
             {"change": "+.1%"},
         ),
     ]
-    return Section("Shock correction", blocks)
+    return Chapter("Shock correction", blocks)

@@ -10,13 +10,13 @@ from mlpricing.evaluation.pricing.held_out import HeldOut
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.metrics import lorenz, paired_gap
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
-from mlpricing.report.page import Block, Section, Text
+from mlpricing.report.page import Block, Chapter, Text
 
 _MOST_FACTORS = 12
 _MOST_LEVELS = 15
 
 
-def validation_section(held: HeldOut, rows: str) -> Section:
+def validation_section(held: HeldOut, rows: str) -> Chapter:
     shown = range(min(len(held.factors), _MOST_FACTORS))
     figure, panels = new_figure(len(shown), height=2.6)
     for column, axes in zip(shown, panels, strict=True):
@@ -54,16 +54,16 @@ def validation_section(held: HeldOut, rows: str) -> Section:
         chart("actual_against_expected", figure, caption),
         chart("lift_and_lorenz", curves, "A lower Lorenz curve tells risks apart better."),
     ]
-    return Section("Actual against expected", blocks)
+    return Chapter("Actual against expected", blocks)
 
 
-def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Section:
+def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Chapter:
     """The best model against the best GLM or, failing that, against the flat premium."""
     best, others = results[0], results[1:]
     rivals = [r for r in others if r.swept.spec.estimator == "glm" != best.swept.spec.estimator]
     rivals += [r for r in others if r.swept.spec.estimator == "flat"]
     if not rivals or best.swept.spec.estimator == "flat":
-        return Section("Why this model", [])
+        return Chapter("Why this model", [])
     rival = rivals[0]
     gain, error = paired_gap(rival.swept.losses, best.swept.losses)
     level = rival.metrics["cv_premium_deviance"]
@@ -89,7 +89,7 @@ def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Section:
         "Out-of-fold prices. Left: where the two disagree, the better model follows the actual "
         "cost. Right: the factors, and the pairs of factors, behind the disagreement."
     )
-    return Section("Why this model", [*blocks, chart("why_this_model", figure, caption)])
+    return Chapter("Why this model", [*blocks, chart("why_this_model", figure, caption)])
 
 
 def _against_actual(axes: Any, actual: pd.DataFrame, priced: pd.DataFrame) -> None:

@@ -68,9 +68,9 @@ def _check_members(experiment: PricingExperiment, memory: int | None) -> Checked
             prepared = prepare(connection, experiment, portfolio)
             adjustments = prepared.adjustments
             if experiment.premium:
-                from mlpricing.tasks.experiments.pricing.premium_terms import read_basis
+                from mlpricing.tasks.experiments.pricing.premium_terms import read_terms
 
-                read_basis(experiment, prepared)
+                read_terms(experiment, prepared)
         except InputError:
             # A split or a cap may well fail on data that are refused anyway.
             if objection is None:

@@ -23,7 +23,7 @@ from mlpricing.evaluation.execution.executor import Executor, LocalExecutor, cor
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.progress import say
 from mlpricing.tasks.running.output import check_replaceable, make_parent, publish
-from mlpricing.tasks.running.recording import TrackedTask
+from mlpricing.tasks.running.recording import RecordedRun
 from mlpricing.tasks.running.workspace import Workspace
 from mlpricing.tracking.store import resolve_uri, sqlite_file
 from mlpricing.tracking.writer import Writer
@@ -78,7 +78,7 @@ def run(
         closing(Writer(uri, staged.parent, apart)) as writer,
         closing(_executor(workers, scheduler)) as pool,
     ):
-        task = TrackedTask(settings, Workspace(staged, pool, journal, limit), writer)
+        task = RecordedRun(settings, Workspace(staged, pool, journal, limit), writer)
         findings = task.run()
         shutil.copy(staged.parent / _JOURNAL, staged)
         publish(staged, folder)

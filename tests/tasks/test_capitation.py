@@ -8,7 +8,7 @@ from mlpricing.config.loading import load_experiment
 from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
 from mlpricing.data.training.prepare import prepare
-from mlpricing.tasks.experiments.pricing.premium_terms import read_basis
+from mlpricing.tasks.experiments.pricing.premium_terms import read_terms
 
 
 def test_the_committed_data_is_what_its_script_writes(root, tmp_path):
@@ -24,7 +24,7 @@ def test_the_tariff_and_the_forecasts_cover_all_56_cells(root):
     experiment = load_experiment(root / "experiments" / "capitation.yaml")
     with connect() as connection:
         prepared = prepare(connection, experiment, load_portfolio(connection, experiment.data))
-        basis = read_basis(experiment, prepared)
+        basis = read_terms(experiment, prepared)
     published = pd.read_csv(root / "experiments" / "capitation" / "published_premiums.csv")
     assert len(published) == len(basis.exposure_series[1].row_of) == 56
     in_force = basis.tariff.premium * basis.tariff.scale

@@ -10,7 +10,7 @@ from mlpricing.config.data_parts import ClaimsFile, CoverDates, Snapshots
 from mlpricing.data.accounting.members import ROWS_A_FILE, Members, member_key
 from mlpricing.data.accounting.repeats import repeated_keys
 from mlpricing.data.database import literal, store, view
-from mlpricing.data.reading.table import Table, read_table
+from mlpricing.data.reading.table import SourceView, read_table
 from mlpricing.errors import InputError
 from mlpricing.scoring.headers import Column
 
@@ -27,7 +27,7 @@ class Lines:
     """
 
     name: str
-    tables: Sequence[Table]
+    tables: Sequence[SourceView]
 
     def locate(self, line_id: int) -> str:
         file, row = divmod(line_id, ROWS_A_FILE)
@@ -39,7 +39,7 @@ class Lines:
 
 
 def read_lines(connection: duckdb.DuckDBPyConnection, data: DataSection, members: Members) -> Lines:
-    tables: list[Table] = []
+    tables: list[SourceView] = []
     queries = []
     for position, file in enumerate(data.claims_files):
         key = "data.claims_file" + f".{position}" * isinstance(data.claims_file, tuple)
@@ -102,7 +102,7 @@ def _period(
     connection: duckdb.DuckDBPyConnection,
     data: DataSection,
     members: Members,
-    table: Table,
+    table: SourceView,
     key: str,
 ) -> tuple[str, str]:
     """SQL for a line's period, and the relation to select it from."""

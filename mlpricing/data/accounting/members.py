@@ -17,7 +17,7 @@ from mlpricing.data.accounting.exposure import (
 )
 from mlpricing.data.database import view
 from mlpricing.data.periods import period_label, period_spans, store_calendar, unit_length
-from mlpricing.data.reading.table import Table, read_table
+from mlpricing.data.reading.table import SourceView, read_table
 from mlpricing.errors import InputError
 from mlpricing.scoring.headers import Column
 
@@ -34,7 +34,7 @@ class Members:
     `cover_end`, the factors under the names in `columns`, and the table's own claims and costs.
     """
 
-    table: Table
+    table: SourceView
     rows: str
     usable: str
     pieces: str
@@ -140,7 +140,7 @@ def _columns(data: DataSection, split_column: str | None) -> dict[str, Column]:
     return columns
 
 
-def _keyed(table: Table, data: DataSection, calendar: str | None) -> str:
+def _keyed(table: SourceView, data: DataSection, calendar: str | None) -> str:
     period = "file_period" if "file_period" in table.found else "NULL::VARCHAR"
     start = end = "NULL::DATE"
     source = table.name

@@ -16,11 +16,11 @@ from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.reading.request import Request
 from mlpricing.scoring.headers import Column
 
-__all__ = ["Column", "Table", "column_names", "read_frame", "read_table"]
+__all__ = ["Column", "SourceView", "column_names", "read_frame", "read_table"]
 
 
 @dataclass(frozen=True)
-class Table:
+class SourceView:
     """A view with the wanted columns by alias, and `source_file` and `source_row`.
 
     An optional column that no file has is NULL, and is not in `found`.
@@ -43,7 +43,7 @@ def read_table(
     options: ReadOptions | None = None,
     *,
     key: str = "data",
-) -> Table:
+) -> SourceView:
     """Read `columns`, keyed by SQL alias, from files or a DataFrame.
 
     Text is trimmed, and NULL when empty. Numbers are finite, and NULL when empty or NA. A month
@@ -58,7 +58,7 @@ def read_table(
     with conversions(connection, source, request) as parts:
         queries = [_load(connection, part, index) for index, part in enumerate(parts)]
     connection.execute(f"CREATE VIEW {name} AS {_union(queries)}")
-    return Table(
+    return SourceView(
         name,
         files=tuple(part.table.label for part in parts),
         rows=sum(part.rows for part in parts),
@@ -75,7 +75,7 @@ def read_frame(
 ) -> pd.DataFrame:
     """A small table in row order, with the columns of `read_table`'s view.
 
-    `attrs` holds the `files` and `found` of its `Table`.
+    `attrs` holds the `files` and `found` of its `SourceView`.
     """
     with connect() as connection:
         table = read_table(connection, source, columns, options, key=key)

@@ -7,7 +7,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 
-from mlpricing.config.shock import DatedClaims, Members, ShockData
+from mlpricing.config.shock import DatedClaims, SeriesMembers, ShockData
 from mlpricing.data.database import connect, literal
 from mlpricing.data.reading.table import read_table
 from mlpricing.data.series.contracts import period_days
@@ -66,7 +66,10 @@ def _claims(lines: str, claims: DatedClaims, members: list[str], levels: list[st
 
 
 def _with_levels(
-    connection: duckdb.DuckDBPyConnection, claims: str, members: Members, levels: dict[str, str]
+    connection: duckdb.DuckDBPyConnection,
+    claims: str,
+    members: SeriesMembers,
+    levels: dict[str, str],
 ) -> str:
     """SQL that adds to each claim its member's levels, and whether the member was `matched`."""
     keys = {f"member_{i}": Column(name, "text") for i, name in enumerate(members.member)}

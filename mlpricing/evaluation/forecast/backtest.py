@@ -12,7 +12,7 @@ from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.execution.journal import Journal
-from mlpricing.models.series.base import Forecaster, Study
+from mlpricing.models.series.base import Forecaster, WindowFit
 from mlpricing.models.series.replay import Replay
 from mlpricing.models.series.saved import pack, unpack
 from mlpricing.progress import warn
@@ -29,7 +29,7 @@ Slot = tuple[int, str]
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedForecaster:
     model: Forecaster
     seconds: float
 
@@ -68,7 +68,7 @@ def fit_windows(
     executor: Executor,
     journal: Journal,
     advance: Callable[[int], None] = lambda steps: None,
-) -> dict[Slot, Fitted]:
+) -> dict[Slot, FittedForecaster]:
     """Each estimator as `fit` on its origin's window leaves it. The journal keeps those done."""
     origins = sorted({origin for origin, _ in estimators})
     shared, together = (panel, horizon), max(1, _SERIES_AT_ONCE // len(panel.names))
@@ -92,7 +92,7 @@ def fit_windows(
             kept = journal.recall(_key(slot))
             _, state, widths = unpack(base64.b64decode(kept["arrays"]))
             model = clone(estimators[slot]).restore(windows[slot[0]], state, widths)
-            fitted[slot] = Fitted(model, kept["seconds"])
+            fitted[slot] = FittedForecaster(model, kept["seconds"])
         advance(len(slots))
     return fitted
 
@@ -102,7 +102,7 @@ def _study_parts(
     windows: Mapping[int, Panel],
     executor: Executor,
     shared: tuple[Panel, int],
-) -> dict[tuple[int, str], tuple[Study, float]]:
+) -> dict[tuple[int, str], tuple[WindowFit, float]]:
     """One study, and its seconds, for each distinct estimator and window, however many use it."""
     distinct = {
         (origin, _identity(part)): part
@@ -116,7 +116,7 @@ def _study_parts(
         for first in range(0, count, size):
             keys.append(key)
             pieces.append((part, key[0], range(first, min(first + size, count))))
-    results: dict[tuple[int, str], list[tuple[Study, float]]] = {key: [] for key in distinct}
+    results: dict[tuple[int, str], list[tuple[WindowFit, float]]] = {key: [] for key in distinct}
     for key, result in zip(keys, executor.map(_study_piece, pieces, shared), strict=True):
         results[key].append(result)
     return {
@@ -127,19 +127,19 @@ def _study_parts(
 
 def _study_piece(
     shared: tuple[Panel, int], piece: tuple[Forecaster, int, range]
-) -> tuple[Study, float]:
+) -> tuple[WindowFit, float]:
     (panel, horizon), (estimator, origin, rows) = shared, piece
     start = time.perf_counter()
     study = estimator.study(panel.window(origin)[0].select(rows), horizon)
     return study, time.perf_counter() - start
 
 
-def _join(studies: Sequence[Study]) -> Study:
+def _join(studies: Sequence[WindowFit]) -> WindowFit:
     if len(studies) == 1:
         return studies[0]
     state = {key: np.concatenate([each.state[key] for each in studies]) for key in studies[0].state}
     forecasts = np.concatenate([each.replay.forecasts for each in studies])
-    return Study(state, Replay(studies[0].replay.origins, forecasts))
+    return WindowFit(state, Replay(studies[0].replay.origins, forecasts))
 
 
 def _identity(estimator: Forecaster) -> str:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.evaluation.pricing.sweep import Swept
+from mlpricing.evaluation.pricing.sweep import SweptModel
 from mlpricing.models.metrics import paired_gap
 from mlpricing.scoring.model import PricingModel
 
 
 @dataclass(frozen=True)
 class ModelResult:
-    swept: Swept
+    swept: SweptModel
     model: PricingModel
     # The leaderboard's figures.
     metrics: dict[str, float]
@@ -27,7 +27,7 @@ class ModelResult:
         return self.swept.spec.label
 
 
-def fitted_model(swept: Swept, template: PricingModel) -> PricingModel:
+def fitted_model(swept: SweptModel, template: PricingModel) -> PricingModel:
     """`template`, which has all that the models of a sweep share, with this one's estimators."""
     return dataclasses.replace(
         template,
@@ -36,7 +36,9 @@ def fitted_model(swept: Swept, template: PricingModel) -> PricingModel:
     )
 
 
-def leaderboard_metrics(swept: Swept, best: Swept, test: Mapping[str, float]) -> dict[str, float]:
+def leaderboard_metrics(
+    swept: SweptModel, best: SweptModel, test: Mapping[str, float]
+) -> dict[str, float]:
     gap, error = paired_gap(swept.losses, best.losses)
     cv = {f"cv_{name}": value for name, value in swept.cv.items()}
     tested = {f"test_{name}": test.get(name, np.nan) for name in swept.cv}
@@ -45,7 +47,7 @@ def leaderboard_metrics(swept: Swept, best: Swept, test: Mapping[str, float]) ->
     return first | {"test_premium_deviance": 0.0} | cv | tested | own
 
 
-def estimator_tables(swept: Swept) -> dict[str, Any]:
+def estimator_tables(swept: SweptModel) -> dict[str, Any]:
     """The estimators' own tables. With several benefits, each table names its benefit."""
     by_name: dict[str, dict[str, Any]] = {}
     for benefit, fit in swept.whole.items():

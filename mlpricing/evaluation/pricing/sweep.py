@@ -26,7 +26,7 @@ from mlpricing.progress import say
 
 
 @dataclass(frozen=True)
-class Swept:
+class SweptModel:
     """One model after the sweep. `fits` and `trials` are by benefit."""
 
     spec: ModelSpec
@@ -54,10 +54,10 @@ class Swept:
         return own if len(own) > 1 else next(iter(own.values()))
 
 
-def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) -> list[Swept]:
+def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) -> list[SweptModel]:
     """The models, best first by their premium deviance on folds that tuning never saw."""
-    done: list[Swept] = []
-    peers: list[Swept] = []
+    done: list[SweptModel] = []
+    peers: list[SweptModel] = []
     for spec, estimator in sorted(models, key=lambda model: model[1].uses_peers):
         done.append(_sweep_one(tuner, spec, estimator, peers if estimator.uses_peers else []))
         if not estimator.uses_peers:
@@ -66,7 +66,7 @@ def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) ->
     return sorted(done, key=lambda model: float(f"{model.cv['premium_deviance']:.12g}"))
 
 
-def refit(models: Sequence[Swept], tuned_on: Folding, everything: Folding) -> list[Swept]:
+def refit(models: Sequence[SweptModel], tuned_on: Folding, everything: Folding) -> list[SweptModel]:
     """The models fitted again on `everything`, with their parameters and their scores unchanged."""
     fits: dict[str, dict[str, Fits]] = {model.spec.label: {} for model in models}
     for benefit in everything.cells.benefits:
@@ -87,8 +87,8 @@ def refit(models: Sequence[Swept], tuned_on: Folding, everything: Folding) -> li
 
 
 def _sweep_one(
-    tuner: Tuner, spec: ModelSpec, estimator: PricingEstimator, peers: Sequence[Swept]
-) -> Swept:
+    tuner: Tuner, spec: ModelSpec, estimator: PricingEstimator, peers: Sequence[SweptModel]
+) -> SweptModel:
     folding = tuner.folding
     fits, trials = {}, {}
     for benefit in folding.cells.benefits:
@@ -106,6 +106,6 @@ def _sweep_one(
         except ArithmeticError as error:
             raise RunError(f"{name}: {error}") from error
     prices = out_of_fold(folding, list(fits.values()))
-    model = Swept(spec, fits, trials, prices, fold_scores(folding, prices))
+    model = SweptModel(spec, fits, trials, prices, fold_scores(folding, prices))
     say(f"Fitted {spec.label}: cv premium deviance {model.cv['premium_deviance']:.6g}")
     return model

@@ -11,7 +11,7 @@ from scipy import stats
 
 
 @dataclass
-class Deviations:
+class ActualExpected:
     """Running sums for each of `size` groups. No member may be in two calls of `add`."""
 
     size: int

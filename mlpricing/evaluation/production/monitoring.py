@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mlpricing.evaluation.production.actual_expected import Deviations, stability_index
+from mlpricing.evaluation.production.actual_expected import ActualExpected, stability_index
 
 # The customary mark of a major shift in the population stability index.
 DRIFT_LIMIT = 0.25
@@ -16,18 +16,18 @@ MEASURES = ("claims", "cost")
 
 
 @dataclass
-class Grouping:
+class LevelSums:
     """Running sums by the levels of one factor. `trained` is their exposure in training."""
 
     name: str
     labels: Sequence[str]
     trained: np.ndarray | None = None
     exposure: np.ndarray = field(init=False)
-    deviations: dict[str, Deviations] = field(init=False)
+    deviations: dict[str, ActualExpected] = field(init=False)
 
     def __post_init__(self) -> None:
         self.exposure = np.zeros(len(self.labels))
-        self.deviations = {measure: Deviations(len(self.labels)) for measure in MEASURES}
+        self.deviations = {measure: ActualExpected(len(self.labels)) for measure in MEASURES}
 
     def add(
         self,
@@ -43,7 +43,7 @@ class Grouping:
 
 
 def actual_against_expected(
-    groupings: Sequence[Grouping], trained: float, false_alarms: float, tolerance: float
+    groupings: Sequence[LevelSums], trained: float, false_alarms: float, tolerance: float
 ) -> pd.DataFrame:
     """A row for each measure and level. The first grouping is the whole portfolio.
 
@@ -75,7 +75,7 @@ def actual_against_expected(
     return pd.concat(tables, ignore_index=True)
 
 
-def drift(groupings: Sequence[Grouping], members: int) -> pd.DataFrame:
+def drift(groupings: Sequence[LevelSums], members: int) -> pd.DataFrame:
     """Each level's share of exposure in training and now, with its factor's stability index."""
     tables = []
     for grouping in groupings:

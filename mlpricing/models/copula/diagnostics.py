@@ -8,10 +8,10 @@ from scipy import special
 from mlpricing.models.copula import special as f
 from mlpricing.models.copula.criteria import copula_criteria, rank
 from mlpricing.models.copula.dual import Array
-from mlpricing.models.copula.fitting import Experience, JointFit
+from mlpricing.models.copula.fitting import JointFit, TrainingRows
 from mlpricing.models.copula.likelihood import RowLikelihood
 from mlpricing.models.copula.pricing import JointModel
-from mlpricing.models.copula.simulation import Simulation
+from mlpricing.models.copula.simulation import JointDraws
 from mlpricing.models.sample import Sample
 
 _MOST_CLAIMANTS = 100_000
@@ -20,7 +20,7 @@ _SHOWN_QUANTILES = 200
 PERCENTILES = {"median_premium": 50.0, "lower_premium": 2.5, "upper_premium": 97.5}
 
 
-def transforms(experience: Experience, fit: JointFit, random: np.random.Generator) -> Array:
+def transforms(experience: TrainingRows, fit: JointFit, random: np.random.Generator) -> Array:
     """The logits of F(x), and of G(y) randomised within its jump, for each costed row.
 
     Every candidate gets the same rows and the same random numbers from the same seed.
@@ -39,7 +39,7 @@ def transforms(experience: Experience, fit: JointFit, random: np.random.Generato
     return np.array([a[rows], below - above])
 
 
-def assessment(experience: Experience, fit: JointFit, seed: int) -> dict[str, float]:
+def assessment(experience: TrainingRows, fit: JointFit, seed: int) -> dict[str, float]:
     """The figures of a row of candidates.csv that need no folds."""
     random, dependence = np.random.default_rng(seed), fit.candidate.dependence_at(fit.shapes)
     ranks = rank(transforms(experience, fit, random), random)
@@ -56,7 +56,7 @@ def assessment(experience: Experience, fit: JointFit, seed: int) -> dict[str, fl
     }
 
 
-def plot_points(experience: Experience, fit: JointFit, seed: int) -> dict[str, Any]:
+def plot_points(experience: TrainingRows, fit: JointFit, seed: int) -> dict[str, Any]:
     """Unlabelled pseudo-observations, and quantiles of the margins' normal scores."""
     random = np.random.default_rng(seed)
     logits = transforms(experience, fit, random)
@@ -75,7 +75,7 @@ def plot_points(experience: Experience, fit: JointFit, seed: int) -> dict[str, A
 
 def relative_percentiles(model: JointModel, sample: Sample, groups: Array, seed: int) -> Array:
     """The `PERCENTILES` of each group's simulated cost, as multiples of its expectation."""
-    simulation = Simulation(model.fit, np.random.default_rng(seed))
+    simulation = JointDraws(model.fit, np.random.default_rng(seed))
     copies = sample["rows"]
     mean_cost, log_mean, chance = model.margins(sample.codes, sample["exposure"] / copies)
     found = np.full((groups.max() + 1, len(PERCENTILES)), np.nan)

@@ -45,7 +45,7 @@ class JointFit:
 
 
 @dataclass(frozen=True)
-class Experience:
+class TrainingRows:
     """Training rows, and the margins fitted to them, which all candidates share.
 
     `design` has a line for each combination of factors, and `cell` gives each row's line.

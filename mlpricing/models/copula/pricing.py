@@ -11,7 +11,7 @@ from mlpricing.errors import InputError
 from mlpricing.models.base import Rates
 from mlpricing.models.copula.dual import Array
 from mlpricing.models.copula.expectation import Curve, dependence_factors, tail_means
-from mlpricing.models.copula.fitting import Experience, JointFit
+from mlpricing.models.copula.fitting import JointFit, TrainingRows
 from mlpricing.models.copula.likelihood import Candidate
 from mlpricing.models.copula.newton import FitError
 from mlpricing.models.design import Design
@@ -86,13 +86,13 @@ def independent_model(sample: Sample, candidate: Candidate) -> JointModel:
     return JointModel(design, fit, _mean_exposure(sample), _NO_DEPENDENCE)
 
 
-def experience_of(sample: Sample) -> tuple[Design, Experience]:
+def experience_of(sample: Sample) -> tuple[Design, TrainingRows]:
     """The sample's design and rows, which all candidates share."""
 
-    def prepared() -> tuple[Design, Experience]:
+    def prepared() -> tuple[Design, TrainingRows]:
         design, rows = Design.learn(sample), sample["rows"]
         first, cell = distinct_rows(sample.codes)
-        experience = Experience(
+        experience = TrainingRows(
             design=design.dense(sample.codes[first]),
             prior=_prior(design, sample),
             cell=cell,

@@ -16,7 +16,7 @@ _COUNT_NODES = 128
 
 
 @dataclass(frozen=True)
-class Simulation:
+class JointDraws:
     """Draws from a fitted model. Costs come back as multiples of their own mean."""
 
     fit: JointFit

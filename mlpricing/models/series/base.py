@@ -23,7 +23,7 @@ State = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class WindowFit:
     """What a forecaster learnt from a window, and how it would have fared inside it."""
 
     state: State
@@ -85,9 +85,9 @@ class Forecaster(BaseEstimator):
         """The forecasters whose studies `study` needs. A run makes each once for all models."""
         return ()
 
-    def study(self, panel: Panel, horizon: int, parts: Sequence[Study] = ()) -> Study:
+    def study(self, panel: Panel, horizon: int, parts: Sequence[WindowFit] = ()) -> WindowFit:
         """The slow half of `fit`, which can run on a worker."""
-        return Study(self.learn(_cleaned(panel), horizon), self.replay(panel, horizon))
+        return WindowFit(self.learn(_cleaned(panel), horizon), self.replay(panel, horizon))
 
     def replay(self, panel: Panel, horizon: int, every: int = 1) -> Replay:
         """Forecast from rolling origins inside `panel`, each time from earlier values alone."""
@@ -103,7 +103,7 @@ class Forecaster(BaseEstimator):
                     forecasts[rows, origins.index(origin)] = projected
         return Replay(np.array(origins, dtype=np.int64), forecasts)
 
-    def adopt(self, panel: Panel, horizon: int, study: Study) -> Self:
+    def adopt(self, panel: Panel, horizon: int, study: WindowFit) -> Self:
         """The quick half of `fit`: keep the state, and calibrate the intervals."""
         return self.restore(panel, study.state, calibrate(_cleaned(panel), study.replay, horizon))
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mlpricing.data.series.panel import Array, Panel, without_dropouts
 from mlpricing.errors import InputError
 from mlpricing.models.registry import build_estimator
-from mlpricing.models.series.base import Forecaster, State, Study
+from mlpricing.models.series.base import Forecaster, State, WindowFit
 from mlpricing.models.series.replay import REFITS, Replay
 
 _MOST_MEMBERS = 8
@@ -47,7 +47,7 @@ class Combination(Forecaster):
             raise InputError("combination: a combination cannot be one of the `members`")
         return parts
 
-    def study(self, panel: Panel, horizon: int, parts: Sequence[Study] = ()) -> Study:
+    def study(self, panel: Panel, horizon: int, parts: Sequence[WindowFit] = ()) -> WindowFit:
         replays = [part.replay for part in parts]
         favour = np.array([_FAVOUR.get(name, 0.0) for name in self.members])
         weights, past = choose_weights(without_dropouts(panel.values), replays, favour)
@@ -55,7 +55,7 @@ class Combination(Forecaster):
         for index, part in enumerate(parts):
             state |= {f"{index}/{key}": value for key, value in part.state.items()}
         mixed = np.einsum("msoh,som->soh", np.array([each.forecasts for each in replays]), past)
-        return Study(state, Replay(replays[0].origins, mixed))
+        return WindowFit(state, Replay(replays[0].origins, mixed))
 
     def project(self, state: State, panel: Panel, horizon: int) -> Array:
         mixed = np.zeros((len(panel.names), horizon))

@@ -14,7 +14,7 @@ from mlpricing.models.params import require_number
 from mlpricing.models.registry import build_estimator, estimator_name
 from mlpricing.models.sample import Sample
 from mlpricing.models.tariff.structure import Pieces, choose_structure
-from mlpricing.models.tariff.table import Term, term_name
+from mlpricing.models.tariff.table import RatingTable, term_name
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor
 
@@ -79,7 +79,7 @@ class Tariff(PricingEstimator):
         for axes in structure:
             groupings = tuple(own.grouping(at, self.stand_ins_.get(own.column)) for own, at in axes)
             ones = np.ones([grouping.size for grouping in groupings])
-            terms.append(Term(groupings, ones, ones))
+            terms.append(RatingTable(groupings, ones, ones))
         (base_frequency, frequencies), (base_premium, premiums) = (
             _multipliers(terms, sample, target, power)
             for target, power in ((frequency, 1.0), (premium, 1.5))
@@ -98,7 +98,7 @@ class Tariff(PricingEstimator):
             premium *= term.premium.take(places)
         return frequency, premium / frequency
 
-    def rating_table(self) -> tuple[float, Sequence[Term]]:
+    def rating_table(self) -> tuple[float, Sequence[RatingTable]]:
         """The base rate, and the terms whose `premium` multiplies it into the pure premium."""
         return float(self.base_[1] * np.prod(self.balance_)), self.terms_
 
@@ -134,7 +134,7 @@ class Tariff(PricingEstimator):
 
     def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
         self.base_ = (state["base"][0], state["base"][1])
-        self.terms_ = [Term.from_json(term) for term in state["terms"]]
+        self.terms_ = [RatingTable.from_json(term) for term in state["terms"]]
 
     def _teacher(self, sample: Sample, peers: Mapping[str, Peer]) -> PricingEstimator:
         if self.teacher is not None and self.teacher in peers:
@@ -151,7 +151,7 @@ class Tariff(PricingEstimator):
 
 
 def _multipliers(
-    terms: Sequence[Term], sample: Sample, target: np.ndarray, power: float
+    terms: Sequence[RatingTable], sample: Sample, target: np.ndarray, power: float
 ) -> tuple[float, list[np.ndarray]]:
     """The base and each term's multipliers with the least Tweedie deviance from `target`.
 

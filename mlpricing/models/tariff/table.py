@@ -48,7 +48,7 @@ class Grouping:
 
 
 @dataclass(frozen=True)
-class Term:
+class RatingTable:
     """Multipliers of frequency and of pure premium, with an axis for each grouping."""
 
     groupings: tuple[Grouping, ...]
@@ -66,7 +66,7 @@ class Term:
         return dataclasses.asdict(self)
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> "Term":
+    def from_json(cls, saved: Mapping[str, Any]) -> "RatingTable":
         groupings = tuple(
             Grouping(each["column"], each["size"], tuple(each["edges"]), tuple(each["of_level"]))
             for each in saved["groupings"]
@@ -74,5 +74,5 @@ class Term:
         return cls(groupings, np.array(saved["frequency"]), np.array(saved["premium"]))
 
 
-def term_name(term: Term, factors: Sequence[Factor]) -> str:
+def term_name(term: RatingTable, factors: Sequence[Factor]) -> str:
     return " × ".join(factors[grouping.column].name for grouping in term.groupings)

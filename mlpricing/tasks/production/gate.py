@@ -9,10 +9,14 @@ from scipy import stats
 from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.data.database import connect
 from mlpricing.errors import InputError
-from mlpricing.evaluation.production.actual_expected import Deviations, PairedLoss, gamma_interval
+from mlpricing.evaluation.production.actual_expected import (
+    ActualExpected,
+    PairedLoss,
+    gamma_interval,
+)
 from mlpricing.evaluation.production.impact import Impact
-from mlpricing.tasks.production.observed_rows import Experience
-from mlpricing.tasks.production.stored_model import Fitted, NewRows
+from mlpricing.tasks.production.observed_rows import ObservedRows
+from mlpricing.tasks.production.stored_model import NewRows, StoredModel
 from mlpricing.tasks.production.untrained_rows import Finder
 
 # How often a sound model is refused by chance, for its balance and for its accuracy.
@@ -40,7 +44,7 @@ class Verdict:
 
 
 def judge(
-    candidate: Fitted, production: Fitted | None, new: NewRows, test_balance: float | None
+    candidate: StoredModel, production: StoredModel | None, new: NewRows, test_balance: float | None
 ) -> Verdict:
     """Balance and accuracy on rows that neither was fitted on, and the impact on all the rows.
 
@@ -49,7 +53,7 @@ def judge(
     models = [candidate, production] if production else [candidate]
     with connect() as connection:
         try:
-            experience = Experience.read(connection, models, new)
+            experience = ObservedRows.read(connection, models, new)
         except InputError as error:
             if new.source is not None or new.overrides:
                 raise
@@ -84,13 +88,13 @@ def judge(
 
 
 def _measure(
-    experience: Experience, unfitted: Sequence[str]
-) -> tuple[Deviations, PairedLoss, float, Impact]:
+    experience: ObservedRows, unfitted: Sequence[str]
+) -> tuple[ActualExpected, PairedLoss, float, Impact]:
     candidate = experience.models[0]
     factors = {factor.name: factor for factor in candidate.model.factors}
     by = candidate.experiment(NewRows(experience.data.path, experience.new.overrides)).matrix_by
     impact = Impact({name: factors[name].labels for name in by})
-    balance, loss, exposure = Deviations(1), PairedLoss(), 0.0
+    balance, loss, exposure = ActualExpected(1), PairedLoss(), 0.0
     for batch in experience.batches(" AND ".join(f"({sql})" for sql in unfitted), projected=True):
         (ours, *others), kept = batch.expected, batch.chosen
         member, cost = batch.member[kept], batch.cost[kept]
@@ -121,7 +125,9 @@ def _accuracy(loss: PairedLoss) -> Check:
     return Check("accuracy", not worse, detail + ": worse beyond sampling noise" * bool(worse))
 
 
-def _without_rows(models: Sequence[Fitted], reason: str, test_balance: float | None) -> list[Check]:
+def _without_rows(
+    models: Sequence[StoredModel], reason: str, test_balance: float | None
+) -> list[Check]:
     """Two models cannot be compared. A first one still has the test of its own run."""
     if len(models) > 1:
         detail = f"there are none that neither model was fitted on: {reason}. {_ADVICE}"

@@ -16,14 +16,14 @@ from mlpricing.data.database import connect
 from mlpricing.data.reading.opening import Readable
 from mlpricing.errors import InputError, RunError, redact
 from mlpricing.evaluation.production import monitoring
-from mlpricing.evaluation.production.monitoring import MEASURES, OVERALL, Grouping
+from mlpricing.evaluation.production.monitoring import MEASURES, OVERALL, LevelSums
 from mlpricing.progress import say, warn
 from mlpricing.report.monitor import monitor_page
 from mlpricing.report.page import write_page
 from mlpricing.scoring.factors import MISSING, Factor
 from mlpricing.scoring.storage import write_json
-from mlpricing.tasks.production.observed_rows import Experience
-from mlpricing.tasks.production.stored_model import Fitted, NewRows
+from mlpricing.tasks.production.observed_rows import ObservedRows
+from mlpricing.tasks.production.stored_model import NewRows, StoredModel
 from mlpricing.tasks.running.output import check_replaceable, staged_folder, write_csv
 from mlpricing.tasks.running.training_record import row_fingerprint
 from mlpricing.tracking.fetching import model_folder
@@ -69,10 +69,10 @@ def monitor(
     if (folder / "leaderboard.csv").exists():
         raise InputError(f"--out {out}: this would replace the run in that folder. Name another.")
     with model_folder(model, uri) as saved:
-        fitted = Fitted.load(saved, "the model")
+        fitted = StoredModel.load(saved, "the model")
     with connect() as connection:
         new = NewRows(data, overrides, read_options(format))
-        experience = Experience.read(connection, [fitted], new)
+        experience = ObservedRows.read(connection, [fitted], new)
         summary = experience.portfolio.summary
         for line in summary.lines():
             say(line)
@@ -102,12 +102,12 @@ def monitor(
     return dataclasses.replace(result, run_id=run_id)
 
 
-def tally(experience: Experience) -> tuple[list[Grouping], int]:
+def tally(experience: ObservedRows) -> tuple[list[LevelSums], int]:
     """The sums overall, by factor and by period, and the number of members."""
     fitted, periods, members = experience.models[0], experience.portfolio.periods, 0
-    overall = Grouping(OVERALL, [OVERALL])
+    overall = LevelSums(OVERALL, [OVERALL])
     by_factor = [_grouping(factor, fitted.basis.mix[factor.name]) for factor in fitted.model.rated]
-    by_period = [Grouping("(period)", periods)] if len(periods) > 1 else []
+    by_period = [LevelSums("(period)", periods)] if len(periods) > 1 else []
     for batch in experience.batches(projected=True):
         (expected,) = batch.expected
         amounts = {"claims": (batch.claims, expected.claims), "cost": (batch.cost, expected.cost)}
@@ -124,13 +124,13 @@ def tally(experience: Experience) -> tuple[list[Grouping], int]:
     return [overall, *by_factor, *by_period], members
 
 
-def _grouping(factor: Factor, mix: list[float]) -> Grouping:
+def _grouping(factor: Factor, mix: list[float]) -> LevelSums:
     """Values that the model only stands in for are groups of their own."""
     labels = list(dict.fromkeys([*factor.labels, MISSING, UNSEEN]))
-    return Grouping(factor.name, labels, np.pad(mix, (0, len(labels) - len(mix))))
+    return LevelSums(factor.name, labels, np.pad(mix, (0, len(labels) - len(mix))))
 
 
-def _notices(experience: Experience) -> list[str]:
+def _notices(experience: ObservedRows) -> list[str]:
     basis, notices = experience.models[0].basis, []
     if row_fingerprint(experience.views[0]) in (basis.fitted_fingerprint, basis.all_fingerprint):
         notices.append("these are the rows that the model was fitted on, so they flatter it.")

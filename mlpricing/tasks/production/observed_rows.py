@@ -15,13 +15,13 @@ from mlpricing.config.data_parts import FactorSpec
 from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio, refuse_excess
 from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows
-from mlpricing.tasks.production.stored_model import Expected, Fitted, NewRows
+from mlpricing.tasks.production.stored_model import Expected, NewRows, StoredModel
 
 BATCH_ROWS = 250_000
 
 
 @dataclass(frozen=True)
-class Batch:
+class MemberBatch:
     """All the rows of some members. `member` numbers them from 0, and `period` their periods."""
 
     member: np.ndarray
@@ -35,19 +35,19 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Experience:
+class ObservedRows:
     """`views` holds the same rows for each model, with the columns under that model's names."""
 
     data: DataSection
     portfolio: Portfolio
-    models: Sequence[Fitted]
+    models: Sequence[StoredModel]
     views: Sequence[Rows]
     new: NewRows
 
     @classmethod
     def read(
-        cls, connection: duckdb.DuckDBPyConnection, models: Sequence[Fitted], new: NewRows
-    ) -> "Experience":
+        cls, connection: duckdb.DuckDBPyConnection, models: Sequence[StoredModel], new: NewRows
+    ) -> "ObservedRows":
         """Exposure and outcomes are as the first model's experiment defines them."""
         data = models[0].experiment(new).data
         variables, names = dict(data.variables), []
@@ -67,7 +67,7 @@ class Experience:
             views.append(Rows(connection, source, columns, tuple(portfolio.benefits)))
         return cls(data, portfolio, models, views, new)
 
-    def batches(self, chosen: str = "true", projected: bool = False) -> Iterator[Batch]:
+    def batches(self, chosen: str = "true", projected: bool = False) -> Iterator[MemberBatch]:
         """`chosen` is SQL that marks some of the rows, which it may name `here`."""
         rows, periods = self.views[0], self.portfolio.periods
         selection = {
@@ -94,7 +94,7 @@ class Experience:
         for fitted in self.models:
             fitted.warn_of_surprises()
 
-    def _batch(self, table: pa.Table) -> Batch:
+    def _batch(self, table: pa.Table) -> MemberBatch:
         frame = table.to_pandas()
         who, exposure, expected = frame["who"].to_numpy(), frame["exposure"].to_numpy(), []
         for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
@@ -106,7 +106,7 @@ class Experience:
             levels = frame[f"level_{place}_0"].to_numpy(), frame[f"level_{place}_1"].to_numpy()
             expected.append(fitted.expected(columns, exposure, levels))
         places = {period: place for place, period in enumerate(self.portfolio.periods)}
-        return Batch(
+        return MemberBatch(
             np.cumsum(np.append(0, who[1:] != who[:-1])),
             frame["period"].map(places).fillna(0).to_numpy(np.intp),
             exposure,

@@ -19,7 +19,7 @@ from mlpricing.progress import warn
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.production.forecast_gate import backtest_of, compare_backtests
 from mlpricing.tasks.production.gate import Check, Verdict, judge
-from mlpricing.tasks.production.stored_model import Fitted, NewRows
+from mlpricing.tasks.production.stored_model import NewRows, StoredModel
 from mlpricing.tracking.fetching import model_folder, sweep_file
 from mlpricing.tracking.lookup import ModelRun, choose, model_runs
 from mlpricing.tracking.production import ALIAS, Move, Registry
@@ -143,7 +143,9 @@ def _verdict(registry: Registry, run: ModelRun, previous: int | None, new: NewRo
     try:
         with model_folder(f"runs:/{run.run_id}/model", registry.uri) as folder:
             loads = _reproduces(folder)
-            candidate = Fitted.load(folder, run.label) if run.tags["task"] == "pricing" else None
+            candidate = (
+                StoredModel.load(folder, run.label) if run.tags["task"] == "pricing" else None
+            )
     except InputError as error:
         raise RunError(
             f"{run.label} does not load, so not even --force promotes it: {error}"
@@ -156,7 +158,7 @@ def _verdict(registry: Registry, run: ModelRun, previous: int | None, new: NewRo
         production = None
         if previous:
             with model_folder(f"models:/{registry.name}/{previous}", registry.uri) as folder:
-                production = Fitted.load(folder, f"version {previous}")
+                production = StoredModel.load(folder, f"version {previous}")
     except InputError as error:
         return Verdict([loads, Check("accuracy", False, f"{ALIAS} cannot be compared: {error}")])
     verdict = judge(candidate, production, new, run.metrics.get("test_balance"))

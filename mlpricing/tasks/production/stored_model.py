@@ -22,7 +22,7 @@ from mlpricing.scoring import storage
 from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.inputs import by_cell
 from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel, Surprises
-from mlpricing.tasks.running.training_record import Basis
+from mlpricing.tasks.running.training_record import TrainingRecord
 from mlpricing.tracking.flavor import EXPERIMENT
 
 
@@ -49,18 +49,18 @@ class Expected:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class StoredModel:
     """`title` names the model in messages."""
 
     title: str
     model: PricingModel
-    basis: Basis
+    basis: TrainingRecord
     document: Mapping[str, Any]
     surprises: Surprises = field(default_factory=Surprises)
 
     @classmethod
-    def load(cls, folder: Path, title: str) -> "Fitted":
-        model, basis = PricingModel.load(folder), Basis.load(folder)
+    def load(cls, folder: Path, title: str) -> "StoredModel":
+        model, basis = PricingModel.load(folder), TrainingRecord.load(folder)
         with storage.loading(folder):
             return cls(title, model, basis, yaml.safe_load((folder / EXPERIMENT).read_bytes()))
 

@@ -17,8 +17,8 @@ from mlpricing.data.training.prepare import prepare
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
-from mlpricing.tasks.production.observed_rows import Experience
-from mlpricing.tasks.production.stored_model import Fitted, NewRows
+from mlpricing.tasks.production.observed_rows import ObservedRows
+from mlpricing.tasks.production.stored_model import NewRows, StoredModel
 from mlpricing.tasks.running.training_record import row_fingerprint, split_fingerprint
 
 # A file repeats fitted rows when more than this share of its rows with cost are among them.
@@ -27,7 +27,7 @@ _REPEATED_WITH_IDS, _REPEATED_WITHOUT_IDS = 0.01, 0.5
 
 
 @dataclass(frozen=True)
-class Unfitted:
+class UntrainedRows:
     """`sql` marks the rows, which it names `here`. `reason` says why others are not among them."""
 
     sql: str
@@ -37,29 +37,31 @@ class Unfitted:
 
 @dataclass(frozen=True)
 class Finder:
-    experience: Experience
+    experience: ObservedRows
     _read: dict[str, Portfolio] = field(default_factory=dict)
 
-    def unfitted(self, fitted: Fitted, here: Rows) -> Unfitted:
+    def unfitted(self, fitted: StoredModel, here: Rows) -> UntrainedRows:
         """Which of the experience's rows, `here`, the model was not fitted on."""
         new, everything = self.experience.new, fitted.basis.fitted_on_test_rows
         reason = f"{fitted.title} was fitted on "
         reason += "all of its rows (refit: true)" if everything else "its training rows"
         source = NewRows(self.experience.data.path, new.overrides, new.options)
         if same := self._fitted_rows(fitted, source):
-            return Unfitted(_not_among(same[1], self._identity(same[0], True)), reason)
+            return UntrainedRows(_not_among(same[1], self._identity(same[0], True)), reason)
         if not (own := self._fitted_rows(fitted, None)):
             return self._unverified(fitted, here)
         data, rows = own
         identity = self._identity(data, False)
         if "period" not in identity or "member" not in identity:
             if not _repeats(here, rows, identity):
-                return Unfitted("true")
+                return UntrainedRows("true")
             if "member" not in identity:
                 identity |= _values(here, rows)
-        return Unfitted(_not_among(rows, identity), f"{reason}, which these rows repeat")
+        return UntrainedRows(_not_among(rows, identity), f"{reason}, which these rows repeat")
 
-    def _fitted_rows(self, fitted: Fitted, new: NewRows | None) -> tuple[DataSection, Rows] | None:
+    def _fitted_rows(
+        self, fitted: StoredModel, new: NewRows | None
+    ) -> tuple[DataSection, Rows] | None:
         """The rows that the model was fitted on, if `new` or its own files are just its data."""
         try:
             experiment = fitted.experiment(new)
@@ -97,7 +99,7 @@ class Finder:
             identity["period"] = "here.period", "period"
         return identity
 
-    def _unverified(self, fitted: Fitted, here: Rows) -> Unfitted:
+    def _unverified(self, fitted: StoredModel, here: Rows) -> UntrainedRows:
         """What the totals in the model's basis can tell, when its data is not to be had."""
         basis, ours, data = fitted.basis, self.experience.data, fitted.document["data"]
         lost = f"the data of {fitted.title} has changed or is gone"
@@ -107,13 +109,17 @@ class Finder:
         alike = ours.period == data.get("period") and _shapes(periods) == _shapes(basis.periods)
         if alike and (others := [period for period in periods if period not in basis.periods]):
             sql = f"here.period IN ({', '.join(map(literal, others))})"
-            return Unfitted(sql, f"{lost}, so only periods that it was not fitted on are safe")
+            return UntrainedRows(sql, f"{lost}, so only periods that it was not fitted on are safe")
         if self.experience.new.source is None:
-            return Unfitted("false", f"{lost}, so the rows that it was fitted on are not known")
+            return UntrainedRows(
+                "false", f"{lost}, so the rows that it was fitted on are not known"
+            )
         if row_fingerprint(here) in (basis.fitted_fingerprint, basis.all_fingerprint):
-            return Unfitted("false", f"--data holds the rows that {fitted.title} was fitted on")
+            return UntrainedRows(
+                "false", f"--data holds the rows that {fitted.title} was fitted on"
+            )
         warn(f"{lost}, so it is taken on trust that it was not fitted on the rows of --data.")
-        return Unfitted("true", verified=False)
+        return UntrainedRows("true", verified=False)
 
 
 def _shapes(periods: list[str]) -> set[str]:

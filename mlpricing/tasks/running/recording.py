@@ -29,7 +29,7 @@ from mlpricing.tracking.writer import Writer
 _MODULES = {"pricing": "pricing.steps", "forecast": "forecast", "shock": "shock"}
 
 
-class TrackedTask:
+class RecordedRun:
     """After `run`, `unlogged` holds the error of a store that went down. It cost no result."""
 
     tracked: SweepRun
@@ -41,7 +41,7 @@ class TrackedTask:
         self.settings, self._writer = settings, writer
         self._run_ids: Future[list[str]] | None = None
         self.unlogged: TrackingError | None = None
-        self._links: dict[str, tuple[TrackedTask, Linked]] = {}
+        self._links: dict[str, tuple[RecordedRun, Linked]] = {}
         self._digest = hashlib.sha256(json.dumps(resolved(settings)).encode()).hexdigest()
         if workspace.journal.recall("experiment") not in (None, self._digest):
             raise InputError(
@@ -134,7 +134,7 @@ class TrackedTask:
             say(f"Running {settings.name}, which {self.settings.name} names")
             journal = self.workspace.journal.within(f"linked/{folder.name}")
             inner = dataclasses.replace(self.workspace, folder=folder, journal=journal)
-            task = TrackedTask(settings, inner, self._writer, may_link=False)
+            task = RecordedRun(settings, inner, self._writer, may_link=False)
             self._links[path] = task, Linked(settings, task.run(), folder)
         return self._links[path][1]
 

@@ -13,7 +13,7 @@ BASIS = "basis.json"
 
 
 @dataclass(frozen=True)
-class Basis:
+class TrainingRecord:
     """It holds no member's row."""
 
     # Of all the rows with their split, of all the rows, and of the fitted rows alone.
@@ -32,7 +32,7 @@ class Basis:
     test: Mapping[str, float]
 
     @classmethod
-    def load(cls, folder: Path) -> "Basis":
+    def load(cls, folder: Path) -> "TrainingRecord":
         if not (folder / BASIS).is_file():
             raise InputError(f"{folder}: {BASIS} is missing. Use the whole folder of the model.")
         with storage.loading(folder):

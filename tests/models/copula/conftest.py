@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from mlpricing.models.copula.fitting import Experience
+from mlpricing.models.copula.fitting import TrainingRows
 
 ARCHIMEDEAN = {
     "clayton": lambda u, v, t: (u**-t + v**-t - 1) ** (-1 / t),
@@ -88,7 +88,9 @@ def experience(rows, cell_rows=False):
     design, cell = np.unique(np.insert(design, 0, 1, axis=1), axis=0, return_inverse=True)
     weight = rows["rows"].to_numpy(float) if "rows" in rows else np.ones(len(rows))
     outcomes = (rows[name].to_numpy(float) for name in ("exposure", "claims", "cost"))
-    return Experience(design, np.zeros((design.shape[1],) * 2), cell, *outcomes, weight, cell_rows)
+    return TrainingRows(
+        design, np.zeros((design.shape[1],) * 2), cell, *outcomes, weight, cell_rows
+    )
 
 
 @pytest.fixture(scope="session")

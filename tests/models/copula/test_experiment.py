@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import mlpricing
 from mlpricing.models.copula.fitting import JointFit
 from mlpricing.models.copula.likelihood import Candidate
-from mlpricing.models.copula.simulation import Simulation
+from mlpricing.models.copula.simulation import JointDraws
 
 
 @pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
@@ -53,7 +53,7 @@ def test_a_cells_simulated_percentiles_match_independent_draws(known, mean):
     values = {name: np.array([value]) for name, value in shapes.items()}
     fit = JointFit(Candidate("gamma", "negative_binomial", "gumbel", 90), values, 0.0, False)
     random = np.random.default_rng(0)
-    totals = Simulation(fit, random).cells(np.ones(1), np.log([mean]), np.ones(1))
+    totals = JointDraws(fit, random).cells(np.ones(1), np.log([mean]), np.ones(1))
     u, v = known.pairs("gumbel", 1.5, 90, 20_000, random)
     costs = known.severity("gamma", 0.05).ppf(u) * known.count("negative_binomial", mean, 20).ppf(v)
     costs /= costs.mean()

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from mlpricing.models.copula.counts import COUNTS
 from mlpricing.models.copula.dual import Dual
 from mlpricing.models.copula.families import FAMILIES
-from mlpricing.models.copula.fitting import Experience
+from mlpricing.models.copula.fitting import TrainingRows
 from mlpricing.models.copula.likelihood import Candidate, RowLikelihood
 from mlpricing.models.copula.severities import SEVERITIES
 
@@ -35,7 +35,7 @@ def point(candidate, frequency=0.9):
 def joint(candidate, at, average, claims, cell_rows=False):
     ones = np.ones(len(claims))
     cell = np.zeros(len(claims), int)
-    rows = Experience(
+    rows = TrainingRows(
         np.ones((1, 1)), np.zeros((1, 1)), cell, ones, claims, claims * average, ones, cell_rows
     )
     at = at | {name: at[name] + 0 * ones for name in ("severity", "frequency")}

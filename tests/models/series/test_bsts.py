@@ -11,7 +11,7 @@ from mlpricing.errors import InputError
 from mlpricing.evaluation.shock.effects import measure_effect
 from mlpricing.models.series.bsts.calibration import Placebos, assess, widening
 from mlpricing.models.series.bsts.estimator import Bsts
-from mlpricing.models.series.bsts.filtering import Grid, filter_columns
+from mlpricing.models.series.bsts.filtering import ParameterLattice, filter_columns
 from mlpricing.models.series.bsts.posterior import (
     Priors,
     condition,
@@ -21,7 +21,7 @@ from mlpricing.models.series.bsts.posterior import (
 )
 from mlpricing.testing.forecasters import ForecasterContract
 
-GRID = Grid(moving_level=True, autocorrelated=True)
+GRID = ParameterLattice(moving_level=True, autocorrelated=True)
 
 
 class TestBsts(ForecasterContract):

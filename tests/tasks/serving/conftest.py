@@ -24,8 +24,8 @@ from mlpricing.models.base import PricingEstimator
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
 from mlpricing.tasks.experiments.pricing.training import basis_of, training_on
-from mlpricing.tasks.production.stored_model import Fitted
-from mlpricing.tasks.running.training_record import Basis
+from mlpricing.tasks.production.stored_model import StoredModel
+from mlpricing.tasks.running.training_record import TrainingRecord
 
 DATA = {
     "member": "member",
@@ -71,12 +71,12 @@ def fit():
                 prepared = corrected(prepared, effects, settings)
             rows = prepared.rows if settings.refit else prepared.training
             training = training_on(rows, prepared, settings, [], None)
-            basis = Basis(**basis_of(prepared, training, effects))
+            basis = TrainingRecord(**basis_of(prepared, training, effects))
         own = build_estimator(estimator, {}, PricingEstimator)
         own.fit_sample(Sample(training.folding.cells, "total"))
         parts = {"estimators": {"total": own}, "excess": {"total": 1.0}}
         model = dataclasses.replace(training.template, **parts)
-        return Fitted(estimator, model, basis, resolved(settings))
+        return StoredModel(estimator, model, basis, resolved(settings))
 
     return fitted
 

@@ -11,7 +11,7 @@ from mlpricing.data.database import connect
 from mlpricing.errors import PricingWarning
 from mlpricing.tasks.production import observed_rows as experience
 from mlpricing.tasks.production.gate import judge
-from mlpricing.tasks.production.observed_rows import Experience
+from mlpricing.tasks.production.observed_rows import ObservedRows
 from mlpricing.tasks.production.stored_model import NewRows
 from mlpricing.tasks.production.untrained_rows import Finder
 
@@ -41,7 +41,7 @@ def file(tmp_path):
 def used(*models, data=None):
     """The exposure of the rows that none of the models was fitted on."""
     with connect(threads=1) as connection:
-        read = Experience.read(connection, models, NewRows(data))
+        read = ObservedRows.read(connection, models, NewRows(data))
         found = [Finder(read).unfitted(*pair) for pair in zip(models, read.views, strict=True)]
         batches = read.batches(" AND ".join(own.sql for own in found))
         return sum(batch.exposure[batch.chosen].sum() for batch in batches)

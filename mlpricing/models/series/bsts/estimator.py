@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
 from mlpricing.data.series.timeline import Timeline
 from mlpricing.errors import InputError
-from mlpricing.models.series.base import Forecast, Forecaster, State, Study
+from mlpricing.models.series.base import Forecast, Forecaster, State, WindowFit
 from mlpricing.models.series.bsts import calibration
 from mlpricing.models.series.bsts.filtering import filter_columns
 from mlpricing.models.series.bsts.placebo import (
@@ -101,7 +101,7 @@ class Bsts(Forecaster):
             raise InputError(f"Series '{panel.names[blank.argmax()]}' has no value to learn from.")
         return self._complete(panel, horizon, self.learn(panel, horizon))
 
-    def adopt(self, panel: Panel, horizon: int, study: Study) -> Self:
+    def adopt(self, panel: Panel, horizon: int, study: WindowFit) -> Self:
         return self._complete(panel, horizon, study.state)
 
     def predict(

@@ -29,7 +29,7 @@ _LENGTH_BLOCK = 384
 
 
 @dataclass(frozen=True)
-class Grid:
+class ParameterLattice:
     """The values that the three parameters may take."""
 
     moving_level: bool
@@ -62,7 +62,9 @@ class Filtered:
     state_covariance: Floats
 
 
-def filter_columns(grid: Grid, columns: Floats, origins: Sequence[int]) -> Iterator[Filtered]:
+def filter_columns(
+    grid: ParameterLattice, columns: Floats, origins: Sequence[int]
+) -> Iterator[Filtered]:
     """Filter the regressors and the values (the last column, NaN in gaps) up to each origin.
 
     The filter is linear, so filtering each regressor as if it were the series turns the model into
@@ -99,7 +101,9 @@ def filter_columns(grid: Grid, columns: Floats, origins: Sequence[int]) -> Itera
 
 
 @lru_cache(maxsize=4)
-def _gains(grid: Grid, length: int, gaps: tuple[int, ...]) -> tuple[Floats, Floats, Floats]:
+def _gains(
+    grid: ParameterLattice, length: int, gaps: tuple[int, ...]
+) -> tuple[Floats, Floats, Floats]:
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
     blank = np.zeros((length, 1))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mlpricing.models.series.bsts.filtering import Filtered, Floats, Grid
+from mlpricing.models.series.bsts.filtering import Filtered, Floats, ParameterLattice
 from mlpricing.models.series.bsts.posterior import (
     SAMPLED,
     Priors,
@@ -30,7 +30,7 @@ def placebo_lengths(steps_per_year: float) -> Steps:
 
 
 def quick_sums(
-    grid: Grid, filtered: Filtered, priors: Priors, regressors: Floats, weights: Floats
+    grid: ParameterLattice, filtered: Filtered, priors: Priors, regressors: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
     """As `predict_sums`, with the likeliest prior scales in place of all of them."""
     some, precisions = np.arange(0, len(grid.points), SAMPLED), priors.precisions
@@ -44,7 +44,7 @@ def quick_sums(
 
 
 def score_origin(
-    grid: Grid, filtered: Filtered, priors: Priors, columns: Floats, lengths: Steps
+    grid: ParameterLattice, filtered: Filtered, priors: Priors, columns: Floats, lengths: Steps
 ) -> Floats:
     """The error of each window's sum, in the model's standard deviations; NaN if it has none."""
     ahead = columns[filtered.origin : filtered.origin + lengths[-1]]

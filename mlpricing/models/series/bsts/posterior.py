@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from mlpricing.models.series.bsts.filtering import LEVEL_STEPS, Filtered, Floats, Grid
+from mlpricing.models.series.bsts.filtering import LEVEL_STEPS, Filtered, Floats, ParameterLattice
 
 Indices = NDArray[np.intp]
 
@@ -40,7 +40,7 @@ class Priors:
 
 
 @dataclass(frozen=True)
-class Regression:
+class Regressors:
     """Regressors, one row a step, with the prior standard deviation of each coefficient."""
 
     columns: Floats
@@ -73,7 +73,7 @@ class Draws:
     coefficients: Floats
     state: Floats  # the level and the wave at the first step to predict
     noise: Floats  # standard deviation
-    point: Floats  # a row of `Grid.points`
+    point: Floats  # a row of `ParameterLattice.points`
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,11 @@ def representatives(weights: Floats, count: int) -> Indices:
 
 
 def draw_posterior(
-    grid: Grid, filtered: Filtered, priors: Priors, count: int, random: np.random.Generator
+    grid: ParameterLattice,
+    filtered: Filtered,
+    priors: Priors,
+    count: int,
+    random: np.random.Generator,
 ) -> tuple[Draws, SamplerCheck]:
     """Draw every parameter and the last state. The second half mirrors the first about the mean."""
     weights = probabilities(_log_evidence(filtered, priors) + grid.log_prior)

@@ -9,7 +9,7 @@ from dateutil.easter import easter
 from mlpricing.data.series.timeline import Timeline
 from mlpricing.errors import InputError
 from mlpricing.models.series.bsts.filtering import Floats
-from mlpricing.models.series.bsts.posterior import Regression
+from mlpricing.models.series.bsts.posterior import Regressors
 
 # Prior standard deviations, as multiples of the noise's.
 _INTERCEPT_SPREAD = 1e4
@@ -68,13 +68,13 @@ def holiday_columns(
 
 def assemble(
     years: Floats, drift: bool, seasons: tuple[Floats, Floats], effects: Sequence[Floats]
-) -> Regression:
+) -> Regressors:
     """`effects` are the holidays and the standardised controls."""
     trend = [np.ones(len(years)), *([years] if drift else [])]
     columns = np.column_stack([*trend, seasons[0], *effects])
     spread = [_INTERCEPT_SPREAD, *[1.0] * drift, *seasons[1], *[_EFFECT_SPREAD] * len(effects)]
     place = np.arange(len(spread))
-    return Regression(
+    return Regressors(
         columns=columns,
         spread=np.array(spread),
         seasonal=(place >= len(trend)) & (place < len(spread) - len(effects)),

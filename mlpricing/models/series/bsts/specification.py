@@ -11,8 +11,8 @@ from mlpricing.config.base import Section
 from mlpricing.config.shock import CONTRACTS
 from mlpricing.data.series.timeline import Timeline
 from mlpricing.models.series.bsts import regressors
-from mlpricing.models.series.bsts.filtering import Floats, Grid
-from mlpricing.models.series.bsts.posterior import Regression
+from mlpricing.models.series.bsts.filtering import Floats, ParameterLattice
+from mlpricing.models.series.bsts.posterior import Regressors
 from mlpricing.models.series.bsts.scale import Scale
 
 
@@ -31,8 +31,8 @@ class Specification(Section):
     random_state: int = Field(ge=0)
 
     @property
-    def grid(self) -> Grid:
-        return Grid(self.level == "moving", self.noise == "autocorrelated")
+    def grid(self) -> ParameterLattice:
+        return ParameterLattice(self.level == "moving", self.noise == "autocorrelated")
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Layout:
     start: int
     scaled: Floats
     scale: Scale
-    regression: Regression
+    regression: Regressors
     divisor: Floats
 
     @property

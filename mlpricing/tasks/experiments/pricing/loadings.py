@@ -12,7 +12,7 @@ from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.training.prepare import Prepared
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import ModelResult, fitted_model
-from mlpricing.evaluation.pricing.sweep import Swept
+from mlpricing.evaluation.pricing.sweep import SweptModel
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.current import compare
 from mlpricing.premium.distribution import poisson_total
@@ -21,12 +21,12 @@ from mlpricing.premium.residuals import History, PricedRows, histories
 from mlpricing.premium.risk import bernoulli_risks, risk_figures
 from mlpricing.premium.target import Target, target_of
 from mlpricing.progress import say, warn
-from mlpricing.report.page import Section
+from mlpricing.report.page import Chapter
 from mlpricing.report.premium import premium_sections
 from mlpricing.report.workbook import write_workbook
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
-from mlpricing.tasks.experiments.pricing.premium_terms import Basis
+from mlpricing.tasks.experiments.pricing.premium_terms import PremiumTerms
 from mlpricing.tasks.experiments.pricing.training import Training
 
 # A tariff further than this from the expected cost is probably in another unit.
@@ -34,7 +34,7 @@ _PLAUSIBLE_LOSS_RATIO = 4.0
 
 
 @dataclass(frozen=True)
-class Loaded:
+class ModelWithLoadings:
     """A model with its loadings, and the further files of its folder."""
 
     model: PricingModel
@@ -42,18 +42,18 @@ class Loaded:
     assumptions: Assumptions | None = None
 
 
-def load_models(
-    basis: Basis | None,
+def add_loadings(
+    basis: PremiumTerms | None,
     experiment: PricingExperiment,
     prepared: Prepared,
-    swept: Sequence[Swept],
+    swept: Sequence[SweptModel],
     first: Training,
     training: Training,
-) -> dict[str, Loaded]:
+) -> dict[str, ModelWithLoadings]:
     """By label. The folds were fitted on `first`, and the saved models on `training`."""
     models = {model.spec.label: fitted_model(model, training.template) for model in swept}
     if basis is None:
-        return {label: Loaded(model, {}) for label, model in models.items()}
+        return {label: ModelWithLoadings(model, {}) for label, model in models.items()}
     tariff = basis.tariff.table if basis.tariff else None
     scale = 1 / (experiment.sample or 1.0)
     target = target_of(basis.rows, training.template, basis.enrolment, tariff, scale)
@@ -76,12 +76,12 @@ def load_models(
 
 
 def publish_prices(
-    basis: Basis | None,
+    basis: PremiumTerms | None,
     experiment: PricingExperiment,
     results: Sequence[ModelResult],
-    loaded: Mapping[str, Loaded],
+    loaded: Mapping[str, ModelWithLoadings],
     folder: Path,
-) -> list[Section]:
+) -> list[Chapter]:
     """Write the workbooks, and return the report's sections.
 
     tariff.xlsx is of the best `tariff`, or else of the best model that is a multiplicative table,
@@ -112,8 +112,8 @@ def publish_prices(
 
 
 def _loaded(
-    model: PricingModel, basis: Basis, target: Target, past: History, training: Training
-) -> Loaded:
+    model: PricingModel, basis: PremiumTerms, target: Target, past: History, training: Training
+) -> ModelWithLoadings:
     assumptions, prices = basis.assumptions, model.price(target.codes, target.insured_value)
     projected = prices["pure_premium"] * assumptions.projection
     outturn, classic = past.outturn(target.exposure, projected), {}
@@ -141,13 +141,13 @@ def _loaded(
             projected * assumptions.cost_sharing,
             prices["pure_premium"] * np.prod([step.multiplier for step in loadings]),
         )
-    return Loaded(dataclasses.replace(model, loadings=loadings), tables, assumptions)
+    return ModelWithLoadings(dataclasses.replace(model, loadings=loadings), tables, assumptions)
 
 
 def _histories(
     experiment: PricingExperiment,
     prepared: Prepared,
-    swept: Sequence[Swept],
+    swept: Sequence[SweptModel],
     first: Training,
     training: Training,
 ) -> list[History]:

@@ -48,7 +48,7 @@ class _Series:
 
 
 @dataclass(frozen=True)
-class Basis:
+class PremiumTerms:
     section: PremiumSection
     base_period: str | None
     target_period: str | None
@@ -66,7 +66,7 @@ class Basis:
     claim_moments: tuple[float, float, float] | None = None
 
 
-def read_basis(experiment: PricingExperiment, prepared: Prepared) -> Basis | None:
+def read_terms(experiment: PricingExperiment, prepared: Prepared) -> PremiumTerms | None:
     """Everything that can be checked without a fit."""
     section, data, portfolio = experiment.premium, experiment.data, prepared.portfolio
     if section is None:
@@ -100,10 +100,10 @@ def read_basis(experiment: PricingExperiment, prepared: Prepared) -> Basis | Non
     if isinstance(section.exposure, Forecasted):
         series = _series(section.exposure, "premium.exposure", None, str(target))
         exposure_series = series, *_cells_of(series, experiment, rows, base)
-    return Basis(section, base, target, rows, claims, tariff, factor_series, exposure_series)
+    return PremiumTerms(section, base, target, rows, claims, tariff, factor_series, exposure_series)
 
 
-def with_forecasts(basis: Basis | None, workspace: Workspace) -> Basis | None:
+def with_forecasts(basis: PremiumTerms | None, workspace: Workspace) -> PremiumTerms | None:
     """Run the linked forecasts, and settle every assumption but the margin."""
     if basis is None:
         return None

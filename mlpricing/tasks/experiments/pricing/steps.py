@@ -20,20 +20,20 @@ from mlpricing.evaluation.pricing.results import (
     fitted_model,
     leaderboard_metrics,
 )
-from mlpricing.evaluation.pricing.sweep import Swept, refit, sweep
+from mlpricing.evaluation.pricing.sweep import SweptModel, refit, sweep
 from mlpricing.evaluation.pricing.tuning import Tuner
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.metrics import score
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
-from mlpricing.premium.matrix import grid_of, pricing_matrix
+from mlpricing.premium.matrix import matrix_rows, pricing_matrix
 from mlpricing.progress import say, warn
 from mlpricing.report.pricing import pricing_page
 from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.storage import write_json
-from mlpricing.tasks.experiments.pricing.loadings import load_models, publish_prices
-from mlpricing.tasks.experiments.pricing.premium_terms import read_basis, with_forecasts
+from mlpricing.tasks.experiments.pricing.loadings import add_loadings, publish_prices
+from mlpricing.tasks.experiments.pricing.premium_terms import read_terms, with_forecasts
 from mlpricing.tasks.experiments.pricing.training import (
     Training,
     basis_of,
@@ -67,7 +67,7 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
             say(line)
         refuse_excess(portfolio.summary, experiment.data)
         prepared = uncorrected = prepare(connection, experiment, portfolio)
-        terms = read_basis(experiment, prepared)
+        terms = read_terms(experiment, prepared)
         if experiment.shock:
             from mlpricing.tasks.experiments.pricing.shock_effects import shock_effects
 
@@ -100,7 +100,7 @@ def run(experiment: PricingExperiment, workspace: Workspace) -> Findings:
             swept = refit(swept, first.folding, training.folding)
 
         basis = basis_of(prepared, training, correction.effects if experiment.shock else None)
-        loaded = load_models(terms, experiment, prepared, swept, first, training)
+        loaded = add_loadings(terms, experiment, prepared, swept, first, training)
         results = []
         for model in swept:
             priced, further = loaded[model.spec.label].model, loaded[model.spec.label].tables
@@ -146,7 +146,7 @@ def _check(models: Models, training: Training) -> None:
 
 
 def _test(
-    prepared: Prepared, training: Training, swept: Sequence[Swept], by: Sequence[str]
+    prepared: Prepared, training: Training, swept: Sequence[SweptModel], by: Sequence[str]
 ) -> tuple[dict[str, dict[str, float]], HeldOut | None]:
     """Each model's scores on the test rows, priced as `quote` prices them."""
     if not prepared.test.one("count(*)")[0]:
@@ -160,7 +160,7 @@ def _test(
     }
     for sentence in describe_surprises(template.factors, unseen):
         warn(f"among the test rows, {sentence}")
-    sample, groups = Sample(cells, None), grid_of(cells.factors, cells.codes, by).groups
+    sample, groups = Sample(cells, None), matrix_rows(cells.factors, cells.codes, by).groups
     scores, premiums = {}, {}
     for model in swept:
         prices = fitted_model(model, template).price(sample.codes, sample.insured_value)
@@ -173,7 +173,7 @@ def _matrix(model: PricingModel, training: Training) -> pd.DataFrame:
     sample, extra = training.sample, dict[str, np.ndarray]()
     for benefit, estimator in model.estimators.items():
         own = training.folding.whole(estimator, benefit)
-        groups = grid_of(own.factors, own.codes, list(training.grid.labels)).groups
+        groups = matrix_rows(own.factors, own.codes, list(training.grid.labels)).groups
         # An estimator knows nothing of controls held, caps or insured values. Its own figures for
         # a row of the matrix are scaled as its mean premium there is.
         if columns := estimator.cell_columns(own, groups):
@@ -187,7 +187,7 @@ def _matrix(model: PricingModel, training: Training) -> pd.DataFrame:
     return pricing_matrix(training.grid, sample, prices, extra)
 
 
-def _refitted_matrix(swept: Sequence[Swept], first: Training, other: Training) -> pd.DataFrame:
+def _refitted_matrix(swept: Sequence[SweptModel], first: Training, other: Training) -> pd.DataFrame:
     """The best model's pricing matrix when it is fitted to `other`."""
     uses_peers = any(fit.estimator.uses_peers for fit in swept[0].whole.values())
     again = refit(swept if uses_peers else swept[:1], first.folding, other.folding)

@@ -17,9 +17,13 @@ from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.models.sample import Sample
-from mlpricing.premium.matrix import Grid, grid_of
+from mlpricing.premium.matrix import MatrixRows, matrix_rows
 from mlpricing.scoring.model import PricingModel
-from mlpricing.tasks.running.training_record import Basis, row_fingerprint, split_fingerprint
+from mlpricing.tasks.running.training_record import (
+    TrainingRecord,
+    row_fingerprint,
+    split_fingerprint,
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Training:
 
     rows: Rows
     folding: Folding
-    grid: Grid
+    grid: MatrixRows
     template: PricingModel
 
     @property
@@ -56,7 +60,7 @@ def training_on(
     pooled = (
         collapse(rows, factors, folds, keep_rows=True, cell_rows=data.cells) if needs_rows else None
     )
-    grid = grid_of(factors, cells.codes, experiment.matrix_by)
+    grid = matrix_rows(factors, cells.codes, experiment.matrix_by)
     births = {
         name: {"column": spec.born, "at": spec.at.isoformat() if spec.at else None}
         for name, spec in data.factors.items()
@@ -101,7 +105,7 @@ def basis_of(
     }
     periods, (on_test_rows,) = rows.distinct("period"), rows.one("bool_or(is_test)")
     shock = [] if effects is None else effects[["period", "level", "effect"]].to_dict("records")
-    basis = Basis(
+    basis = TrainingRecord(
         split_fingerprint(prepared.rows),
         row_fingerprint(prepared.rows),
         row_fingerprint(rows),
