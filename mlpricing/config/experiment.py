@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from mlpricing import limits
 from mlpricing.config.base import Section
+from mlpricing.config.tuning import Tuning
 
 _LABEL = re.compile(r"\w([\w .+-]{0,62}\w)?")
 
@@ -38,21 +38,6 @@ class ModelSpec(Section):
                 f"{label!r} cannot name a folder: use up to 64 letters, digits, spaces and _ . + -"
             )
         return label
-
-
-class Tuning(Section):
-    """The search budget of each model."""
-
-    trials: int = Field(25, ge=1, le=limits.TRIALS, description="Optuna trials for each model.")
-    timeout: float | None = Field(
-        None,
-        gt=0,
-        description="Seconds after which a model's search starts no more trials. "
-        "The result then depends on the machine's speed.",
-    )
-    storage: str | None = Field(
-        None, description="A database URI in which Optuna also keeps the studies."
-    )
 
 
 class Experiment(Section):

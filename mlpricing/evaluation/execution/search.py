@@ -9,7 +9,7 @@ import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import TrialState
 
-from mlpricing.config.experiment import Tuning
+from mlpricing.config.tuning import Tuning
 from mlpricing.errors import RunError, redact
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.models.trial import Trial

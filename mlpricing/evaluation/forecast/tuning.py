@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from mlpricing.config.experiment import Tuning
+from mlpricing.config.tuning import Tuning
 from mlpricing.data.series.panel import Panel, without_dropouts
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.execution.journal import Journal

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from mlpricing.config.experiment import Tuning
+from mlpricing.config.tuning import Tuning
 from mlpricing.errors import PricingWarning, RunError
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.execution.journal import Journal
