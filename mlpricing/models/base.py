@@ -1,6 +1,6 @@
 """The interface of a pricing estimator."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -18,15 +18,11 @@ from mlpricing.progress import warn
 from mlpricing.scoring import factors as encoding
 from mlpricing.scoring import storage
 from mlpricing.scoring.factors import Factor, Levels
+from mlpricing.scoring.forms.base import STATE_FILE, Form, Rates, checked
+from mlpricing.scoring.forms.base import standing_in as standing_in
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
-
-# Frequency and severity, one of each for a row of codes.
-Rates = tuple[np.ndarray, np.ndarray]
-
-_STATE_FILE = "estimator.json"
-_BASE_STATE = ("factors_", "stand_ins_", "balance_", "fitted_")
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class Peer:
     out_of_fold: Sequence[tuple[Sample, Rates]]
 
 
-class PricingEstimator(BaseEstimator):
+class PricingEstimator(Form, BaseEstimator):
     """A scikit-learn estimator of frequency and severity.
 
     A subclass writes `learn` and `estimate`, and usually `search_space`. This class encodes the
@@ -67,10 +63,6 @@ class PricingEstimator(BaseEstimator):
 
         It may return the `estimate` of the sample's cells, where fitting yields that anyway.
         """
-        raise NotImplementedError
-
-    def estimate(self, codes: np.ndarray) -> Rates:
-        """Positive frequency and severity before rebalancing. Every level had training exposure."""
         raise NotImplementedError
 
     def check_params(self, factors: Sequence[Factor]) -> None:
@@ -110,29 +102,6 @@ class PricingEstimator(BaseEstimator):
     def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> Rates | None:
         """`learn`, for an estimator that `uses_peers`, when the sweep has other models."""
         return self.learn(sample)
-
-    def price(self, codes: np.ndarray) -> Rates:
-        """The rebalanced frequency and severity of encoded rows."""
-        frequency, severity = checked(
-            self.estimate(standing_in(codes, self.stand_ins_)), len(codes)
-        )
-        return frequency * self.balance_[0], severity * self.balance_[1]
-
-    def contributions(self, codes: np.ndarray) -> np.ndarray:
-        """The log pure premium of each row in parts: a base, then one for each factor.
-
-        By default the factors move one at a time from their base level or median to the row's.
-        """
-        return self.stepwise(codes, lambda rates: rates[0] * rates[1])
-
-    def stepwise(self, codes: np.ndarray, figure: Callable[[Rates], np.ndarray]) -> np.ndarray:
-        """The log of `figure` for the base member, then its change as each factor moves."""
-        moved = np.tile([factor.reference for factor in self.factors_], (len(codes), 1))
-        logs = [np.log(figure(self.price(moved)))]
-        for column in range(codes.shape[1]):
-            moved[:, column] = codes[:, column]
-            logs.append(np.log(figure(self.price(moved))))
-        return np.diff(np.column_stack(logs), prepend=0.0)
 
     # Tuning
 
@@ -180,21 +149,6 @@ class PricingEstimator(BaseEstimator):
 
     # Saving
 
-    def save_state(self, folder: Path) -> dict[str, Any]:
-        """What `estimate` needs, as JSON. It may also write files in `folder`."""
-        return {
-            name: {"ndarray": value, "dtype": str(value.dtype)}
-            if isinstance(value, np.ndarray)
-            else value
-            for name, value in vars(self).items()
-            if name.endswith("_") and not name.startswith("_") and name not in _BASE_STATE
-        }
-
-    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
-        for name, value in state.items():
-            is_array = isinstance(value, dict) and set(value) == {"ndarray", "dtype"}
-            setattr(self, name, np.array(value["ndarray"], value["dtype"]) if is_array else value)
-
     def save(self, folder: str | Path) -> None:
         check_is_fitted(self, "balance_")
         folder = Path(folder)
@@ -208,21 +162,12 @@ class PricingEstimator(BaseEstimator):
             "balance": self.balance_,
             "state": self.save_state(folder),
         }
-        storage.write_json(folder / _STATE_FILE, saved)
+        storage.write_json(folder / STATE_FILE, saved)
 
     @staticmethod
-    def load(folder: str | Path) -> "PricingEstimator":
-        folder = Path(folder)
-        with storage.loading(folder):
-            saved = storage.read_json(folder / _STATE_FILE)
-            storage.check_format(saved["format"], folder)
-            estimator = saved_estimator(saved["estimator"], PricingEstimator, folder)()
-            estimator.set_params(**saved["params"])
-            estimator.factors_ = tuple(map(encoding.factor_from_json, saved["factors"]))
-            estimator.stand_ins_ = {int(at): to for at, to in saved["stand_ins"].items()}
-            estimator.balance_ = (saved["balance"][0], saved["balance"][1])
-            estimator.load_state(saved["state"], folder)
-        return estimator
+    def _unfitted(saved: Mapping[str, Any], folder: Path) -> "PricingEstimator":
+        estimator = saved_estimator(saved["estimator"], PricingEstimator, folder)()
+        return estimator.set_params(**saved["params"])
 
 
 def balance(sample: Sample, rates: Rates) -> tuple[float, float]:
@@ -231,15 +176,6 @@ def balance(sample: Sample, rates: Rates) -> tuple[float, float]:
     on_frequency = sample["claims"].sum() / claims.sum()
     on_premium = sample["cost"].sum() / (claims * rates[1]).sum()
     return float(on_frequency), float(on_premium / on_frequency)
-
-
-def checked(rates: Rates, count: int) -> Rates:
-    """`rates` as two arrays of `count`, unless one is no price."""
-    frequency, severity = (np.broadcast_to(np.asarray(each, float), count) for each in rates)
-    for name, values in (("frequency", frequency), ("severity", severity)):
-        if count and not 0 < values.min() <= values.max() < np.inf:
-            raise FloatingPointError(f"the estimator gave a {name} that is not positive and finite")
-    return frequency, severity
 
 
 def stand_ins(sample: Sample) -> dict[int, list[int]]:
@@ -258,11 +194,3 @@ def stand_ins(sample: Sample) -> dict[int, list[int]]:
                 absent = nearest if factor.ordered else exposure.argmax()
                 found[column] = np.where(exposure > 0, levels, absent).tolist()
     return found
-
-
-def standing_in(codes: np.ndarray, stand_ins: Mapping[int, Sequence[int]]) -> np.ndarray:
-    if stand_ins:
-        codes = codes.copy(order="K")
-        for column, levels in stand_ins.items():
-            codes[:, column] = np.take(levels, codes[:, column].astype(np.intp))
-    return codes
