@@ -1,7 +1,6 @@
 """A weighted geometric mean of other models' prices."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,19 @@ import pandas as pd
 from scipy.optimize import minimize
 from sklearn.base import clone
 
-from mlpricing.models.base import Peer, PricingEstimator, Rates
+from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
+from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.blend import BlendForm
 
 _OWN_MEMBERS = ("flat", "glm", "gbm")
 # A smaller weight changes no price that matters, and would still cost a prediction.
 _LEAST_WEIGHT = 0.02
 
 
-class Blend(PricingEstimator):
+class Blend(BlendForm, PricingEstimator):
     """The sweep's other models, weighted on their out-of-fold prices.
 
     Frequency and premium each have weights that are at least 0 and sum to 1. A weight on `flat`
@@ -47,31 +48,11 @@ class Blend(PricingEstimator):
         weights = _weights(list(peers.values()))
         used = weights.sum(axis=0) > 0
         self.labels_ = [label for label, use in zip(peers, used, strict=True) if use]
-        self.members_ = [peers[label].estimator for label in self.labels_]
+        self.members_ = members = [peers[label].estimator for label in self.labels_]
         self.weights_ = weights[:, used]
         return self._mixed(
-            [
-                each.price(sample.codes) if each.needs_rows else each.fitted_
-                for each in self.members_
-            ]
+            [each.price(sample.codes) if each.needs_rows else each.fitted_ for each in members]
         )
-
-    def estimate(self, codes: np.ndarray) -> Rates:
-        return self._mixed([member.price(codes) for member in self.members_])
-
-    def _mixed(self, rates: Sequence[Rates]) -> Rates:
-        frequency, premium = np.zeros((2, len(rates[0][0])))
-        for own, weights in zip(np.log(rates), self.weights_.T, strict=True):
-            frequency += weights[0] * own[0]
-            premium += weights[1] * (own[0] + own[1])
-        return np.exp(frequency), np.exp(premium - frequency)
-
-    def contributions(self, codes: np.ndarray) -> np.ndarray:
-        parts = np.zeros((len(codes), codes.shape[1] + 1))
-        parts[:, 0] = np.log(np.prod(self.balance_))
-        for member, weight in zip(self.members_, self.weights_[1], strict=True):
-            parts += weight * member.contributions(codes) if weight else 0.0
-        return parts
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
         weights = {
@@ -80,15 +61,6 @@ class Blend(PricingEstimator):
             "premium": self.weights_[1],
         }
         return {"weights.csv": pd.DataFrame(weights)}
-
-    def save_state(self, folder: Path) -> dict[str, Any]:
-        for position, member in enumerate(self.members_):
-            member.save(folder / f"member_{position}")
-        return {"labels": self.labels_, "weights": self.weights_}
-
-    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
-        self.labels_, self.weights_ = state["labels"], np.array(state["weights"])
-        self.members_ = [self.load(folder / f"member_{at}") for at in range(len(self.labels_))]
 
 
 def _weights(peers: Sequence[Peer]) -> np.ndarray:

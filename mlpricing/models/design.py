@@ -1,181 +1,105 @@
-"""The design matrix of a log-linear model: indicators for levels, B-splines for numbers.
-
-A term's columns sum to one on every row. Its most exposed column is the base, and is left out.
-Coefficients start with the intercept.
-"""
+"""Learning a log-linear design from a sample: its knots, penalty and table of coefficients."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
-from mlpricing.data.training.cells import distinct_values
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import MISSING, Factor, Levels
-
-# From here on, it pays to evaluate a spline once for each distinct value.
-_MANY_ROWS = 1000
-
-
-@dataclass(frozen=True)
-class Term:
-    """One factor's columns. A spline has `knots`, and a last column for missing values if any."""
-
-    labels: tuple[str, ...]
-    base: int
-    ordered: bool
-    knots: tuple[float, ...] = ()
-    degree: int = 0
-
-    @property
-    def splines(self) -> int:
-        return len(self.knots) - self.degree - 1
-
-    def basis(self, column: np.ndarray) -> np.ndarray:
-        """All the term's columns, the base included."""
-        values, which = distinct_values(column)
-        return self.effect(values, np.eye(len(self.labels)))[which]
-
-    def effect(self, column: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Each value's share of the linear predictor, for coefficients that include the base's."""
-        if not self.knots:
-            return coefficients[column.astype(np.intp)]
-        if len(column) > _MANY_ROWS:
-            values, which = distinct_values(column)
-            return self._spline(values, coefficients)[which]
-        return self._spline(column, coefficients)
-
-    def _spline(self, column: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        missing = np.isnan(column)
-        inside = np.clip(np.where(missing, self.knots[0], column), self.knots[0], self.knots[-1])
-        spline = BSpline.construct_fast(
-            np.array(self.knots), np.ascontiguousarray(coefficients[: self.splines]), self.degree
-        )
-        effect = spline(inside)
-        if len(self.labels) > self.splines:
-            effect[missing] = coefficients[-1]
-        return effect
-
-    def totals(self, column: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """The sum of `weight` under each column."""
-        values, which = distinct_values(column)
-        return np.bincount(which, weight) @ self.effect(values, np.eye(len(self.labels)))
-
-    def roughness(self) -> np.ndarray:
-        """The penalty: on steps and bends along an ordered factor, and else on the spread."""
-        size = len(self.labels)
-        unit = np.eye(size)
-        spread = unit - 1 / size
-        if not self.ordered:
-            return spread
-        in_order = size - (self.labels[-1] == MISSING)
-        steps, bends = np.diff(unit[:in_order], axis=0), np.diff(unit[:in_order], 2, axis=0)
-        # Scaled so that the same curve costs about the same however many columns draw it.
-        fineness = in_order / 8
-        rows = np.vstack([steps * fineness**0.5, bends * fineness**1.5, spread[in_order:]])
-        return rows.T @ rows
+from mlpricing.scoring.forms import design as form
+from mlpricing.scoring.forms.design import Term
 
 
-@dataclass(frozen=True)
-class Design:
-    terms: tuple[Term, ...]
-
+class Design(form.Design):
     @classmethod
     def learn(cls, sample: Sample, knots: int = 5) -> "Design":
-        """A numeric factor gets a cubic spline with up to `knots` knots at exposure quantiles."""
-        return cls(
-            tuple(
-                _term(factor, values, np.bincount(which, sample["exposure"]), knots)
-                for factor, (values, which) in zip(sample.factors, sample.distinct, strict=True)
-            )
-        )
-
-    @property
-    def size(self) -> int:
-        return 1 + sum(len(term.labels) - 1 for term in self.terms)
-
-    def dense(self, codes: np.ndarray) -> np.ndarray:
-        """The matrix, with the intercept's column first."""
-        blocks = [
-            np.delete(term.basis(column), term.base, axis=1)
-            for term, column in zip(self.terms, codes.T, strict=True)
-        ]
-        return np.hstack([np.ones((len(codes), 1)), *blocks])
-
-    def by_term(self, values: np.ndarray, at_base: float = 0.0) -> list[np.ndarray]:
-        """Coefficients, or their standard errors, for each term, with the base's put back."""
-        ends = np.cumsum([1, *(len(term.labels) - 1 for term in self.terms)])
-        return [
-            np.concatenate(
-                [values[start:][: term.base], [at_base], values[start + term.base : end]]
-            )
-            for term, start, end in zip(self.terms, ends, ends[1:], strict=False)
-        ]
-
-    def effects(self, codes: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
-        return [
-            term.effect(column, own)
-            for term, column, own in zip(
-                self.terms, codes.T, self.by_term(coefficients), strict=True
-            )
-        ]
-
-    def linear(self, codes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The linear predictor. Unlike a matrix product, it is the same to the bit in any batch."""
-        return sum(self.effects(codes, coefficients), np.full(len(codes), coefficients[0]))
-
-    def penalty(self) -> np.ndarray:
-        """The roughness of all terms, with a free intercept."""
-        return self._without_bases([term.roughness() for term in self.terms])
-
-    def weak_prior(self, codes: np.ndarray, claims: np.ndarray) -> np.ndarray:
-        """A penalty that ties each column without claims to the mean of its term's others.
-
-        Without it, maximum likelihood would price that level at zero.
-        """
-        blocks = []
-        for term, column in zip(self.terms, codes.T, strict=True):
-            informed = term.totals(column, claims) > 0
-            gaps = np.eye(len(informed))[~informed] - informed / informed.sum()
-            blocks.append(gaps.T @ gaps)
-        return self._without_bases(blocks)
-
-    def table(
-        self, factors: Sequence[Factor], part: str, coefficients: np.ndarray, errors: np.ndarray
-    ) -> pd.DataFrame:
-        """The rows of coefficients.csv for one part."""
-        rows = [("intercept", "", coefficients[0], errors[0])]
-        for factor, term, own, own_errors in zip(
-            factors, self.terms, self.by_term(coefficients), self.by_term(errors), strict=True
-        ):
-            rows += [(factor.name, *row) for row in zip(term.labels, own, own_errors, strict=True)]
-        table = pd.DataFrame(rows, columns=["factor", "level", "coefficient", "std_error"])
-        table.insert(0, "part", part)
-        return table.assign(relativity=np.exp(table["coefficient"]))
-
-    def as_json(self) -> list[dict[str, Any]]:
-        return [dataclasses.asdict(term) for term in self.terms]
+        return cls(learn_design(sample, knots).terms)
 
     @classmethod
-    def from_json(cls, saved: Sequence[Mapping[str, Any]]) -> "Design":
-        return cls(
-            tuple(
-                Term(tuple(t["labels"]), t["base"], t["ordered"], tuple(t["knots"]), t["degree"])
-                for t in saved
-            )
-        )
+    def from_json(cls, saved: Any) -> "Design":
+        return cls(form.Design.from_json(saved).terms)
 
-    def _without_bases(self, blocks: Sequence[np.ndarray]) -> np.ndarray:
-        kept = [
-            np.delete(np.delete(block, term.base, axis=0), term.base, axis=1)
-            for term, block in zip(self.terms, blocks, strict=True)
-        ]
-        return block_diag(np.zeros((1, 1)), *(block for block in kept if block.size))
+    def penalty(self) -> np.ndarray:
+        return penalty(self)
+
+    def weak_prior(self, codes: np.ndarray, claims: np.ndarray) -> np.ndarray:
+        return weak_prior(self, codes, claims)
+
+    def table(self, *arguments: Any) -> pd.DataFrame:
+        return coefficient_rows(self, *arguments)
+
+
+def learn_design(sample: Sample, knots: int = 5) -> form.Design:
+    """A numeric factor gets a cubic spline with up to `knots` knots at exposure quantiles."""
+    return form.Design(
+        tuple(
+            _term(factor, values, np.bincount(which, sample["exposure"]), knots)
+            for factor, (values, which) in zip(sample.factors, sample.distinct, strict=True)
+        )
+    )
+
+
+def penalty(design: form.Design) -> np.ndarray:
+    """The roughness of all terms, with a free intercept."""
+    return _without_bases(design, [_roughness(term) for term in design.terms])
+
+
+def weak_prior(design: form.Design, codes: np.ndarray, claims: np.ndarray) -> np.ndarray:
+    """A penalty that ties each column without claims to the mean of its term's others.
+
+    Without it, maximum likelihood would price that level at zero.
+    """
+    blocks = []
+    for term, column in zip(design.terms, codes.T, strict=True):
+        informed = term.totals(column, claims) > 0
+        gaps = np.eye(len(informed))[~informed] - informed / informed.sum()
+        blocks.append(gaps.T @ gaps)
+    return _without_bases(design, blocks)
+
+
+def coefficient_rows(
+    design: form.Design,
+    factors: Sequence[Factor],
+    part: str,
+    coefficients: np.ndarray,
+    errors: np.ndarray,
+) -> pd.DataFrame:
+    """The rows of coefficients.csv for one part."""
+    rows = [("intercept", "", coefficients[0], errors[0])]
+    for factor, term, own, own_errors in zip(
+        factors, design.terms, design.by_term(coefficients), design.by_term(errors), strict=True
+    ):
+        rows += [(factor.name, *row) for row in zip(term.labels, own, own_errors, strict=True)]
+    table = pd.DataFrame(rows, columns=["factor", "level", "coefficient", "std_error"])
+    table.insert(0, "part", part)
+    return table.assign(relativity=np.exp(table["coefficient"]))
+
+
+def _without_bases(design: form.Design, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    kept = [
+        np.delete(np.delete(block, term.base, axis=0), term.base, axis=1)
+        for term, block in zip(design.terms, blocks, strict=True)
+    ]
+    return block_diag(np.zeros((1, 1)), *(block for block in kept if block.size))
+
+
+def _roughness(term: Term) -> np.ndarray:
+    """The penalty: on steps and bends along an ordered factor, and else on the spread."""
+    size = len(term.labels)
+    unit = np.eye(size)
+    spread = unit - 1 / size
+    if not term.ordered:
+        return spread
+    in_order = size - (term.labels[-1] == MISSING)
+    steps, bends = np.diff(unit[:in_order], axis=0), np.diff(unit[:in_order], 2, axis=0)
+    # Scaled so that the same curve costs about the same however many columns draw it.
+    fineness = in_order / 8
+    rows = np.vstack([steps * fineness**0.5, bends * fineness**1.5, spread[in_order:]])
+    return rows.T @ rows
 
 
 def balance_rows(balance: tuple[float, float]) -> pd.DataFrame:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlpricing.models.base import PricingEstimator
-from mlpricing.models.tariff.table import Grouping, RatingTable
 from mlpricing.scoring.factors import Levels
+from mlpricing.scoring.forms.rating_table import Grouping, RatingTable
 from mlpricing.scoring.model import PricingModel
 
 _PROBES = 2_000

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import mlpricing
-from mlpricing.models.design import Design
+from mlpricing.models.design import learn_design, penalty
 from mlpricing.models.glm.binned import BinnedMatrix
 from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.sample import sample_of
@@ -122,11 +122,11 @@ def test_a_spline_recovers_a_known_curve():
 
 def test_the_binned_matrix_and_its_newton_steps_agree_with_the_full_ones(rows):
     glm, sample = fit(rows, ["age", "region", "sex"], alpha=3)
-    design, weight = Design.learn(sample, glm.knots), sample["exposure"]
+    design, weight = learn_design(sample, glm.knots), sample["exposure"]
     matrix, dense = BinnedMatrix.of(design, sample, weight > 0), design.dense(sample.codes)
     np.testing.assert_allclose(matrix.gram(weight), dense.T * weight @ dense, atol=1e-9)
     residual = sample["claims"] - weight * np.exp(dense @ glm.fit_quickly(sample).frequency_)
-    np.testing.assert_allclose(dense.T @ residual, 3 * design.penalty() @ glm.frequency_, atol=1e-2)
+    np.testing.assert_allclose(dense.T @ residual, 3 * penalty(design) @ glm.frequency_, atol=1e-2)
 
 
 def test_r_gives_the_same_coefficients_on_the_health_fund(shared, tmp_path):

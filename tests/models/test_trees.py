@@ -7,6 +7,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from mlpricing.errors import InputError
 from mlpricing.models.cart.estimator import Cart
+from mlpricing.models.cart.pruning import pruned
 from mlpricing.models.cart.tree import grow
 from mlpricing.models.gbm.estimator import Gbm
 from mlpricing.models.glm.estimator import Glm
@@ -34,7 +35,7 @@ def rows(simulated_members):
 def test_pruning_cells_is_scikit_learns_pruning_of_rows(rows, penalty):
     rows = rows.assign(age=rows["age"].round(), woman=(rows["sex"] == "F") * 1)
     sample = sample_of(*arguments(rows, ["age", "woman"]), keep_rows=False)
-    tree = grow(sample, FREQUENCY, 30).pruned(FREQUENCY, penalty)
+    tree = pruned(grow(sample, FREQUENCY, 30), FREQUENCY, penalty)
     mean = FREQUENCY.mean(sample)
     # scikit-learn's impurity is half the deviance, per unit of exposure.
     theirs = DecisionTreeRegressor(

@@ -1,8 +1,7 @@
 """A frequency tree times a severity tree, each grown large and pruned by cost complexity."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,25 @@ import pandas as pd
 from mlpricing.models.base import (
     Evaluation,
     PricingEstimator,
-    Rates,
     balance,
     stand_ins,
-    standing_in,
 )
+from mlpricing.models.cart.pruning import kept_splits, node_sums, over_leaves, pruned, shrunk
 from mlpricing.models.cart.rules import leaf_rules, outline
-from mlpricing.models.cart.tree import Tree, grow
+from mlpricing.models.cart.tree import grow
 from mlpricing.models.params import require_number
 from mlpricing.models.parts import PARTS, Part, summed_path
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.forms.base import standing_in
+from mlpricing.scoring.forms.cart import CartForm, Tree
 
 # From the root alone to the whole tree. Of equally good penalties, the first is chosen.
 PENALTIES = np.concatenate([[1e3], np.logspace(0, -7, 57)])
 
 
-class Cart(PricingEstimator):
+class Cart(CartForm, PricingEstimator):
     """Rules that an underwriter can read.
 
     A penalty that is not given is chosen by cross-validation along the whole pruning path.
@@ -70,11 +70,7 @@ class Cart(PricingEstimator):
             penalty = self._penalty(part)
             if penalty is None:
                 penalty = PENALTIES[self._path_in_folds(sample, part).argmin()]
-            self.trees_.append(self._tree(sample, part).pruned(part, penalty))
-
-    def estimate(self, codes: np.ndarray) -> Rates:
-        frequency, severity = (tree.value[tree.leaf_of(codes)] for tree in self.trees_)
-        return frequency, severity
+            self.trees_.append(pruned(self._tree(sample, part), part, penalty))
 
     def evaluate(self, train: Sample, held: Sample) -> Evaluation:
         paths = {part.name: self._path(train, held, part) for part in PARTS}
@@ -82,7 +78,7 @@ class Cart(PricingEstimator):
         for part in PARTS:
             penalty = self._penalty(part)
             best = PENALTIES[paths[part.name].argmin()] if penalty is None else penalty
-            self.trees_.append(self._tree(train, part).pruned(part, best))
+            self.trees_.append(pruned(self._tree(train, part), part, best))
         frequency, severity = self.estimate(standing_in(held.codes, stand_ins(train)))
         on_frequency, on_severity = balance(train, self.estimate(train.codes))
         return Evaluation(frequency * on_frequency, severity * on_severity, paths)
@@ -110,8 +106,8 @@ class Cart(PricingEstimator):
                         "part": part.name,
                         "leaf": [f"{part.name[0].upper()}{n + 1}" for n in range(len(leaves))],
                         "rule": conditions.values(),
-                        "exposure": tree.node_sums(leaf, sample["exposure"])[leaves],
-                        "claims": tree.node_sums(leaf, sample["claims"])[leaves],
+                        "exposure": node_sums(tree, leaf, sample["exposure"])[leaves],
+                        "claims": node_sums(tree, leaf, sample["claims"])[leaves],
                         "value": tree.value[leaves],
                     }
                 )
@@ -129,27 +125,21 @@ class Cart(PricingEstimator):
             "trees.txt": "\n".join(outlines),
         }
 
-    def save_state(self, folder: Path) -> dict[str, Any]:
-        return {"trees": [tree.as_json() for tree in self.trees_]}
-
-    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
-        self.trees_ = [Tree.from_json(tree) for tree in state["trees"]]
-
     def _penalty(self, part: Part) -> float | None:
         return self.get_params()[f"{part.name}_penalty"]
 
     def _tree(self, sample: Sample, part: Part) -> Tree:
         size = self.min_leaf_claims
         tree = sample.cached(("tree", part, size), lambda: grow(sample, part, size))
-        return tree.shrunk(part, self.credibility)
+        return shrunk(tree, part, self.credibility)
 
     def _path(self, train: Sample, held: Sample, part: Part) -> np.ndarray:
         """The held-out loss under every penalty, from one tree."""
         tree = self._tree(train, part)
         leaf = tree.leaf_of(standing_in(held.codes, stand_ins(train)))
-        total, weight = (tree.node_sums(leaf, held[name]) for name in (part.total, part.weight))
-        return tree.over_leaves(
-            tree.kept_splits(part, PENALTIES), part.loss(total, weight, tree.value)
+        total, weight = (node_sums(tree, leaf, held[name]) for name in (part.total, part.weight))
+        return over_leaves(
+            tree, kept_splits(tree, part, PENALTIES), part.loss(total, weight, tree.value)
         )
 
     def _path_in_folds(self, sample: Sample, part: Part) -> np.ndarray:
@@ -161,7 +151,7 @@ class Cart(PricingEstimator):
 
     def _pruning_curve(self, sample: Sample, part: Part, chosen: int) -> pd.DataFrame:
         tree, path = self._tree(sample, part), self._path_in_folds(sample, part)
-        leaves = tree.over_leaves(tree.kept_splits(part, PENALTIES), np.ones(len(tree.left), int))
+        leaves = over_leaves(tree, kept_splits(tree, part, PENALTIES), np.ones(len(tree.left), int))
         return pd.DataFrame(
             {
                 "part": part.name,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlpricing.models.cart.tree import Tree
 from mlpricing.scoring.factors import Factor, Levels
+from mlpricing.scoring.forms.cart import Tree
 
 _UNBOUNDED = float(np.finfo(float).max)
 

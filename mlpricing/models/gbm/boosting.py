@@ -1,19 +1,20 @@
 """Boosting one part with LightGBM, as a multiplier on a starting model's prices."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import lightgbm
 import numpy as np
 
-from mlpricing.models.base import PricingEstimator, Rates, stand_ins, standing_in
+from mlpricing.models.base import PricingEstimator, stand_ins
 from mlpricing.models.flat import Flat
 from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PARTS, Part
 from mlpricing.models.sample import Sample
-from mlpricing.scoring.factors import MISSING, Factor, Levels
+from mlpricing.scoring.factors import Levels
+from mlpricing.scoring.forms.base import Rates, standing_in
+from mlpricing.scoring.forms.gbm import Boosted, features
 
 # Rounds between looks at the held-out loss, and looks without a gain before stopping.
 STRIDE = 4
@@ -52,30 +53,6 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Boosted:
-    """A part's prices: the starting model's, times the exponential of the booster's score."""
-
-    part: Part
-    start: PricingEstimator
-    booster: lightgbm.Booster
-
-    def log_price(self, codes: np.ndarray, starting_prices: Rates) -> np.ndarray:
-        """`starting_prices` are those of `start` for `codes`, which several boosters share."""
-        log_price = np.log(starting_prices[PARTS.index(self.part)])
-        if self.booster.num_trees():
-            log_price += self.booster.predict(_features(self.start.factors_, codes), raw_score=True)
-        return log_price
-
-    def contributions(self, codes: np.ndarray) -> np.ndarray:
-        """LightGBM's own contributions (SHAP values), added to those of the starting prices."""
-        parts = self.start.stepwise(codes, lambda rates: rates[PARTS.index(self.part)])
-        if self.booster.num_trees():
-            shares = self.booster.predict(_features(self.start.factors_, codes), pred_contrib=True)
-            parts += np.roll(shares, 1, axis=1)
-        return parts
-
-
-@dataclass(frozen=True)
 class Boosting:
     """A recipe on a training sample, whose cache keeps the starting prices and binned data."""
 
@@ -92,7 +69,7 @@ class Boosting:
             booster.update()
         # As text and back, so that the model in memory is to the bit the one that is saved.
         kept = lightgbm.Booster(model_str=booster.model_to_string())
-        boosted = Boosted(self.part, self._start, kept)
+        boosted = Boosted(self.part.name, self._start, kept)
         if not self._used(self.train).all():
             return boosted, boosted.log_price(self.train.codes, self._starting_rates(self.train))
         prices = self._starting_prices(self.train).copy()
@@ -179,7 +156,7 @@ class Boosting:
 
     def _features(self, sample: Sample) -> np.ndarray:
         absent = self.train.cached("stand-ins", lambda: stand_ins(self.train))
-        return _features(sample.factors, standing_in(sample.codes, absent))
+        return features(sample.factors, standing_in(sample.codes, absent))
 
     def _dataset(self, sample: Sample) -> lightgbm.Dataset:
         def build() -> lightgbm.Dataset:
@@ -200,12 +177,3 @@ class Boosting:
             ).construct()
 
         return sample.cached(("dataset", self.part, self.recipe.start), build)
-
-
-def _features(factors: Sequence[Factor], codes: np.ndarray) -> np.ndarray:
-    """The codes, with the missing level of bands as NaN so that it is not the highest band."""
-    for column, factor in enumerate(factors):
-        if isinstance(factor, Levels) and factor.ordered and factor.labels[-1] == MISSING:
-            codes = codes.copy(order="K")
-            codes[codes[:, column] == len(factor.labels) - 1, column] = np.nan
-    return codes

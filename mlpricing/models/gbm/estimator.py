@@ -2,20 +2,20 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-import lightgbm
 import numpy as np
 
 from mlpricing.errors import InputError
-from mlpricing.models.base import Evaluation, PricingEstimator, Rates, standing_in
-from mlpricing.models.gbm.boosting import STRIDE, Boosted, Boosting, Recipe
+from mlpricing.models.base import Evaluation, PricingEstimator
+from mlpricing.models.gbm.boosting import STRIDE, Boosting, Recipe
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PARTS, Part, summed_path
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor, Levels
+from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.gbm import GbmForm
 
 # Large steps find the right amount of boosting quickly. Steps this many times smaller then fit it.
 _SEARCH_RATE, _SEARCH_RATE_WITH_MANY_CELLS, _FINER = 0.1, 0.2, 3
@@ -30,7 +30,7 @@ _RECIPE = tuple(field.name for field in dataclasses.fields(Recipe))
 Overrides = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 
-class Gbm(PricingEstimator):
+class Gbm(GbmForm, PricingEstimator):
     """LightGBM on cells, with leaf sizes and the `l2` penalty counted in claims.
 
     `rounds` that are not given are found by early stopping on folds. `frequency` and `severity`
@@ -127,24 +127,6 @@ class Gbm(PricingEstimator):
             rates.append(np.exp(sum(log_prices) / len(log_prices)))
         return rates[0], rates[1]
 
-    def estimate(self, codes: np.ndarray) -> Rates:
-        # Starting models of one kind are one fit.
-        starts = {type(boosted.start): boosted.start for boosted in self.boosted_}
-        prices = {kind: start.price(codes) for kind, start in starts.items()}
-        frequency, severity = (
-            np.exp(sum(each.log_price(codes, prices[type(each.start)]) for each in own) / len(own))
-            for own in self._by_part()
-        )
-        return frequency, severity
-
-    def contributions(self, codes: np.ndarray) -> np.ndarray:
-        codes = standing_in(codes, self.stand_ins_)
-        parts = np.zeros((len(codes), codes.shape[1] + 1))
-        parts[:, 0] = np.log(np.prod(self.balance_))
-        for own in self._by_part():
-            parts += sum(boosted.contributions(codes) for boosted in own) / len(own)
-        return parts
-
     def evaluate(self, train: Sample, held: Sample) -> Evaluation:
         recipes = [recipe for part in PARTS for recipe in self._recipes(part)]
         if len(recipes) > len(PARTS) or any(recipe.rounds is not None for recipe in recipes):
@@ -178,27 +160,6 @@ class Gbm(PricingEstimator):
                     kept.append(params)
             chosen[part.name] = kept
         return chosen
-
-    def save_state(self, folder: Path) -> dict[str, Any]:
-        for number, boosted in enumerate(self.boosted_):
-            boosted.start.save(folder / f"start_{number}")
-            (folder / f"booster_{number}.txt").write_bytes(
-                boosted.booster.model_to_string().encode()
-            )
-        return {"parts": [boosted.part.name for boosted in self.boosted_]}
-
-    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
-        self.boosted_ = [
-            Boosted(
-                {part.name: part for part in PARTS}[name],
-                PricingEstimator.load(folder / f"start_{number}"),
-                lightgbm.Booster(model_str=(folder / f"booster_{number}.txt").read_text("utf-8")),
-            )
-            for number, name in enumerate(state["parts"])
-        ]
-
-    def _by_part(self) -> list[list[Boosted]]:
-        return [[boosted for boosted in self.boosted_ if boosted.part == part] for part in PARTS]
 
     def _overrides(self, part: Part) -> list[Any]:
         given = getattr(self, part.name) or {}

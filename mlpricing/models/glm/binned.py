@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mlpricing.models.design import Design
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.forms.design import Design
 
 
 @dataclass(frozen=True)

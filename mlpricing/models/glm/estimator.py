@@ -1,15 +1,14 @@
 """Poisson or negative binomial frequency times gamma severity, both with log links."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from mlpricing.models.base import Evaluation, PricingEstimator, Rates
-from mlpricing.models.design import Design, balance_rows
+from mlpricing.models.base import Evaluation, PricingEstimator
+from mlpricing.models.design import balance_rows, coefficient_rows, learn_design
 from mlpricing.models.glm.regression import Regression
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import FREQUENCY, SEVERITY
@@ -17,9 +16,10 @@ from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.forms.glm import GlmForm
 
 
-class Glm(PricingEstimator):
+class Glm(GlmForm, PricingEstimator):
     """A multiplicative model, with splines for numeric factors.
 
     `alpha` penalises the spread of a factor's levels and the roughness of its curve, like a prior
@@ -57,7 +57,7 @@ class Glm(PricingEstimator):
             "alpha": FloatDistribution(0.01, 1e4, log=True),
             "severity_shrinkage": FloatDistribution(0.01, 1e4, log=True),
         }
-        if any(term.knots for term in Design.learn(sample).terms):
+        if any(term.knots for term in learn_design(sample).terms):
             space["knots"] = IntDistribution(3, 20, log=True)
         return space
 
@@ -76,7 +76,7 @@ class Glm(PricingEstimator):
         ]
 
     def learn(self, sample: Sample) -> None:
-        self.design_ = Design.learn(sample, int(self.knots))
+        self.design_ = learn_design(sample, int(self.knots))
         counts, costs = self._regressions(sample)
         tolerance = 1e-6 if self.alpha else 1e-9
         self.size_ = np.inf
@@ -95,12 +95,6 @@ class Glm(PricingEstimator):
     def evaluate(self, train: Sample, held: Sample) -> Evaluation:
         return Evaluation(*self.fit_quickly(train).price(held.codes))
 
-    def estimate(self, codes: np.ndarray) -> Rates:
-        return (
-            np.exp(self.design_.linear(codes, self.frequency_)),
-            np.exp(self.design_.linear(codes, self.severity_)),
-        )
-
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
         counts, costs = self._regressions(sample)
         mean = self.estimate(sample.codes)[1]
@@ -115,8 +109,12 @@ class Glm(PricingEstimator):
         )
         table = pd.concat(
             [
-                self.design_.table(self.factors_, "frequency", self.frequency_, errors[0]),
-                self.design_.table(self.factors_, "severity", self.severity_, errors[1]),
+                coefficient_rows(
+                    self.design_, self.factors_, "frequency", self.frequency_, errors[0]
+                ),
+                coefficient_rows(
+                    self.design_, self.factors_, "severity", self.severity_, errors[1]
+                ),
             ]
         )
         if (counts.aliased | costs.aliased).any():
@@ -130,14 +128,6 @@ class Glm(PricingEstimator):
             "coefficients.csv": pd.concat([table, balance_rows(self.balance_)], ignore_index=True),
             "fit.json": fit | ({"size": self.size_} if self.needs_rows else {}),
         }
-
-    def save_state(self, folder: Path) -> dict[str, Any]:
-        design = self.design_.as_json()
-        return {"design": design, "frequency": self.frequency_, "severity": self.severity_}
-
-    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
-        self.design_ = Design.from_json(state["design"])
-        self.frequency_, self.severity_ = np.array(state["frequency"]), np.array(state["severity"])
 
     def _regressions(self, sample: Sample) -> tuple[Regression, Regression]:
         return (

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize, special
 
-from mlpricing.models.design import Design
+from mlpricing.models.design import penalty as roughness_penalty
+from mlpricing.models.design import weak_prior
 from mlpricing.models.glm.binned import BinnedMatrix
 from mlpricing.models.parts import Part
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.forms.design import Design
 
 # Beyond this size the negative binomial is a Poisson for every purpose.
 _LARGEST_SIZE = 1e7
@@ -37,9 +39,9 @@ class Regression:
         used = sample[part.weight] > 0
         total, weight = sample[part.total][used], sample[part.weight][used]
         matrix = BinnedMatrix.of(design, sample, used)
-        penalty, aliased = alpha * design.penalty(), np.zeros(design.size, bool)
+        penalty, aliased = alpha * roughness_penalty(design), np.zeros(design.size, bool)
         if alpha < 1:
-            penalty += design.weak_prior(sample.codes[used], total)
+            penalty += weak_prior(design, sample.codes[used], total)
         if alpha == 0:
             claims = part.claims_behind(weight, part.mean(sample))
             aliased = _aliased(matrix.gram(claims) + penalty)

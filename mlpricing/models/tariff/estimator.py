@@ -2,28 +2,28 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mlpricing.errors import InputError, nearest
-from mlpricing.models.base import Peer, PricingEstimator, Rates, standing_in
+from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.params import require_number
 from mlpricing.models.registry import build_estimator, estimator_name
 from mlpricing.models.sample import Sample
 from mlpricing.models.tariff.structure import Pieces, choose_structure
-from mlpricing.models.tariff.table import RatingTable, term_name
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.forms.rating_table import RatingTable, term_name
+from mlpricing.scoring.forms.tariff import TariffForm
 
 _MOST_SWEEPS = 60
 # Holds at 1 a multiplier that no member has, as a share of the total weight.
 _PRIOR = 1e-7
 
 
-class Tariff(PricingEstimator):
+class Tariff(TariffForm, PricingEstimator):
     """A base rate times one multiplier for each factor and each of a few interactions.
 
     It is fitted to a teacher's prices, which have far less noise than the claims. The teacher is
@@ -90,29 +90,6 @@ class Tariff(PricingEstimator):
             for term, own_frequency, own_premium in zip(terms, frequencies, premiums, strict=True)
         ]
 
-    def estimate(self, codes: np.ndarray) -> Rates:
-        frequency, premium = (np.full(len(codes), base) for base in self.base_)
-        for term in self.terms_:
-            places = term.places(codes)
-            frequency *= term.frequency.take(places)
-            premium *= term.premium.take(places)
-        return frequency, premium / frequency
-
-    def rating_table(self) -> tuple[float, Sequence[RatingTable]]:
-        """The base rate, and the terms whose `premium` multiplies it into the pure premium."""
-        return float(self.base_[1] * np.prod(self.balance_)), self.terms_
-
-    def contributions(self, codes: np.ndarray) -> np.ndarray:
-        """The table's own multipliers. An interaction's is shared equally by its two factors."""
-        codes = standing_in(codes, self.stand_ins_)
-        parts = np.zeros((len(codes), codes.shape[1] + 1))
-        parts[:, 0] = np.log(self.rating_table()[0])
-        for term in self.terms_:
-            share = np.log(term.premium).take(term.places(codes)) / len(term.groupings)
-            for grouping in term.groupings:
-                parts[:, grouping.column + 1] += share
-        return parts
-
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
         base = self.base_[0] * self.balance_[0], self.rating_table()[0]
         rows: list[tuple] = [("base rate", "", "", sample["exposure"].sum(), *base)]
@@ -128,13 +105,6 @@ class Tariff(PricingEstimator):
 
     def metrics(self) -> dict[str, float]:
         return {"multipliers": float(sum(term.premium.size for term in self.terms_))}
-
-    def save_state(self, folder: Path) -> dict[str, Any]:
-        return {"base": self.base_, "terms": [term.as_json() for term in self.terms_]}
-
-    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
-        self.base_ = (state["base"][0], state["base"][1])
-        self.terms_ = [RatingTable.from_json(term) for term in state["terms"]]
 
     def _teacher(self, sample: Sample, peers: Mapping[str, Peer]) -> PricingEstimator:
         if self.teacher is not None and self.teacher in peers:

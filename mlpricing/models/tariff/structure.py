@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlpricing.models.tariff.segments import best_groups
-from mlpricing.models.tariff.table import Grouping
 from mlpricing.scoring.factors import MISSING, Factor, Levels, Numeric
+from mlpricing.scoring.forms.rating_table import Grouping
 
 # Interactions are sought among this many factors; a few pairs that look best are worked out.
 _FACTORS_PAIRED = 16

@@ -1,0 +1,46 @@
+"""The prices of a multiplicative table."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .base import Form, Rates, standing_in
+from .rating_table import RatingTable
+
+
+class TariffForm(Form):
+    # The base frequency and the base premium.
+    base_: tuple[float, float]
+    terms_: list[RatingTable]
+
+    def estimate(self, codes: np.ndarray) -> Rates:
+        frequency, premium = (np.full(len(codes), base) for base in self.base_)
+        for term in self.terms_:
+            places = term.places(codes)
+            frequency *= term.frequency.take(places)
+            premium *= term.premium.take(places)
+        return frequency, premium / frequency
+
+    def rating_table(self) -> tuple[float, Sequence[RatingTable]]:
+        """The base rate, and the terms whose `premium` multiplies it into the pure premium."""
+        return float(self.base_[1] * np.prod(self.balance_)), self.terms_
+
+    def contributions(self, codes: np.ndarray) -> np.ndarray:
+        """The table's own multipliers. An interaction's is shared equally by its two factors."""
+        codes = standing_in(codes, self.stand_ins_)
+        parts = np.zeros((len(codes), codes.shape[1] + 1))
+        parts[:, 0] = np.log(self.rating_table()[0])
+        for term in self.terms_:
+            share = np.log(term.premium).take(term.places(codes)) / len(term.groupings)
+            for grouping in term.groupings:
+                parts[:, grouping.column + 1] += share
+        return parts
+
+    def save_state(self, folder: Path) -> dict[str, Any]:
+        return {"base": self.base_, "terms": [term.as_json() for term in self.terms_]}
+
+    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
+        self.base_ = (state["base"][0], state["base"][1])
+        self.terms_ = [RatingTable.from_json(term) for term in state["terms"]]
