@@ -10,6 +10,7 @@ from scipy.special import logit, ndtr, ndtri
 
 from mlpricing.models.copula.dependence import Dependence
 from mlpricing.models.copula.estimator import Copula
+from mlpricing.models.copula.likelihood import dependence_at
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chart, Details, Notice, Table, Text
 
@@ -33,7 +34,7 @@ def blocks(estimator: Copula) -> list[Block]:
     if "fit" in findings:
         found += _summary(findings["fit"])
         found += _ranking(pd.DataFrame(findings["candidates"]))
-        found.append(_pseudo_chart(findings["points"], fit.candidate.dependence_at(fit.shapes)))
+        found.append(_pseudo_chart(findings["points"], dependence_at(fit.candidate, fit.shapes)))
         found.append(_margin_chart(findings["points"], findings["fit"]))
     if "cells" in findings:
         found += _shifts(pd.DataFrame(findings["cells"]))

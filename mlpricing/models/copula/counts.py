@@ -1,4 +1,7 @@
-"""Distributions of the claim count. To add one, write its class and list it in `COUNTS`."""
+"""Distributions of the claim count.
+
+To add one, write its class, list it in `COUNTS`, and give `log_no_claim` its chance of no claim.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,6 +13,7 @@ from scipy import special as scipy_special
 from mlpricing.models.copula import special as f
 from mlpricing.models.copula.dual import Array, Number, chain, plain, shape_slope
 from mlpricing.models.copula.tails import beta_logit, gamma_logit
+from mlpricing.scoring.forms.copula import claimants_mean, log_no_claim
 
 # Distances from the mean, in standard deviations.
 _PROBES = np.concatenate([-np.geomspace(12, 3, 5), np.geomspace(4, 2**15, 20)])
@@ -29,16 +33,21 @@ class Count(ABC):
         """log P(Y = y)."""
 
     @abstractmethod
-    def log_zero(self) -> Number:
-        """log P(Y = 0)."""
-
-    @abstractmethod
     def logit(self, y: Array) -> Number:
         """The logit of P(Y <= y)."""
 
     @abstractmethod
     def variance(self) -> Array:
         """Var[Y]."""
+
+    def log_zero(self) -> Number:
+        """log P(Y = 0)."""
+        log_mean, size = plain(self.log_mean), plain(self.size)
+        value = log_no_claim(log_mean, size)
+        if size is None:
+            return chain(value, (self.log_mean, value))
+        share = scipy_special.expit(log_mean - np.log(size))
+        return chain(value, (self.log_mean, -size * share), (self.size, value / size + share))
 
     def mean(self) -> Array:
         """E[Y]."""
@@ -67,9 +76,6 @@ class Poisson(Count):
         constant = y * centre - y - scipy_special.gammaln(y + 1)
         return y * (self.log_mean - centre) + (y - f.exp(self.log_mean)) + constant
 
-    def log_zero(self) -> Number:
-        return -f.exp(self.log_mean)
-
     def variance(self) -> Array:
         return self.mean()
 
@@ -95,9 +101,6 @@ class NegativeBinomial(Count):
             (self.size, lambda: scipy_special.digamma(size + y) - scipy_special.digamma(size)),
         )
         return ways + self.log_zero() - y * f.softplus(f.log(self.size) - self.log_mean)
-
-    def log_zero(self) -> Number:
-        return -self.size * f.softplus(self.log_mean - f.log(self.size))
 
     def variance(self) -> Array:
         return self.mean() * (1 + self.mean() / self.size)
@@ -137,7 +140,7 @@ class Truncated:
 
     def mean(self) -> Array:
         """E[Y | Y > 0]."""
-        return self.whole.mean() / -np.expm1(self.whole.log_zero())
+        return claimants_mean(self.whole.log_mean, self.whole.size)
 
     def span(self, low: float, high: float) -> Array:
         """The whole count's span, from 1."""

@@ -8,11 +8,11 @@ from scipy import special
 from mlpricing.models.copula import special as f
 from mlpricing.models.copula.criteria import copula_criteria, rank
 from mlpricing.models.copula.dual import Array
-from mlpricing.models.copula.fitting import JointFit, TrainingRows
-from mlpricing.models.copula.likelihood import RowLikelihood
-from mlpricing.models.copula.pricing import JointModel
+from mlpricing.models.copula.fitting import TrainingRows
+from mlpricing.models.copula.likelihood import RowLikelihood, dependence_at
 from mlpricing.models.copula.simulation import JointDraws
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.forms.copula import JointFit, JointModel
 
 _MOST_CLAIMANTS = 100_000
 _SHOWN_CLAIMANTS = 2500
@@ -41,7 +41,7 @@ def transforms(experience: TrainingRows, fit: JointFit, random: np.random.Genera
 
 def assessment(experience: TrainingRows, fit: JointFit, seed: int) -> dict[str, float]:
     """The figures of a row of candidates.csv that need no folds."""
-    random, dependence = np.random.default_rng(seed), fit.candidate.dependence_at(fit.shapes)
+    random, dependence = np.random.default_rng(seed), dependence_at(fit.candidate, fit.shapes)
     ranks = rank(transforms(experience, fit, random), random)
     criteria = copula_criteria(ranks, dependence, seed)
     return {

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ import pandas as pd
 
 from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError, RunError
-from mlpricing.models.base import Evaluation, PricingEstimator, Rates, balance, checked
+from mlpricing.models.base import Evaluation, PricingEstimator, balance, checked
 from mlpricing.models.copula import diagnostics
 from mlpricing.models.copula.counts import COUNTS
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.newton import FitError
 from mlpricing.models.copula.pricing import (
-    JointModel,
     experience_of,
     fit_model,
     independent_model,
@@ -30,16 +28,20 @@ from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.forms.copula import CopulaForm
 
 Choice = str | Sequence[str] | None
 
 
-class Copula(PricingEstimator):
+class Copula(CopulaForm, PricingEstimator):
     """Log-link margins for the average cost and the count, joined by a copula.
 
     `severity`, `count` and `family` each take a name, a list of names, or None for all. Where they
     leave more than one candidate, the Borda rule picks among them.
     """
+
+    # The candidates that `learn` ranked itself. A loaded model has none.
+    _trials: Sequence[Trial] = ()
 
     def __init__(
         self,
@@ -74,11 +76,8 @@ class Copula(PricingEstimator):
             self.model_ = fit_model(sample, **chosen)
         except FitError as error:
             raise RunError(f"copula: {_named(chosen)} cannot be fitted: {error}") from error
-        # For the report and the leaderboard. `tables` and `cell_columns` fill it.
-        self.findings_: dict[str, Any] = {}
-
-    def estimate(self, codes: np.ndarray) -> Rates:
-        return self.model_.rates(codes)
+        # `tables` and `cell_columns` fill it.
+        self.findings_ = {}
 
     def search_space(self, sample: Sample) -> dict[str, Any]:
         # Bad counts are the input's fault, and must not pass for 72 failed trials.
@@ -158,13 +157,6 @@ class Copula(PricingEstimator):
         }
         percentiles = dict(zip(diagnostics.PERCENTILES, spread * premium, strict=True))
         return percentiles | {"independent_premium": independent}
-
-    def save_state(self, folder: Path) -> dict[str, Any]:
-        return {"model": self.model_.as_json(), "findings": self.findings_}
-
-    def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
-        self.model_, self.findings_ = JointModel.from_json(state["model"]), state["findings"]
-        self._trials = []
 
     def _with(self, params: Mapping[str, Any]) -> "Copula":
         return type(self)(**{**self.get_params(), **params})

@@ -5,8 +5,6 @@ the count's mean alone, so one short table of it prices every member.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -16,6 +14,7 @@ from mlpricing.models.copula.dependence import Dependence
 from mlpricing.models.copula.dual import Array
 from mlpricing.models.copula.severities import Severity
 from mlpricing.models.copula.special import log_spread
+from mlpricing.scoring.forms.copula import Curve
 
 # Logits, close together in the middle and far into the tails, where heavy costs still count.
 _COST_STEPS = np.linspace(-3.2, 4.6, 196)
@@ -25,28 +24,6 @@ _COUNT_LOGITS = 2 * np.sinh(_COUNT_FIRST + _COUNT_STEP * np.arange(73))
 _COUNT_SPAN = (-20.0, 55.0)
 _EXACT_TERMS, _SPARSE_TERMS = 48, 64
 _LEGENDRE = special.roots_legendre(_SPARSE_TERMS)
-
-
-@dataclass(frozen=True)
-class Curve:
-    """A smooth function, tabulated at `first`, `first + step` and so on."""
-
-    first: float
-    step: float
-    values: Array
-
-    def __call__(self, x: Array) -> Array:
-        """The polynomial through the six nearest entries, and the end entry beyond the table."""
-        position = np.clip((x - self.first) / self.step, 0, len(self.values) - 1)
-        start = np.clip(position.astype(int) - 2, 0, len(self.values) - 6)
-        result, offset = self._differences[5][start], position - start
-        for order in range(4, -1, -1):
-            result = self._differences[order][start] + result * (offset - order) / (order + 1)
-        return result
-
-    @cached_property
-    def _differences(self) -> list[Array]:
-        return [np.diff(self.values, order) for order in range(6)]
 
 
 def tail_means(severity: Severity, dependence: Dependence) -> Callable[[Array], Array]:

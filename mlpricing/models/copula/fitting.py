@@ -11,37 +11,22 @@ from mlpricing.models.copula.counts import COUNTS
 from mlpricing.models.copula.dual import Array, Number
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.likelihood import (
-    Candidate,
     Coordinates,
     Outcomes,
     RowLikelihood,
+    dependence_at,
     log_bracket,
 )
 from mlpricing.models.copula.newton import Coordinate, FitError, Likelihood, Maximum
 from mlpricing.models.copula.severities import SEVERITIES
+from mlpricing.scoring.forms.copula import LINEAR, Candidate, JointFit
 
 # The starts to try for t's degrees of freedom, and their bounds.
 _LOG_FREEDOMS = tuple(np.log([100.0, 25.0, 8.0, 3.0]))
 _LOG_FREEDOM_BOUNDS = (np.log(2.0), _LOG_FREEDOMS[0])
 _LEAST_SIZE = 1e-3
-_LINEAR = ("severity", "frequency", "any_claim")
 
 Margin = dict[str, Coordinate]
-
-
-@dataclass(frozen=True)
-class JointFit:
-    """A candidate's estimates by coordinate. `any_claim` is absent where every row claims."""
-
-    candidate: Candidate
-    values: dict[str, Array]
-    loglik: float
-    truncated: bool
-
-    @property
-    def shapes(self) -> dict[str, float]:
-        """The coordinates that are the same for every row."""
-        return {name: value[0] for name, value in self.values.items() if name not in _LINEAR}
 
 
 @dataclass(frozen=True)
@@ -111,7 +96,7 @@ class TrainingRows:
         """The coordinates of each row of `outcomes`, at the given estimates."""
         design, cell = self.outcomes.design, self.outcomes.cell
         return {
-            name: (design @ value)[cell] if name in _LINEAR else value[0]
+            name: (design @ value)[cell] if name in LINEAR else value[0]
             for name, value in values.items()
         }
 
@@ -138,7 +123,7 @@ class TrainingRows:
         def opening(turned: Candidate) -> tuple[float, Candidate, dict[str, float]]:
             def gain(name: str, value: float) -> float:
                 with np.errstate(all="ignore"):
-                    bracket = log_bracket(turned.dependence_at(start | {name: value}), a, jump)
+                    bracket = log_bracket(dependence_at(turned, start | {name: value}), a, jump)
                 return float(np.nan_to_num(weight @ (bracket - jump.log_mass), nan=-np.inf))
 
             grids = {"dependence": family.starts}

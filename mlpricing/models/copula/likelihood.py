@@ -14,34 +14,30 @@ from mlpricing.models.copula.dependence import Dependence
 from mlpricing.models.copula.dual import Array, Number, plain, put, take
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.severities import SEVERITIES, Severity
+from mlpricing.scoring.forms.copula import Candidate
 
 Coordinates = Mapping[str, Number]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """One choice of the two margins and the copula."""
+def severity_at(candidate: Candidate, at: Coordinates) -> Severity:
+    """The distribution of the average cost over its mean."""
+    return SEVERITIES[candidate.severity](f.exp(at["log_dispersion"]))
 
-    severity: str
-    count: str
-    family: str
-    rotation: int = 0
 
-    def severity_at(self, at: Coordinates) -> Severity:
-        """The distribution of the average cost over its mean."""
-        return SEVERITIES[self.severity](f.exp(at["log_dispersion"]))
+def count_at(
+    candidate: Candidate, at: Coordinates, log_mean: Number, truncated: bool
+) -> Count | Truncated:
+    """The distribution of the count."""
+    count = COUNTS[candidate.count](log_mean, f.exp(at["log_size"]) if "log_size" in at else None)
+    return Truncated(count) if truncated else count
 
-    def count_at(self, at: Coordinates, log_mean: Number, truncated: bool) -> Count | Truncated:
-        """The distribution of the count."""
-        count = COUNTS[self.count](log_mean, f.exp(at["log_size"]) if "log_size" in at else None)
-        return Truncated(count) if truncated else count
 
-    def dependence_at(self, at: Coordinates) -> Dependence:
-        """The copula."""
-        family = FAMILIES[self.family]
-        freedom = f.exp(at["log_freedom"]) if family.has_freedom else None
-        return Dependence(family(family.link(at["dependence"]), freedom), self.rotation)
+def dependence_at(candidate: Candidate, at: Coordinates) -> Dependence:
+    """The copula."""
+    family = FAMILIES[candidate.family]
+    freedom = f.exp(at["log_freedom"]) if family.has_freedom else None
+    return Dependence(family(family.link(at["dependence"]), freedom), candidate.rotation)
 
 
 @dataclass(frozen=True)
@@ -89,7 +85,7 @@ class RowLikelihood:
     def severity_margin(self, at: Coordinates) -> Number:
         """log f(x), with coordinates for the costed rows alone."""
         log_average = self._outcomes.log_average
-        density = self._candidate.severity_at(at).log_density(log_average - at["severity"])
+        density = severity_at(self._candidate, at).log_density(log_average - at["severity"])
         return density - log_average
 
     def count_margin(self, at: Coordinates) -> Number:
@@ -101,14 +97,14 @@ class RowLikelihood:
         """log h(x, y)."""
         log_density, a = self._remembered(at, ("severity", "log_dispersion"), self.severity_terms)
         log_mass, jump = self._remembered(at, ("frequency", "log_size"), self.count_terms)
-        joint = log_density + log_bracket(self._candidate.dependence_at(at), a, jump)
+        joint = log_density + log_bracket(dependence_at(self._candidate, at), a, jump)
         costed = self._outcomes.costed
         return joint if len(costed) == len(self._outcomes.claims) else put(log_mass, costed, joint)
 
     def severity_terms(self, at: Coordinates) -> tuple[Number, Number]:
         """log f(x) and the logit of F(x), on the costed rows."""
         log_mean = take(at["severity"], self._outcomes.costed)
-        logit = self._candidate.severity_at(at).logit(self._outcomes.log_average - log_mean)
+        logit = severity_at(self._candidate, at).logit(self._outcomes.log_average - log_mean)
         return self.severity_margin({**at, "severity": log_mean}), logit
 
     def count_terms(self, at: Coordinates) -> tuple[Number, Jump]:
@@ -132,7 +128,7 @@ class RowLikelihood:
         """The count's distribution for each kind of row."""
         first = self._outcomes.kinds[0]
         log_mean = take(at["frequency"], first) + self._outcomes.log_exposure[first]
-        return self._candidate.count_at(at, log_mean, self._outcomes.truncated)
+        return count_at(self._candidate, at, log_mean, self._outcomes.truncated)
 
     def _remembered(
         self, at: Coordinates, names: tuple[str, str], compute: Callable[[Coordinates], Any]

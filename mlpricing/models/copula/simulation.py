@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from mlpricing.models.copula.dual import Array
-from mlpricing.models.copula.fitting import JointFit
+from mlpricing.models.copula.likelihood import count_at, dependence_at, severity_at
+from mlpricing.scoring.forms.copula import JointFit
 
 DRAWS = 2000
 _CLAIMANTS = 20_000
@@ -30,7 +31,7 @@ class JointDraws:
         ratio, logit = self._claimants
         expected, size = members * chance, max(round(members.sum()), 1)
         rows = self.random.choice(len(expected), len(ratio), p=expected / expected.sum())
-        counts = self.fit.candidate.count_at(self.fit.shapes, log_mean[rows], True).quantile(logit)
+        counts = count_at(self.fit.candidate, self.fit.shapes, log_mean[rows], True).quantile(logit)
         costs = mean_cost[rows] * ratio * counts
         share = min(expected.sum() / members.sum(), 1.0)
         totals = self._sums(costs / costs.mean(), self.random.binomial(size, share, DRAWS))
@@ -40,12 +41,12 @@ class JointDraws:
         """The total cost of rows that are cells themselves, each drawn at its own exposure."""
         ratio, logit = self._claimants
         candidate, shapes = self.fit.candidate, self.fit.shapes
-        spans = candidate.count_at(shapes, log_mean, False).span(logit[0], logit[-1])
+        spans = count_at(candidate, shapes, log_mean, False).span(logit[0], logit[-1])
         totals, expected = np.zeros(DRAWS), 0.0
         for row, (low, high) in enumerate(spans):
             # Small counts are all among the nodes. Large ones are interpolated, not searched for.
             nodes = np.unique(np.round(np.geomspace(low + 20, high + 20, _COUNT_NODES)) - 20)
-            count = candidate.count_at(shapes, np.full(len(nodes), log_mean[row]), False)
+            count = count_at(candidate, shapes, np.full(len(nodes), log_mean[row]), False)
             costs = mean_cost[row] * ratio * np.ceil(np.interp(logit, count.logit(nodes), nodes))
             totals += self._sums(costs, np.full(DRAWS, round(copies[row])))
             expected += copies[row] * costs.mean()
@@ -56,10 +57,10 @@ class JointDraws:
         """Average costs over their mean, one from each stratum, and their counts' logits."""
         candidate, shapes = self.fit.candidate, self.fit.shapes
         a = special.logit((np.arange(_CLAIMANTS) + 0.5) / _CLAIMANTS)
-        b = candidate.dependence_at(shapes).draw(a, self.random)
+        b = dependence_at(candidate, shapes).draw(a, self.random)
         # In order of the count, which makes interpolation several times faster.
         order = np.argsort(b)
-        return candidate.severity_at(shapes).quantile(a)[order], b[order]
+        return severity_at(candidate, shapes).quantile(a)[order], b[order]
 
     def _sums(self, pool: Array, sizes: Array) -> Array:
         """Sums of `sizes` random picks from `pool`, in blocks where they are many."""

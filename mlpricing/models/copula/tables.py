@@ -9,10 +9,10 @@ import pandas as pd
 
 from mlpricing.models.copula.dual import Array, Dual
 from mlpricing.models.copula.families import FAMILIES
-from mlpricing.models.copula.pricing import JointModel
-from mlpricing.models.design import balance_rows
+from mlpricing.models.design import balance_rows, coefficient_rows
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.forms.copula import JointModel
 
 _SHAPES = {"log_dispersion": "dispersion", "log_size": "size", "log_freedom": "degrees_of_freedom"}
 
@@ -26,7 +26,9 @@ def coefficient_table(
     """The part `frequency` is the count margin, and `any_claim` the chance of claiming at all."""
     values = model.fit.values
     parts = [part for part in ("frequency", "severity", "any_claim") if part in values]
-    tables = [model.design.table(factors, part, values[part], errors[part]) for part in parts]
+    tables = [
+        coefficient_rows(model.design, factors, part, values[part], errors[part]) for part in parts
+    ]
     return pd.concat([*tables, balance_rows(balance)], ignore_index=True)
 
 

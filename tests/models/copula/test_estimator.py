@@ -9,7 +9,7 @@ from mlpricing.errors import InputError, PricingWarning, RunError
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.copula import families
 from mlpricing.models.copula.estimator import Copula
-from mlpricing.models.copula.likelihood import RowLikelihood
+from mlpricing.models.copula.likelihood import RowLikelihood, dependence_at
 from mlpricing.models.copula.pricing import experience_of
 from mlpricing.models.copula.ranking import ranking
 from mlpricing.models.sample import sample_of
@@ -172,7 +172,7 @@ def test_the_benefit_on_which_r_underflows_fits(shared, family):
     rows = sample_of(fund[["gender"]], y, fund.policy_years, keep_rows=True)
     fitted = Copula("gamma", "poisson", family).fit_sample(rows)
     fit, experience = fitted.model_.fit, experience_of(rows)[1]
-    assert fit.candidate.dependence_at(fit.shapes).tau() < -0.05
+    assert dependence_at(fit.candidate, fit.shapes).tau() < -0.05
     # At a true maximum the likelihood falls either way in every coordinate.
     likelihood, at = RowLikelihood(experience.outcomes, fit.candidate), fit.values
     for name in ("severity", "frequency", "log_dispersion", "dependence"):

@@ -5,9 +5,10 @@ from scipy import stats
 
 from mlpricing.models.copula.counts import COUNTS, Truncated
 from mlpricing.models.copula.dependence import Dependence
-from mlpricing.models.copula.expectation import Curve, dependence_factors, tail_means
+from mlpricing.models.copula.expectation import dependence_factors, tail_means
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.severities import SEVERITIES
+from mlpricing.scoring.forms.copula import Curve
 
 
 def factor(severity, dispersion, count, size, mean, truncated, family, theta, rotation=0):

@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlpricing
-from mlpricing.models.copula.fitting import JointFit
-from mlpricing.models.copula.likelihood import Candidate
 from mlpricing.models.copula.simulation import JointDraws
+from mlpricing.scoring.forms.copula import Candidate, JointFit
 
 
 @pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")

@@ -11,8 +11,9 @@ from mlpricing.models.copula.counts import COUNTS
 from mlpricing.models.copula.dual import Dual
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.fitting import TrainingRows
-from mlpricing.models.copula.likelihood import Candidate, RowLikelihood
+from mlpricing.models.copula.likelihood import RowLikelihood, dependence_at
 from mlpricing.models.copula.severities import SEVERITIES
+from mlpricing.scoring.forms.copula import Candidate
 
 # Between them, every severity, count, family and rotation.
 CASES = [
@@ -142,7 +143,7 @@ def test_all_72_converge_on_cells_with_millions_of_users(known):
     fits = {names: rows.fit(*names) for names in product(SEVERITIES, COUNTS, FAMILIES)}
     best = max(fits.values(), key=lambda fit: fit.loglik)
     assert best.candidate.count == "negative_binomial"
-    assert best.candidate.dependence_at(best.shapes).tau() > 0.15
+    assert dependence_at(best.candidate, best.shapes).tau() > 0.15
 
 
 @pytest.mark.parametrize("family", ["gaussian", "frank"])
@@ -155,7 +156,7 @@ def test_fit_matches_r(shared, known, family):
     assert fit.loglik == pytest.approx(reference["loglik"], abs=0.01)
     assert_allclose(fit.values["severity"], reference.filter(like="severity:"), atol=0.002)
     assert_allclose(fit.values["frequency"], reference.filter(like="count:"), atol=0.002)
-    theta = fit.candidate.dependence_at(fit.shapes).family.theta
+    theta = dependence_at(fit.candidate, fit.shapes).family.theta
     if family == "gaussian":
         assert theta == pytest.approx(reference["theta"], abs=0.002)
     else:
