@@ -40,9 +40,14 @@ class Count(ABC):
     def variance(self) -> Array:
         """Var[Y]."""
 
+    @property
+    def plain_size(self) -> float | None:
+        """The size without its slopes, or None for a count that has none."""
+        return plain(self.size) if self.has_size else None
+
     def log_zero(self) -> Number:
         """log P(Y = 0)."""
-        log_mean, size = plain(self.log_mean), plain(self.size)
+        log_mean, size = plain(self.log_mean), self.plain_size
         value = log_no_claim(log_mean, size)
         if size is None:
             return chain(value, (self.log_mean, value))
@@ -140,7 +145,7 @@ class Truncated:
 
     def mean(self) -> Array:
         """E[Y | Y > 0]."""
-        return claimants_mean(self.whole.log_mean, self.whole.size)
+        return claimants_mean(self.whole.log_mean, self.whole.plain_size)
 
     def span(self, low: float, high: float) -> Array:
         """The whole count's span, from 1."""
