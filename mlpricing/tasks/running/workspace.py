@@ -1,14 +1,15 @@
 """What a task is given, and what it hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from mlpricing.errors import InputError
 from mlpricing.evaluation.execution.executor import Executor, LocalExecutor
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.report.page import Page
+from mlpricing.tasks.running.portfolios import Portfolios
 from mlpricing.tracking.records import ModelRecord
 
 __all__ = ["Findings", "ModelRecord", "Workspace"]
@@ -30,12 +31,15 @@ class Findings:
     detail: Any = None
 
 
+Found = TypeVar("Found", bound=Findings)
+
+
 @dataclass(frozen=True)
-class Linked:
+class Linked(Generic[Found]):
     """A finished experiment that another one named."""
 
     experiment: Any
-    findings: Findings
+    findings: Found
     folder: Path
 
 
@@ -53,12 +57,22 @@ class Workspace:
     memory: int | None = None
     # Makes this run's Optuna studies distinct in a shared storage.
     study_prefix: str = ""
+    # The finished experiments that this one names, by the path of their file.
+    links: Mapping[str, Linked[Any]] = field(default_factory=dict)
+    portfolios: Portfolios = field(default_factory=Portfolios)
     # Runs the experiment in a file as an MLflow run of its own, linked to this one.
     run_linked: Callable[[str], Linked] = _no_links
     # Opens the run in MLflow. Until then, bad input has left no trace anywhere.
     begin: Callable[[], None] = lambda: None
     # Takes the `models` and `tags` of the findings early, to log them while the report is drawn.
     announce: Callable[[list[ModelRecord], dict[str, str]], object] = lambda models, tags: None
+
+    def linked(self, path: str, kind: type[Found]) -> Linked[Found]:
+        """The finished experiment of the file `path`, whose task gives findings of this `kind`."""
+        if not isinstance(self.links[path].findings, kind):
+            task = self.links[path].experiment.task
+            raise InputError(f"{path} is a {task} experiment, which cannot be named here")
+        return self.links[path]
 
     def confirm_data(self, fingerprint: str) -> None:
         """Call before any fit. A resumed run stops here if its data has changed."""
