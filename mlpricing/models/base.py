@@ -1,18 +1,22 @@
 """The interface of a pricing estimator."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mlpricing.errors import InputError
 from mlpricing.models.registry import estimator_name, saved_estimator
-from mlpricing.models.sample import Sample, sample_of
+from mlpricing.models.regressor import Signature, factor_table, has_names, outcomes_of
+from mlpricing.models.sample import Sample, sample_from
+from mlpricing.models.sweepable import Evaluation as Evaluation
+from mlpricing.models.sweepable import Sweepable
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring import factors as encoding
@@ -26,15 +30,6 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """Prices of held-out cells, and notes (as JSON) that reach `settle` in `Trial.fold_notes`."""
-
-    frequency: np.ndarray
-    severity: np.ndarray
-    notes: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class Peer:
     """Another model of the sweep, fitted on the same rows as the estimator that is given it."""
 
@@ -43,15 +38,36 @@ class Peer:
     out_of_fold: Sequence[tuple[Sample, Rates]]
 
 
-class PricingEstimator(Form, BaseEstimator):
-    """A scikit-learn estimator of frequency and severity.
+class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
+    """A scikit-learn regressor of frequency and severity, and the base of every pricing model.
 
     A subclass writes `learn` and `estimate`, and usually `search_space`. This class encodes the
     factors, collapses the rows, rebalances, and saves every attribute whose name ends in `_`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import PricingEstimator
+    >>> class OnePrice(PricingEstimator):
+    ...     def learn(self, sample):
+    ...         self.frequency_ = sample["claims"].sum() / sample["exposure"].sum()
+    ...         self.severity_ = sample["cost"].sum() / sample["claims"].sum()
+    ...
+    ...     def estimate(self, codes):
+    ...         return self.frequency_, self.severity_
+    >>> X = pd.DataFrame({"sex": ["F", "M"]})
+    >>> y = pd.DataFrame({"claims": [3, 1], "cost": [450, 150]})
+    >>> OnePrice().fit(X, y, exposure=[1, 1]).predict(X)
+       frequency  severity  pure_premium
+    0        2.0     150.0         300.0
+    1        2.0     150.0         300.0
     """
 
     # Whether the estimator builds on the sweep's other models, and so is fitted after them.
     uses_peers = False
+    # Which of the report's own views shows its `tables`. Without one they are plain tables.
+    report_kind: str | None = None
+    _signature: Signature | None = None
 
     @property
     def needs_rows(self) -> bool:
@@ -68,24 +84,117 @@ class PricingEstimator(Form, BaseEstimator):
     def check_params(self, factors: Sequence[Factor]) -> None:
         """Raise `InputError` for a parameter that cannot work. It is called before any fit."""
 
-    def fit(self, X: pd.DataFrame, y: pd.DataFrame, exposure: Any) -> Self:
-        """Fit to raw factors `X`, the columns `claims` and `cost` of `y`, and the exposure."""
-        return self.fit_sample(sample_of(X, y, exposure, self.needs_rows))
+    def fit(self, X: Any, y: Any, exposure: Any = None, sample_weight: Any = None) -> Self:
+        """Learn prices from members' rows.
 
-    def predict(self, X: pd.DataFrame) -> pd.DataFrame:
-        """`frequency`, `severity` and `pure_premium` for each row, per unit of exposure."""
-        check_is_fitted(self, "balance_")
+        Parameters
+        ----------
+        X : DataFrame or array
+            A column for each factor. Numbers are numeric factors, and all else categorical.
+        y : DataFrame or 1-D array
+            The columns `claims` and `cost`; or each row's cost per unit of exposure.
+        exposure : array, optional
+            Each row's length of cover, with `claims` and `cost`. It may instead be the column
+            `exposure` of `y`. Default: 1 a row.
+        sample_weight : array, optional
+            With a 1-D `y`, the exposure. Otherwise the number of like rows that a row stands for.
+
+        Returns
+        -------
+        self
+        """
+        table = factor_table(X)
+        outcomes = outcomes_of(y, exposure, sample_weight, len(table))
+        self.fit_sample(sample_from(table, outcomes, self.needs_rows))
+        columns = tuple(map(str, table.columns))
+        self._signature = Signature(columns, has_names(X), outcomes.single, outcomes.exposed)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Price rows, per unit of exposure.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The factors: by name in a DataFrame, and otherwise in the order of the fit.
+
+        Returns
+        -------
+        DataFrame or 1-D array
+            `frequency`, `severity` and `pure_premium`; or, after a fit to a 1-D `y`, the pure
+            premium alone. A model of the premium alone leaves the first two empty.
+        """
+        signature = self._fitted_signature()
+        X = factor_table(X, signature, type(self).__name__)
         columns = {factor.name: encoding.column_of(X, factor.name) for factor in self.factors_}
         codes, surprises = encoding.encode(self.factors_, columns)
-        for sentence in encoding.describe_surprises(self.factors_, surprises):
+        # scikit-learn's tools go beyond the training range on every fold and grid.
+        told = {of: n for of, n in surprises.items() if not signature.single or of[1] != "outside"}
+        for sentence in encoding.describe_surprises(self.factors_, told):
             warn(sentence)
         frequency, severity = self.price(codes)
-        prices = {
-            "frequency": frequency,
-            "severity": severity,
-            "pure_premium": frequency * severity,
-        }
+        premium = frequency * severity
+        if signature.single:
+            return premium
+        if self.premium_only:
+            frequency = severity = np.full(len(X), np.nan)
+        prices = {"frequency": frequency, "severity": severity, "pure_premium": premium}
         return pd.DataFrame(prices, index=X.index)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """The share of the premium deviance that the model explains.
+
+        The deviance is Tweedie's of power 1.5, weighted by exposure. The share is 1 for perfect
+        prices and 0 for these rows' own flat price.
+
+        Parameters
+        ----------
+        X, y, sample_weight, exposure
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        from sklearn.metrics import d2_tweedie_score
+
+        prices = self.predict(X)
+        actual = outcomes_of(y, exposure, sample_weight, len(prices))
+        if self._fitted_signature().exposed and not (actual.single or actual.exposed):
+            raise InputError(
+                "the fit had an exposure, so the score needs one. Give `exposure`, or put that "
+                "column in y, where scikit-learn's cross-validation will carry it along."
+            )
+        weight = actual.exposure * actual.weight
+        kept = weight > 0
+        premium = np.asarray(prices if prices.ndim == 1 else prices["pure_premium"])
+        rate = actual.cost[kept] / actual.exposure[kept]
+        return float(d2_tweedie_score(rate, premium[kept], sample_weight=weight[kept], power=1.5))
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns of `X` in the fit."""
+        return len(self._fitted_signature().columns)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The names of the columns of `X` in the fit, if it had any."""
+        if not (signature := self._fitted_signature()).named:
+            raise AttributeError("feature_names_in_: the X of the fit had no column names")
+        return np.array(signature.columns, object)
+
+    def _fitted_signature(self) -> Signature:
+        check_is_fitted(self)
+        return self._signature or Signature(tuple(factor.name for factor in self.factors_))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "balance_" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.target_tags.positive_only = True
+        return tags
 
     def fit_sample(self, sample: Sample, peers: Mapping[str, Peer] | None = None) -> Self:
         self.check_params(sample.factors)
@@ -113,23 +222,6 @@ class PricingEstimator(Form, BaseEstimator):
         """Promising parameters to try before any is drawn."""
         return []
 
-    def candidates(self) -> list[dict[str, Any]]:
-        """Parameter sets that are all tried, whatever the budget, in place of a search."""
-        return []
-
-    def evaluate(self, train: Sample, held: Sample) -> Evaluation:
-        """One fold of one trial."""
-        return Evaluation(*clone(self).fit_sample(train).price(held.codes))
-
-    def assess(self, sample: Sample) -> dict[str, Any]:
-        """Notes on one of the `candidates` from all training rows. Numbers become its metrics."""
-        return {}
-
-    def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
-        """The parameters to keep. At least one trial is complete."""
-        complete = [trial for trial in trials if trial.state == "complete"]
-        return min(complete, key=lambda trial: trial.metrics["premium_deviance"]).params
-
     # What a fitted estimator tells of itself. `sample` is the one it was fitted to.
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
@@ -140,23 +232,18 @@ class PricingEstimator(Form, BaseEstimator):
         """Further columns for the leaderboard. It is called after `tables`."""
         return {}
 
-    def cell_columns(self, sample: Sample, groups: np.ndarray) -> dict[str, np.ndarray]:
-        """Further pricing-matrix columns, in money per unit of exposure.
-
-        `groups` gives the matrix row, from 0, of each of the sample's cells.
-        """
-        return {}
-
     # Saving
 
     def save(self, folder: str | Path) -> None:
-        check_is_fitted(self, "balance_")
+        """Write the fitted estimator to `folder`, without a pickle. `load` reads it."""
+        check_is_fitted(self)
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         saved = {
             "format": storage.FORMAT,
             "estimator": estimator_name(self),
-            "params": self.get_params(deep=False),
+            "params": self._saved_params(),
+            "signature": self._signature and asdict(self._signature),
             "factors": [encoding.factor_as_json(factor) for factor in self.factors_],
             "stand_ins": self.stand_ins_,
             "balance": self.balance_,
@@ -164,9 +251,14 @@ class PricingEstimator(Form, BaseEstimator):
         }
         storage.write_json(folder / STATE_FILE, saved)
 
+    def _saved_params(self) -> dict[str, Any]:
+        return self.get_params(deep=False)
+
     @staticmethod
     def _unfitted(saved: Mapping[str, Any], folder: Path) -> "PricingEstimator":
         estimator = saved_estimator(saved["estimator"], PricingEstimator, folder)()
+        if given := saved.get("signature"):
+            estimator._signature = Signature(**given | {"columns": tuple(given["columns"])})
         return estimator.set_params(**saved["params"])
 
 

@@ -1,6 +1,7 @@
 """What an estimator learns from: cells of one benefit, with their sums."""
 
-from collections.abc import Callable, Hashable, Iterator
+import dataclasses
+from collections.abc import Callable, Collection, Hashable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -8,10 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.database import connect
-from mlpricing.data.training.cells import Cells, collapse, distinct_values, learn_factor
+from mlpricing.data.training.cells import (
+    Cells,
+    collapse,
+    distinct_rows,
+    distinct_values,
+    learn_factor,
+)
 from mlpricing.data.training.folds import member_folds
 from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError
+from mlpricing.models.regressor import Outcomes, outcomes_of
 from mlpricing.scoring.factors import column_of, numbers_of
 from mlpricing.scoring.levels import level_text
 
@@ -30,8 +38,15 @@ class Sample:
     """
 
     def __init__(
-        self, cells: Cells, benefit: str | None, parts: np.ndarray | None = None, draw: int = 0
+        self,
+        cells: Cells,
+        benefit: str | None,
+        parts: np.ndarray | None = None,
+        draw: int = 0,
+        premium_only: bool = False,
     ) -> None:
+        # Whether the claims only mark the rows with a cost, since no count was given.
+        self.premium_only = premium_only
         self.cells, self.benefit, self.factors = cells, benefit, cells.factors
         self.cell_rows = cells.cell_rows
         self._parts = np.ones(len(cells.cell_of_part), bool) if parts is None else parts
@@ -78,9 +93,30 @@ class Sample:
         """Free the memory of whatever was cached."""
         self._kept.clear()
 
-    def of(self, benefit: str | None) -> "Sample":
-        """The same cells with another benefit's sums."""
-        return Sample(self.cells, benefit, self._parts, self._draw)
+    def only(self, names: Collection[str], pool: bool = True) -> tuple["Sample", np.ndarray]:
+        """The same rows with fewer factors, and the place there of each of this sample's cells.
+
+        With `pool`, cells that then look alike become one.
+        """
+
+        def narrowed() -> tuple[Sample, np.ndarray]:
+            cells = self.cells
+            kept = [at for at, factor in enumerate(cells.factors) if factor.name in names]
+            codes = cells.codes[:, kept]
+            first = pooled = np.arange(len(codes))
+            if pool:
+                first, pooled = distinct_rows(np.column_stack([codes, cells.insured_value]))
+            fewer = dataclasses.replace(
+                cells,
+                factors=tuple(cells.factors[at] for at in kept),
+                codes=np.asfortranarray(codes[first]),
+                insured_value=cells.insured_value[first],
+                cell_of_part=pooled[cells.cell_of_part],
+            )
+            sample = Sample(fewer, self.benefit, self._parts, self._draw, self.premium_only)
+            return sample, np.searchsorted(sample.index, pooled[self.index])
+
+        return self.cached(("only", frozenset(names), pool), narrowed)
 
     def split(self, draw: int, fold: int) -> tuple["Sample", "Sample"]:
         """The cells to fit on, and the held-out ones."""
@@ -88,8 +124,8 @@ class Sample:
         in_time = self.cells.folds.rolling and draw == 0
         train, held = folds < fold if in_time else folds != fold, folds == fold
         return (
-            Sample(self.cells, self.benefit, self._parts & train, 1 - draw),
-            Sample(self.cells, self.benefit, self._parts & held, 1 - draw),
+            Sample(self.cells, self.benefit, self._parts & train, 1 - draw, self.premium_only),
+            Sample(self.cells, self.benefit, self._parts & held, 1 - draw, self.premium_only),
         )
 
     def folds(self) -> Iterator[tuple["Sample", "Sample"]]:
@@ -100,22 +136,23 @@ class Sample:
                 yield train, held
 
 
-def sample_of(X: pd.DataFrame, y: pd.DataFrame, exposure: Any, keep_rows: bool) -> Sample:
-    """Raw rows as a sample. Columns of numbers are numeric factors, and the rest categorical."""
-    if not isinstance(X, pd.DataFrame) or not isinstance(y, pd.DataFrame):
-        raise InputError("X must be a DataFrame of factors, and y one of `claims` and `cost`")
-    if not len(X) == len(y) == len(exposure) or X.empty:
-        raise InputError("X, y and exposure must have the same number of rows, and at least one")
-    table: dict[str, Any] = {"exposure": numbers_of("exposure", exposure)}
-    for name in ("claims", "cost"):
-        table[f"{name}_0"] = np.nan_to_num(numbers_of(name, column_of(y, name)))
-        if (table[f"{name}_0"] < 0).any():
-            raise InputError(f"{name}, row {table[f'{name}_0'].argmin() + 1}: it is negative")
-    if not (table["exposure"] > 0).all():
-        raise InputError(
-            f"exposure, row {(table['exposure'] > 0).argmin() + 1}: it is not positive"
-        )
+def sample_of(X: pd.DataFrame, y: Any, exposure: Any, keep_rows: bool) -> Sample:
+    """The sample that `fit(X, y, exposure)` learns from."""
+    return sample_from(X, outcomes_of(y, exposure, None, len(X)), keep_rows)
 
+
+def sample_from(X: pd.DataFrame, outcomes: Outcomes, keep_rows: bool) -> Sample:
+    """Raw rows as a sample. Columns of numbers are numeric factors, and the rest categorical."""
+    if X.columns.empty:
+        raise InputError("X has no column, so there is no factor to price by")
+    kept = outcomes.weight > 0
+    X = X if kept.all() else X[kept]
+    table: dict[str, Any] = {
+        "exposure": outcomes.exposure[kept],
+        "claims_0": outcomes.claims[kept],
+        "cost_0": outcomes.cost[kept],
+        "weight": outcomes.weight[kept],
+    }
     columns, kinds, typed = {}, {}, []
     for position, name in enumerate(sorted(map(str, X.columns))):
         values, columns[name] = column_of(X, name), f"f{position}"
@@ -137,6 +174,5 @@ def sample_of(X: pd.DataFrame, y: pd.DataFrame, exposure: Any, keep_rows: bool) 
         )
         rows = Rows(connection, "members", columns, ("total",))
         factors = [learn_factor(rows, name, kind) for name, kind in kinds.items()]
-        return Sample(
-            collapse(rows, factors, member_folds(rows, 5, 0), keep_rows=keep_rows), "total"
-        )
+        cells = collapse(rows, factors, member_folds(rows, 5, 0), keep_rows=keep_rows)
+    return Sample(cells, "total", premium_only=outcomes.single)

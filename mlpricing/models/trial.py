@@ -1,5 +1,6 @@
 """One set of parameters that a search tried."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -20,3 +21,9 @@ class Trial:
     fold_notes: list[dict[str, Any]] = field(default_factory=list)
     notes: dict[str, Any] = field(default_factory=dict)
     benefit: str = ""
+
+
+def best_trial(trials: Sequence[Trial]) -> Trial:
+    """The first of the complete trials with the least loss."""
+    complete = [trial for trial in trials if trial.state == "complete"]
+    return min(complete, key=lambda trial: float("inf") if trial.value is None else trial.value)

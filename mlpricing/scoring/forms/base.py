@@ -19,14 +19,7 @@ STATE_FILE = "estimator.json"
 
 # The estimators whose form is the class NameForm of the module `name` in this folder.
 FORMS = ("flat", "glm", "cart", "gbm", "blend", "tariff", "copula", "restricted")
-_BASE_STATE = (
-    "factors_",
-    "stand_ins_",
-    "balance_",
-    "fitted_",
-    "n_features_in_",
-    "feature_names_in_",
-)
+_BASE_STATE = ("factors_", "stand_ins_", "balance_", "fitted_")
 
 
 class Form:

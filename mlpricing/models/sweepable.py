@@ -1,0 +1,50 @@
+"""What only the sweep asks of an estimator. A plug-in seldom needs to write any of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+
+from mlpricing.models.sample import Sample
+from mlpricing.models.trial import Trial, best_trial
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Prices of held-out cells, and notes (as JSON) that reach `settle` in `Trial.fold_notes`."""
+
+    frequency: np.ndarray
+    severity: np.ndarray
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+class Sweepable:
+    """The steps of a search, each with the plain way of doing it."""
+
+    def fit_sample(self, sample: Sample, peers: Mapping[str, Any] | None = None) -> Self:
+        raise NotImplementedError
+
+    def candidates(self) -> list[dict[str, Any]]:
+        """Parameter sets that are all tried, whatever the budget, in place of a search."""
+        return []
+
+    def evaluate(self, train: Sample, held: Sample) -> Evaluation:
+        """One fold of one trial."""
+        return Evaluation(*clone(self).fit_sample(train).price(held.codes))
+
+    def assess(self, sample: Sample) -> dict[str, Any]:
+        """Notes on one of the `candidates` from all training rows. Numbers become its metrics."""
+        return {}
+
+    def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
+        """The parameters to keep. At least one trial is complete."""
+        return best_trial(trials).params
+
+    def cell_columns(self, sample: Sample, groups: np.ndarray) -> dict[str, np.ndarray]:
+        """Further pricing-matrix columns, in money per unit of exposure.
+
+        `groups` gives the matrix row, from 0, of each of the sample's cells.
+        """
+        return {}
