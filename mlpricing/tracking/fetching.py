@@ -10,7 +10,7 @@ from typing import Any
 
 from mlpricing.errors import InputError, redact
 from mlpricing.scoring.storage import MANIFEST
-from mlpricing.tracking.runs import PARENT
+from mlpricing.tracking.entries import PARENT
 from mlpricing.tracking.store import open_client, reaching, resolve_uri
 
 _URI = re.compile(r"[a-z][a-z0-9+.-]+:/", re.I)

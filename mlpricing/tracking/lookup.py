@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mlpricing.errors import InputError, nearest, redact
-from mlpricing.tracking.runs import KIND, PARENT
+from mlpricing.tracking.entries import KIND, PARENT
 from mlpricing.tracking.store import reaching
 
 
@@ -75,9 +75,13 @@ def choose(runs: list[ModelRun], label: str | None, run_id: str | None) -> Model
 
 def _finished(client: Any, experiment: Any, kind: str) -> list[Any]:
     query = f"tags.`{KIND}` = '{kind}' AND attributes.status = 'FINISHED'"
+    return search(client, experiment.experiment_id, query)
+
+
+def search(client: Any, experiment_id: str, query: str) -> list[Any]:
     runs, token = [], None
     while True:
-        page = client.search_runs([experiment.experiment_id], query, page_token=token)
+        page = client.search_runs([experiment_id], query, page_token=token)
         runs += page
         if not (token := page.token):
             return runs

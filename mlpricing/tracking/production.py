@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from mlpricing.errors import RunError
+from mlpricing.tracking.entries import user_name
 from mlpricing.tracking.fetching import is_absent
 from mlpricing.tracking.lookup import ModelRun
-from mlpricing.tracking.runs import user_name
 from mlpricing.tracking.store import reaching, sqlite_file
 
 ALIAS = "production"

@@ -19,7 +19,7 @@ from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tracking import flavor
 from mlpricing.tracking.records import ModelRecord
 from mlpricing.tracking.store import experiment_id, open_client, reaching
-from mlpricing.tracking.view import view_tags
+from mlpricing.tracking.view import VIEW_TAG, view_of
 
 # The tag that tells a `sweep`, a `model` and a `trial` apart.
 KIND = "mlpricing.kind"
@@ -43,8 +43,8 @@ class SweepRun:
         self._tags = {"task": settings["task"], "mlpricing.version": __version__}
         with reaching(uri):
             self.experiment_id = experiment_id(self.client, uri, settings["name"])
-            for key, value in view_tags(settings["task"]).items():
-                self.client.set_experiment_tag(self.experiment_id, key, value)
+            shown = view_of(settings["task"], "premium_deviance", False)
+            self.client.set_experiment_tag(self.experiment_id, VIEW_TAG, shown)
             if earlier and self._reopen(earlier):
                 self.run_id = earlier
             else:

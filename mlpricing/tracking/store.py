@@ -109,6 +109,15 @@ def experiment_id(client: Any, uri: str, name: str) -> str:
     return str(found.experiment_id)
 
 
+def check_name(name: str) -> None:
+    """An experiment's name is also its registered model's, which MLflow takes for a path."""
+    if name == "." or name.startswith("..") or name != name.strip():
+        raise InputError(
+            f"name: MLflow cannot register a model as {name!r}. Give a name that does not begin "
+            "with dots, and has no space at either end."
+        )
+
+
 def _knock(uri: str) -> None:
     """MLflow retries a dead server for minutes. One connection tells in a moment."""
     address = urlsplit(uri)

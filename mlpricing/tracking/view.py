@@ -1,27 +1,88 @@
-"""A saved view in MLflow's UI: an experiment's models with their scores, and no trials."""
+"""What MLflow's UI shows: the saved view of the models, its link, and a run's description."""
 
+import csv
 import json
+import re
+from pathlib import Path
+
+HIGHER_IS_BETTER = frozenset({"gini", "r2"})
+HOST, PORT = "127.0.0.1", 5000
+DEFAULT_METRIC = "premium_deviance"
+VIEW_TAG = "mlflow.sharedViewState.models"
 
 _SCORES = {
     "pricing": ("cv_premium_deviance", "test_premium_deviance", "test_gini", "test_balance"),
     "series": ("mape", "rmse", "coverage"),
 }
-VIEW = "models"
+# What the literature on pricing reports.
+_ALSO_SHOWN = ("test_rmse", "test_mape", "xvcic")
+# MLflow keeps at most 5,000 characters of a description.
+_DESCRIPTION_LENGTH = 4800
 
 
-def scores_of(task: str) -> tuple[str, ...]:
-    """The metrics that compare a task's models at a glance. The first one ranks them."""
-    return _SCORES.get(task, _SCORES["series"])
+def scores_of(task: str, metric: str = DEFAULT_METRIC) -> tuple[str, ...]:
+    """The figures that compare a task's models at a glance. The first one ranks them."""
+    if task != "pricing":
+        return _SCORES["series"]
+    return tuple(dict.fromkeys([f"cv_{metric}", f"test_{metric}", *_SCORES[task]]))
 
 
-def view_tags(task: str) -> dict[str, str]:
-    """The experiment's tags that hold the view."""
-    metrics = [f"metrics.`{name}`" for name in scores_of(task)]
+def ascending(task: str, metric: str) -> bool:
+    """Whether the lowest figure ranks first."""
+    return task != "pricing" or metric not in HIGHER_IS_BETTER
+
+
+def shown_scores(task: str, metric: str) -> list[str]:
+    first, *others = scores_of(task, metric)
+    return list(dict.fromkeys([first, *(_ALSO_SHOWN if task == "pricing" else ()), *others]))
+
+
+def view_of(task: str, metric: str, variants: bool) -> str:
+    """The value of the experiment's `VIEW_TAG`: its models with their scores, and no trials."""
+    metrics = [f"metrics.`{name}`" for name in shown_scores(task, metric)]
     state = {
-        "searchFilter": "tags.`mlpricing.kind` = 'model'",
+        "searchFilter": "metrics.rank > 0",
         "orderByKey": metrics[0],
-        "orderByAsc": True,
-        "selectedColumns": [*metrics, "tags.`folds_fingerprint`"],
+        "orderByAsc": ascending(task, metric),
+        "selectedColumns": [*metrics, *["tags.`variant`"] * variants, "tags.`folds_fingerprint`"],
     }
-    view = {"name": "Models, best first", "createdAt": 0, "state": json.dumps(state)}
-    return {f"mlflow.sharedViewState.{VIEW}": json.dumps(view)}
+    return json.dumps({"name": "Models, best first", "createdAt": 0, "state": json.dumps(state)})
+
+
+def comparison_url(uri: str, experiment_id: str, port: int = PORT) -> str:
+    """The view, on the tracking server at `uri` or else where `mlpricing ui` serves it."""
+    server = re.sub(r"//[^/]*@", "//", uri) if uri.startswith("http") else f"http://{HOST}:{port}"
+    # Without the workflow, a new browser opens on MLflow's view of language-model traces.
+    query = "workflowType=machine_learning&viewStateShareKey=models"
+    return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{query}"
+
+
+def description(leaderboard: Path, task: str, metric: str) -> str:
+    """The winner and the leaderboard, in Markdown."""
+    with leaderboard.open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    scores = [name for name in shown_scores(task, metric) if any(row.get(name) for row in rows)]
+    names = [name for name in ("rank", "variant", "model") if name in rows[0]]
+    text = f"**{_text(rows[0]['model'])}** ranks first"
+    text += f", by {_text(scores[0])}.\n\n" if scores else ".\n\n"
+    text += _line([_text(name.replace("_", " ")) for name in names + scores])
+    text += _line(["---"] * len(names) + ["---:"] * len(scores))
+    for row in rows:
+        line = _line([*(_text(row[name]) for name in names), *(_figure(row[s]) for s in scores)])
+        if len(text + line) > _DESCRIPTION_LENGTH:
+            return f"{text}\nAll {len(rows)} models are in leaderboard.csv."
+        text += line
+    return text
+
+
+def _line(cells: list[str]) -> str:
+    return f"| {' | '.join(cells)} |\n"
+
+
+def _text(text: str) -> str:
+    """Users' text stays text in Markdown."""
+    return re.sub(r"[^\w .,=+-]|\b_|_\b", lambda found: f"&#{ord(found[0])};", text)
+
+
+def _figure(text: str) -> str:
+    return text and f"{float(text):,.6g}"
