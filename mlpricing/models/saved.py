@@ -1,22 +1,27 @@
-"""Loading a saved model of either task, and checking that it still gives its prices."""
+"""Loading a saved model of either task, with its estimators whole."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mlpricing.scoring import storage
 from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.verifying import CHECK_TOLERANCE as CHECK_TOLERANCE
+from mlpricing.scoring.verifying import relative_gap
 
 if TYPE_CHECKING:
     from mlpricing.models.series.saved import SavedForecaster
 
-CHECK_TOLERANCE = 1e-9
+
+def load_pricing(folder: Path) -> PricingModel:
+    """A pricing model of any estimator, which has given its check prices."""
+    from mlpricing.models.base import PricingEstimator
+
+    return PricingModel.load(folder, PricingEstimator.load)
 
 
 def load_saved(folder: Path) -> "PricingModel | SavedForecaster":
     if storage.saved_task(folder) == "pricing":
-        return PricingModel.load(folder)
+        return load_pricing(folder)
     from mlpricing.models.series.saved import load_forecaster
 
     return load_forecaster(folder)
@@ -25,6 +30,4 @@ def load_saved(folder: Path) -> "PricingModel | SavedForecaster":
 def check_gap(model: PricingModel, folder: Path) -> float:
     """The largest relative gap between the check prices that were stored and today's."""
     check = storage.read_json(folder / storage.MANIFEST)["model"]["check"]
-    prices = model.price_raw(check["rows"])
-    gaps = [np.abs(prices[name] / stored - 1) for name, stored in check["prices"].items()]
-    return float(np.max(gaps))
+    return relative_gap(check["prices"], model.price_raw(check["rows"]))

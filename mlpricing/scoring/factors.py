@@ -7,6 +7,7 @@ number never depends on the other values in the batch.
 import dataclasses
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,8 +18,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.errors import InputError, nearest
-from mlpricing.scoring.levels import level_text
+from ..errors import InputError, PricingWarning, nearest
+from .levels import level_text
 
 MISSING = "(missing)"
 OTHER = "(other)"
@@ -224,6 +225,10 @@ def describe_surprises(
         f"{by_name[name].treatment(surprise)}."
         for (name, surprise), count in surprises.items()
     ]
+
+
+def warn(text: str) -> None:
+    warnings.warn(text, PricingWarning, stacklevel=3)
 
 
 def factor_as_json(factor: Factor) -> dict[str, Any]:

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.errors import InputError
-from mlpricing.progress import warn
-from mlpricing.scoring.ages import ages_on
-from mlpricing.scoring.factors import describe_surprises, numbers_of
-from mlpricing.scoring.headers import Column, Kind
-from mlpricing.scoring.model import PricingModel, Surprises
+from ..errors import InputError
+from .ages import ages_on
+from .factors import describe_surprises, numbers_of, warn
+from .headers import Column, Kind
+from .model import PricingModel, Surprises
 
 _ROWS_TO_POOL = 500
 

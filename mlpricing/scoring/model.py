@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.errors import InputError
-from mlpricing.models.base import PricingEstimator, Rates
-from mlpricing.progress import warn
-from mlpricing.scoring import factors as encoding
-from mlpricing.scoring import storage
-from mlpricing.scoring.factors import Factor
+from ..errors import InputError
+from . import factors as encoding
+from . import storage
+from .factors import Factor, warn
+from .forms.base import Form, Rates
+from .verifying import require_copy, require_prices
 
 # The benefit of an experiment that names none.
 ONLY_BENEFIT = "total"
@@ -38,7 +38,8 @@ class Loading:
 class PricingModel:
     # The factors and the controls, in the order of the estimators' columns.
     factors: tuple[Factor, ...]
-    estimators: Mapping[str, PricingEstimator]
+    # By benefit, a `Form`: the whole estimator, except where the core runs alone.
+    estimators: Mapping[str, Any]
     # By benefit, the multiplier on severity that brings back the cost above a cap, and that
     # balances a rate per insured value. Otherwise it is 1.
     excess: Mapping[str, float]
@@ -52,13 +53,25 @@ class PricingModel:
 
     @property
     def rated(self) -> tuple[Factor, ...]:
-        """The factors that a quote needs."""
+        """The factors, without the controls."""
         return tuple(factor for factor in self.factors if factor.name not in self.held)
+
+    @property
+    def used(self) -> tuple[Factor, ...]:
+        """The factors that a quote needs: those on which some estimator's prices depend."""
+        names = {name for each in self.estimators.values() for name in each.used_factors}
+        # Without any column, nothing would tell how many rows there are.
+        return tuple(factor for factor in self.rated if factor.name in names) or self.rated
+
+    @property
+    def premium_only(self) -> bool:
+        """Whether the total `frequency` and `severity` are empty, as no model of them was made."""
+        return any(estimator.premium_only for estimator in self.estimators.values())
 
     @property
     def inputs(self) -> dict[str, bool]:
         """The columns that a quote needs, and whether each holds numbers."""
-        columns = {factor.name: encoding.is_number(factor) for factor in self.rated}
+        columns = {factor.name: encoding.is_number(factor) for factor in self.used}
         return columns | ({self.insured_value: True} if self.insured_value else {})
 
     @property
@@ -80,9 +93,12 @@ class PricingModel:
         self, columns: Mapping[str, Any]
     ) -> tuple[np.ndarray, np.ndarray | float, Surprises]:
         """The codes and insured values of raw `inputs`, and the count of each surprise."""
-        rated, surprises = encoding.encode(self.rated, columns)
-        codes = np.zeros((len(rated), len(self.factors)), order="F")
-        codes[:, [factor.name not in self.held for factor in self.factors]] = rated
+        used = self.used
+        given, surprises = encoding.encode(used, columns)
+        names = {factor.name for factor in used}
+        codes = np.empty((len(given), len(self.factors)), order="F")
+        codes[:] = [factor.reference for factor in self.factors]
+        codes[:, [factor.name in names for factor in self.factors]] = given
         if not self.insured_value:
             return codes, 1.0, surprises
         insured_value = encoding.numbers_of(self.insured_value, columns[self.insured_value])
@@ -100,15 +116,15 @@ class PricingModel:
 
     def price(self, codes: np.ndarray, insured_value: np.ndarray | float) -> dict[str, np.ndarray]:
         """The columns `outputs` of encoded rows, with the controls held."""
-        codes, prices, rates = self.holding_controls(codes), {}, []
+        codes, rates = self.holding_controls(codes), []
+        prices: dict[str, np.ndarray] = {}
         for benefit, estimator in self.estimators.items():
             frequency, severity = estimator.price(codes)
             severity = severity * self.excess[benefit] * insured_value
             rates.append((frequency, severity))
-            prices[f"{benefit}_frequency"], prices[f"{benefit}_severity"] = frequency, severity
-            prices[f"{benefit}_pure_premium"] = frequency * severity
-        prices["frequency"], prices["severity"] = over_benefits(rates)
-        prices["pure_premium"] = premium = prices["frequency"] * prices["severity"]
+            prices |= _shown(f"{benefit}_", (frequency, severity), estimator.premium_only)
+        prices |= _shown("", over_benefits(rates), self.premium_only)
+        premium = prices["pure_premium"]
         for name in LOADED_PREMIUMS if self.loadings is not None else ():
             steps = [step.multiplier for step in self.loadings or () if step.premium == name]
             prices[name] = premium = premium * np.prod(steps)
@@ -126,11 +142,14 @@ class PricingModel:
         insured = {self.insured_value: np.full(count, 1000.0)} if self.insured_value else {}
         return pd.DataFrame(insured | columns)
 
-    def save(self, folder: Path) -> None:
-        """Write the model, with the prices of `examples` for a later release to reproduce."""
+    def save(self, folder: str | Path) -> None:
+        """Write the model with its check prices, and make sure that it reads back as it is."""
+        folder = Path(folder)
         for position, estimator in enumerate(self.estimators.values()):
-            estimator.save(folder / "estimators" / str(position))
+            estimator.save(_estimator_folder(folder, position))
+        self._require_faithful(folder)
         rows = self.examples().to_dict("list")
+        prices = {name: own for name, own in self.price_raw(rows).items() if not np.isnan(own[0])}
         content = {
             "benefits": list(self.estimators),
             "excess": dict(self.excess),
@@ -138,7 +157,7 @@ class PricingModel:
             "insured_value": self.insured_value,
             "births": dict(self.births),
             "loadings": self.loadings and [dataclasses.asdict(step) for step in self.loadings],
-            "check": {"rows": rows, "prices": self.price_raw(rows)},
+            "check": {"rows": rows, "prices": prices},
         }
         storage.write_manifest(folder, "pricing", content, [folder / "estimators"])
 
@@ -146,15 +165,19 @@ class PricingModel:
         """`price` of raw values, without a warning."""
         return self.price(*self.encode({name: pd.array(columns[name]) for name in self.inputs})[:2])
 
-    @classmethod
-    def load(cls, folder: Path) -> "PricingModel":
+    @staticmethod
+    def load(folder: Path, load_estimator: Callable[[Path], Any] = Form.load) -> "PricingModel":
+        """The model saved in `folder`, which must give its check prices.
+
+        By default its estimators are forms, so they must be built in.
+        """
         saved = storage.read_manifest(folder, "pricing")
         estimators = {
-            benefit: PricingEstimator.load(folder / "estimators" / str(position))
+            benefit: load_estimator(_estimator_folder(folder, position))
             for position, benefit in enumerate(saved["benefits"])
         }
         steps = saved["loadings"]
-        return cls(
+        model = PricingModel(
             next(iter(estimators.values())).factors_,
             estimators,
             saved["excess"],
@@ -163,10 +186,38 @@ class PricingModel:
             saved["births"],
             None if steps is None else tuple(Loading(**step) for step in steps),
         )
+        require_prices(
+            saved["check"]["prices"],
+            lambda: model.price_raw(saved["check"]["rows"]),
+            lambda fault: (
+                f"{folder}: the model does not give the check prices that were saved with it: "
+                f"{fault}. Its estimator's code has changed, or lost state when it was saved. "
+                "Run the experiment again."
+            ),
+        )
+        return model
+
+    def _require_faithful(self, folder: Path) -> None:
+        """Compare each estimator with its saved copy, on rows that have every level."""
+        rows = self.examples(max(_CHECK_ROWS, *(len(factor.labels) for factor in self.factors)))
+        codes = self.holding_controls(self.encode(dict(rows))[0])
+        for position, estimator in enumerate(self.estimators.values()):
+            require_copy(estimator, estimator.load(_estimator_folder(folder, position)), codes)
 
     @property
     def _named_benefits(self) -> list[str]:
         return [] if list(self.estimators) == [ONLY_BENEFIT] else list(self.estimators)
+
+
+def _estimator_folder(folder: Path, position: int) -> Path:
+    return folder / "estimators" / str(position)
+
+
+def _shown(prefix: str, rates: Rates, premium_only: bool) -> dict[str, np.ndarray]:
+    premium = rates[0] * rates[1]
+    frequency, severity = np.full((2, len(premium)), np.nan) if premium_only else rates
+    columns = {"frequency": frequency, "severity": severity, "pure_premium": premium}
+    return {f"{prefix}{name}": values for name, values in columns.items()}
 
 
 def over_benefits(rates: list[Rates]) -> Rates:

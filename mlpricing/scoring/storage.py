@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mlpricing import __version__
-from mlpricing.errors import InputError
+from .. import __version__
+from ..errors import InputError
 
-FORMAT = 1
+# Format 2 adds estimators and kinds of state, so a model of format 1 loads as it stands.
+FORMAT = 2
 MANIFEST = "model.json"
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import exprel
 
-from mlpricing.scoring.model import PricingModel
+from .model import PricingModel
 
 
 def trace_columns(model: PricingModel) -> list[str]:

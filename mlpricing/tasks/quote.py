@@ -17,7 +17,7 @@ from mlpricing.data.reading.batches import read_batches
 from mlpricing.data.reading.opening import Readable
 from mlpricing.data.reading.table import column_names
 from mlpricing.errors import InputError
-from mlpricing.models.saved import load_saved
+from mlpricing.models.saved import load_pricing, load_saved
 from mlpricing.progress import say
 from mlpricing.scoring.factors import column_of
 from mlpricing.scoring.headers import Column, bare_name, folded_name
@@ -65,7 +65,7 @@ def quote(
     write = None if out is None else table_writer(Path(out))
     if not isinstance(model, PricingModel):
         with model_folder(model, tracking_uri) as folder:
-            model = PricingModel.load(folder)
+            model = load_pricing(folder)
     if isinstance(members, pd.DataFrame) and write is None:
         return _quote_frame(model, members, day, prefix, explain)
     with closing(

@@ -89,9 +89,9 @@ def add_guide(folder: Path, run_id: str) -> None:
 
 
 def _pricing(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
-    from mlpricing.scoring.model import PricingModel
+    from mlpricing.models.saved import load_pricing
 
-    model = PricingModel.load(folder)
+    model = load_pricing(folder)
     born = [str(birth["column"]) for birth in model.births.values()]
     # MLflow refuses whole numbers for `double` and number codes for `string`, so the model checks
     # the types itself.
