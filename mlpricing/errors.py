@@ -9,15 +9,58 @@ _QUERY_SECRET = re.compile(r"([?&;](?:password|pwd|token|secret|sslpassword)=)[^
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, key, column or row. Commands exit 2."""
+    """Bad input: a file, key, column, value or saved model that cannot be used.
+
+    The message names the cause and, where there is one, the key that mends it. A command that
+    meets it exits with status 2.
+
+    Examples
+    --------
+    >>> import mlpricing
+    >>> try:
+    ...     mlpricing.load_model("nowhere")
+    ... except mlpricing.InputError as error:
+    ...     print(error)
+    nowhere: no saved model here. Expected a run's models/LABEL folder.
+    """
+
+
+class UnusableRows(InputError):
+    """A sound experiment that its rows cannot support. In a grid, only that variant fails."""
 
 
 class RunError(RuntimeError):
-    """A failure with a known cause that is not the input's. Commands exit 1."""
+    """A failure with a known cause that is not the input's.
+
+    The gate's refusal of a promotion is one, and so is a tracking server that does not answer.
+    A command that meets it exits with status 1.
+
+    Examples
+    --------
+    It is no `InputError`, so a pipeline can treat the two apart:
+
+    >>> import mlpricing
+    >>> issubclass(mlpricing.RunError, mlpricing.InputError)
+    False
+    """
 
 
 class PricingWarning(UserWarning):
-    """The result stands, but rests on something that the user should know."""
+    """The result stands, but rests on something that the user should know.
+
+    A quote for a level that training never saw is one. Commands print each warning. In Python
+    they follow the `warnings` module, so a filter can silence them or make them errors.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import mlpricing
+    >>> with warnings.catch_warnings(action="error", category=mlpricing.PricingWarning):
+    ...     warnings.warn("region: 2 rows have an unseen level", mlpricing.PricingWarning)
+    Traceback (most recent call last):
+        ...
+    mlpricing.errors.PricingWarning: region: 2 rows have an unseen level
+    """
 
 
 def nearest(word: object, choices: Iterable[object]) -> str:
