@@ -8,7 +8,7 @@ from mlpricing import limits
 from mlpricing.config.base import Level, Section
 from mlpricing.config.data import DataSection
 from mlpricing.config.experiment import Experiment, ModelSpec
-from mlpricing.config.premium import PremiumSection
+from mlpricing.config.premium import Forecasted, PremiumSection
 from mlpricing.config.shock import ShockCorrection
 from mlpricing.errors import nearest
 
@@ -73,6 +73,11 @@ class PricingExperiment(Experiment):
         lt=1,
         description="Use only this seeded share of members, when all of them do not fit in memory.",
     )
+    min_members: int = Field(
+        5,
+        ge=1,
+        description="No table or chart shows the actual claims or cost of fewer members than this.",
+    )
     premium: PremiumSection | None = Field(None, description="From pure premium to price.")
     shock: ShockCorrection | None = Field(None, description="A shock to take out of the prices.")
 
@@ -84,6 +89,14 @@ class PricingExperiment(Experiment):
     @property
     def matrix_by(self) -> list[str]:
         return self.matrix.by or self.priced_factors[:2]
+
+    @property
+    def links(self) -> list[str]:
+        """The files of the experiments that this one names, which run before it."""
+        figures = [*self.premium.factors.values(), self.premium.exposure] if self.premium else []
+        forecasts = [each.forecast for each in figures if isinstance(each, Forecasted)]
+        shocks = [self.shock.experiment] if self.shock and self.shock.experiment else []
+        return list(dict.fromkeys([*shocks, *forecasts]))
 
     @property
     def base_period(self) -> str | None:

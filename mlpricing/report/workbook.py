@@ -7,7 +7,6 @@ from typing import Any
 
 import xlsxwriter
 
-from mlpricing.models.tariff.table import term_name
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.rating import Rating
 from mlpricing.report.workbook_calculator import (
@@ -18,6 +17,7 @@ from mlpricing.report.workbook_calculator import (
 )
 from mlpricing.report.workbook_cells import Book, Sheet
 from mlpricing.scoring.factors import Levels
+from mlpricing.scoring.forms.rating_table import term_name
 from mlpricing.scoring.model import PricingModel
 
 _RISK = {

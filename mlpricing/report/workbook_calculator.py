@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from xlsxwriter.utility import xl_rowcol_to_cell
 
-from mlpricing.models.tariff.table import Grouping, term_name
 from mlpricing.premium.rating import Rating
 from mlpricing.report.workbook_cells import Sheet
 from mlpricing.report.workbook_lookup import Axis, Lookup
 from mlpricing.scoring.factors import Factor, Numeric, is_number
+from mlpricing.scoring.forms.rating_table import Grouping, term_name
 from mlpricing.scoring.model import PricingModel
 
 _EXAMPLES = 20

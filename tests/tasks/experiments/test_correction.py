@@ -106,7 +106,7 @@ def test_the_example_corrects_each_region_and_links_the_runs(root, tmp_path):
 def test_periods_take_their_share_of_the_shock_and_must_be_covered(root, tmp_path):
     correction = ShockCorrection(experiment=root / "experiments" / "shock.yaml", by="region")
     linked = workspace_in(tmp_path).run_linked(correction.experiment)
-    workspace = Workspace(tmp_path, run_linked=lambda path: linked)
+    workspace = Workspace(tmp_path, links={correction.experiment: linked})
     effects = shock_effects(correction, ["2019-Q4", "2020-Q1", "2020-Q2"], workspace).effects
     assert effects.iloc[0].tolist()[:3] == ["2019-Q4", None, 0]
     # Three of the first quarter's thirteen weeks are in the lockdown.
@@ -125,8 +125,13 @@ def test_given_effects_are_checked_against_the_periods(tmp_path):
     assert found.effects["effect"].tolist() == [0, -0.1]
     with pytest.raises(InputError, match="no period 2002"):
         shock_effects(ShockCorrection(effects={2002: -0.1}), periods, workspace)
+
+
+def test_a_shock_needs_periods(portfolio, tmp_path):
+    data = {"path": portfolio.members[:500], "exposure": "exposure", "claims": "claims"}
+    data |= {"cost": "cost", "factors": {"sex": "categorical"}}
     with pytest.raises(InputError, match=r"needs data\.period"):
-        shock_effects(ShockCorrection(effects={2020: -0.1}), [], workspace)
+        matrix(tmp_path, None, data=data, shock={"effects": {2020: -0.1}})
 
 
 @pytest.mark.parametrize(

@@ -351,7 +351,7 @@ def test_the_report_shows_the_trace_the_risk_and_the_comparison(everything):
     ],
 )
 def test_a_faulty_tariff_is_refused_before_any_fit(files, tmp_path, monkeypatch, table, message):
-    monkeypatch.setattr("mlpricing.tasks.experiments.pricing.steps.sweep", None)
+    monkeypatch.setattr("mlpricing.tasks.experiments.pricing.ranking.sweep", None)
     (tmp_path / "tariff.csv").write_text(table)
     settings = experiment(files[0], {"current": {"path": str(tmp_path / "tariff.csv")}})
     with pytest.raises(InputError, match=message):
@@ -375,7 +375,7 @@ def test_a_faulty_tariff_is_refused_before_any_fit(files, tmp_path, monkeypatch,
 def test_what_the_data_cannot_give_is_refused_before_any_fit(
     files, tmp_path, monkeypatch, premium, message
 ):
-    monkeypatch.setattr("mlpricing.tasks.experiments.pricing.steps.sweep", None)
+    monkeypatch.setattr("mlpricing.tasks.experiments.pricing.ranking.sweep", None)
     monkeypatch.chdir(files[0])
     with pytest.raises(InputError, match=message):
         mlpricing.run(experiment(files[0], premium), tmp_path / "out")

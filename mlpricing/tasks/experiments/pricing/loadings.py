@@ -1,9 +1,8 @@
-"""The end of a pricing experiment: each model's margin and loadings, and the tariff's workbook."""
+"""The step that gives each model its margin and loadings."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,20 @@ import numpy as np
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.training.prepare import Prepared
 from mlpricing.evaluation.pricing.fitting import Fit
-from mlpricing.evaluation.pricing.results import ModelResult, fitted_model
+from mlpricing.evaluation.pricing.results import fitted_model
 from mlpricing.evaluation.pricing.sweep import SweptModel
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.current import compare
 from mlpricing.premium.distribution import poisson_total
-from mlpricing.premium.rating import has_own_table, rating_of
 from mlpricing.premium.residuals import History, PricedRows, histories
 from mlpricing.premium.risk import bernoulli_risks, risk_figures
 from mlpricing.premium.target import Target, target_of
 from mlpricing.progress import say, warn
-from mlpricing.report.page import Chapter
-from mlpricing.report.premium import premium_sections
-from mlpricing.report.workbook import write_workbook
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
+from mlpricing.tasks.experiments.pricing.inputs import PricingInputs
 from mlpricing.tasks.experiments.pricing.premium_terms import PremiumTerms
+from mlpricing.tasks.experiments.pricing.ranking import Ranking
 from mlpricing.tasks.experiments.pricing.training import Training
 
 # A tariff further than this from the expected cost is probably in another unit.
@@ -42,22 +39,21 @@ class ModelWithLoadings:
     assumptions: Assumptions | None = None
 
 
-def add_loadings(
-    basis: PremiumTerms | None,
-    experiment: PricingExperiment,
-    prepared: Prepared,
-    swept: Sequence[SweptModel],
-    first: Training,
-    training: Training,
-) -> dict[str, ModelWithLoadings]:
-    """By label. The folds were fitted on `first`, and the saved models on `training`."""
+def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWithLoadings]:
+    """By label, best first."""
+    experiment, basis, swept, training = (
+        inputs.experiment,
+        inputs.terms,
+        ranking.models,
+        ranking.training,
+    )
     models = {model.spec.label: fitted_model(model, training.template) for model in swept}
     if basis is None:
         return {label: ModelWithLoadings(model, {}) for label, model in models.items()}
     tariff = basis.tariff.table if basis.tariff else None
     scale = 1 / (experiment.sample or 1.0)
     target = target_of(basis.rows, training.template, basis.enrolment, tariff, scale)
-    pasts = _histories(experiment, prepared, swept, first, training)
+    pasts = _histories(experiment, inputs.prepared, swept, inputs.training, training)
     loaded = {
         label: _loaded(model, basis, target, past, training)
         for (label, model), past in zip(models.items(), pasts, strict=True)
@@ -73,42 +69,6 @@ def add_loadings(
             f"Check that its premiums are per unit of {unit}."
         )
     return loaded
-
-
-def publish_prices(
-    basis: PremiumTerms | None,
-    experiment: PricingExperiment,
-    results: Sequence[ModelResult],
-    loaded: Mapping[str, ModelWithLoadings],
-    folder: Path,
-) -> list[Chapter]:
-    """Write the workbooks, and return the report's sections.
-
-    tariff.xlsx is of the best `tariff`, or else of the best model that is a multiplicative table,
-    or else of the best model. Any other such table gets a workbook under its own label.
-    """
-    ratings = {r.label: rating_of(r.model, "coefficients.csv" in r.tables) for r in results}
-    tabled = [result for result in results if ratings[result.label]]
-    tabled.sort(key=lambda result: not has_own_table(result.model))
-    periods = (basis.base_period, basis.target_period) if basis else (None, None)
-    for place, result in enumerate(tabled or results[:1]):
-        about = {
-            "Experiment": experiment.name,
-            "Model": result.label,
-            "Rank": f"{[r.label for r in results].index(result.label) + 1} of {len(results)}",
-            "Base period": periods[0],
-            "Target period": periods[1],
-        }
-        write_workbook(
-            folder / (f"tariff_{result.label}.xlsx" if place else "tariff.xlsx"),
-            result.model,
-            ratings[result.label],
-            loaded[result.label].assumptions,
-            result.tables,
-            experiment.matrix_by,
-            {key: value for key, value in about.items() if value},
-        )
-    return premium_sections(results, loaded[results[0].label].assumptions, periods)
 
 
 def _loaded(

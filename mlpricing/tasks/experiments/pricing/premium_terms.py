@@ -43,7 +43,7 @@ class _Series:
     target: np.ndarray
 
     def values(self, workspace: Workspace) -> np.ndarray:
-        outlook = workspace.run_linked(self.path).findings.detail
+        outlook = workspace.links[self.path].findings.detail
         return continued(self.panel, outlook.forecast, self.horizon)
 
 
@@ -103,10 +103,8 @@ def read_terms(experiment: PricingExperiment, prepared: Prepared) -> PremiumTerm
     return PremiumTerms(section, base, target, rows, claims, tariff, factor_series, exposure_series)
 
 
-def with_forecasts(basis: PremiumTerms | None, workspace: Workspace) -> PremiumTerms | None:
-    """Run the linked forecasts, and settle every assumption but the margin."""
-    if basis is None:
-        return None
+def with_forecasts(basis: PremiumTerms, workspace: Workspace) -> PremiumTerms:
+    """Take in the linked forecasts, and settle every assumption but the margin."""
     section, factors = basis.section, {}
     for (part, name), factor in section.factors.items():
         if isinstance(factor, Forecasted):

@@ -1,16 +1,19 @@
 """The shock's effect in each pricing period, as given or as a shock experiment measures it."""
 
 import datetime
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from mlpricing.config.loading import load_experiment
+from mlpricing.config.pricing import PricingExperiment
 from mlpricing.config.shock import CONTRACTS, ShockCorrection
-from mlpricing.data.periods import period_spans
+from mlpricing.data.periods import Span, period_spans
 from mlpricing.data.series.shock_series import Steps, Usage, step_date, steps_within
 from mlpricing.data.training.adjustments import canonical_period
+from mlpricing.data.training.prepare import Prepared, corrected
 from mlpricing.errors import InputError
 from mlpricing.evaluation.shock.effects import measure_effect
 from mlpricing.evaluation.shock.tables import Measurement
@@ -25,12 +28,27 @@ _MOST_UNSEEN = 0.5
 Row = dict[str, str | float | None]
 
 
+def check_shock(experiment: PricingExperiment, prepared: Prepared) -> None:
+    """Refuse a correction that cannot work, before its experiment is run."""
+    correction, periods = experiment.shock, prepared.portfolio.periods
+    if correction is None:
+        return
+    if not periods:
+        raise InputError("shock: it corrects each period's exposure, and so needs data.period")
+    if (path := correction.experiment) is None:
+        with warnings.catch_warnings(action="ignore"):
+            effects = _table(_given(correction.effects or {}, periods))
+        corrected(prepared, effects, experiment)
+        return
+    _spans(periods)
+    if (task := load_experiment(path).task) != "shock":
+        raise InputError(f"shock.experiment: {path} is a {task} experiment, not a shock.")
+
+
 def shock_effects(
     correction: ShockCorrection, periods: Sequence[str], workspace: Workspace
 ) -> Correction:
     """The effects for a portfolio with these periods. They also go to shock_effects.csv."""
-    if not periods:
-        raise InputError("shock: it corrects each period's exposure, and so needs data.period")
     if correction.experiment is None:
         result = Correction(_table(_given(correction.effects or {}, periods)), correction.by)
     else:
@@ -67,17 +85,19 @@ def _given(effects: Mapping[str, float | Mapping[str, float]], periods: Sequence
     return rows
 
 
-def _measured(
-    path: str, by: str | None, periods: Sequence[str], workspace: Workspace
-) -> Correction:
+def _spans(periods: Sequence[str]) -> dict[str, Span]:
     if (spans := period_spans(periods)) is None:
         raise InputError(
             f"shock.experiment: the periods must be years, quarters or months, not {periods[0]!r}. "
             "For other periods, give shock.effects."
         )
-    if (task := load_experiment(path).task) != "shock":
-        raise InputError(f"shock.experiment: {path} is a {task} experiment, not a shock.")
-    linked = workspace.run_linked(path)
+    return spans
+
+
+def _measured(
+    path: str, by: str | None, periods: Sequence[str], workspace: Workspace
+) -> Correction:
+    spans, linked = _spans(periods), workspace.links[path]
     measurement: Measurement
     measurement, doubts = linked.findings.detail
     usage = measurement.usage

@@ -72,26 +72,25 @@ def training_on(
     return Training(rows, Folding(cells, grid.groups, pooled), grid, template)
 
 
-def fingerprints(prepared: Prepared, training: Training) -> dict[str, str]:
-    """Two runs have comparable `cv_` figures when their folds agree, and `test_` ones likewise."""
+def data_fingerprint(prepared: Prepared) -> str:
     rows = prepared.rows
-    scored = [
-        "key",
-        "period",
-        "exposure",
-        "insured_value",
-        rows.total("claims"),
-        rows.total("cost"),
-    ]
     fitted = [f"{name}_{i}" for i in range(len(rows.benefits)) for name in ("claims", "fit_cost")]
     factors = [rows.columns[name] for name in sorted(rows.columns)]
+    return rows.fingerprint([*_scored(rows), *fitted, *factors, "is_test"])
+
+
+def fingerprints(prepared: Prepared, training: Training) -> dict[str, str]:
+    """Two runs have comparable `cv_` figures when their folds agree, and `test_` ones likewise."""
+    scored, folds = _scored(prepared.rows), training.folding.cells.folds
     return {
-        "data_fingerprint": rows.fingerprint([*scored, *fitted, *factors, "is_test"]),
-        "folds_fingerprint": training.rows.fingerprint(
-            [*scored, *training.folding.cells.folds.sql]
-        ),
+        "data_fingerprint": data_fingerprint(prepared),
+        "folds_fingerprint": training.rows.fingerprint([*scored, *folds.sql]),
         "test_fingerprint": prepared.test.fingerprint(scored),
     }
+
+
+def _scored(rows: Rows) -> list[str]:
+    return ["key", "period", "exposure", "insured_value", rows.total("claims"), rows.total("cost")]
 
 
 def basis_of(

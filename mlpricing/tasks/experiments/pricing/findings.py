@@ -1,0 +1,183 @@
+"""The last step: each model's figures and files, the workbooks and the report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.evaluation.pricing.results import (
+    ModelResult,
+    estimator_tables,
+    fitted_model,
+    leaderboard_metrics,
+)
+from mlpricing.evaluation.pricing.sweep import refit
+from mlpricing.models.sample import Sample
+from mlpricing.premium.matrix import matrix_rows, pricing_matrix
+from mlpricing.premium.rating import has_own_table, rating_of
+from mlpricing.report.page import Chapter
+from mlpricing.report.premium import premium_sections
+from mlpricing.report.pricing import pricing_page
+from mlpricing.report.shock_correction import correction_section
+from mlpricing.report.workbook import write_workbook
+from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.storage import write_json
+from mlpricing.tasks.experiments.pricing.inputs import PricingInputs
+from mlpricing.tasks.experiments.pricing.loadings import ModelWithLoadings
+from mlpricing.tasks.experiments.pricing.ranking import Ranking
+from mlpricing.tasks.experiments.pricing.training import Training, basis_of, fingerprints
+from mlpricing.tasks.running.output import write_csv
+from mlpricing.tasks.running.training_record import BASIS
+from mlpricing.tasks.running.workspace import Findings, ModelRecord, Workspace
+
+_HEADLINE = (
+    "cv_premium_deviance",
+    "gap_to_best",
+    "gap_std_error",
+    "test_premium_deviance",
+    "test_rmse",
+    "test_mape",
+    "test_gini",
+    "test_balance",
+)
+_MATRIX = "pricing_matrix.csv"
+
+ByLabel = Mapping[str, ModelWithLoadings]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PricingFindings(Findings):
+    results: list[ModelResult]
+    # By label, the test cells and the prices that gave the `test_` figures.
+    tested: Mapping[str, tuple[Sample, Rates]]
+
+
+def write_findings(
+    inputs: PricingInputs, ranking: Ranking, loaded: ByLabel, workspace: Workspace
+) -> PricingFindings:
+    experiment, prepared, folder = inputs.experiment, inputs.prepared, workspace.folder
+    results, summary = _results(inputs, ranking, loaded), prepared.portfolio.summary
+    for result in results:
+        _save(result, folder / "models" / result.label)
+    _write_workbooks(inputs, results, loaded, folder)
+    content = summary.as_dict() | {"adjustments": prepared.adjustments}
+    write_json(folder / "data_summary.json", content, indent=2)
+    sections = _sections(inputs, ranking, results, loaded)
+    return PricingFindings(
+        [_record(result) for result in results],
+        pricing_page(experiment, summary, results, ranking.tested.held_out, sections),
+        _HEADLINE,
+        fingerprints(prepared, inputs.training) | {"matrix_by": ", ".join(experiment.matrix_by)},
+        summary.used.as_dict(),
+        results=results,
+        tested=ranking.tested.prices,
+    )
+
+
+def _results(inputs: PricingInputs, ranking: Ranking, loaded: ByLabel) -> list[ModelResult]:
+    effects = inputs.shocked.correction.effects if inputs.shocked else None
+    basis, results = basis_of(inputs.prepared, ranking.training, effects), []
+    for swept in ranking.models:
+        own, scores = loaded[swept.spec.label], ranking.tested.scores.get(swept.spec.label, {})
+        tables = {_MATRIX: _matrix(own.model, ranking.training)} | estimator_tables(swept)
+        metrics = leaderboard_metrics(swept, ranking.models[0], scores)
+        results.append(ModelResult(swept, own.model, metrics, tables | own.tables | {BASIS: basis}))
+    return results
+
+
+def _matrix(model: PricingModel, training: Training) -> pd.DataFrame:
+    sample, extra = training.sample, dict[str, np.ndarray]()
+    for benefit, estimator in model.estimators.items():
+        own = training.folding.whole(estimator, benefit)
+        groups = matrix_rows(own.factors, own.codes, list(training.grid.labels)).groups
+        # An estimator knows nothing of controls held, caps or insured values. Its own figures for
+        # a row of the matrix are scaled as its mean premium there is.
+        if columns := estimator.cell_columns(own, groups):
+            fitted = np.multiply(*estimator.price(own.codes))
+            served = np.multiply(*estimator.price(model.holding_controls(own.codes)))
+            served *= model.excess[benefit] * own.insured_value
+            scale = np.divide(*(np.bincount(groups, p * own["exposure"]) for p in (served, fitted)))
+            prefix = f"{benefit}_" if len(model.estimators) > 1 else ""
+            extra |= {f"{prefix}{name}": values * scale for name, values in columns.items()}
+    prices = model.price(sample.codes, sample.insured_value)
+    return pricing_matrix(training.grid, sample, prices, extra)
+
+
+def _sections(
+    inputs: PricingInputs, ranking: Ranking, results: Sequence[ModelResult], loaded: ByLabel
+) -> list[Chapter]:
+    """The report's chapters that follow the pricing matrices."""
+    best = results[0]
+    sections = premium_sections(results, loaded[best.label].assumptions, _periods(inputs))
+    if shocked := inputs.shocked:
+        other = inputs.training_on(shocked.uncorrected, with_test_rows=inputs.experiment.refit)
+        uses_peers = any(fit.estimator.uses_peers for fit in best.swept.whole.values())
+        models = ranking.models if uses_peers else ranking.models[:1]
+        again = refit(models, inputs.training.folding, other.folding)[0]
+        without = _matrix(fitted_model(again, other.template), other)
+        sections.append(
+            correction_section(shocked.correction, best.label, best.tables[_MATRIX], without)
+        )
+    return sections
+
+
+def _periods(inputs: PricingInputs) -> tuple[str | None, str | None]:
+    return (inputs.terms.base_period, inputs.terms.target_period) if inputs.terms else (None, None)
+
+
+def _write_workbooks(
+    inputs: PricingInputs, results: Sequence[ModelResult], loaded: ByLabel, folder: Path
+) -> None:
+    """tariff.xlsx is of the best `tariff`, else of the best table, else of the best model.
+
+    Any other model that is a multiplicative table gets a workbook under its own label.
+    """
+    ratings = {r.label: rating_of(r.model, "coefficients.csv" in r.tables) for r in results}
+    tabled = [result for result in results if ratings[result.label]]
+    tabled.sort(key=lambda result: not has_own_table(result.model))
+    base, target = _periods(inputs)
+    for place, result in enumerate(tabled or results[:1]):
+        about = {
+            "Experiment": inputs.experiment.name,
+            "Model": result.label,
+            "Rank": f"{[r.label for r in results].index(result.label) + 1} of {len(results)}",
+            "Base period": base,
+            "Target period": target,
+        }
+        write_workbook(
+            folder / (f"tariff_{result.label}.xlsx" if place else "tariff.xlsx"),
+            result.model,
+            ratings[result.label],
+            loaded[result.label].assumptions,
+            result.tables,
+            inputs.experiment.matrix_by,
+            {key: value for key, value in about.items() if value},
+        )
+
+
+def _save(result: ModelResult, folder: Path) -> None:
+    result.model.save(folder)
+    for name, table in result.tables.items():
+        if isinstance(table, pd.DataFrame):
+            write_csv(table, folder / name)
+        elif isinstance(table, str):
+            (folder / name).write_text(table, encoding="utf-8")
+        else:
+            write_json(folder / name, table, indent=2)
+
+
+def _record(result: ModelResult) -> ModelRecord:
+    swept = result.swept
+    trials = [trial for own in swept.trials.values() for trial in own]
+    return ModelRecord(
+        result.label,
+        swept.spec.estimator,
+        swept.params,
+        result.metrics,
+        sum(fit.seconds for fit in swept.whole.values()),
+        trials,
+        {"fold_premium_deviance": swept.losses},
+    )

@@ -1,0 +1,87 @@
+"""The step that tunes the models, scores them on the test rows, and fits those that are saved."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mlpricing.data.training.cells import collapse
+from mlpricing.evaluation.pricing.held_out import HeldOut
+from mlpricing.evaluation.pricing.results import fitted_model
+from mlpricing.evaluation.pricing.sweep import SweptModel, refit, sweep
+from mlpricing.evaluation.pricing.tuning import Tuner
+from mlpricing.models.metrics import score
+from mlpricing.models.sample import Sample
+from mlpricing.premium.matrix import matrix_rows
+from mlpricing.progress import say, warn
+from mlpricing.scoring.factors import describe_surprises
+from mlpricing.scoring.forms.base import Rates
+from mlpricing.tasks.experiments.pricing.inputs import PricingInputs
+from mlpricing.tasks.experiments.pricing.training import Training
+from mlpricing.tasks.running.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Tested:
+    """By label: the test cells with a model's prices, and its scores. Empty without test rows."""
+
+    prices: Mapping[str, tuple[Sample, Rates]] = field(default_factory=dict)
+    scores: Mapping[str, dict[str, float]] = field(default_factory=dict)
+
+    @property
+    def held_out(self) -> HeldOut | None:
+        samples = [sample for sample, _ in self.prices.values()]
+        premiums = {label: [np.multiply(*rates)] for label, (_, rates) in self.prices.items()}
+        return HeldOut.of(samples[:1], premiums) if samples else None
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The models, best first. `training` has the rows that the saved ones are fitted on."""
+
+    models: Sequence[SweptModel]
+    training: Training
+    tested: Tested
+
+
+def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
+    experiment, first = inputs.experiment, inputs.training
+    say(f"{first.sample['rows'].sum():,.0f} training rows make {len(first.sample):,} cells")
+    tuner = Tuner(
+        first.folding,
+        workspace.executor,
+        experiment.tuning,
+        experiment.seed,
+        workspace.journal,
+        workspace.study_prefix,
+    )
+    swept = sweep(tuner, inputs.models)
+    tested = _test(inputs, swept)
+    if not (experiment.refit and tested.prices):
+        return Ranking(swept, first, tested)
+    everything = inputs.training_on(inputs.prepared, with_test_rows=True)
+    return Ranking(refit(swept, first.folding, everything.folding), everything, tested)
+
+
+def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> Tested:
+    """Each model's scores on the test rows, priced as `quote` prices them."""
+    rows, template = inputs.prepared.test, inputs.training.template
+    if not rows.one("count(*)")[0]:
+        return Tested()
+    cells = collapse(rows, template.factors)
+    unseen = {
+        (name, kind): count
+        for (name, kind), count in cells.surprises.items()
+        if kind == "unseen" and name not in template.held
+    }
+    for sentence in describe_surprises(template.factors, unseen):
+        warn(f"among the test rows, {sentence}")
+    sample = Sample(cells, None)
+    groups = matrix_rows(cells.factors, cells.codes, inputs.experiment.matrix_by).groups
+    prices, scores = {}, {}
+    for model in swept:
+        priced = fitted_model(model, template).price(sample.codes, sample.insured_value)
+        rates = priced["frequency"], priced["severity"]
+        prices[model.spec.label] = sample, rates
+        scores[model.spec.label] = score(sample, rates, groups)
+    return Tested(prices, scores)
