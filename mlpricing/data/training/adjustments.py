@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from mlpricing.config.data import DataSection
@@ -53,11 +54,24 @@ def cap_sql(cap: float | CapQuantile, training: Rows) -> tuple[list[str], dict[s
     caps = {}
     for i, benefit in enumerate(training.benefits):
         if isinstance(cap, CapQuantile):
-            quantile = f"quantile_cont(cost_{i}, {cap.quantile}) FILTER (cost_{i} > 0)"
-            caps[benefit] = float(training.one(quantile)[0] or 0.0)
+            caps[benefit] = _quantile(training, f"cost_{i}", cap.quantile)
         else:
             caps[benefit] = float(cap)
     return [f"least(cost_{i}, {literal(at)})" for i, at in enumerate(caps.values())], caps
+
+
+def _quantile(rows: Rows, cost: str, share: float) -> float:
+    """Of the positive costs. A weight counts as that many repeated rows."""
+    if not rows.weighted:
+        return float(rows.one(f"quantile_cont({cost}, {share}) FILTER ({cost} > 0)")[0] or 0.0)
+    found = rows.where(f"{cost} > 0").sums({"weight": "1"}, {"cost": cost})
+    if found.empty:
+        return 0.0
+    repeats = (found["weight"] / min(1.0, found["weight"].min())).cumsum().to_numpy()
+    place, beyond = divmod(share * (repeats[-1] - 1), 1)
+    ends = np.minimum(np.searchsorted(repeats, [place, place + 1], side="right"), len(found) - 1)
+    low, high = found["cost"].to_numpy()[ends]
+    return float(low + beyond * (high - low))
 
 
 def shock_sql(effects: pd.DataFrame, by: str | None, data: DataSection, rows: Rows) -> str:

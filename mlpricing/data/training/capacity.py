@@ -10,6 +10,8 @@ from mlpricing.errors import InputError
 from mlpricing.progress import say
 from mlpricing.scoring.factors import Factor
 
+# With fewer training rows that have claims and cost, a benefit is priced flat.
+FEWEST_CLAIM_ROWS = 5
 _WORTH_SAYING = 10**9
 
 

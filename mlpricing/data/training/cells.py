@@ -5,7 +5,7 @@ scores on cells equal those on rows.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,18 +13,36 @@ import pandas as pd
 
 from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
 from mlpricing.data.training.folds import NO_FOLDS, Folds
-from mlpricing.data.training.rows import Rows, bin_of, draw
+from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.scoring.factors import MISSING, Factor, Numeric, encode
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000
+_BATCH_ROWS = 250_000
 
 Sums = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
+class Costly:
+    """The rows that have a cost, for an error that no sum can give. Their order is not fixed.
+
+    `cost` has the actual total under None, and may have each benefit's cost as it is fitted.
+    All are weighted as `Cells.actual` is.
+    """
+
+    part: np.ndarray
+    exposure: np.ndarray
+    cost: dict[str | None, np.ndarray]
+
+
+@dataclass(frozen=True)
 class Cells:
-    """`codes` has a row for each cell. A cell is made of parts, one for each pair of folds."""
+    """`codes` has a row for each cell. A cell is made of parts, one for each pair of folds.
+
+    Every sum is weighted but `records`, the number of rows. A weight adds no information, so the
+    sums of `benefits` are divided by `unit_weight`, which leaves the effective numbers.
+    """
 
     factors: tuple[Factor, ...]
     codes: np.ndarray
@@ -39,6 +57,8 @@ class Cells:
     surprises: Counter[tuple[str, str]]
     # Whether a row of the data already sums many members.
     cell_rows: bool = False
+    unit_weight: float = 1.0
+    costly: Costly | None = None
 
 
 def outcome_terms(claims: str, cost: str) -> dict[str, str]:
@@ -93,29 +113,39 @@ def collapse(
     *,
     keep_rows: bool = False,
     cell_rows: bool = False,
-    extra: Mapping[str, str] | None = None,
+    costly: bool = False,
+    benefit_costs: bool = False,
 ) -> Cells:
     """One cell for each combination of factors; with `keep_rows`, for each distinct row.
 
-    `extra` names further SQL terms to sum into `Cells.actual`.
+    `costly` asks for `Cells.costly`, and `benefit_costs` for each benefit's cost in it.
     """
     groups = {f"factor {name}": sql for name, sql in cell_keys(rows, factors).items()}
     others = ["insured_value", *(identical_row_keys(rows) if keep_rows else [])]
     groups |= {f"key {sql}": sql for sql in others}
     groups |= {"draw 0": folds.sql[0], "draw 1": folds.sql[1]}
+    fitted = "cost" if rows.fits_actual_cost else "fit_cost"
     terms = {
-        str(i): outcome_terms(f"claims_{i}", f"fit_cost_{i}") | {"actual_cost": f"cost_{i}"}
+        str(i): outcome_terms(f"claims_{i}", f"{fitted}_{i}") | {"actual_cost": f"cost_{i}"}
         for i in range(len(rows.benefits))
     }
-    terms["all"] = outcome_terms(rows.total("claims"), rows.total("cost")) | dict(extra or {})
-    parts = rows.sums(
-        {f"{of} {name}": sql for of, named in terms.items() for name, sql in named.items()}, groups
-    )
-    sums = {of: {name: parts[f"{of} {name}"].to_numpy() for name in terms[of]} for of in terms}
+    terms["all"] = outcome_terms(rows.total("claims"), rows.total("cost"))
+    summed = {
+        f"{of} {name}": rows.weigh(sql) for of, own in terms.items() for name, sql in own.items()
+    }
+    parts = rows.sums(summed | {"records": "1"}, groups, weighted=False)
+    records, unit = parts["records"].to_numpy(), unit_weight(rows)
+
+    def sums(of: str, per: float) -> Sums:
+        found = {name: parts[f"{of} {name}"].to_numpy() for name in terms[of]}
+        found = found if per == 1 else {name: values / per for name, values in found.items()}
+        return found | {"records": records}
+
     columns = {factor.name: parts[f"factor {factor.name}"].array for factor in factors}
-    codes, surprises = encode(factors, columns, sums["all"]["rows"])
+    codes, surprises = encode(factors, columns, records)
     keys = np.column_stack([codes, *(parts[f"key {sql}"].to_numpy(float) for sql in others)])
     first, cell_of_part = distinct_rows(keys)
+    wants_costly = costly or benefit_costs
     return Cells(
         tuple(factors),
         np.asfortranarray(codes[first]),
@@ -123,11 +153,47 @@ def collapse(
         folds,
         cell_of_part,
         parts[["draw 0", "draw 1"]].to_numpy(np.int8),
-        {benefit: sums[str(i)] for i, benefit in enumerate(rows.benefits)},
-        sums["all"],
+        {benefit: sums(str(i), unit) for i, benefit in enumerate(rows.benefits)},
+        sums("all", 1),
         surprises,
         cell_rows,
+        unit,
+        _costly(rows, groups, parts, benefit_costs) if wants_costly else None,
     )
+
+
+def unit_weight(rows: Rows) -> float:
+    """Σw²e / Σwe. Weighted sums over it have the variance of as many unweighted rows (Kish)."""
+    if not rows.weighted:
+        return 1.0
+    plain, squared = rows.sums({"plain": "exposure", "squared": "exposure * weight"}).iloc[0]
+    return float(squared / plain) if plain else 1.0
+
+
+def _costly(rows: Rows, groups: dict[str, str], parts: pd.DataFrame, by_benefit: bool) -> Costly:
+    """Each row finds its part by a hash of its groups' values, taken alike on both sides."""
+    costs: dict[str | None, str] = {None: rows.total("cost")}
+    if by_benefit:
+        costs |= {benefit: f"fit_cost_{i}" for i, benefit in enumerate(rows.benefits)}
+    numbers = [pd.api.types.is_numeric_dtype(parts[name]) for name in groups]
+
+    def digest(values: Iterable[str]) -> str:
+        kinds = ("DOUBLE" if is_number else "VARCHAR" for is_number in numbers)
+        return f"hash({', '.join(f'({v})::{k}' for v, k in zip(values, kinds, strict=True))})"
+
+    named = parts[list(groups)].set_axis([f"g{i}" for i in range(len(groups))], axis=1)
+    listed = rows.connection.from_df(named).project(f"{digest(named.columns)} AS digest")
+    places = pd.Index(listed.fetchnumpy()["digest"])
+    paying = rows.where(f"{costs[None]} > 0")
+    amounts = [f"({rows.weigh(sql)})::DOUBLE" for sql in ("exposure", *costs.values())]
+    [size] = paying.one("count(*)")
+    part, found, filled = np.empty(size, np.int32), np.empty((len(amounts), size)), 0
+    query = f"SELECT {digest(groups.values())}, {', '.join(amounts)} FROM {paying.source}"
+    for batch in rows.connection.sql(query).to_arrow_reader(_BATCH_ROWS):
+        digests, *values = (column.to_numpy() for column in batch.columns)
+        here = slice(filled, filled := filled + len(batch))
+        part[here], found[:, here] = places.get_indexer(digests), values
+    return Costly(part, found[0], dict(zip(costs, found[1:], strict=True)))
 
 
 def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +232,7 @@ def learn_factor(
     present = rows.where(f"{column} IS NOT NULL")
     if distinct > _VALUES_FOR_BINS:
         ends = bin_of(column, [np.nextafter(low, np.inf), high], [1, 0, 1])
-        present = present.where(f"{draw(0, 3)} < {_VALUES_FOR_BINS / given} OR {ends} = 1")
+        present = present.where(f"{rows.draw(0, 3)} < {_VALUES_FOR_BINS / given} OR {ends} = 1")
     found = present.sums({"exposure": "raw_exposure"}, {"value": column})
     values, exposure = found["value"].to_numpy(float), found["exposure"].to_numpy()
     if kind == "bands":

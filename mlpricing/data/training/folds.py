@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlpricing.data.database import literal
-from mlpricing.data.training.rows import Rows, bin_of, draw
+from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError
 
 # Below this many rows, chance would leave folds of unequal size, so members are dealt out evenly.
@@ -45,7 +45,7 @@ def rolling_folds(rows: Rows, count: int, seed: int, periods: Sequence[str]) -> 
 
 
 def _by_member(rows: Rows, count: int, seed: int, purpose: int) -> str:
-    number = draw(seed, purpose)
+    number = rows.draw(seed, purpose)
     if rows.one("count(*)")[0] >= _DEALT_EVENLY:
         return f"least(floor({number} * {count}), {count - 1})"
     query = f"SELECT DISTINCT {number} AS number FROM {rows.source} ORDER BY 1"

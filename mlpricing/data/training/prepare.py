@@ -15,7 +15,8 @@ from mlpricing.data.periods import in_time_order
 from mlpricing.data.training.adjustments import canonical_period, cap_sql, index_sql, shock_sql
 from mlpricing.data.training.binning import learn_levels
 from mlpricing.data.training.cells import learn_factor, level_exposure
-from mlpricing.data.training.rows import Rows, anonymous_key, draw
+from mlpricing.data.training.hashing import hash_function
+from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.factors import MISSING, Factor, is_number
 from mlpricing.scoring.levels import level_text
@@ -40,6 +41,10 @@ class Prepared:
     @property
     def test(self) -> Rows:
         return self.rows.where("is_test")
+
+    def summary_dict(self) -> dict[str, Any]:
+        """The content of data_summary.json."""
+        return self.portfolio.summary.as_dict() | {"adjustments": self.adjustments}
 
 
 def prepare(
@@ -69,7 +74,8 @@ def prepare(
         found = rows.sums({"cost": excess, "rows": f"({excess} < 0)::INTEGER"}).iloc[0]
         adjustments["cap"] = {"at": caps, "rows": int(found["rows"]), "cost": float(found["cost"])}
     fitted = ", ".join(f"{cost} / insured_value AS fit_cost_{i}" for i, cost in enumerate(capped))
-    rows = dataclasses.replace(rows, source=f"(SELECT *, {fitted} FROM {rows.source})")
+    source, as_is = f"(SELECT *, {fitted} FROM {rows.source})", not (caps or data.insured_value)
+    rows = dataclasses.replace(rows, source=source, fits_actual_cost=as_is)
     return Prepared(portfolio, rows, periods, base, adjustments)
 
 
@@ -132,12 +138,13 @@ def _split(
 ) -> Rows:
     split, seed = experiment.split, experiment.seed
     read = Rows(connection, portfolio.rows, portfolio.columns, tuple(portfolio.benefits))
-    keyed = f"SELECT *, hash(member) AS key FROM {read.source}"
+    digest = hash_function(connection)
+    keyed = f"SELECT *, {digest}(member) AS key FROM {read.source}"
     if not experiment.data.member or read.one("count(*) - count(member)")[0]:
         factors = [read.columns[name] for name in sorted(read.columns)]
         outcomes = [f"{name}_{i}" for i in range(len(read.benefits)) for name in ("claims", "cost")]
         key = anonymous_key(
-            [*factors, "period", "split_value"], ["exposure", "insured_value", *outcomes]
+            [*factors, "period", "split_value"], ["exposure", "insured_value", *outcomes], digest
         )
         keyed += " WHERE member IS NOT NULL UNION ALL "
         keyed += f"SELECT *, {key} AS key FROM {read.source} WHERE member IS NULL"
@@ -161,8 +168,8 @@ def _split(
         is_test = f"period IN ({', '.join(map(literal, later))})"
     else:
         fraction = _DEFAULT_TEST_FRACTION if split.fraction is None else split.fraction
-        is_test = f"{draw(seed, 0)} < {literal(float(fraction))}"
-    sampled = f"WHERE {draw(seed, 4)} < {experiment.sample}" if experiment.sample else ""
+        is_test = f"{read.draw(seed, 0)} < {literal(float(fraction))}"
+    sampled = f"WHERE {read.draw(seed, 4)} < {experiment.sample}" if experiment.sample else ""
     # Later steps scan the rows many times, and hashing the ids again would be most of each scan.
     query = f"SELECT *, {is_test} AS is_test FROM ({keyed}) {sampled}"
     stored = store_on_disk(connection, "split", query)

@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.database import literal
+from mlpricing.data.training.hashing import hash_function
+
+_KEYS = literal(2.0**64)
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Rows:
     `insured_value`
     `claims_i`, `cost_i`    for each benefit, with costs restated by the index
     `fit_cost_i`            the same cost, capped and per unit of insured value
+    `weight`                if `weighted`: how many such rows it stands for. No other column has it
     and one for each factor, named in `columns`.
     """
 
@@ -30,6 +34,9 @@ class Rows:
     source: str
     columns: Mapping[str, str]
     benefits: tuple[str, ...]
+    weighted: bool = False
+    # Whether `fit_cost_i` is just `cost_i`, so that their sums need to be taken only once.
+    fits_actual_cost: bool = False
     # The relations never change, so the answer to a query is kept for whichever step repeats it.
     answers: dict[str, tuple] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
@@ -38,7 +45,17 @@ class Rows:
 
     def total(self, column: str) -> str:
         """SQL for the sum of `column`_i over the benefits."""
-        return "(" + " + ".join(f"{column}_{i}" for i in range(len(self.benefits))) + ")"
+        terms = [f"{column}_{i}" for i in range(len(self.benefits))]
+        return terms[0] if len(terms) == 1 else f"({' + '.join(terms)})"
+
+    def weigh(self, term: str) -> str:
+        """SQL for `term` times the row's weight."""
+        return f"({term}) * weight" if self.weighted else term
+
+    def draw(self, seed: int, purpose: int) -> str:
+        """SQL for a number in [0, 1] that depends only on the member, the seed and the purpose."""
+        digest = hash_function(self.connection)
+        return f"({digest}({digest}(key, {seed * 8 + purpose}::BIGINT))::DOUBLE / {_KEYS})"
 
     def one(self, selection: str) -> tuple:
         query = f"SELECT {selection} FROM {self.source}"
@@ -51,13 +68,20 @@ class Rows:
         query = f"SELECT DISTINCT {value} FROM {self.source}"
         return {found for (found,) in self.connection.execute(query).fetchall()}
 
-    def sums(self, terms: Mapping[str, str], by: Mapping[str, str] | None = None) -> pd.DataFrame:
+    def sums(
+        self,
+        terms: Mapping[str, str],
+        by: Mapping[str, str] | None = None,
+        *,
+        weighted: bool = True,
+    ) -> pd.DataFrame:
         """The sum of each term for each group, sorted by the groups. Both map names to SQL.
 
         Floating-point sums depend on the order of rows and threads, and a last bit can move a
         tree's split. So terms are summed as integers, in units of 2^-62 of their largest value.
         """
         by = by or {}
+        terms = {name: self.weigh(term) if weighted else term for name, term in terms.items()}
         distinct = list(dict.fromkeys(terms.values()))
         largest = self.one(", ".join(f"max(abs(({term})::DOUBLE))" for term in distinct))
         scales = [2.0 ** (62 - max(math.frexp(size or 1.0)[1], -900)) for size in largest]
@@ -77,23 +101,20 @@ class Rows:
 
     def fingerprint(self, expressions: Sequence[str]) -> str:
         """A short digest of the rows' values, whatever their order."""
-        found = self.one(f"count(*), sum(hash(hash({', '.join(expressions)}))::HUGEINT)")
+        digest, values = hash_function(self.connection), [*expressions, *["weight"] * self.weighted]
+        found = self.one(f"count(*), sum({digest}({digest}({', '.join(values)}))::HUGEINT)")
         return hashlib.sha256(repr(found).encode()).hexdigest()[:12]
 
 
-def draw(seed: int, purpose: int) -> str:
-    """SQL for a number in [0, 1] that depends only on the member, the seed and the purpose."""
-    return f"(hash(hash(key, {seed * 8 + purpose}::BIGINT))::DOUBLE / {literal(2.0**64)})"
-
-
-def anonymous_key(values: Sequence[str], amounts: Sequence[str]) -> str:
+def anonymous_key(values: Sequence[str], amounts: Sequence[str], digest: str = "hash") -> str:
     """SQL for the key of a row without a member id.
 
     Rows with the same `values` are numbered by their `amounts`, so that they scatter, whatever
     the order of the rows or the units of the amounts.
     """
-    alike = f"hash({', '.join(values)})"
-    return f"hash({alike}, row_number() OVER (PARTITION BY {alike} ORDER BY {', '.join(amounts)}))"
+    alike = f"{digest}({', '.join(values)})"
+    number = f"row_number() OVER (PARTITION BY {alike} ORDER BY {', '.join(amounts)})"
+    return f"{digest}({alike}, {number})"
 
 
 def bin_of(value: str, cuts: Sequence[float], results: Sequence[float] | np.ndarray) -> str:

@@ -97,3 +97,17 @@ def test_levels_match_as_text_whatever_their_type():
 def test_too_many_levels_are_refused():
     with pytest.raises(InputError, match=r"limit is 2,000\. Raise data\.rare_level"):
         learn_levels("id", dict.fromkeys(map(str, range(limits.LEVELS + 1)), 1.0))
+
+
+def test_each_costly_row_is_in_the_part_that_sums_it(simulated_members, small_experiment):
+    rows = simulated_members()
+    rows.loc[::7, ["age", "region"]] = None
+    ready, settings = prepared(small_experiment(data={"cap": 150}), rows)
+    factors, _ = learn_factors(ready.training, settings, None)
+    cells = collapse(
+        ready.training, factors, member_folds(ready.training, 5, 0), benefit_costs=True
+    )
+    costly, parts = cells.costly, len(cells.cell_of_part)
+    assert len(costly.part) == len(rows.query("set == 'train' and paid > 0"))
+    for name, sums in ((None, cells.actual), ("total", cells.benefits["total"])):
+        np.testing.assert_allclose(np.bincount(costly.part, costly.cost[name], parts), sums["cost"])
