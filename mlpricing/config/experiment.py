@@ -1,34 +1,120 @@
 """The keys that experiments of every task share."""
 
 import re
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    StrictInt,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from mlpricing.config.base import Section
+from mlpricing.config.instances import Instance, default_label, given_params, name_and_params
 from mlpricing.config.tuning import Tuning
 
 _LABEL = re.compile(r"\w([\w .+-]{0,62}\w)?")
 
 
+class Range(Section):
+    """The values of a parameter that tuning may try. Two whole bounds mean whole numbers."""
+
+    low: StrictInt | float = Field(description="The least value.")
+    high: StrictInt | float = Field(description="The greatest value.")
+    log: bool = Field(False, description="Draw evenly on the log scale.")
+    step: StrictInt | float | None = Field(None, description="The distance between values.")
+
+    @model_validator(mode="after")
+    def _can_be_drawn(self) -> Self:
+        if self.low > self.high:
+            raise ValueError(f"low ({self.low:g}) is above high ({self.high:g})")
+        if self.log and (self.low <= 0 or self.step):
+            raise ValueError("`log` needs a `low` above 0, and no `step`")
+        if self.step is not None and self.step <= 0:
+            raise ValueError("`step` must be above 0")
+        return self
+
+
+def _searched(given: Any) -> Range | list[Any]:
+    if isinstance(given, Range | dict):
+        return Range.model_validate(given)
+    if not isinstance(given, list | tuple) or not given:
+        raise ValueError("give {low: ..., high: ...}, or a list of choices")
+    if not all(isinstance(choice, str | int | float | None) for choice in given):
+        raise ValueError("each choice must be a number, text, true, false or null")
+    return list(given)
+
+
+_Searched = Annotated[
+    Range | list[Any],
+    PlainValidator(_searched),
+    PlainSerializer(lambda of: of.model_dump() if isinstance(of, Range) else of),
+    WithJsonSchema({"type": "range or list"}),
+]
+Search = dict[str, Range | list[Any]]
+# Plain `str` would lose the estimator of an Instance.
+_Name = Annotated[
+    str,
+    PlainValidator(lambda name: name),
+    PlainSerializer(lambda name: "".join(name), when_used="json"),
+    WithJsonSchema({"type": "string"}),
+]
+
+
 class ModelSpec(Section):
     """One model of the sweep. A bare name stands for `{estimator: name}`."""
 
-    estimator: str = Field(description="A built-in name, an entry point, or `module:Class`.")
+    estimator: _Name = Field(
+        description="A built-in name, an entry point, or `module:Class` of a plug-in or of any "
+        "scikit-learn regressor. From Python, also the estimator itself."
+    )
     label: str = Field(
         "", description="Names the model's folder and MLflow run. Default: the estimator's name."
     )
     params: dict[str, Any] = Field({}, description="Parameters that tuning leaves as given.")
     tune: bool = Field(True, description="Whether Optuna searches the other parameters.")
+    search: dict[str, _Searched] = Field(
+        {},
+        description="For each parameter, `{low, high, log, step}` or a list of choices. "
+        "It is laid over the estimator's own search space.",
+    )
+    factors: list[str] | None = Field(
+        None,
+        min_length=1,
+        description="The factors that a pricing model may use; `*` stands for any characters. "
+        "Controls are always kept. Default: all.",
+    )
+
+    @property
+    def fixed(self) -> set[str]:
+        """The parameters that the user chose, in `params` or on the estimator itself."""
+        own = given_params(self.estimator.estimator) if isinstance(self.estimator, Instance) else {}
+        return {*self.params, *own} - set(self.search)
 
     @model_validator(mode="before")
     @classmethod
-    def _labelled(cls, given: Any) -> Any:
-        if isinstance(given, str):
+    def _named_and_labelled(cls, given: Any) -> Any:
+        if isinstance(given, str) or hasattr(given, "get_params"):
             given = {"estimator": given}
-        if isinstance(given, dict) and "label" not in given and "estimator" in given:
-            return {**given, "label": str(given["estimator"]).rpartition(":")[2]}
-        return given
+        if not isinstance(given, dict) or "estimator" not in given:
+            return given
+        if not isinstance(given["estimator"], str):
+            name, own = name_and_params(given["estimator"])
+            own = {key: of for key, of in own.items() if key not in (given.get("search") or ())}
+            given = given | {"estimator": name, "params": own | dict(given.get("params") or {})}
+        return {"label": default_label(given["estimator"])} | given
+
+    @model_validator(mode="after")
+    def _search_can_run(self) -> Self:
+        if self.search and not self.tune:
+            raise ValueError("`search` needs `tune: true`")
+        if both := [name for name in self.search if name in self.params]:
+            raise ValueError(f"{both[0]!r} stands in both `params` and `search`")
+        return self
 
     @field_validator("label")
     @classmethod
@@ -57,9 +143,11 @@ class Experiment(Section):
         return name
 
     @model_validator(mode="after")
-    def _distinct_labels(self) -> Self:
+    def _distinct_and_suitable(self) -> Self:
         labels = [model.label.casefold() for model in self.models]
         for model in self.models:
+            if model.factors is not None and self.task != "pricing":
+                raise ValueError(f"models: {model.label}: only a pricing model has `factors`")
             if labels.count(model.label.casefold()) > 1:
                 raise ValueError(f"two models are labelled {model.label!r}: give each a `label`")
         return self

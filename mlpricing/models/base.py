@@ -67,6 +67,8 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
     uses_peers = False
     # Which of the report's own views shows its `tables`. Without one they are plain tables.
     report_kind: str | None = None
+    # Whether its rating table is the model itself, so that tariff.xlsx prefers it.
+    is_tariff = False
     _signature: Signature | None = None
 
     @property

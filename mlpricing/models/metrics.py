@@ -4,19 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlpricing.models.base import Rates
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.forms.base import Rates
 
 
-def score(sample: Sample, rates: Rates, groups: np.ndarray) -> dict[str, float]:
-    """Every metric of the prices `rates`. `groups` gives each cell's row in the pricing matrix."""
-    frequency, severity = rates
-    premium = frequency * severity
+def score(
+    sample: Sample, rates: Rates | None, groups: np.ndarray, premium: np.ndarray | None = None
+) -> dict[str, float]:
+    """Every metric of the prices. `groups` gives each cell's row in the pricing matrix.
+
+    A model of the premium alone gives `premium`, and no `rates` or empty ones.
+    """
+    frequency, severity = rates or np.full((2, len(sample)), np.nan)
+    premium = frequency * severity if premium is None else premium
     exposure, claims, cost = sample["exposure"], sample["claims"], sample["cost"]
     paid_claims, paid_cost = sample["paid_claims"], sample["paid_cost"]
     poisson = sample["claims_log"] - claims * np.log(frequency) - claims + exposure * frequency
     gamma = paid_claims * (np.log(severity) - 1) - sample["paid_log"] + paid_cost / severity
     rmse = _rmse(sample["cost_squares"], cost, exposure, premium)
+    spread = _rmse(sample["cost_squares"], cost, exposure, np.array(_ratio(cost, exposure)))
     return {
         "premium_deviance": _ratio(premium_deviances(sample, premium), exposure),
         "frequency_deviance": _ratio(2 * poisson, exposure),
@@ -28,6 +34,8 @@ def score(sample: Sample, rates: Rates, groups: np.ndarray) -> dict[str, float]:
         "relative_rmse": rmse * _ratio(exposure, cost),
         "frequency_rmse": _rmse(sample["claims_squares"], claims, exposure, frequency),
         "severity_rmse": _rmse(sample["paid_squares"], paid_cost, paid_claims, severity),
+        "r2": 1 - (rmse / spread) ** 2 if spread else np.nan,
+        "mae": _mae(sample, premium),
     }
 
 
@@ -81,6 +89,16 @@ def _rmse(squares: np.ndarray, total: np.ndarray, weight: np.ndarray, price: np.
     return float(
         np.sqrt(np.maximum(_ratio(squares - price * (2 * total - weight * price), weight), 0))
     )
+
+
+def _mae(sample: Sample, premium: np.ndarray) -> float:
+    """No sum gives it. But |x| = 2 max(x, 0) − x, and only rows with a cost can exceed a price."""
+    if (costly := sample.costly_rows()) is None:
+        return np.nan
+    cell, exposure, cost = costly
+    above = np.maximum(cost - premium[cell] * exposure, 0).sum()
+    net = sample["cost"].sum() - premium @ sample["exposure"]
+    return float((2 * above - net) / sample["exposure"].sum())
 
 
 def _mape(groups: np.ndarray, predicted: np.ndarray, cost: np.ndarray) -> float:

@@ -1,12 +1,15 @@
 """Finding an estimator by name: a built-in, an entry point, or `module:Class`."""
 
+import difflib
 import importlib
+import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mlpricing.config.instances import Instance, given_params
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.storage import MANIFEST
 
@@ -20,6 +23,8 @@ _BUILT_IN = {
     "blend": "blend:Blend",
     "tariff": "tariff.estimator:Tariff",
     "copula": "copula.estimator:Copula",
+    "restricted": "restricted:Restricted",
+    "outside": "outside.estimator:Outside",
     "naive": "series.naive:Naive",
     "drift": "series.naive:Drift",
     "seasonal_naive": "series.naive:SeasonalNaive",
@@ -30,6 +35,9 @@ _BUILT_IN = {
     "bsts": "series.bsts.estimator:Bsts",
 }
 
+# These only stand in saved models.
+_WRAPPERS = ("restricted", "outside")
+
 E = TypeVar("E")
 
 
@@ -38,39 +46,90 @@ def _targets() -> dict[str, str]:
     return plugins | {name: f"mlpricing.models.{target}" for name, target in _BUILT_IN.items()}
 
 
-def find_estimator(name: str, base: type[E]) -> type[E]:
-    """The subclass of `base` that `name` stands for."""
+def search_current_folder() -> None:
+    """A command, unlike `python`, does not look for modules in the current folder."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+
+
+def _find(name: str) -> Any:
     if name in _BUILT_IN:
         target = f"mlpricing.models.{_BUILT_IN[name]}"
+    elif name.startswith("<"):
+        raise InputError(f"{name} was an object in Python. Give it again, or name it module:NAME.")
     elif ":" in name:
         target = name
-        # A command, unlike `python`, does not look for modules in the current folder.
-        if str(Path.cwd()) not in sys.path:
-            sys.path.append(str(Path.cwd()))
+        search_current_folder()
     elif not (target := _targets().get(name, "")):
-        known = sorted(_targets())
-        hint = nearest(name, known) or f" Use one of {', '.join(known)}, or module:Class."
-        raise InputError(f"unknown estimator {name!r}.{hint}")
+        raise _unknown(name)
     module, _, attribute = target.partition(":")
     try:
-        found = getattr(importlib.import_module(module), attribute)
+        return getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(f"cannot load the estimator {name!r}: {error}") from None
+
+
+def _unknown(name: str) -> InputError:
+    known = sorted(set(_targets()) - set(_WRAPPERS))
+    hint = nearest(name, known) or f" Use one of {', '.join(known)}, or module:Class."
+    return InputError(f"unknown estimator {name!r}.{hint}")
+
+
+def find_estimator(name: str, base: type[E]) -> type[E]:
+    """The subclass of `base` that `name` stands for."""
+    found = _find(name)
     if not (isinstance(found, type) and issubclass(found, base)):
         raise InputError(f"the estimator {name!r} does not suit this task: no {base.__name__}")
     return found
 
 
-def build_estimator(name: str, params: Mapping[str, Any], base: type[E], seed: int = 0) -> E:
-    """The estimator with `params` set, and the seed as its `random_state` if it has one."""
-    estimator: Any = find_estimator(name, base)()
-    known = estimator.get_params(deep=False)
-    for key in params:
-        if key not in known:
+def build_estimator(
+    name: str,
+    params: Mapping[str, Any],
+    base: type[E],
+    seed: int = 0,
+    searched: Iterable[str] = (),
+    any_regressor: bool = False,
+) -> E:
+    """The estimator with `params` set, and the seed as its `random_state` if it has none.
+
+    `name` stands for a class or an instance. The `searched` parameters must exist too. With
+    `any_regressor`, the result need not be a `base`.
+    """
+    from sklearn.base import clone, is_classifier
+
+    if name in _WRAPPERS:
+        raise _unknown(name)
+    found = name.estimator if isinstance(name, Instance) else _find(name)
+    kind = found if isinstance(found, type) else type(found)
+    ours = issubclass(kind, base)
+    if not (ours or (any_regressor and _is_regressor(kind))):
+        wanted = f"{base.__name__}{' and no scikit-learn regressor' * any_regressor}"
+        raise InputError(f"the estimator {name!r} does not suit this task: no {wanted}")
+    takes = inspect.signature(kind).parameters
+    try:
+        required = [key for key, of in takes.items() if of.default is of.empty and key in params]
+        estimator = (
+            found(**{key: params[key] for key in required}) if found is kind else clone(found)
+        )
+    except (TypeError, RuntimeError) as error:
+        raise InputError(f"cannot build the estimator {name!r}: {error}") from None
+    if not ours and hasattr(estimator, "__sklearn_tags__") and is_classifier(estimator):
+        raise InputError(f"the estimator {name!r} is a classifier, and a price needs a regressor")
+    known = estimator.get_params(deep=not ours)
+    # XGBoost and LightGBM take further parameters than they list.
+    is_open = any(of.kind == of.VAR_KEYWORD for of in takes.values())
+    for key in [*params, *searched]:
+        if key not in known and (not is_open or difflib.get_close_matches(key, known, 1, 0.85)):
             hint = nearest(key, known) or f" It takes {', '.join(known) or 'none'}."
             raise InputError(f"the estimator {name!r} has no parameter {key!r}.{hint}")
-    seeded = {"random_state": seed} if "random_state" in known else {}
-    return estimator.set_params(**{**seeded, **params})
+    unseeded = ours and "random_state" in known and "random_state" not in given_params(estimator)
+    return estimator.set_params(**{**({"random_state": seed} if unseeded else {}), **params})
+
+
+def _is_regressor(kind: type) -> bool:
+    methods = all(hasattr(kind, method) for method in ("fit", "predict", "get_params"))
+    return methods and not any(each.__module__.startswith("mlpricing.") for each in kind.__mro__)
 
 
 def estimator_name(estimator: object) -> str:
@@ -83,13 +142,18 @@ def estimator_name(estimator: object) -> str:
 
 
 def saved_estimator(name: str, base: type[E], folder: Path) -> type[E]:
-    """The class that the model in `folder` names. No module is imported from the folder itself."""
-    module = name.partition(":")[0]
-    if ":" in name and module not in sys.modules:
+    """The class that the model in `folder` names."""
+    if ":" in name:
+        refuse_own_code(name.partition(":")[0], folder)
+    return find_estimator(name, base)
+
+
+def refuse_own_code(module: str, folder: Path) -> None:
+    """No module is imported from the folder of the model that names it."""
+    if module not in sys.modules:
         # The current folder is searched for modules, and it may be the model's or hold it.
         code = Path.cwd().joinpath(*module.split("."))
         homes = [folder.resolve(), *folder.resolve().parents]
         root = next((home for home in homes if (home / MANIFEST).exists()), homes[0])
         if code.is_relative_to(root) and (code.is_dir() or code.with_suffix(".py").exists()):
             raise InputError(f"{folder}: the model names code in its own folder, {module!r}")
-    return find_estimator(name, base)

@@ -83,6 +83,23 @@ class Sample:
     def insured_value(self) -> np.ndarray:
         return self.cells.insured_value[self.index]
 
+    @property
+    def unit_weight(self) -> float:
+        """A benefit's sums count effective members. Times this, they are the weighted totals."""
+        return self.cells.unit_weight
+
+    def costly_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The cell, exposure and cost of each row with a cost, where the cells have kept them."""
+        costly = self.cells.costly
+        if costly is None or self.benefit not in costly.cost:
+            return None
+        own = self._parts[costly.part]
+        place = np.zeros(len(self.cells.codes), np.intp)
+        place[self.index] = np.arange(len(self))
+        cell = place[self.cells.cell_of_part[costly.part[own]]]
+        unit = 1.0 if self.benefit is None else self.unit_weight
+        return cell, costly.exposure[own] / unit, costly.cost[self.benefit][own] / unit
+
     def cached(self, key: Hashable, compute: Callable[[], Kept]) -> Kept:
         """`compute()`, kept for later trials on this sample. It must depend only on `key`."""
         if key not in self._kept:

@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial, best_trial
+from mlpricing.scoring.factors import Factor
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,12 @@ class Sweepable:
 
     def fit_sample(self, sample: Sample, peers: Mapping[str, Any] | None = None) -> Self:
         raise NotImplementedError
+
+    def rehearse(self, factors: Sequence[Factor], changes: Sequence[Mapping[str, Any]]) -> None:
+        """Once, before the sweep: raise `InputError` for what `check_params` is too quick to see.
+
+        `changes` are the extreme parameters of the user's `search`.
+        """
 
     def candidates(self) -> list[dict[str, Any]]:
         """Parameter sets that are all tried, whatever the budget, in place of a search."""

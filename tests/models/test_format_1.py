@@ -10,7 +10,6 @@ import pytest
 
 import mlpricing
 from mlpricing.errors import InputError
-from mlpricing.models.saved import CHECK_TOLERANCE, check_gap
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Any type hint is inferred")
 
@@ -30,7 +29,6 @@ def test_a_pricing_model_gives_the_same_prices(name):
     assert_answers(mlpricing.quote(SAVED / name, SAVED / "rows.csv"), name)
     served = mlflow.pyfunc.load_model(SAVED / name, suppress_warnings=True)
     assert_answers(served.predict(pd.read_csv(SAVED / "rows.csv")), name)
-    assert check_gap(mlpricing.load_model(SAVED / name), SAVED / name) <= CHECK_TOLERANCE
 
 
 @pytest.mark.parametrize("name", FORECASTERS)

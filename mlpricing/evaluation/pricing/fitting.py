@@ -103,8 +103,14 @@ def out_of_fold(folding: Folding, fits: Sequence[Fits]) -> list[tuple[Sample, Ra
     return found
 
 
-def fold_scores(folding: Folding, prices: Sequence[tuple[Sample, Rates]]) -> list[dict[str, float]]:
-    return [score(held, rates, folding.groups[held.index]) for held, rates in prices]
+def fold_scores(
+    folding: Folding, prices: Sequence[tuple[Sample, Rates]], premium_only: bool
+) -> list[dict[str, float]]:
+    scores = []
+    for held, rates in prices:
+        groups = folding.groups[held.index]
+        scores.append(score(held, None if premium_only else rates, groups, np.multiply(*rates)))
+    return scores
 
 
 def _fit(folding: Folding, job: _Job) -> Fit:

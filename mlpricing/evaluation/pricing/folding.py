@@ -1,14 +1,18 @@
 """The training cells and their folds, as every worker holds them."""
 
+import dataclasses
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mlpricing.data.training.capacity import FEWEST_CLAIM_ROWS
 from mlpricing.data.training.cells import Cells
 from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.sample import Sample
+from mlpricing.progress import warn
 
 
 @dataclass
@@ -22,7 +26,11 @@ class Folding:
     _samples: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_samples": {}}
+        # Workers need each costly row only to tune by `mae`, which asks for each benefit's costs.
+        cells = self.cells
+        if cells.costly and len(cells.costly.cost) == 1:
+            cells = dataclasses.replace(cells, costly=None)
+        return vars(self) | {"_samples": {}, "cells": cells}
 
     @property
     def count(self) -> int:
@@ -37,27 +45,55 @@ class Folding:
         """The sample that `estimator` fits, and the held-out cells, which all estimators share."""
         return self._kept(estimator, benefit, draw, fold)
 
+    @cached_property
+    def thin_benefits(self) -> list[str]:
+        """The benefits that are priced flat: they have too few claims, and others have enough."""
+        thin = [
+            benefit
+            for benefit in self.cells.benefits
+            if self._claim_rows(benefit) < FEWEST_CLAIM_ROWS or not self._fills_the_folds(benefit)
+        ]
+        return thin if len(thin) < len(self.cells.benefits) else []
+
+    @property
+    def fitted_benefits(self) -> list[str]:
+        return [benefit for benefit in self.cells.benefits if benefit not in self.thin_benefits]
+
     def check(self) -> None:
         """Refuse data that leaves a fold empty, or without a claim to learn from."""
-        for benefit in self.cells.benefits:
-            whole = Sample(self.cells, benefit)
+        for benefit in self.fitted_benefits:
             what = f"the benefit {benefit!r}" if len(self.cells.benefits) > 1 else "the data"
-            if not whole["paid_claims"].any():
+            if not self._claim_rows(benefit):
                 raise InputError(f"{what} has no training row with both claims and cost")
-            for draw in {0, self.cells.folds.scoring_draw}:
-                for train, held in (whole.split(draw, fold) for fold in range(self.count)):
-                    if not len(held) or not train["paid_claims"].any():
-                        raise InputError(
-                            f"cv.folds: {what} has too few members with claims for {self.count} "
-                            f"folds: {whole['paid_rows'].sum():.0f} of its "
-                            f"{whole['rows'].sum():.0f} training rows have claims and cost"
-                        )
+            if not self._fills_the_folds(benefit):
+                raise InputError(
+                    f"cv.folds: {what} has too few members with claims for {self.count} "
+                    f"folds: {self._claim_rows(benefit):.0f} of its "
+                    f"{Sample(self.cells, benefit)['records'].sum():.0f} training rows have "
+                    "claims and cost"
+                )
+        for benefit in self.thin_benefits:
+            own = Sample(self.cells, benefit)
+            warn(
+                f"the benefit {benefit!r} has too few claims to model, so every model prices it "
+                f"flat, at {own['actual_cost'].sum() / own['exposure'].sum():,.2f} per unit of "
+                f"exposure. Training rows with its claims: {self._claim_rows(benefit):.0f}."
+            )
+
+    def _claim_rows(self, benefit: str) -> float:
+        own = Sample(self.cells, benefit)
+        return float(own["paid_rows"] @ (own["records"] / own["rows"]))
+
+    def _fills_the_folds(self, benefit: str) -> bool:
+        whole, draws = Sample(self.cells, benefit), {0, self.cells.folds.scoring_draw}
+        splits = (whole.split(draw, fold) for draw in draws for fold in range(self.count))
+        return all(len(held) and train["paid_claims"].any() for train, held in splits)
 
     def _kept(
         self, estimator: PricingEstimator, benefit: str, draw: int | None, fold: int | None
     ) -> Any:
         # Samples cache what trials share. One search's are dropped when other work begins.
-        owner = type(estimator), benefit
+        owner = type(estimator), type(getattr(estimator, "inner", None)), benefit
         if self._samples.get("owner") != owner:
             self._samples = {"owner": owner}
         key = estimator.needs_rows, draw, fold

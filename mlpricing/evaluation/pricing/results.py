@@ -43,8 +43,8 @@ def leaderboard_metrics(
     cv = {f"cv_{name}": value for name, value in swept.cv.items()}
     tested = {f"test_{name}": test.get(name, np.nan) for name in swept.cv}
     own = pd.DataFrame([fit.metrics for fit in swept.whole.values()]).sum().to_dict()
-    first = {"cv_premium_deviance": 0.0, "gap_to_best": gap, "gap_std_error": error}
-    return first | {"test_premium_deviance": 0.0} | cv | tested | own
+    first = {f"cv_{swept.metric}": 0.0, "gap_to_best": gap, "gap_std_error": error}
+    return first | {f"test_{swept.metric}": 0.0} | cv | tested | own
 
 
 def estimator_tables(swept: SweptModel) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def estimator_tables(swept: SweptModel) -> dict[str, Any]:
     by_name: dict[str, dict[str, Any]] = {}
     for benefit, fit in swept.whole.items():
         for name, table in fit.tables.items():
-            if name == "coefficients.csv" and fit.excess != 1:
+            if name == "coefficients.csv" and fit.estimator.report_kind and fit.excess != 1:
                 table = _with_excess(table, fit.excess)
             by_name.setdefault(name, {})[benefit] = table
     if len(swept.whole) == 1:
@@ -61,7 +61,8 @@ def estimator_tables(swept: SweptModel) -> dict[str, Any]:
 
 
 def _with_excess(coefficients: pd.DataFrame, excess: float) -> pd.DataFrame:
-    row = {"part": "severity", "factor": "excess", "level": "", "coefficient": np.log(excess)}
+    part = "premium" if (coefficients["part"] == "premium").any() else "severity"
+    row = {"part": part, "factor": "excess", "level": "", "coefficient": np.log(excess)}
     return pd.concat(
         [coefficients, pd.DataFrame([row | {"relativity": excess}])], ignore_index=True
     )

@@ -1,11 +1,13 @@
 """The sweep: tune, score and fit each model of an experiment, and rank them."""
 
 import dataclasses
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mlpricing.config.experiment import ModelSpec
+from mlpricing.config.metric import DEFAULT_METRIC, as_loss
 from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.pricing.fitting import (
     Fit,
@@ -18,11 +20,13 @@ from mlpricing.evaluation.pricing.fitting import (
 )
 from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.evaluation.pricing.tuning import Tuner
-from mlpricing.models.base import Peer, PricingEstimator, Rates
+from mlpricing.models.base import Peer, PricingEstimator
+from mlpricing.models.flat import Flat
 from mlpricing.models.metrics import mean_scores
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say
+from mlpricing.scoring.forms.base import Rates
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class SweptModel:
     # For each fresh fold: the actual sums with the model's prices, and the scores of those.
     out_of_fold: list[tuple[Sample, Rates]]
     fold_scores: list[dict[str, float]]
+    # The metric that tuned and ranks it.
+    metric: str = DEFAULT_METRIC
 
     @property
     def whole(self) -> dict[str, Fit]:
@@ -42,7 +48,14 @@ class SweptModel:
 
     @property
     def losses(self) -> list[float]:
-        return [scores["premium_deviance"] for scores in self.fold_scores]
+        """The metric on each fold, with the sign that makes lower better."""
+        return [as_loss(self.metric, scores[self.metric]) for scores in self.fold_scores]
+
+    @property
+    def curves(self) -> dict[str, list[float]]:
+        """The figures of each fold that MLflow draws."""
+        names = dict.fromkeys([DEFAULT_METRIC, self.metric])
+        return {f"fold_{name}": [scores[name] for scores in self.fold_scores] for name in names}
 
     @property
     def cv(self) -> dict[str, float]:
@@ -50,12 +63,20 @@ class SweptModel:
 
     @property
     def params(self) -> dict[str, Any]:
-        own = {benefit: fit.estimator.get_params() for benefit, fit in self.whole.items()}
+        own = {benefit: _shown(fit.estimator.get_params()) for benefit, fit in self.whole.items()}
         return own if len(own) > 1 else next(iter(own.values()))
 
 
+def _shown(params: Mapping[str, Any]) -> dict[str, Any]:
+    """An outside regressor's parameters may be any objects."""
+    as_json = json.dumps(
+        params, default=lambda of: of.tolist() if hasattr(of, "tolist") else repr(of)
+    )
+    return json.loads(as_json, parse_constant=str)
+
+
 def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) -> list[SweptModel]:
-    """The models, best first by their premium deviance on folds that tuning never saw."""
+    """The models, best first by the metric on folds that tuning never saw."""
     done: list[SweptModel] = []
     peers: list[SweptModel] = []
     for spec, estimator in sorted(models, key=lambda model: model[1].uses_peers):
@@ -63,7 +84,9 @@ def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) ->
         if not estimator.uses_peers:
             peers.append(done[-1])
     # Of models that agree to rounding, the one listed first leads.
-    return sorted(done, key=lambda model: float(f"{model.cv['premium_deviance']:.12g}"))
+    return sorted(
+        done, key=lambda model: float(f"{as_loss(model.metric, model.cv[model.metric]):.12g}")
+    )
 
 
 def refit(models: Sequence[SweptModel], tuned_on: Folding, everything: Folding) -> list[SweptModel]:
@@ -93,9 +116,11 @@ def _sweep_one(
     fits, trials = {}, {}
     for benefit in folding.cells.benefits:
         name = f"{spec.label} ({benefit})" if len(folding.cells.benefits) > 1 else spec.label
-        tuned, trials[benefit] = (
-            tuner.tune(name, estimator, benefit, spec.params) if spec.tune else (estimator, [])
-        )
+        tuned, trials[benefit] = estimator, list[Trial]()
+        if benefit in folding.thin_benefits:
+            tuned = Flat()
+        elif spec.tune:
+            tuned, trials[benefit] = tuner.tune(name, spec, estimator, benefit)
         others = {peer.spec.label: peer.fits[benefit] for peer in peers}
         try:
             fits[benefit] = fit_everywhere(
@@ -106,6 +131,8 @@ def _sweep_one(
         except ArithmeticError as error:
             raise RunError(f"{name}: {error}") from error
     prices = out_of_fold(folding, list(fits.values()))
-    model = SweptModel(spec, fits, trials, prices, fold_scores(folding, prices))
-    say(f"Fitted {spec.label}: cv premium deviance {model.cv['premium_deviance']:.6g}")
+    alone = any(own.whole.estimator.premium_only for own in fits.values())
+    scores = fold_scores(folding, prices, alone)
+    model = SweptModel(spec, fits, trials, prices, scores, tuner.metric)
+    say(f"Fitted {spec.label}: cv {model.metric.replace('_', ' ')} {model.cv[model.metric]:.6g}")
     return model

@@ -11,16 +11,20 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from mlpricing.config.experiment import ModelSpec
+from mlpricing.config.metric import DEFAULT_METRIC, as_loss
 from mlpricing.config.tuning import Tuning
 from mlpricing.errors import PricingWarning, RunError
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.evaluation.execution.search import Prune, search
+from mlpricing.evaluation.pricing.entrants import space_of
 from mlpricing.evaluation.pricing.folding import Folding
-from mlpricing.models.base import PricingEstimator, checked
+from mlpricing.models.base import PricingEstimator
 from mlpricing.models.metrics import cell_mse, mean_scores, score
-from mlpricing.models.trial import Trial
+from mlpricing.models.trial import Trial, best_trial
 from mlpricing.progress import track, warn
+from mlpricing.scoring.forms.base import checked
 
 
 @dataclass(frozen=True)
@@ -39,15 +43,16 @@ class Tuner:
     seed: int
     journal: Journal
     study_prefix: str = ""
+    metric: str = DEFAULT_METRIC
 
     def tune(
-        self, name: str, estimator: PricingEstimator, benefit: str, fixed: Collection[str]
+        self, name: str, spec: ModelSpec, estimator: PricingEstimator, benefit: str
     ) -> tuple[PricingEstimator, list[Trial]]:
-        """The estimator with its best parameters, and the trials. `fixed` ones are not searched."""
+        """The estimator with its best parameters, and the trials."""
         sample = self.folding.whole(estimator, benefit)
-        candidates = estimator.candidates()
-        space = {key: of for key, of in estimator.search_space(sample).items() if key not in fixed}
-        if not space and not candidates:
+        space = space_of(spec, estimator, sample)
+        candidates = space.candidates
+        if not space.distributions and not candidates:
             return estimator, []
 
         def run_batch(batch: list[Trial], prune: Prune) -> list[Trial]:
@@ -57,11 +62,11 @@ class Tuner:
         with track(f"Tuning {name}", len(candidates) or self.tuning.trials) as advance:
             trials = search(
                 name,
-                space,
+                space.distributions,
                 run_batch,
                 self.tuning,
                 self.seed,
-                first=estimator.first_trials(sample),
+                first=space.first,
                 candidates=candidates,
                 journal=self.journal,
                 advance=advance,
@@ -72,7 +77,20 @@ class Tuner:
             raise RunError(f"{name}: every trial failed. The first: {failed[0].reason}")
         if failed:
             warn(f"{name}: {len(failed)} of {len(trials)} trials failed. First: {failed[0].reason}")
-        return clone(estimator).set_params(**estimator.settle(trials)), trials
+        own = estimator.search_space(sample)
+        further = [] if candidates else [key for key in spec.search if key not in own]
+        return self._settled(estimator, trials, further), trials
+
+    def _settled(
+        self, estimator: PricingEstimator, trials: Sequence[Trial], further: Collection[str]
+    ) -> PricingEstimator:
+        """An estimator's own choice knows neither another metric nor `further` parameters."""
+        if further or self.metric != DEFAULT_METRIC:
+            best = best_trial(trials)
+            estimator = clone(estimator).set_params(**{key: best.params[key] for key in further})
+            known = {key: value for key, value in best.params.items() if key not in further}
+            trials = [dataclasses.replace(best, params=known)]
+        return clone(estimator).set_params(**estimator.settle(trials))
 
     def _run(
         self,
@@ -98,15 +116,22 @@ class Tuner:
                 at
                 for at in going
                 if not answers[at][0].reason
-                and not (prune(at, answers[at][0].scores["premium_deviance"]) and len(folds) > 1)
+                and not (prune(at, _loss(answers[at][0], self.metric)) and len(folds) > 1)
             ]
         run(going, folds[1:] if prune else [None, *folds])
         return [
-            _finished(trial, answers[at], benefit, at in going) for at, trial in enumerate(batch)
+            _finished(trial, answers[at], benefit, at in going, self.metric)
+            for at, trial in enumerate(batch)
         ]
 
 
-def _finished(trial: Trial, answers: dict[int | None, _Answer], benefit: str, whole: bool) -> Trial:
+def _loss(answer: _Answer, metric: str) -> float:
+    return as_loss(metric, answer.scores[metric])
+
+
+def _finished(
+    trial: Trial, answers: dict[int | None, _Answer], benefit: str, whole: bool, metric: str
+) -> Trial:
     trial = dataclasses.replace(
         trial, benefit=benefit, seconds=sum(answer.seconds for answer in answers.values())
     )
@@ -119,9 +144,9 @@ def _finished(trial: Trial, answers: dict[int | None, _Answer], benefit: str, wh
     return dataclasses.replace(
         trial,
         state="complete" if whole else "pruned",
-        value=metrics.get("premium_deviance"),
+        value=as_loss(metric, metrics[metric]) if whole else None,
         metrics=metrics,
-        fold_values=[answer.scores["premium_deviance"] for answer in folds],
+        fold_values=[_loss(answer, metric) for answer in folds],
         fold_notes=[answer.notes for answer in folds],
         notes=notes,
     )
@@ -144,7 +169,11 @@ def _attempt(folding: Folding, job: tuple[PricingEstimator, str, int | None]) ->
             checked((found.frequency, found.severity), len(held)),
             folding.groups[held.index],
         )
-        scores = score(held, rates, groups) | {"mse": cell_mse(held, np.multiply(*rates), groups)}
+        premium = np.multiply(*rates)
+        scores = score(held, None if estimator.premium_only else rates, groups, premium)
+        scores["mse"] = cell_mse(held, premium, groups)
+        if np.isnan(scores["mae"]):
+            del scores["mae"]
         return _Answer(time.perf_counter() - start, scores, found.notes)
     except Exception as error:
         return _Answer(time.perf_counter() - start, reason=f"{type(error).__name__}: {error}")

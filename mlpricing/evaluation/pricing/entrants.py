@@ -1,0 +1,112 @@
+"""The models of an experiment as estimators, and all that can be checked before a fit."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Any
+
+from sklearn.base import clone
+
+from mlpricing.config.experiment import ModelSpec
+from mlpricing.config.metric import needs_parts
+from mlpricing.errors import InputError, nearest
+from mlpricing.evaluation.pricing.folding import Folding
+from mlpricing.models.base import PricingEstimator
+from mlpricing.models.outside.estimator import Outside, seeded
+from mlpricing.models.registry import build_estimator
+from mlpricing.models.restricted import Restricted
+from mlpricing.models.sample import Sample
+
+if TYPE_CHECKING:
+    from mlpricing.models.space import SearchSpace
+
+Entrant = tuple[ModelSpec, PricingEstimator]
+
+
+def entrants(specs: Sequence[ModelSpec], seed: int, metric: str) -> list[Entrant]:
+    """Each model with its unfitted estimator. The flat premium is always among them."""
+    if not any(spec.label.casefold() == "flat" for spec in specs):
+        specs = [ModelSpec(estimator="flat", label="flat"), *specs]
+    return [(spec, _built(spec, seed, metric)) for spec in specs]
+
+
+def check_entrants(
+    models: Sequence[Entrant], folding: Folding, controls: Sequence[str]
+) -> list[Entrant]:
+    """The models on their own factors, once nothing about them or the folds is wrong."""
+    folding.check()
+    names = [factor.name for factor in folding.cells.factors]
+    checked = []
+    for spec, estimator in models:
+        with _of(spec):
+            if spec.factors is not None:
+                estimator = Restricted(estimator, (*_named(spec.factors, names), *controls))
+            _check(spec, estimator, folding)
+        checked.append((spec, estimator))
+    return checked
+
+
+def space_of(spec: ModelSpec, estimator: PricingEstimator, sample: Sample) -> "SearchSpace":
+    """What tuning may try for this model."""
+    from mlpricing.models.space import SearchSpace
+
+    def takes_fractions(name: str, value: float) -> bool:
+        if not isinstance(estimator.get_params().get(name), float):
+            return False
+        try:
+            clone(estimator).set_params(**{name: value}).check_params(sample.factors)
+        except InputError:
+            return False
+        return True
+
+    own = estimator.search_space(sample), estimator.first_trials(sample), estimator.candidates()
+    return SearchSpace(*own).bounded(spec.search, spec.fixed, takes_fractions)
+
+
+def _built(spec: ModelSpec, seed: int, metric: str) -> PricingEstimator:
+    with _of(spec):
+        built: Any = build_estimator(
+            spec.estimator, spec.params, PricingEstimator, seed, spec.search, True
+        )
+        if not isinstance(built, PricingEstimator):
+            built = Outside(seeded(built, seed))
+        if spec.factors is not None and built.uses_peers:
+            raise InputError("factors: this estimator has the factors of the models that it joins")
+        if built.premium_only and needs_parts(metric):
+            raise InputError(f"it models the premium alone, so it has no {metric}")
+    return built
+
+
+def _named(wanted: Sequence[str], names: Sequence[str]) -> Iterator[str]:
+    for pattern in wanted:
+        found = [pattern] if pattern in names else [n for n in names if fnmatchcase(n, pattern)]
+        if not found:
+            raise InputError(
+                f"factors: {pattern!r} is not one of data.factors.{nearest(pattern, names)}"
+            )
+        yield from found
+
+
+def _check(spec: ModelSpec, estimator: PricingEstimator, folding: Folding) -> None:
+    factors, changes = folding.cells.factors, list[dict[str, Any]]()
+    estimator.check_params(factors)
+    if spec.search:
+        from mlpricing.models.space import extremes
+
+        space = space_of(spec, estimator, folding.whole(estimator, folding.fitted_benefits[0]))
+        for name in () if space.candidates else spec.search:
+            for value in extremes(space.distributions[name]):
+                changes.append({name: value})
+                try:
+                    clone(estimator).set_params(**{name: value}).check_params(factors)
+                except InputError as error:
+                    raise InputError(f"search.{name}: {error}") from None
+    estimator.rehearse(factors, changes)
+
+
+@contextmanager
+def _of(spec: ModelSpec) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"models: {spec.label}: {error}") from error.__cause__
