@@ -1,29 +1,108 @@
-"""What a task says while it works: bars in a terminal, plain lines in a log."""
+"""What a task says while it works: bars in a terminal or a notebook, plain lines in a log."""
 
+import html
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 from mlpricing.errors import PricingWarning, redact
 
 _SECONDS_BETWEEN_LINES = 10
 
+_silent = ContextVar("silent", default=False)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
 
 def say(text: str) -> None:
-    print(redact(text), file=sys.stderr, flush=True)
+    if not _silent.get():
+        # A notebook paints standard error red, as if something had gone wrong.
+        print(redact(text), file=sys.stdout if _in_notebook() else sys.stderr, flush=True)
 
 
 def warn(text: str) -> None:
     warnings.warn(redact(text), PricingWarning, stacklevel=2)
 
 
+def warnings_so_far() -> list[str]:
+    """The warnings of the experiment that is running, each once. Outside a run there are none."""
+    return list(_collected.get() or ())
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Yield a list that gains each `PricingWarning`, even one that the caller's filters hide.
+
+    The caller still gets it, once, under those filters.
+    """
+    found: list[str] = []
+    filters, shown = list(warnings.filters), warnings.showwarning
+
+    def show(message: Any, category: Any, filename: str, lineno: int, *more: Any) -> None:
+        if not issubclass(category, PricingWarning):
+            shown(message, category, filename, lineno, *more)
+        elif str(message) not in found:
+            found.append(str(message))
+            with warnings.catch_warnings():
+                warnings.filters, warnings.showwarning = list(filters), shown
+                warnings.warn_explicit(message, category, filename, lineno)
+
+    token = _collected.set(found)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PricingWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield found
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Say nothing and warn of nothing, in work that is done again aloud or already was."""
+    token = _silent.set(True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PricingWarning)
+            yield
+    finally:
+        _silent.reset(token)
+
+
 @contextmanager
 def track(description: str, total: int) -> Iterator[Callable[..., None]]:
     """Yield `advance(steps=1)`, which shows how much of `total` is done."""
-    with (_bar if sys.stderr.isatty() else _lines)(description, total) as advance:
+    view = _cell if _in_notebook() else _bar if sys.stderr.isatty() else _lines
+    with (_lines if _silent.get() else view)(description, total) as advance:
         yield advance
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+@contextmanager
+def _cell(description: str, total: int) -> Iterator[Callable[..., None]]:
+    """Plain HTML, which needs no widgets and stays in the saved notebook."""
+    display, start, done = sys.modules["IPython"].display.display, time.monotonic(), 0
+
+    def bar() -> dict[str, str]:
+        text = f"{description}: {done}/{total} in {time.monotonic() - start:.0f} s"
+        tag = f'<progress value="{done}" max="{total}"></progress>'
+        return {"text/html": f"{tag} {html.escape(text)}", "text/plain": text}
+
+    handle = display(bar(), raw=True, display_id=True)
+
+    def advance(steps: int = 1) -> None:
+        nonlocal done
+        done += steps
+        handle.update(bar(), raw=True)
+
+    yield advance
 
 
 @contextmanager

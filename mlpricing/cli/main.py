@@ -1,4 +1,4 @@
-"""The `mlpricing` command, and its exit status: 0 done, 2 bad input, 1 anything else."""
+"""The `mlpricing` command, and its exit status: 0 done, 2 bad input, 130 Ctrl-C, 1 all else."""
 
 import errno
 import signal
@@ -26,6 +26,7 @@ COMMANDS = (
     "monitor",
     "ui",
 )
+_INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(
     add_completion=False,
@@ -61,14 +62,16 @@ def main() -> None:
         app(prog_name="mlpricing")
     except SystemExit as stop:
         # Typer turns Ctrl-C into this status.
-        if stop.code == 128 + signal.SIGINT:
-            _stop(1, "interrupted")
+        if stop.code == _INTERRUPTED:
+            _stop(_INTERRUPTED, "interrupted")
         raise
-    except InputError as error:
-        _stop(2, error)
-    except RunError as error:
-        _stop(1, error)
+    except KeyboardInterrupt:
+        _stop(_INTERRUPTED, "interrupted")
     except Exception as error:
+        if was_interrupted(error):
+            _stop(_INTERRUPTED, "interrupted")
+        if isinstance(error, InputError | RunError):
+            _stop(2 if isinstance(error, InputError) else 1, error)
         _stop(1, _cause(error) or f"an unexpected fault\n{traceback.format_exc()}")
 
 
@@ -76,8 +79,6 @@ def _cause(error: Exception) -> str | None:
     """One line for a failure of the machine, where a traceback would not help."""
     # Told by name, since importing DuckDB or loky for their errors would slow every command.
     kind, first_line = type(error).__name__, str(error).partition("\n")[0]
-    if was_interrupted(error):
-        return "interrupted"
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(
         error
     ):

@@ -46,9 +46,11 @@ def run(
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     uri = redact(result.tracking_uri)
     if uri.startswith("http"):
-        where = uri
+        where = result.url
     else:
-        where = f"{_program()} ui" + f" --tracking-uri {shlex.quote(uri)}" * bool(tracking_uri)
+        where = f"{_program()} ui {shlex.quote(result.name)}"
+        where += f" --tracking-uri {shlex.quote(uri)}" * bool(tracking_uri)
+        where += f"\n        then {result.url}"
     print(f"\n{table_text(shown)}\n\nReport: {folder / 'report.html'}\nMLflow: {where}")
 
 

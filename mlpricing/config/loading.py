@@ -60,9 +60,11 @@ def load_experiment(source: ExperimentSource, overrides: Overrides = (), data: A
         raise InputError(f"{origin}: {_explain(error, document)}") from None
 
 
-def resolved(experiment: Experiment) -> dict[str, Any]:
-    """The experiment with its defaults and absolute paths, and without passwords."""
-    document = experiment.model_dump(mode="json", exclude_none=True, by_alias=True)
+def resolved(experiment: Experiment, defaults: bool = True) -> dict[str, Any]:
+    """The experiment with its `defaults` and absolute paths, and without passwords."""
+    document = experiment.model_dump(
+        mode="json", exclude_none=True, exclude_defaults=not defaults, by_alias=True
+    )
     if experiment.tuning.storage:
         document["tuning"]["storage"] = redact(experiment.tuning.storage)
     return document

@@ -1,9 +1,7 @@
 """Running an experiment of any task: its output folder, its workers, and resuming it."""
 
 import os
-import shutil
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,15 +18,13 @@ from mlpricing.config.loading import (
 from mlpricing.data.database import memory_bytes
 from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.execution.executor import Executor, LocalExecutor, cores
-from mlpricing.evaluation.execution.journal import Journal
-from mlpricing.progress import say
-from mlpricing.tasks.running.output import check_replaceable, make_parent, publish
-from mlpricing.tasks.running.recording import RecordedRun
+from mlpricing.tasks.experiments.conducting import Conductor, Standing
+from mlpricing.tasks.running.output import check_replaceable, publish
+from mlpricing.tasks.running.portfolios import Portfolios
+from mlpricing.tasks.running.resuming import unfinished
 from mlpricing.tasks.running.workspace import Workspace
+from mlpricing.tracking.recorder import Recorder
 from mlpricing.tracking.store import resolve_uri, sqlite_file
-from mlpricing.tracking.writer import Writer
-
-_JOURNAL = ".journal"
 
 
 @dataclass(frozen=True)
@@ -41,6 +37,8 @@ class RunResult:
     tracking_uri: str = field(repr=False)
     # The leaderboard's columns that matter most.
     headline: tuple[str, ...] = field(repr=False)
+    name: str
+    url: str
 
     @property
     def best(self) -> Path:
@@ -72,52 +70,31 @@ def run(
         raise InputError(f"--workers {workers}: expected at least 1")
     check_replaceable(folder)
     _check_apart(folder, settings, uri)
-    apart = (workers or cores()) > 1
+    source = Path(experiment) if isinstance(experiment, str | os.PathLike) else None
     with (
-        _unfinished(folder, resume) as (staged, journal),
-        closing(Writer(uri, staged.parent, apart)) as writer,
+        unfinished(folder, resume) as (staged, journal),
+        closing(Recorder(uri, apart=(workers or cores()) > 1)) as recorder,
         closing(_executor(workers, scheduler)) as pool,
+        closing(Portfolios(limit)) as portfolios,
     ):
-        task = RecordedRun(settings, Workspace(staged, pool, journal, limit), writer)
-        findings = task.run()
-        shutil.copy(staged.parent / _JOURNAL, staged)
+        workspace = Workspace(staged, pool, journal, limit, portfolios=portfolios)
+        finished = Conductor(recorder).conduct(settings, workspace, Standing(source))
         publish(staged, folder)
-        if task.unlogged:
+        if finished.recording.unlogged:
             raise RunError(
-                f"{task.unlogged}\nThe results are in {folder}, but not in MLflow. When it is "
-                "back, run the same command with --resume to log them."
+                f"{finished.recording.unlogged}\nThe results are in {folder}, but not in MLflow. "
+                "When it is back, run the same command with --resume to log them."
             )
-    return RunResult(task.leaderboard, folder, task.tracked.run_id, uri, findings.headline)
-
-
-@contextmanager
-def _unfinished(out: Path, resume: bool) -> Iterator[tuple[Path, Journal]]:
-    """A folder to write in and the run's journal, kept beside `out` until the run ends well."""
-    from filelock import FileLock, Timeout
-
-    state = out.with_name(f".{out.name}.unfinished")
-    make_parent(state / _JOURNAL)
-    try:
-        lock = FileLock(state / "lock").acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"--out {out}: another run is writing to this folder") from None
-    with lock:
-        path, staged = state / _JOURNAL, state / "out"
-        if resume and not path.exists() and (out / _JOURNAL).exists():
-            shutil.copy(out / _JOURNAL, path)
-        if resume:
-            say(
-                "Resuming from the finished trials"
-                if path.exists()
-                else "Nothing to resume: starting"
-            )
-        shutil.rmtree(staged, ignore_errors=True)
-        staged.mkdir()
-        try:
-            yield staged, Journal(path, resume)
-            path.unlink()
-        finally:
-            shutil.rmtree(staged if path.exists() else state, ignore_errors=True)
+    receipt = finished.receipt
+    return RunResult(
+        finished.leaderboard,
+        folder,
+        receipt.run_id,
+        uri,
+        tuple(receipt.headline),
+        settings.name,
+        receipt.url,
+    )
 
 
 def _check_apart(folder: Path, settings: Any, uri: str) -> None:

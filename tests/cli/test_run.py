@@ -35,7 +35,8 @@ def project(tmp_path_factory, simulated_members, small_experiment, command):
 
 def test_a_run_says_where_its_results_are_in_plain_lines(project):
     folder, done = project
-    assert "Report: out/report.html\nMLflow: mlpricing ui\n" in done.stdout
+    assert "Report: out/report.html\nMLflow: mlpricing ui small\n" in done.stdout
+    assert "then http://127.0.0.1:5000/#/experiments/1/runs?" in done.stdout
     assert "Tuning glm: 2/2" in done.stderr
     assert not {"\x1b", "\r"} & set(done.stderr + done.stdout)
     assert "Warning" not in done.stderr

@@ -30,6 +30,7 @@ class DaskExecutor:
         except TimeoutError:
             self._client.close()
             raise RunError(redact(f"--scheduler: {address} has no workers")) from None
+        self.workers = sum(self._client.nthreads().values())
         self._shared: Any = None
         self._name = ""
 

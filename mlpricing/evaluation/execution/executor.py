@@ -24,6 +24,9 @@ ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "
 
 
 class Executor(Protocol):
+    # How many jobs can run at once.
+    workers: int
+
     def map(
         self, function: Callable[[Any, Any], Result], items: Iterable[Any], shared: Any = None
     ) -> list[Result]:

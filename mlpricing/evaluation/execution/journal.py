@@ -3,10 +3,19 @@
 import copy
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
+from mlpricing.models.trial import Trial
 from mlpricing.scoring.storage import plain
+
+JOURNAL = ".journal"
+
+
+class Follower(Protocol):
+    def follow(self, search: str, trials: Sequence[Trial]) -> None:
+        """Take a batch of the search's trials, just finished or found in the journal."""
 
 
 class Journal:
@@ -18,32 +27,63 @@ class Journal:
     def __init__(self, path: Path | None = None, resume: bool = True) -> None:
         self._path = path
         self._prefix = ""
-        self._lines: dict[str, str] = {}
+        self._results: dict[str, str] = {}
+        self.followers: tuple[Follower, ...] = ()
         if path and resume and path.exists():
-            # A crash may have cut the last line short.
-            whole, newline, _ = path.read_bytes().rpartition(b"\n")
-            os.truncate(path, len(whole + newline))
-            self._lines = {json.loads(line)[0]: line for line in whole.decode().splitlines()}
+            os.truncate(path, self._take(path))
 
-    def __len__(self) -> int:
-        return len(self._lines)
+    @classmethod
+    def read(cls, path: Path) -> "Journal":
+        """What the file holds. Nothing is written to it."""
+        journal = cls()
+        journal._take(path)
+        return journal
 
     def within(self, name: str) -> "Journal":
-        """The same journal, with keys that no other `name` shares."""
-        scoped = copy.copy(self)
+        """The same journal, with keys that no other `name` shares, and no followers."""
+        scoped = self.followed_by()
         scoped._prefix = f"{self._prefix}{name}/"
         return scoped
 
+    def followed_by(self, *followers: Follower) -> "Journal":
+        """The same journal, whose searches tell `followers` of their trials."""
+        followed = copy.copy(self)
+        followed.followers = followers
+        return followed
+
+    def names(self) -> list[str]:
+        """The keys under which something was kept, in that order."""
+        prefix = self._prefix
+        kept = (key for key, result in self._results.items() if result != "null")
+        return [key.removeprefix(prefix) for key in kept if key.startswith(prefix)]
+
     def recall(self, key: str) -> Any:
         """What was kept under `key`, or None."""
-        line = self._lines.get(self._prefix + key)
-        return None if line is None else json.loads(line)[1]
+        return json.loads(self._results.get(self._prefix + key, "null"))
 
     def keep(self, key: str, result: Any) -> Any:
         """Keep `result`, and return it as `recall` will, so that both paths see the same types."""
-        line = json.dumps([self._prefix + key, result], default=plain)
+        text = json.dumps(result, default=plain)
         if self._path:
-            with self._path.open("a" if self._lines else "w") as file:
-                file.write(f"{line}\n")
-        self._lines[self._prefix + key] = line
+            with self._path.open("a" if self._results else "w") as file:
+                file.write(_line(self._prefix + key, text))
+        self._results[self._prefix + key] = text
         return self.recall(key)
+
+    def forget(self, key: str) -> None:
+        self.keep(key, None)
+
+    def save(self, path: Path) -> None:
+        """Write a journal of its own with what this one holds."""
+        path.write_text("".join(_line(k, self._results[self._prefix + k]) for k in self.names()))
+
+    def _take(self, path: Path) -> int:
+        """Read the file's whole lines, and give their size. A crash may have cut the last."""
+        whole, newline, _ = path.read_bytes().rpartition(b"\n")
+        entries = map(json.loads, whole.splitlines())
+        self._results = {key: json.dumps(result) for key, result in entries}
+        return len(whole + newline)
+
+
+def _line(key: str, result: str) -> str:
+    return f"[{json.dumps(key)}, {result}]\n"

@@ -1,33 +1,57 @@
 """Optuna, asked and told in batches of a fixed size, so that workers do not change the result."""
 
-import dataclasses
+import contextlib
+import json
+import math
+import statistics
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import optuna
-from optuna.distributions import BaseDistribution, CategoricalDistribution
-from optuna.trial import TrialState
 
+from mlpricing import limits
 from mlpricing.config.tuning import Tuning
-from mlpricing.errors import RunError, redact
+from mlpricing.evaluation.execution.algorithms import Space, every_combination, new_study
 from mlpricing.evaluation.execution.journal import Journal
+from mlpricing.evaluation.execution.studies import STATES, SearchLog, choices_of, frozen
 from mlpricing.models.trial import Trial
+from mlpricing.scoring.storage import plain
 
-BATCH = 4
 _CANDIDATES_IN_A_BATCH = 12
-# A trial goes on when its first fold is as good as this share of the complete trials' were.
-_PERCENT_TO_GO_ON = 35
-_STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 
-# Takes a trial's position in the batch and its loss on the first fold; says whether to stop it.
-Prune = Callable[[int, float], bool]
+
+class Prune:
+    """Takes a trial's place in the batch and its loss on the next fold; says whether to stop it.
+
+    It is to be asked after each of the first `rounds` folds, for the trials that still run.
+    """
+
+    def __init__(self, asked: Sequence[optuna.Trial], tuning: Tuning | None) -> None:
+        """Without `tuning` it stops nothing."""
+        self._asked, self._losses = asked, [list[float]() for _ in asked]
+        self._name = tuning.pruner.name if tuning and tuning.pruner else None
+        never = tuning is None or self._name == "nop"
+        self.rounds = 0 if never else limits.FOLDS if self._name else 1
+
+    def __call__(self, position: int, loss: float) -> bool:
+        losses = self._losses[position]
+        if len(losses) >= self.rounds:
+            return False
+        losses.append(loss)
+        # Wilcoxon's test pairs the folds. The others follow a score as it improves with effort.
+        score = loss if self._name == "wilcoxon" else statistics.fmean(losses)
+        self._asked[position].report(score, step=len(losses) if self._name else 0)
+        return bool(self._asked[position].should_prune())
+
+
 RunBatch = Callable[[list[Trial], Prune], list[Trial]]
 
 
 def search(
     name: str,
-    space: Mapping[str, BaseDistribution],
+    space: Space,
     run_batch: RunBatch,
     tuning: Tuning,
     seed: int,
@@ -38,77 +62,85 @@ def search(
     advance: Callable[[int], None] = lambda steps: None,
     study_prefix: str = "",
 ) -> list[Trial]:
-    """Try `first`, then what TPE draws from `space`; or else try exactly the `candidates`.
+    """Try `first`, then what the sampler draws from `space`; or else try exactly the `candidates`.
 
     `run_batch` gets trials that hold only numbers and parameters, and returns them finished.
-    Batches found in the journal are told to Optuna again without being run.
+    Trials found in the journal are drawn and told again without being run. That restores the
+    sampler's state, so that the search ends as an unbroken one would.
     """
-    journal = Journal() if journal is None else journal
-    study = _study(f"{study_prefix}{name}", tuning, seed)
+    log, total, size = (
+        SearchLog(Journal() if journal is None else journal, name),
+        tuning.trials,
+        tuning.batch,
+    )
     if candidates:
-        keys = dict.fromkeys(key for candidate in candidates for key in candidate)
-        space = {
-            key: CategoricalDistribution(list(dict.fromkeys(each[key] for each in candidates)))
-            for key in keys
-        }
-    for params in candidates or first:
+        space, first, tuning = choices_of(candidates), candidates, Tuning(timeout=tuning.timeout)
+        total, size = len(candidates), _CANDIDATES_IN_A_BATCH
+        if not all(map(_same, log.trials(), candidates)):
+            log.clear()
+    log.note_space(space)
+    if lists := every_combination(space, tuning):
+        space, first = lists, ()
+        total = min(total, math.prod(len(of.choices) for of in lists.values()))
+    study = new_study(name, space, tuning, seed)
+    for params in first:
         study.enqueue_trial({key: value for key, value in params.items() if key in space})
-    total = len(candidates) or tuning.trials
-    size = _CANDIDATES_IN_A_BATCH if candidates else BATCH
-    trials: list[Trial] = []
-    start = time.monotonic()
-    while len(trials) < total:
-        key = f"search/{name}/{len(trials)}"
-        kept = journal.recall(key)
+
+    earlier, trials, start = log.trials(), list[Trial](), time.monotonic()
+    while len(trials) < (most := max(total, len(earlier))):
         late = tuning.timeout is not None and time.monotonic() - start > tuning.timeout
-        if kept is None and late and any(trial.state == "complete" for trial in trials):
+        if late and len(trials) >= len(earlier) and any(t.state == "complete" for t in trials):
             break
-        asked = [study.ask(dict(space)) for _ in range(min(size, total - len(trials)))]
-        if kept is None:
-            batch = [Trial(each.number, dict(each.params)) for each in asked]
-            prune = _pruner(asked) if not candidates else lambda position, value: False
-            kept = journal.keep(key, [dataclasses.asdict(each) for each in run_batch(batch, prune)])
+        asked = _ask(study, space, min(size, most - len(trials)))
+        batch = earlier[len(trials) : len(trials) + len(asked)]
+        if candidates or all(map(_same, batch, (each.params for each in asked))):
+            pruning = None if candidates else tuning
+            _report_again(batch, Prune(asked, pruning))
+            if fresh := asked[len(batch) :]:
+                waiting = [Trial(each.number, dict(each.params)) for each in fresh]
+                batch += log.add(run_batch(waiting, Prune(fresh, pruning)))
+            _tell(study, asked, batch)
         else:
-            for each, record in zip(asked, kept, strict=True):
-                if record["fold_values"] and not candidates:
-                    each.report(record["fold_values"][0], step=0)
-        for each, record in zip(asked, kept, strict=True):
-            trial = Trial(**record)
-            for metric, value in trial.metrics.items():
-                each.set_user_attr(metric, value)
-            study.tell(
-                each, trial.value if trial.state == "complete" else None, _STATES[trial.state]
+            # Another sampler drew the earlier trials. This one learns from them as they are.
+            study, batch = (
+                new_study(name, space, tuning, seed + len(earlier)),
+                earlier[len(trials) :],
             )
-            trials.append(trial)
-        advance(len(asked))
+            study.add_trials([frozen(trial, space) for trial in earlier])
+        trials += batch
+        for follower in log.journal.followers:
+            follower.follow(name, batch)
+        advance(len(batch))
     return trials
 
 
-def _pruner(asked: Sequence[optuna.Trial]) -> Prune:
-    def prune(position: int, value: float) -> bool:
-        asked[position].report(value, step=0)
-        return bool(asked[position].should_prune())
-
-    return prune
-
-
-def _study(name: str, tuning: Tuning, seed: int) -> optuna.Study:
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    storage = open_storage(tuning.storage) if tuning.storage else None
-    # A resumed run tells its finished trials again, which restores the sampler's state too.
-    if storage and name in optuna.get_all_study_names(storage):
-        optuna.delete_study(study_name=name, storage=storage)
-    return optuna.create_study(
-        study_name=name,
-        storage=storage,
-        sampler=optuna.samplers.TPESampler(seed=seed, n_startup_trials=2 * BATCH),
-        pruner=optuna.pruners.PercentilePruner(_PERCENT_TO_GO_ON, n_startup_trials=BATCH),
-    )
+def _ask(study: optuna.Study, space: Space, count: int) -> list[optuna.Trial]:
+    with warnings.catch_warnings():
+        # Optuna's advice on its own classes is not for the user of an experiment file.
+        warnings.simplefilter("ignore")
+        return [study.ask(dict(space)) for _ in range(count)]
 
 
-def open_storage(uri: str) -> optuna.storages.BaseStorage:
-    try:
-        return optuna.storages.RDBStorage(uri)
-    except Exception as error:
-        cause = str(error).strip().partition("\n")[0]
-        raise RunError(redact(f"tuning.storage: cannot open {uri}: {cause}")) from None
+def _same(trial: Trial, params: Mapping[str, Any]) -> bool:
+    kept = json.loads(json.dumps(dict(params), default=plain))
+    return all(key in trial.params and trial.params[key] == value for key, value in kept.items())
+
+
+def _report_again(trials: Sequence[Trial], prune: Prune) -> None:
+    for fold in range(prune.rounds):
+        for position, trial in enumerate(trials):
+            if fold < len(trial.fold_values):
+                prune(position, trial.fold_values[fold])
+
+
+def _tell(study: optuna.Study, asked: Sequence[optuna.Trial], trials: Sequence[Trial]) -> None:
+    for each, trial in zip(asked, trials, strict=True):
+        # A sampler that has tried everything would stop `Study.optimize`, and raises outside it.
+        with contextlib.suppress(RuntimeError):
+            study.tell(
+                each, trial.value if trial.state == "complete" else None, STATES[trial.state]
+            )
+
+
+def open_storage(uri: str) -> None:
+    optuna.storages.RDBStorage(uri)

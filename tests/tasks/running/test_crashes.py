@@ -52,7 +52,7 @@ def test_ctrl_c_marks_the_run_as_killed_and_leaves_no_worker(project, start_run,
     workers = psutil.Process(process.pid).children(recursive=True)
     os.killpg(process.pid, signal.SIGINT)
     errors = process.communicate(timeout=120)[1]
-    assert (process.returncode, errors.splitlines()[-1]) == (1, "Error: interrupted")
+    assert (process.returncode, errors.splitlines()[-1]) == (130, "Error: interrupted")
     assert "Traceback" not in errors
     assert [run.info.status for run in runs(tracking_uri, project)] == ["KILLED"]
     alive = psutil.wait_procs(workers, timeout=30)[1]

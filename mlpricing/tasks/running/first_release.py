@@ -1,0 +1,69 @@
+"""How release 0.1.0 knew the experiment in a journal: by a digest of its keys, in their order."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+_COMMON = "name task seed tuning models data"
+_FORMAT = "encoding separator decimal date_order latest_year sheet header_row total_row"
+# The keys of each section, by its place. The first pattern that fits counts.
+_KEYS = {
+    "pricing": f"{_COMMON} split cv matrix refit sample premium shock",
+    "forecast": f"{_COMMON} horizon backtest",
+    "shock": f"{_COMMON} baseline windows holidays controls normal_band",
+    "*.models.params*": None,
+    "*.tuning": "trials timeout storage",
+    "*.models": "estimator label params tune",
+    "pricing.data": "path format member period exposure claims cost benefits claims_file factors "
+    "count cells insured_value controls index cap rare_level max_set_aside",
+    "pricing.data.exposure": "start end inclusive month cut since until",
+    "pricing.data.benefits.*": "claims cost",
+    "pricing.data.factors.*": "kind bands born at",
+    "pricing.data.claims_file": "path cost id date benefit member period keep_duplicates format",
+    "pricing.split": "column test fraction from_period",
+    "pricing.cv": "folds rolling",
+    "pricing.matrix": "by",
+    "pricing.premium": "base_period target_period frequency_factors severity_factors exposure "
+    "margin commission expenses profit cost_sharing current",
+    "pricing.premium.margin": "confidence method",
+    "pricing.premium.cost_sharing": "deductible copay limit",
+    "pricing.premium.current": "path value scale format",
+    "pricing.shock": "experiment effects by",
+    "forecast.data": "path series time value format",
+    "forecast.backtest": "origins",
+    "shock.data": "path series time value format claims_file members contracts",
+    "shock.data.claims_file": "path date cost id member format",
+    "shock.data.members": "path member period format",
+    "shock.data.contracts": "path time value series format",
+    "shock.baseline": "until holdout",
+    "*.format": _FORMAT,
+}
+
+
+def first_release_trials(
+    digest: str, whole: Mapping[str, Any], given: Mapping[str, Any]
+) -> int | None:
+    """The budget of trials with which this experiment had that digest, if any up to its own.
+
+    `whole` is the experiment with its defaults, and `given` is without them.
+    """
+    if _as_released(given, whole["task"]) != given:
+        return None
+    document = _as_released(whole, whole["task"])
+    for trials in range(document["tuning"]["trials"], 0, -1):
+        document["tuning"]["trials"] = trials
+        if hashlib.sha256(json.dumps(document).encode()).hexdigest() == digest:
+            return trials
+    return None
+
+
+def _as_released(value: Any, place: str) -> Any:
+    if isinstance(value, list):
+        return [_as_released(each, place) for each in value]
+    if not isinstance(value, Mapping):
+        return value
+    known = next((keys for pattern, keys in _KEYS.items() if fnmatchcase(place, pattern)), None)
+    keys = [key for key in known.split() if key in value] if known else value
+    return {key: _as_released(value[key], f"{place}.{key}") for key in keys}
