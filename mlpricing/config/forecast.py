@@ -23,6 +23,11 @@ class SeriesData(Section):
         description="The column of times: dates, months, quarters, years or whole numbers."
     )
     value: str = Field(description="The column of values. An empty value is a gap, not a zero.")
+    weight: str | None = Field(
+        None,
+        description="For series of averages, the column of what they are averages over, such as "
+        "members. The total is then their mean, weighted by each series' latest value of it.",
+    )
     format: ReadOptions | None = Field(None, description="How to read an ambiguous file.")
 
     @property
@@ -31,10 +36,12 @@ class SeriesData(Section):
 
     @model_validator(mode="after")
     def _columns_differ(self) -> Self:
-        columns = [*self.series_columns, self.time, self.value]
+        columns = [*self.series_columns, self.time, self.value, *filter(None, [self.weight])]
         for column in columns:
             if columns.count(column) > 1:
-                raise ValueError(f"column '{column}' is named twice among series, time and value")
+                raise ValueError(
+                    f"column '{column}' is named twice among series, time, value and weight"
+                )
         return self
 
 

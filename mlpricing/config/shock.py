@@ -2,9 +2,9 @@
 
 import datetime
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from mlpricing.config.base import FilePath, Level, Section, Source
 from mlpricing.config.experiment import Experiment, ModelSpec
@@ -14,6 +14,8 @@ from mlpricing.scoring.levels import level_text
 
 # The covariate that holds contracts in force. Every other covariate is a control series.
 CONTRACTS = "contracts"
+# Joins the levels of several columns into the name of a series.
+SEPARATOR = " / "
 
 
 def _day(given: Any) -> datetime.date:
@@ -56,11 +58,30 @@ def _fraction(effect: float) -> float:
     return effect
 
 
+def _flattened(levels: Any) -> Any:
+    """{north: {old: f}} as {"north / old": f}."""
+    if not isinstance(levels, dict):
+        return levels
+    flat: dict[Any, Any] = {}
+    for level, given in levels.items():
+        inner = _flattened(given)
+        if isinstance(inner, dict):
+            flat |= {f"{level_text(level)}{SEPARATOR}{level_text(k)}": f for k, f in inner.items()}
+        else:
+            flat[level] = inner
+    return flat
+
+
 Day = Annotated[datetime.date, BeforeValidator(_day)]
 Window = Annotated[tuple[Day, Day], BeforeValidator(_pair)]
 Names = Annotated[list[Level], BeforeValidator(_listed)]
 HolidayDates = Annotated[list[Annotated[Level, AfterValidator(_holiday)]], BeforeValidator(_listed)]
 Effect = Annotated[float, AfterValidator(_fraction)]
+Money = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+if TYPE_CHECKING:
+    Factors = Any
+else:
+    Factors = str | Annotated[list[str], Field(min_length=1)] | None
 
 
 class ContractsTable(Section):
@@ -186,6 +207,11 @@ class ShockExperiment(Experiment):
     controls: Names = Field(
         [], description="Series that the shock did not touch. They help to predict the others."
     )
+    unit_cost: Money | dict[Level, Money] | None = Field(
+        None,
+        description="The cost of one unit of usage, or that cost by series, which turns the excess "
+        "into money. Default: with `data.claims_file.cost`, the mean claim after the baseline.",
+    )
     normal_band: float = Field(
         0.05,
         gt=0,
@@ -221,19 +247,33 @@ class ShockCorrection(Section):
     effects: dict[Level, Effect | dict[Level, Effect]] | None = Field(
         None,
         min_length=1,
-        description="f by period, as a fraction; with `by`, by period and then by level. "
+        description="f by period, as a fraction; with `by`, by period and then by each level. "
         "A period that is not listed has none.",
     )
-    by: str | None = Field(
+    by: Factors = Field(
         None,
-        description="A categorical or banded factor. Each of its levels takes the effect of the "
-        "series, or the key of `effects`, with its name.",
+        description="A categorical or banded factor, or a list of them. Each level, or combination "
+        "of levels, takes the effect of the series, or the key of `effects`, with its name.",
     )
+
+    @property
+    def factors(self) -> list[str]:
+        """The names in `by`."""
+        return [self.by] if isinstance(self.by, str) else list(self.by or [])
+
+    @field_validator("effects", mode="before")
+    @classmethod
+    def _levels_joined(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {period: _flattened(levels) for period, levels in given.items()}
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.experiment is None) == (self.effects is None):
             raise ValueError("give either `experiment` or `effects`")
+        if len(set(self.factors)) < len(self.factors):
+            raise ValueError("`by` names a factor twice")
         if self.effects:
             grouped = [period for period, given in self.effects.items() if isinstance(given, dict)]
             if grouped and not self.by:

@@ -27,20 +27,20 @@ def forecast_page(
     backtest: pd.DataFrame,
 ) -> Page:
     """`finals` holds the models fitted on all the data, best first."""
-    best, scored = finals[0].label, errors(backtest)
+    best, horizon, scored = finals[0].label, finals[0].horizon, errors(backtest)
     fans = pd.concat([backtest, forecast.assign(origin="")]).query("model == @best")
     sections = [
-        Chapter("Forecast", _outlook(summary, best, fans)),
+        Chapter("Forecast", _outlook(summary, best, horizon, fans)),
         Chapter("Models", _comparison(scored, finals)),
-        Chapter("The series forecast worst", _worst(summary.panel, scored, best, fans)),
+        Chapter("The series forecast worst", _worst(summary.panel, horizon, scored, best, fans)),
         Chapter("Data", _data(summary)),
     ]
     if len(summary.panel.names) == 1:
         del sections[2]
-    return Page(name, f"{summary.headline()}, forecast {finals[0].horizon} steps ahead", sections)
+    return Page(name, f"{summary.headline()}, forecast {horizon} steps ahead", sections)
 
 
-def _outlook(summary: SeriesSummary, best: str, fans: pd.DataFrame) -> list[Block]:
+def _outlook(summary: SeriesSummary, best: str, horizon: int, fans: pd.DataFrame) -> list[Block]:
     panel = summary.panel
     several = len(panel.names) > 1
     name = TOTAL if several else panel.names[0]
@@ -51,14 +51,21 @@ def _outlook(summary: SeriesSummary, best: str, fans: pd.DataFrame) -> list[Bloc
             "interval; its backtest forecasts, each made from earlier values alone, are orange."
         ),
         *map(Notice, summary.warnings()),
-        _fans("forecast_total", panel, [name], fans, "The total of all series." if several else ""),
+        _fans(
+            "forecast_total",
+            panel,
+            horizon,
+            [name],
+            fans,
+            "The total of all series." if several else "",
+        ),
         Details("The figures", [Table(ahead[["series", "time", "forecast", "lower", "upper"]])]),
     ]
     if several:
         largest = np.argsort(-np.nanmean(np.abs(panel.values), axis=1), kind="stable")[:_SHOWN]
         names = [panel.names[row] for row in largest]
         caption = "The largest series. All of them are in forecast.csv."
-        blocks.append(_fans("forecast_largest", panel, names, fans, caption))
+        blocks.append(_fans("forecast_largest", panel, horizon, names, fans, caption))
     return blocks
 
 
@@ -113,12 +120,14 @@ def _by_horizon(scored: pd.DataFrame, labels: list[str]) -> Chart:
     return chart("error_by_horizon", figure, "The backtest's error and coverage by horizon.")
 
 
-def _worst(panel: Panel, scored: pd.DataFrame, best: str, fans: pd.DataFrame) -> list[Block]:
+def _worst(
+    panel: Panel, horizon: int, scored: pd.DataFrame, best: str, fans: pd.DataFrame
+) -> list[Block]:
     worst = scores(scored[scored.model == best], ["series"])
     worst = worst.sort_values(["mape", "rmse"], ascending=False, kind="stable").head(10)
     return [
         Table(worst.reset_index(), f"The highest backtest errors of {best}.", _FORMATS),
-        _fans("forecast_worst", panel, list(worst.index[:_SHOWN]), fans),
+        _fans("forecast_worst", panel, horizon, list(worst.index[:_SHOWN]), fans),
     ]
 
 
@@ -130,13 +139,11 @@ def _data(summary: SeriesSummary) -> list[Block]:
 
 
 def _fans(
-    file: str, panel: Panel, names: list[str], fans: pd.DataFrame, caption: str = ""
+    file: str, panel: Panel, horizon: int, names: list[str], fans: pd.DataFrame, caption: str = ""
 ) -> Chart:
     figure, panels = new_figure(len(names), height=3.4 if len(names) == 1 else 2.5)
-    horizon = int(((fans.origin == "") & (fans.series == TOTAL)).sum())
-    steps = {
-        time: step for step, time in enumerate(panel.timeline.labels(0, panel.length + horizon))
-    }
+    times = panel.timeline.labels(0, panel.length + horizon)
+    steps = {time: step for step, time in enumerate(times)}
     for axes, name in zip(panels, names, strict=True):
         history = _total(panel) if name == TOTAL else panel.values[panel.names.index(name)]
         # A value between two gaps has no line to lie on.
@@ -153,7 +160,7 @@ def _fans(
 def _total(panel: Panel) -> Any:
     """The sum of the series begun so far, blank where one of them has a gap."""
     begun = np.arange(panel.length) >= panel.starts[:, None]
-    return np.where(begun, panel.values, 0).sum(axis=0)
+    return panel.total(np.where(begun, panel.values, 0 if panel.weights is None else np.nan))
 
 
 def _label_axes(axes: Any, panel: Panel, horizon: int, ticks: int) -> None:

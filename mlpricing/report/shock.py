@@ -10,10 +10,18 @@ from mlpricing.data.series.shock_series import Usage
 from mlpricing.evaluation.shock.checks import placebo_rate
 from mlpricing.evaluation.shock.tables import ShockTables
 from mlpricing.report.page import Block, Chapter, Details, Notice, Page, Table, Text
-from mlpricing.report.shock_charts import interval_chart, series_chart, total_chart
+from mlpricing.report.shock_charts import (
+    interval_chart,
+    largest,
+    own_chart,
+    series_chart,
+    total_chart,
+    years_chart,
+)
 
 _FORMATS = {"effect": "+.1%", "lower": "+.1%", "upper": "+.1%", "p_value": ".3f"}
 _FIGURES = ["effect", "lower", "upper", "p_value", "observed", "counterfactual", "status"]
+_MOST_CHARTS = 60
 _LATEST = {
     "above": "is still above the counterfactual",
     "below": "is still below the counterfactual",
@@ -27,10 +35,13 @@ def effect_sentence(effect: pd.Series) -> str:
     window = f"{effect['window']} ({effect['first']} to {effect['last']})"
     if pd.isna(effect["effect"]):
         return f"{window}: the total's effect cannot be measured."
-    return (
+    sentence = (
         f"{window}: the total's effect is {effect['effect']:+.1%}, "
         f"with a 95% interval of {effect['lower']:+.1%} to {effect['upper']:+.1%}."
     )
+    if pd.notna(cost := effect.get("excess_cost")):
+        sentence += f" That cost {abs(cost):,.0f} {'more' if cost > 0 else 'less'} than expected."
+    return sentence
 
 
 def recovery_sentence(recovery: pd.Series, band: float) -> str:
@@ -57,6 +68,7 @@ def shock_page(
     total = tables.effects[tables.effects["series"] == TOTAL]
     summary: list[Block] = [
         *(Notice(doubt) for doubt in doubts),
+        *(Text(effect_sentence(effect)) for _, effect in total.iterrows()),
         Table(
             total[["window", "first", "last", *_FIGURES]],
             "The total's effect is its observed sum over its counterfactual sum, less 1, with a "
@@ -66,13 +78,14 @@ def shock_page(
         Text(recovery_sentence(tables.recovery.iloc[-1], band)),
         total_chart(usage, tables.pointwise),
     ]
-    sections = [Chapter("Effect on the total", summary)]
+    sections = [Chapter("Effect on the total", summary), _years(tables, len(panel.names) > 1)]
     if len(panel.names) > 1:
         listed = Table(tables.effects[["series", "window", *_FIGURES]], "effects.csv", _FORMATS)
         blocks: list[Block] = [
             interval_chart(tables.effects, band),
             Details("The effects as a table", [listed]),
             series_chart(usage, tables.pointwise),
+            *_each_series(usage, tables),
         ]
         sections.append(Chapter("Effect on each series", blocks))
     sections += [_recovery(tables, band), _checks(tables.checks, board, held, bool(doubts))]
@@ -81,6 +94,47 @@ def shock_page(
         f"Baseline {panel.times[0]} to {panel.times[usage.baseline - 1]}."
     )
     return Page(experiment.name, subtitle, sections)
+
+
+def _years(tables: ShockTables, several: bool) -> Chapter:
+    years = tables.years.astype({"year": str})
+    total = years[years["series"] == TOTAL]
+    ratios = ["observed", "expected", "rate_ratio", "lower", "upper", "p_value"]
+    excess = [name for name in years if str(name).startswith("excess")]
+    formats = dict.fromkeys(ratios[2:], ".3f") | dict.fromkeys(excess, "+,.0f")
+    priced = "excess_cost" in years
+    blocks: list[Block] = [
+        Table(
+            total[["year", "first", "last", *ratios]],
+            "The rate ratio is the total's observed usage over that expected without the shock, "
+            "with a 95% interval. Times inside the baseline count as expected.",
+            formats,
+        ),
+        years_chart(total),
+        Table(
+            total[["year", *excess]],
+            "The excess is observed less expected usage, with a 95% interval. "
+            + ("Its cost is at `unit_cost`." if priced else "Give `unit_cost` to see it in money."),
+            formats,
+        ),
+    ]
+    if several:
+        shown = years[["series", "year", *ratios, "excess", *["excess_cost"] * priced]]
+        blocks.append(Details("Each series by year", [Table(shown, "years.csv", formats)]))
+    return Chapter("Year by year", blocks)
+
+
+def _each_series(usage: Usage, tables: ShockTables) -> list[Block]:
+    blocks: list[Block] = []
+    for row in largest(usage, _MOST_CHARTS):
+        name = usage.names[row]
+        own = Table(
+            tables.effects[tables.effects["series"] == name][["window", *_FIGURES]], "", _FORMATS
+        )
+        blocks.append(Details(name, [own_chart(usage, tables.pointwise, row), own]))
+    if len(blocks) < len(usage.panel.names):
+        blocks.append(Text(f"These are the {len(blocks)} largest. pointwise.csv has every series."))
+    return blocks
 
 
 def _recovery(tables: ShockTables, band: float) -> Chapter:

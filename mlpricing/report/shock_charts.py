@@ -32,15 +32,50 @@ def total_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
         axes.set_title(title, loc="left", y=1)
     for axes in (levels, differences, running):
         _frame(axes, usage, days, most_ticks=12)
-        for steps in usage.windows.values():
-            axes.axvspan(*days[steps[[0, -1]]], color=GREY, alpha=0.25, linewidth=0)
+        _shade_windows(axes, usage, days)
     caption = "The total, with 95% bands. The dashed line ends the baseline; windows are shaded."
     return chart("total", figure, caption)
 
 
+def largest(usage: Usage, most: int) -> list[int]:
+    """The rows of the largest series, in the order of their names."""
+    sizes = np.nansum(usage.panel.values, axis=1)
+    return sorted(np.argsort(-sizes, kind="stable")[:most].tolist())
+
+
+def own_chart(usage: Usage, pointwise: pd.DataFrame, row: int) -> Chart:
+    """One series against its counterfactual."""
+    figure, (axes,) = new_figure(1, width=8, height=2.4)
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.07, 0.12, 0.99, 0.97)
+    own, days = pointwise[pointwise["series"] == usage.names[row]], _days(usage)
+    _against_counterfactual(axes, usage, row, own, days)
+    _frame(axes, usage, days, most_ticks=7)
+    _shade_windows(axes, usage, days)
+    caption = "Observed (black) and counterfactual (blue), with its 95% band. Windows are shaded."
+    return chart(f"series_{row + 1}", figure, caption)
+
+
+def years_chart(years: pd.DataFrame) -> Chart:
+    """The total's rows of years.csv."""
+    figure, (sums, ratios) = new_figure(2, height=2.8)
+    places, lower, upper = np.arange(len(years)), years["lower"], years["upper"].clip(upper=6)
+    sums.bar(places - 0.2, years["observed"], 0.4, color=INK, label="observed")
+    sums.bar(places + 0.2, years["expected"], 0.4, color=colour(0), label="expected")
+    sums.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2)
+    sums.yaxis.set_major_formatter(EngFormatter(sep=""))
+    ratios.axhline(1, color=INK, linewidth=0.6)
+    ratios.vlines(places, lower, upper, color=colour(0))
+    ratios.plot(places, years["rate_ratio"], "o", color=colour(0))
+    for axes, title in ((sums, "Usage"), (ratios, "Rate ratio")):
+        axes.set_title(title, loc="left")
+        axes.set_xticks(places, years["year"])
+        axes.set_xlim(-0.7, len(years) - 0.3)
+    return chart("years", figure, "The total by year, and its rate ratio with a 95% interval.")
+
+
 def series_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
-    """The largest series, in the order of their names."""
-    rows = np.sort(np.argsort(-np.nansum(usage.panel.values, axis=1), kind="stable")[:MOST_SERIES])
+    rows = largest(usage, MOST_SERIES)
     figure, panels = new_figure(len(rows), columns=4 if len(rows) > 6 else 2, height=1.9)
     days = _days(usage)
     # Measuring the labels of so many axes would take longer than drawing them.
@@ -93,6 +128,11 @@ def _against_counterfactual(
     axes.set_ylim(
         max(low, 0), min(high, 2 * max(np.nanmax(observed), own["counterfactual"].max(), 1e-9))
     )
+
+
+def _shade_windows(axes: Any, usage: Usage, days: Array) -> None:
+    for steps in usage.windows.values():
+        axes.axvspan(*days[steps[[0, -1]]], color=GREY, alpha=0.25, linewidth=0)
 
 
 def _band(axes: Any, days: Array, middle: pd.Series, lower: pd.Series, upper: pd.Series) -> None:

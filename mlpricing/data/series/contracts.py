@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlpricing.config.shock import ContractsTable
+from mlpricing.config.shock import SEPARATOR, ContractsTable
 from mlpricing.data.reading.table import read_frame
-from mlpricing.data.series.loading import SEPARATOR
 from mlpricing.data.series.panel import Array, Panel
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.headers import Column

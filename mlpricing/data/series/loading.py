@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from mlpricing.config.forecast import SeriesData
+from mlpricing.config.shock import SEPARATOR
 from mlpricing.data.database import connect
 from mlpricing.data.reading.table import read_table
-from mlpricing.data.series.panel import TOTAL, Array, Panel
+from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps
 from mlpricing.data.series.timeline import IrregularTimeError, Timeline, infer_timeline
 from mlpricing.errors import InputError
 from mlpricing.scoring.headers import Column
-
-SEPARATOR = " / "
 
 Locate = Callable[[int], str]
 
@@ -23,6 +23,7 @@ Locate = Callable[[int], str]
 def load_panel(data: SeriesData, covariates: Sequence[str] = (), *, key: str = "data") -> Panel:
     """The series of `data`, sorted by name, with the numeric columns `covariates` beside them."""
     levels = {f"series_{i}": name for i, name in enumerate(data.series_columns)}
+    covariates = [*covariates, *filter(None, [data.weight])]
     extras = {f"covariate_{i}": name for i, name in enumerate(covariates)}
     columns = {alias: Column(name, "text") for alias, name in levels.items()}
     columns |= {"time": Column(data.time, "period"), "value": Column(data.value, "number")}
@@ -35,7 +36,68 @@ def load_panel(data: SeriesData, covariates: Sequence[str] = (), *, key: str = "
         return table.locate(int(rows.source_file[position]), int(rows.source_row[position]))
 
     frame = rows.rename(columns={alias: column.name for alias, column in columns.items()})
-    return build_panel(frame, data.series_columns, data.time, data.value, covariates, locate)
+    panel = build_panel(frame, data.series_columns, data.time, data.value, covariates, locate)
+    return _weighted(panel, data.weight) if data.weight else panel
+
+
+def panel_of(
+    frame: pd.DataFrame,
+    series: str | Sequence[str] | None = None,
+    time: str | None = None,
+    value: str | None = None,
+    weight: str | None = None,
+) -> Panel:
+    """The series of a long DataFrame. A column need not be named where only one could be meant."""
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index()
+    listed = [series] if isinstance(series, str) else list(series or [])
+    free = {
+        str(name): column
+        for name, column in frame.items()
+        if name not in (*listed, time, value, weight)
+    }
+    time = time or _only("time", free, _holds_times)
+    free.pop(time, None)
+    value = value or _only("value", free, pd.api.types.is_numeric_dtype)
+    free.pop(value, None)
+    if series is None:
+        listed = [name for name, column in free.items() if not pd.api.types.is_float_dtype(column)]
+        if not frame.duplicated([name for name in frame if str(name) == time] or None).any():
+            # Times that never repeat make one series, whatever else the rows hold.
+            listed = [name for name in listed if free[name].nunique() == 1]
+    if len(set(named := [*listed, time, value, weight])) < len(named):
+        raise InputError("A column is named twice among `series`, `time`, `value` and `weight`.")
+    keys: dict[str, Any] = {"series": listed, "time": time, "value": value, "weight": weight}
+    return load_panel(SeriesData(path=frame, format=None, **keys))
+
+
+def _only(role: str, columns: Mapping[str, pd.Series], suits: Callable[[pd.Series], bool]) -> str:
+    found = [role] if role in columns else [name for name in columns if suits(columns[name])]
+    if len(found) != 1:
+        raise InputError(
+            f"Say which column holds the {role}, as in fit(frame, {role}=...). It could be "
+            f"{', '.join(map(repr, found or columns)) or 'none of them'}."
+        )
+    return found[0]
+
+
+def _holds_times(column: pd.Series) -> bool:
+    return bool(
+        column.head(100).astype(str).str.match(r"[12]\d{3}-?(Q[1-4]|\d\d-)|[12]\d{3}-\d\d$").all()
+    )
+
+
+def _weighted(panel: Panel, column: str) -> Panel:
+    """Each series' latest weight serves for all times, so that a change of mix moves no total."""
+    covariates = dict(panel.covariates)
+    given = covariates.pop(column)
+    weights = fill_gaps(given)[:, -1]
+    if (wrong := np.isnan(weights) | (given < 0).any(axis=1)).any() or not weights.any():
+        raise InputError(
+            f"data.weight: series '{panel.names[wrong.argmax()]}' has no value of '{column}' above "
+            "zero, or a negative one. Each series needs a weight."
+        )
+    return replace(panel, covariates=covariates, weights=weights)
 
 
 def build_panel(

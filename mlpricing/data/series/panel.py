@@ -18,7 +18,8 @@ class Panel:
     """`values[i, t]` is series `names[i]` at step t of `timeline`, or NaN where it has none.
 
     `levels` maps each of the user's series columns to its value in every series, and
-    `covariates` holds further columns in the shape of `values`.
+    `covariates` holds further columns in the shape of `values`. Series of averages have `weights`,
+    one for each.
     """
 
     names: tuple[str, ...]
@@ -26,6 +27,7 @@ class Panel:
     timeline: Timeline
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     covariates: Mapping[str, Array] = field(default_factory=dict)
+    weights: Array | None = None
 
     @classmethod
     def of(
@@ -62,6 +64,17 @@ class Panel:
         """The step after each series' last value."""
         return np.asarray(self.length - self.observed[:, ::-1].argmax(axis=1))
 
+    @property
+    def shares(self) -> Array:
+        """What each series is multiplied by in the total."""
+        if self.weights is None:
+            return np.ones(len(self.names))
+        return self.weights / self.weights.sum() if self.weights.any() else self.weights * np.nan
+
+    def total(self, rows: Array) -> Array:
+        """The sum over the series on the first axis, or the weighted mean of averages."""
+        return np.asarray((rows.T * self.shares).T.sum(axis=0))
+
     def until(self, length: int) -> "Panel":
         """The first `length` steps. Series that start later stay, as rows of NaN."""
         covariates = {name: rows[:, :length] for name, rows in self.covariates.items()}
@@ -76,6 +89,7 @@ class Panel:
             self.timeline,
             {name: tuple(column[row] for row in kept) for name, column in self.levels.items()},
             {name: column[kept] for name, column in self.covariates.items()},
+            None if self.weights is None else self.weights[kept],
         )
 
     def window(self, length: int) -> tuple["Panel", NDArray[np.int64]]:

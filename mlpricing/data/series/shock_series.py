@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mlpricing.config.shock import CONTRACTS, ShockExperiment
 from mlpricing.data.series.contracts import contracts_from_column, contracts_from_table
+from mlpricing.data.series.daily import by_week
 from mlpricing.data.series.loading import load_panel
 from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
 from mlpricing.data.series.timeline import Timeline
@@ -27,6 +28,8 @@ class Usage:
     panel: Panel
     baseline: int
     windows: Mapping[str, Steps]
+    # The cost of one unit of each series, where it is known.
+    unit_costs: Array | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -65,8 +68,9 @@ def steps_within(panel: Panel, first: datetime.date, last: datetime.date) -> Ste
 def load_usage(experiment: ShockExperiment, memory: int | None = None) -> Usage:
     data, until = experiment.data, experiment.baseline.until
     if data.claims_file:
-        panel = count_claims(data, data.claims_file, until, memory)
+        panel, mean_claims = count_claims(data, data.claims_file, until, memory)
     else:
+        mean_claims = None
         panel = load_panel(data.table, [data.contracts] if isinstance(data.contracts, str) else [])
     step_date(panel.timeline, 0)
     if (negative := panel.values < 0).any():
@@ -80,26 +84,20 @@ def load_usage(experiment: ShockExperiment, memory: int | None = None) -> Usage:
     elif data.contracts:
         panel = replace(panel, covariates={CONTRACTS: contracts_from_table(panel, data.contracts)})
     if panel.timeline.frequency == "daily":
-        panel = _by_week(panel, until)
+        panel = by_week(panel, until)
     baseline = _baseline_length(panel, until)
     panel = _with_controls(_without_dropouts(panel, baseline), experiment.controls)
     windows = {name: _window(panel, name, *days) for name, days in experiment.windows.items()}
-    return Usage(panel, baseline, windows)
+    return Usage(panel, baseline, windows, _unit_costs(panel, experiment.unit_cost or mean_claims))
 
 
-def _by_week(panel: Panel, week_end: datetime.date) -> Panel:
-    """Daily values summed over whole weeks, which are dated by their last day."""
-    skipped = (week_end.toordinal() + 1 - panel.timeline.first) % 7
-    weeks = (panel.length - skipped) // 7
-    if weeks < 2:
-        raise InputError("data: the daily values span less than two whole weeks.")
-
-    def sums(rows: Array) -> Array:
-        return np.asarray(rows[:, skipped : skipped + 7 * weeks].reshape(-1, weeks, 7).sum(axis=2))
-
-    timeline = replace(panel.timeline, first=panel.timeline.first + skipped + 6, stride=7)
-    covariates = {name: sums(rows) / 7 for name, rows in panel.covariates.items()}
-    return replace(panel, values=sums(panel.values), timeline=timeline, covariates=covariates)
+def _unit_costs(panel: Panel, given: float | Mapping[str, float] | None) -> Array | None:
+    if not isinstance(given, Mapping):
+        return None if given is None else np.full(len(panel.names), given)
+    for name in panel.names:
+        if name not in given:
+            raise InputError(f"unit_cost: there is none for series '{name}'.{nearest(name, given)}")
+    return np.array([given[name] for name in panel.names])
 
 
 def _baseline_length(panel: Panel, until: datetime.date) -> int:

@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mlpricing.data.series.days_off import named_times, times_off
 from mlpricing.data.series.panel import Panel, closing_zeros, without_dropouts
 
 # What is done about each kind of series. Those in `_WARNINGS` can move a total.
 _TREATMENTS = {
     "gaps": ("Gaps", "They are bridged for fitting and left out of the scores."),
+    "times off": (
+        "No values for {times}",
+        "Those times get no forecast, and the total has none where one of its series has none. "
+        "If nothing happens then, give zeros.",
+    ),
     "dropouts": ("Zeros far below the values beside them", "They are read as missing reports."),
     "ends in zero": (
         "A fall to zero at the end",
@@ -28,7 +34,7 @@ _TREATMENTS = {
     "negative": ("Negative values", "Their forecasts may be negative too."),
     "constant": ("No change at all", "The forecast repeats the value."),
 }
-_WARNINGS = ("gaps", "dropouts", "ends in zero", "ends early", "short")
+_WARNINGS = ("gaps", "times off", "dropouts", "ends in zero", "ends early", "short")
 _NAMED = 5
 
 
@@ -46,6 +52,10 @@ class SeriesSummary:
             f"{len(panel.names):,} {panel.timeline.frequency} series, {first} to {last} "
             f"({panel.observed.sum():,} values)"
         )
+
+    def lines(self) -> list[str]:
+        """What `check` and `run` say of the series."""
+        return [f"Read {self.headline()}", *self.remarks()]
 
     def warnings(self) -> list[str]:
         return [self._sentence(kind) for kind in self.kinds if kind in _WARNINGS]
@@ -87,17 +97,26 @@ class SeriesSummary:
         names = self.kinds[kind]
         listed = ", ".join(names[:_NAMED]) + (", ..." if len(names) > _NAMED else "")
         finding, treatment = _TREATMENTS[kind]
+        if kind == "times off":
+            cycle = np.arange(self.panel.timeline.season)
+            off = cycle[times_off(self.panel, cycle).any(axis=0)]
+            finding = finding.format(times=named_times(self.panel, off))
         return f"{finding} in {len(names):,} series ({listed}). {treatment}"
 
 
 def summarise_series(panel: Panel) -> SeriesSummary:
     values, counts = panel.values, panel.observed.sum(axis=1)
+    steps = np.arange(panel.length)
+    off = times_off(panel, steps)
+    lacking, ended = ~panel.observed & ~off, steps >= panel.ends[:, None]
+    begun = steps >= panel.starts[:, None]
     found = {
-        "gaps": panel.ends - panel.starts > counts,
+        "gaps": (lacking & begun & ~ended).any(axis=1),
+        "times off": off.any(axis=1),
         "dropouts": (np.isnan(without_dropouts(values)) & panel.observed).any(axis=1),
         "ends in zero": closing_zeros(without_dropouts(values)) > 0,
-        "ends early": panel.ends < panel.length,
-        "starts late": panel.starts > 0,
+        "ends early": (lacking & ended).any(axis=1),
+        "starts late": (lacking & ~begun).any(axis=1),
         "short": counts < max(2 * panel.timeline.season, 8),
         "zeros": (values == 0).any(axis=1),
         "negative": (values < 0).any(axis=1),
@@ -111,4 +130,6 @@ def fingerprint(panel: Panel) -> str:
     digest = hashlib.sha256(repr((panel.names, panel.timeline)).encode())
     for rows in (panel.values, *panel.covariates.values()):
         digest.update(np.nan_to_num(rows, nan=np.inf).tobytes())
+    if panel.weights is not None:
+        digest.update(panel.weights.tobytes())
     return digest.hexdigest()[:16]

@@ -7,7 +7,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 
-from mlpricing.config.shock import DatedClaims, SeriesMembers, ShockData
+from mlpricing.config.shock import SEPARATOR, DatedClaims, SeriesMembers, ShockData
 from mlpricing.data.database import connect, literal
 from mlpricing.data.reading.table import read_table
 from mlpricing.data.series.contracts import period_days
@@ -15,17 +15,20 @@ from mlpricing.data.series.loading import build_panel
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
+from mlpricing.scoring.factors import MISSING
 from mlpricing.scoring.headers import Column
 
-MISSING_LEVEL = "(missing)"
 _MOST_EMPTY_WEEKS = 26
 _MOST_LEFT_OUT = 0.05
 
 
 def count_claims(
     data: ShockData, claims: DatedClaims, week_end: datetime.date, memory: int | None = None
-) -> Panel:
-    """Claims by week. Weeks are dated by their last day, and one of them ends on `week_end`."""
+) -> tuple[Panel, dict[str, float] | None]:
+    """Claims by week and, given amounts, each series' mean claim after `week_end`.
+
+    Weeks are dated by their last day, and one of them ends on `week_end`.
+    """
     levels = {f"level_{i}": name for i, name in enumerate(data.series)}
     member_names = claims.member or (data.members.member if data.members else [])
     members = {f"member_{i}": Column(name, "text") for i, name in enumerate(member_names)}
@@ -44,25 +47,30 @@ def count_claims(
             source = _with_levels(connection, source, data.members, wanted)
         else:
             source = f"SELECT *, true AS matched FROM ({source})"
-        named = "".join(f", coalesce({a}, {literal(MISSING_LEVEL)}) AS {a}" for a in levels)
+        named = "".join(f", coalesce({a}, {literal(MISSING)}) AS {a}" for a in levels)
         daily = connection.sql(
-            f"SELECT day, matched {named}, count(*) AS claims FROM ({source}) GROUP BY ALL"
+            f"SELECT day, matched {named}, count(*) AS claims, sum(cost) AS cost "
+            f"FROM ({source}) GROUP BY ALL ORDER BY ALL"
         ).df()
     daily = _usable(daily, claims)
-    return _weekly(daily, levels, week_end)
+    panel = _weekly(daily, levels, week_end)
+    return panel, _mean_claims(daily, list(levels), panel, week_end) if claims.cost else None
 
 
 def _claims(lines: str, claims: DatedClaims, members: list[str], levels: list[str]) -> str:
     """SQL with one row a claim."""
+    cost = "cost" if claims.cost else "0.0"
     if not claims.id:
-        query = f"SELECT {', '.join([*members, 'day', *levels])} FROM {lines}"
+        query = f"SELECT {', '.join([*members, 'day', *levels])}, {cost} AS cost FROM {lines}"
         return query + (" WHERE cost > 0" if claims.cost else "")
     kept = [*members, "min(day) AS day", *(f"min({alias}) AS {alias}" for alias in levels)]
+    kept.append(f"sum({cost}) AS cost")
     # A line without an id is a claim of its own.
     alone = [f"CASE WHEN id IS NULL THEN {place} END" for place in ("source_file", "source_row")]
     query = f"SELECT {', '.join(kept)} FROM {lines} GROUP BY {', '.join([*members, 'id', *alone])}"
     # Summed in floating point, a payment and its refunds need not cancel exactly.
-    return query + (" HAVING sum(cost) > 1e-9 * sum(abs(cost))" if claims.cost else "")
+    positive = f" HAVING sum({lines}.cost) > 1e-9 * sum(abs({lines}.cost))"
+    return query + (positive if claims.cost else "")
 
 
 def _with_levels(
@@ -137,6 +145,19 @@ def _usable(daily: pd.DataFrame, claims: DatedClaims) -> pd.DataFrame:
         if count:
             warn(f"{text}, and are left out of the weekly series.")
     return daily[daily["day"].notna() & daily["matched"]]
+
+
+def _mean_claims(
+    daily: pd.DataFrame, levels: list[str], panel: Panel, week_end: datetime.date
+) -> dict[str, float]:
+    """A series without a claim after `week_end` has the mean of those before."""
+    names = [SEPARATOR.join(key) for key in zip(*(daily[alias] for alias in levels), strict=True)]
+    daily = daily.assign(series=names or panel.names[0])
+    means: dict[str, float] = {}
+    for rows in (daily, daily[daily["day"] > pd.Timestamp(week_end)]):
+        sums = rows.groupby("series")[["cost", "claims"]].sum()
+        means.update(zip(sums.index, sums["cost"] / sums["claims"], strict=True))
+    return means
 
 
 def _weekly(daily: pd.DataFrame, levels: dict[str, str], week_end: datetime.date) -> Panel:

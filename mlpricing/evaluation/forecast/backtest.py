@@ -13,8 +13,8 @@ from mlpricing.errors import InputError
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.models.series.base import Forecaster, WindowFit
+from mlpricing.models.series.folder import pack, unpack
 from mlpricing.models.series.replay import Replay
-from mlpricing.models.series.saved import pack, unpack
 from mlpricing.progress import warn
 
 _DEFAULT_ORIGINS = 3

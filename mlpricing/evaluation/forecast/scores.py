@@ -12,16 +12,17 @@ BACKTEST_COLUMNS = ["model", "series", "origin", "time", "forecast", "lower", "u
 def backtest_rows(forecast: Forecast, panel: Panel, origin: int) -> pd.DataFrame:
     """The forecast's table with `origin` (the last time known), `actual`, `step` and `unit`."""
     window, rows = panel.window(origin)
-    actual = panel.values[rows, origin : origin + len(forecast.times)]
-    steps = actual.shape[1]
-    table = forecast.table()
-    table["step"] = np.tile(np.arange(1, len(forecast.times) + 1), len(forecast.names))
-    table = table[table.step <= steps]
-    # The total has an actual value only where all of its series have one.
-    return table.assign(
-        origin=panel.timeline.label(origin - 1),
-        actual=np.vstack([actual, actual.sum(axis=0)]).ravel(),
-        unit=np.repeat(np.append(_naive_error(window), np.nan), steps),
+    steps = np.arange(1, len(forecast.times) + 1)
+    later = np.pad(panel.values[rows, origin:], ((0, 0), (0, len(steps))), constant_values=np.nan)
+    actual = later[:, : len(steps)]
+    table = forecast.table(
+        step=steps,
+        # The total has an actual value only where all of its series have one.
+        actual=np.vstack([actual, window.total(actual)]),
+        unit=np.append(_naive_error(window), np.nan)[:, None],
+    )
+    return table[table.step <= panel.length - origin].assign(
+        origin=panel.timeline.label(origin - 1)
     )
 
 

@@ -58,6 +58,21 @@ def measure_effect(observed: Array, paths: Array, steps: NDArray[np.int64]) -> E
     )
 
 
+def excess(observed: Array, paths: Array, steps: NDArray[np.int64]) -> dict[str, float]:
+    """Σ observed - Σ counterfactual, with its 95% interval."""
+    steps = steps[~np.isnan(observed[steps])]
+    gaps = observed[steps].sum() - paths[:, steps].sum(axis=1).clip(0)
+    low, median, high = np.quantile(gaps, QUANTILES) if len(steps) else np.full(3, np.nan)
+    return {"excess": float(median), "excess_lower": float(low), "excess_upper": float(high)}
+
+
+def effect_draws(observed: Array, paths: Array, steps: NDArray[np.int64]) -> Array:
+    """The effect under each path. A path that sums to nothing counts as the least that does not."""
+    steps = steps[~np.isnan(observed[steps])]
+    sums = paths[:, steps].sum(axis=1)
+    return np.asarray(observed[steps].sum() / sums.clip(sums[sums > 0].min(initial=np.inf)) - 1)
+
+
 def simulation_error(observed: Array, paths: Array, steps: NDArray[np.int64]) -> float:
     """The Monte Carlo standard error of the interval's ends, as a share of its width."""
     sums = paths[:, steps[~np.isnan(observed[steps])]].sum(axis=1)

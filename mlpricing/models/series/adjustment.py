@@ -7,6 +7,7 @@ The season is a regression of the series' changes on all the harmonics of its cy
 import numpy as np
 from scipy.special import fdtrc
 
+from mlpricing.data.series.days_off import times_off
 from mlpricing.data.series.panel import Array, Panel, closing_zeros, fill_gaps
 from mlpricing.models.series.base import State
 
@@ -20,7 +21,9 @@ _FURTHEST = np.log(20.0)
 
 def learn_adjustment(panel: Panel) -> dict[str, Array]:
     """Choose logs or levels for each series, by likelihood, and estimate its season there."""
-    values = panel.values
+    # Bridging the days off keeps the change from a Friday to a Monday in the season.
+    off = times_off(panel, np.arange(panel.length))
+    values = np.where(off, fill_gaps(panel.values), panel.values)
     size = np.nanmean(np.abs(values), axis=1)
     size = np.where(size > 0, size, 1.0)
     lowest = np.nanmin(values, axis=1) / size

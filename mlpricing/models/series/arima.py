@@ -41,10 +41,23 @@ class _Arma:
 
 
 class Arima(Forecaster):
-    """KPSS tests choose d, and a stepwise search by AICc chooses p, q and the constant.
+    """An ARIMA forecaster, with orders for each series.
 
-    The search uses conditional least squares. The chosen orders are then fitted by statsmodels'
-    exact likelihood.
+    The season is taken out first. KPSS tests choose d, and a stepwise search by AICc chooses p, q
+    and the constant, on conditional least squares. The chosen orders are then fitted by
+    statsmodels' exact likelihood. `describe` lists them.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Arima
+    >>> months = pd.period_range("2022-01", periods=24, freq="M")
+    >>> table = pd.DataFrame({"month": months, "members": range(1000, 1240, 10)})
+    >>> model = Arima().fit(table, horizon=2)
+    >>> model.forecast().query("series == 'members'")[["time", "forecast"]].round()
+          time  forecast
+    0  2024-01    1240.0
+    1  2024-02    1250.0
     """
 
     per_series = True

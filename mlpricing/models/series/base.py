@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from mlpricing import limits
+from mlpricing.data.series.days_off import times_off
 from mlpricing.data.series.panel import TOTAL, Array, Panel, without_dropouts
 from mlpricing.errors import InputError
+from mlpricing.models.series.folder import read_folder, write_folder
 from mlpricing.models.series.intervals import bounds, calibrate
 from mlpricing.models.series.replay import Replay, replay_blocks
 
@@ -32,31 +36,60 @@ class WindowFit:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Forecasts with 95% bounds: a row for each series, then one for their total."""
+    """Forecasts with 95% bounds: a row for each series, then one for their total.
+
+    `off` marks the times at which a series never has a value. They are left out of the table.
+    """
 
     names: tuple[str, ...]
     times: tuple[str, ...]
     forecast: Array
     lower: Array
     upper: Array
+    off: NDArray[np.bool_] | None = None
 
-    def table(self) -> pd.DataFrame:
-        return pd.DataFrame(
+    @classmethod
+    def after(cls, panel: Panel, forecast: Array, lower: Array, upper: Array) -> "Forecast":
+        """The figures of the steps that follow `panel`."""
+        end = panel.length + forecast.shape[1]
+        off = times_off(panel, np.arange(panel.length, end))
+        names, times = (*panel.names, TOTAL), tuple(panel.timeline.labels(panel.length, end))
+        return cls(names, times, forecast, lower, upper, np.vstack([off, off.any(axis=0)]))
+
+    def table(self, **columns: ArrayLike) -> pd.DataFrame:
+        """A row for each series and time. Further `columns` broadcast to the forecast's shape."""
+        figures = {"forecast": self.forecast, "lower": self.lower, "upper": self.upper, **columns}
+        table = pd.DataFrame(
             {
                 "series": np.repeat(self.names, len(self.times)),
                 "time": np.tile(self.times, len(self.names)),
-                "forecast": self.forecast.ravel(),
-                "lower": self.lower.ravel(),
-                "upper": self.upper.ravel(),
+                **{k: np.broadcast_to(v, self.forecast.shape).ravel() for k, v in figures.items()},
             }
         )
+        return table if self.off is None else table[~self.off.ravel()].reset_index(drop=True)
 
 
 class Forecaster(BaseEstimator):
-    """A model that continues every series of a panel.
+    """The base class of forecasters: models that continue every series of a panel.
 
-    A subclass writes `learn` and `project`. From those two this class derives `fit`, `predict`,
-    the intervals, the total, `save` and `load`. Both see only series with at least one value.
+    A subclass writes `learn` and `project`. From those two this class derives `fit`, `forecast`,
+    `predict`, the intervals, the total, `save` and `load`. Both see only series with at least one
+    value, in `panel.values`: a row for each series, with NaN in its gaps.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from mlpricing import Forecaster
+    >>> class Mean(Forecaster):
+    ...     def learn(self, panel, horizon):
+    ...         return {"mean": np.nanmean(panel.values, axis=1)}
+    ...
+    ...     def project(self, state, panel, horizon):
+    ...         return np.repeat(state["mean"][:, None], horizon, axis=1)
+    >>> members = pd.DataFrame({"time": range(2020, 2024), "value": [90, 110, 95, 105]})
+    >>> Mean().fit(members, horizon=1).forecast().iloc[0, :3].tolist()
+    ['value', '2024', np.float64(100.0)]
     """
 
     per_series: ClassVar[bool] = False
@@ -72,6 +105,9 @@ class Forecaster(BaseEstimator):
     def project(self, state: State, panel: Panel, horizon: int) -> Array:
         """The next `horizon` values of each series. `panel` may run later than what was learnt."""
         raise NotImplementedError
+
+    def check_params(self) -> None:
+        """Raise `InputError` for a parameter that cannot work. It is called before any fit."""
 
     def sketch(self, panel: Panel, horizon: int) -> State:
         """A quicker `learn`, where there is one, for the refits that measure past errors."""
@@ -113,47 +149,92 @@ class Forecaster(BaseEstimator):
         self.horizon_ = int(widths.shape[1])
         return self
 
-    def fit(self, panel: Panel, horizon: int) -> Self:
-        """Learn to forecast up to `horizon` steps after the end of `panel`."""
-        if horizon < 1:
-            raise InputError(f"The horizon must be at least 1, not {horizon}.")
+    def fit(
+        self,
+        panel: pd.DataFrame | Panel,
+        horizon: int = 12,
+        *,
+        series: str | Sequence[str] | None = None,
+        time: str | None = None,
+        value: str | None = None,
+        weight: str | None = None,
+    ) -> Self:
+        """Learn to forecast the steps that follow the data.
+
+        Parameters
+        ----------
+        panel : DataFrame
+            A long table, with a row for each series and time. Named index levels count as columns.
+        horizon : int, default=12
+            The most steps that the model will forecast.
+        series : str or list of str, optional
+            The columns that name a series. By default, the other columns, except those of floats.
+        time : str, optional
+            The column of times. By default the column `time`, or else the only one of dates,
+            months or quarters.
+        value : str, optional
+            The column of values. By default the column `value`, or else the only one of numbers.
+        weight : str, optional
+            For series of averages, the column of what they are averages over. The total is then
+            their mean, weighted by each series' latest weight.
+
+        Returns
+        -------
+        self
+        """
+        self.check_params()
+        if not isinstance(horizon, Integral) or not 1 <= horizon <= limits.HORIZON:
+            raise InputError(
+                f"The horizon must be a whole number of steps, at least 1 and at most "
+                f"{limits.HORIZON:,}, not {str(horizon)[:40]}."
+            )
+        if isinstance(panel, pd.DataFrame):
+            from mlpricing.data.series.loading import panel_of
+
+            panel = panel_of(panel, series, time, value, weight)
+        elif not isinstance(panel, Panel):
+            raise InputError("A forecaster fits a DataFrame with a row for each series and time.")
         if (blank := ~panel.observed.any(axis=1)).any():
             raise InputError(f"Series '{panel.names[blank.argmax()]}' has no value to learn from.")
-        parts = [part.study(panel, horizon) for part in self.parts()]
-        return self.adopt(panel, horizon, self.study(panel, horizon, parts))
+        return self._fit(panel, int(horizon))
+
+    def forecast(self, horizon: int | None = None) -> pd.DataFrame:
+        """The forecast as a table.
+
+        Parameters
+        ----------
+        horizon : int, optional
+            The number of steps. By default, all that the model was fitted for.
+
+        Returns
+        -------
+        DataFrame
+            `series`, `time`, `forecast`, and the 95% interval from `lower` to `upper`. The last
+            series is the `total`.
+        """
+        return self.predict(horizon).table()
 
     def predict(self, horizon: int | None = None) -> Forecast:
-        """The next `horizon` steps, by default all that the model was fitted for."""
-        check_is_fitted(self)
-        horizon = self.horizon_ if horizon is None else horizon
-        if not 1 <= horizon <= self.horizon_:
-            raise InputError(
-                f"This model forecasts 1 to {self.horizon_} steps, not {horizon}. For more, fit it "
-                "again with a longer `horizon`."
-            )
-        panel = self.history_
+        """As `forecast`, but in arrays with a row for each series and a column for each step."""
+        horizon, panel = self._steps(horizon), self.history_
         series = self.extend(self.state_, panel, self.horizon_)
-        forecast = np.vstack([series, series.sum(axis=0)])
+        forecast = np.vstack([series, panel.total(series)])
         lower, upper = bounds(_cleaned(panel), forecast, self.widths_)
-        times = panel.timeline.labels(panel.length, panel.length + horizon)
-        kept = (rows[:, :horizon] for rows in (forecast, lower, upper))
-        return Forecast((*panel.names, TOTAL), tuple(times), *kept)
+        return Forecast.after(panel, *(rows[:, :horizon] for rows in (forecast, lower, upper)))
 
     def describe(self) -> Mapping[str, pd.DataFrame]:
         """Tables of what the fitted model chose, by name, for the report and its folder."""
         return {}
 
-    def save(self, folder: Path, label: str = "") -> None:
-        """Write the fitted model as JSON and safetensors."""
-        from mlpricing.models.series.saved import save_forecaster
-
-        save_forecaster(self, folder, label)
+    def save(self, folder: str | Path, label: str = "") -> None:
+        """Write the fitted model to `folder`, as JSON and safetensors."""
+        check_is_fitted(self)
+        write_folder(self, Path(folder), label)
 
     @classmethod
-    def load(cls, folder: Path) -> Self:
-        from mlpricing.models.series.saved import load_forecaster
-
-        model = load_forecaster(folder).estimator
+    def load(cls, folder: str | Path) -> Self:
+        """The model that `save` wrote to `folder`."""
+        model = read_folder(Path(folder), Forecaster)[1]
         if not isinstance(model, cls):
             raise InputError(f"{folder} holds a {type(model).__name__}, not a {cls.__name__}.")
         return model
@@ -168,6 +249,22 @@ class Forecaster(BaseEstimator):
             )
         signed = (panel.values < 0).any(axis=1, keepdims=True)
         return np.where(signed, forecast, np.maximum(forecast, 0))
+
+    def _fit(self, panel: Panel, horizon: int) -> Self:
+        parts = [part.study(panel, horizon) for part in self.parts()]
+        return self.adopt(panel, horizon, self.study(panel, horizon, parts))
+
+    def _steps(self, horizon: int | None) -> int:
+        """The steps to forecast, checked."""
+        check_is_fitted(self)
+        if horizon is None:
+            return self.horizon_
+        if not isinstance(horizon, Integral) or not 1 <= horizon <= self.horizon_:
+            raise InputError(
+                f"This model forecasts 1 to {self.horizon_} steps, not {str(horizon)[:40]}. For "
+                "more, fit it again with a longer `horizon`."
+            )
+        return int(horizon)
 
 
 def _cleaned(panel: Panel) -> Panel:

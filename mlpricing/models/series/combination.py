@@ -23,7 +23,30 @@ _FAVOUR = {"drift": 5.0}
 
 
 class Combination(Forecaster):
-    """Each series gets its own weights, from its own past errors and those of the whole panel."""
+    """A forecaster that takes a weighted mean of others.
+
+    Each series gets its own weights, from its own past errors and those of the whole panel.
+    `describe` lists them.
+
+    Parameters
+    ----------
+    members : list of str, default=("mlp", "ets", "drift", "naive")
+        Up to 8 forecasters, named as in an experiment. Each has its default parameters.
+    random_state : int, default=0
+        The seed of the members that take one.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Combination
+    >>> months = pd.period_range("2022-01", periods=24, freq="M")
+    >>> table = pd.DataFrame({"month": months, "members": range(1000, 1240, 10)})
+    >>> model = Combination(["drift", "naive"]).fit(table, horizon=2)
+    >>> model.forecast().query("series == 'members'")[["time", "forecast"]].round()
+          time  forecast
+    0  2024-01    1240.0
+    1  2024-02    1250.0
+    """
 
     def __init__(
         self, members: Sequence[str] = ("mlp", "ets", "drift", "naive"), random_state: int = 0
@@ -31,7 +54,7 @@ class Combination(Forecaster):
         self.members = members
         self.random_state = random_state
 
-    def parts(self) -> Sequence[Forecaster]:
+    def check_params(self) -> None:
         members = self.members
         if (
             not isinstance(members, list | tuple)
@@ -39,13 +62,16 @@ class Combination(Forecaster):
             or not 1 <= len(set(members)) == len(members) <= _MOST_MEMBERS
         ):
             raise InputError(
-                f"combination: `members` must list 1 to {_MOST_MEMBERS} different estimators, "
+                f"params.members must list 1 to {_MOST_MEMBERS} different estimators, "
                 f"not {members!r}"
             )
-        parts = [build_estimator(name, {}, Forecaster, self.random_state) for name in members]
-        if any(isinstance(part, Combination) for part in parts):
-            raise InputError("combination: a combination cannot be one of the `members`")
-        return parts
+        for part in self.parts():
+            if isinstance(part, Combination):
+                raise InputError("params.members: a combination cannot be one of them")
+            part.check_params()
+
+    def parts(self) -> Sequence[Forecaster]:
+        return [build_estimator(name, {}, Forecaster, self.random_state) for name in self.members]
 
     def study(self, panel: Panel, horizon: int, parts: Sequence[WindowFit] = ()) -> WindowFit:
         replays = [part.replay for part in parts]

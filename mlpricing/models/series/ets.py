@@ -36,7 +36,23 @@ _SCREENED_AT_ONCE = 32
 
 
 class Ets(Forecaster):
-    """A grid over all series at once picks each one's form; statsmodels then fits that form."""
+    """A forecaster by exponential smoothing, with a form for each series.
+
+    The season is taken out first. A grid over all series at once picks level, drift, trend or
+    damped trend by AICc, and statsmodels then fits that form. `describe` lists the choices.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Ets
+    >>> months = pd.period_range("2022-01", periods=24, freq="M")
+    >>> table = pd.DataFrame({"month": months, "members": range(1000, 1240, 10)})
+    >>> model = Ets().fit(table, horizon=2)
+    >>> model.forecast().query("series == 'members'")[["time", "forecast"]].round()
+          time  forecast
+    0  2024-01    1240.0
+    1  2024-02    1250.0
+    """
 
     per_series = True
 

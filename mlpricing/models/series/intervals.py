@@ -25,8 +25,8 @@ def calibrate(panel: Panel, replay: Replay, horizon: int) -> Array:
     """Half-widths for each series and then the total, in the units that `bounds` expects."""
     actuals = replay.actuals(panel.values)
     forecasts = np.where(np.isnan(actuals), np.nan, replay.forecasts)
-    forecasts = _with_total(forecasts)
-    errors = (_with_total(actuals) - forecasts) / _units(panel, forecasts)
+    forecasts = _with_total(panel, forecasts)
+    errors = (_with_total(panel, actuals) - forecasts) / _units(panel, forecasts)
     stride = int(np.diff(replay.origins).min(initial=horizon))
     size, power, freedom = _error_growth(errors, stride)
 
@@ -53,14 +53,18 @@ def bounds(panel: Panel, forecast: Array, widths: Array) -> tuple[Array, Array]:
     return np.maximum(forecast - margin, floor), forecast + margin
 
 
-def _with_total(rows: Array) -> Array:
-    total = np.where(np.isnan(rows).all(axis=0), np.nan, np.nansum(rows, axis=0))
+def _with_total(panel: Panel, rows: Array) -> Array:
+    """The rows, and then the total of those that have a value."""
+    known = panel.total((~np.isnan(rows)).astype(float))
+    total = np.where(known > 0, panel.total(np.nan_to_num(rows)), np.nan)
+    if panel.weights is not None:
+        total /= known
     return np.concatenate([rows, total[None]])
 
 
 def _units(panel: Panel, forecasts: Array) -> Array:
     """What errors are measured in: the forecast for a positive series, else its mean size."""
-    values = _with_total(panel.values)
+    values = _with_total(panel, panel.values)
     positive = ~(values[:, None, :] <= 0).any(axis=2, keepdims=True)
     size = np.nanmean(np.abs(values), axis=1)[:, None, None]
     smallest = np.nanmin(values, axis=1)[:, None, None]

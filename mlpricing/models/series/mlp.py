@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlpricing.data.series.panel import Array, Panel
-from mlpricing.errors import InputError
+from mlpricing.models.params import require_number
 from mlpricing.models.series.adjustment import adjust, learn_adjustment, readjust
 from mlpricing.models.series.base import Forecaster, State
 from mlpricing.models.series.windows import examples, windows_at
@@ -16,7 +16,39 @@ if TYPE_CHECKING:
 
 
 class Mlp(Forecaster):
-    """The mean of `networks` tanh networks, trained on absolute error."""
+    """A forecaster by one feedforward network for all series, trained in PyTorch.
+
+    It sees each series' recent growth, without its season, and gives all steps ahead at once.
+
+    Parameters
+    ----------
+    lags : int, default=4
+        The number of recent steps that it sees one by one.
+    width : int, default=16
+        The tanh units in a hidden layer.
+    depth : int, default=1
+        The number of hidden layers.
+    weight_decay : float, default=10.0
+        The penalty on the weights. It counts for more where series are few or move together.
+    learning_rate : float, default=0.03
+        Adam's first step size.
+    networks : int, default=5
+        The number of networks, each from its own start, whose forecasts are averaged.
+    random_state : int, default=0
+        The seed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Mlp
+    >>> months = pd.period_range("2022-01", periods=24, freq="M")
+    >>> table = pd.DataFrame({"month": months, "members": range(1000, 1240, 10)})
+    >>> model = Mlp().fit(table, horizon=2)
+    >>> model.forecast().query("series == 'members'")[["time", "forecast"]].round(-1)
+          time  forecast
+    0  2024-01    1240.0
+    1  2024-02    1250.0
+    """
 
     def __init__(
         self,
@@ -36,6 +68,13 @@ class Mlp(Forecaster):
         self.networks = networks
         self.random_state = random_state
 
+    def check_params(self) -> None:
+        for name, most in {"lags": 400, "width": 1024, "depth": 8, "networks": 50}.items():
+            require_number(name, getattr(self, name), 1, most, whole=True)
+        require_number("weight_decay", self.weight_decay, 0)
+        require_number("learning_rate", self.learning_rate, 0)
+        require_number("random_state", self.random_state, 0, whole=True)
+
     def search_space(self) -> Mapping[str, "BaseDistribution"]:
         from optuna.distributions import FloatDistribution, IntDistribution
 
@@ -48,7 +87,7 @@ class Mlp(Forecaster):
         }
 
     def learn(self, panel: Panel, horizon: int) -> State:
-        return self._train(panel, horizon, self.networks, steps=100)
+        return self._train(panel, horizon, int(self.networks), steps=100)
 
     def sketch(self, panel: Panel, horizon: int) -> State:
         return self._train(panel, horizon, networks=1, steps=40)
@@ -57,8 +96,8 @@ class Mlp(Forecaster):
         from mlpricing.models.series.network import predict
 
         adjusted = adjust(state, panel)
-        last = windows_at(adjusted, np.array([panel.length - 1]), self.lags)
-        layers = [state[f"layer_{index}"] for index in range(self.depth + 1)]
+        last = windows_at(adjusted, np.array([panel.length - 1]), int(self.lags))
+        layers = [state[f"layer_{index}"] for index in range(int(self.depth) + 1)]
         change = predict(layers, last.inputs[:, 0])[:, :horizon]
         change += last.drift * np.arange(1, horizon + 1)
         return readjust(state, panel, adjusted[:, -1:] + last.unit * change)
@@ -66,30 +105,17 @@ class Mlp(Forecaster):
     def _train(self, panel: Panel, horizon: int, networks: int, steps: int) -> State:
         from mlpricing.models.series.network import train
 
-        self._check()
         state = learn_adjustment(panel)
-        seen = examples(adjust(state, panel), panel, horizon, self.lags)
+        seen = examples(adjust(state, panel), panel, horizon, int(self.lags))
         layers = train(
             seen.inputs,
             seen.targets,
             seen.chances,
-            hidden=[self.width] * self.depth,
+            hidden=[int(self.width)] * int(self.depth),
             networks=networks,
             steps=steps,
             learning_rate=self.learning_rate,
             penalty=self.weight_decay / seen.worth,
-            seed=self.random_state,
+            seed=int(self.random_state),
         )
         return {**state, **{f"layer_{index}": layer for index, layer in enumerate(layers)}}
-
-    def _check(self) -> None:
-        for name, most in {"lags": 400, "width": 1024, "depth": 8, "networks": 50}.items():
-            value = getattr(self, name)
-            if not isinstance(value, int) or isinstance(value, bool) or not 1 <= value <= most:
-                raise InputError(
-                    f"mlp: `{name}` must be a whole number from 1 to {most}, not {value!r}"
-                )
-        for name in ("weight_decay", "learning_rate"):
-            value = getattr(self, name)
-            if not isinstance(value, int | float) or not 0 <= value < np.inf:
-                raise InputError(f"mlp: `{name}` must be a number of at least 0, not {value!r}")

@@ -7,7 +7,20 @@ from mlpricing.models.series.base import Forecaster, State
 
 
 class Naive(Forecaster):
-    """The last value, repeated."""
+    """A forecaster that repeats the last value.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Naive
+    >>> months = pd.period_range("2022-01", periods=24, freq="M")
+    >>> table = pd.DataFrame({"month": months, "members": range(1000, 1240, 10)})
+    >>> model = Naive().fit(table, horizon=2)
+    >>> model.forecast().query("series == 'members'")[["time", "forecast"]].round()
+          time  forecast
+    0  2024-01    1230.0
+    1  2024-02    1230.0
+    """
 
     per_series = True
 
@@ -19,7 +32,20 @@ class Naive(Forecaster):
 
 
 class Drift(Naive):
-    """The line through the first and the last value."""
+    """A forecaster that continues the line through the first and the last value.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Drift
+    >>> months = pd.period_range("2022-01", periods=24, freq="M")
+    >>> table = pd.DataFrame({"month": months, "members": range(1000, 1240, 10)})
+    >>> model = Drift().fit(table, horizon=2)
+    >>> model.forecast().query("series == 'members'")[["time", "forecast"]].round()
+          time  forecast
+    0  2024-01    1240.0
+    1  2024-02    1250.0
+    """
 
     def project(self, state: State, panel: Panel, horizon: int) -> Array:
         rows, starts, ends = np.arange(len(panel.names)), panel.starts, panel.ends
@@ -30,7 +56,20 @@ class Drift(Naive):
 
 
 class SeasonalNaive(Naive):
-    """The latest value from the same time of year, or else the last value."""
+    """A forecaster that repeats the latest value from the same time of year, or else the last.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import SeasonalNaive
+    >>> months = pd.period_range("2022-01", periods=24, freq="M")
+    >>> table = pd.DataFrame({"month": months, "members": range(1000, 1240, 10)})
+    >>> model = SeasonalNaive().fit(table, horizon=2)
+    >>> model.forecast().query("series == 'members'")[["time", "forecast"]].round()
+          time  forecast
+    0  2024-01    1120.0
+    1  2024-02    1130.0
+    """
 
     def project(self, state: State, panel: Panel, horizon: int) -> Array:
         season = panel.timeline.season

@@ -1,5 +1,6 @@
 """The forecast task: tune and fit at each origin, rank on the backtest, forecast from the end."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,115 +14,142 @@ from mlpricing.data.series.panel import Panel
 from mlpricing.data.series.summary import SeriesSummary, fingerprint, summarise_series
 from mlpricing.errors import InputError
 from mlpricing.evaluation.forecast import scores as forecast_scores
-from mlpricing.evaluation.forecast.backtest import Slot, backtest_origins, fit_windows
+from mlpricing.evaluation.forecast.backtest import (
+    FittedForecaster,
+    Slot,
+    backtest_origins,
+    fit_windows,
+)
 from mlpricing.evaluation.forecast.tuning import chosen_params, open_space, tune_forecaster
-from mlpricing.models.registry import build_estimator
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.saved import SavedForecaster
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say, track, warn
 from mlpricing.report.forecast import forecast_page
 from mlpricing.scoring.storage import write_json
+from mlpricing.tasks.experiments.forecasters import build_forecasters, write_forecaster
 from mlpricing.tasks.running.output import write_csv
 from mlpricing.tasks.running.workspace import Findings, ModelRecord, Workspace
 
+_HEADLINE = ("mape", "mase", "rmse", "coverage")
+
 
 @dataclass(frozen=True)
-class Outlook:
-    """What another task reads: the history, and the best model's rows of `forecast.csv`."""
+class ForecastInputs:
+    """An experiment with its series read and its models built. Origins count the steps known."""
+
+    experiment: ForecastExperiment
+    estimators: Mapping[str, Forecaster]
+    summary: SeriesSummary
+    origins: list[int]
+    fingerprint: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForecastFindings(Findings):
+    """With what another task reads: the history, and the best model's rows of `forecast.csv`."""
 
     history: Panel
     forecast: pd.DataFrame
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "detail", self)
 
-def check(experiment: ForecastExperiment) -> SeriesSummary:
-    """Read the series and say what they hold, fitting nothing."""
+
+def run(experiment: ForecastExperiment, workspace: Workspace) -> ForecastFindings:
+    inputs = read(experiment, workspace)
+    workspace.confirm_data(inputs.fingerprint)
+    return fit(inputs, workspace)
+
+
+def read(experiment: ForecastExperiment, workspace: Workspace) -> ForecastInputs:
+    """Everything that can be refused before a fit."""
+    estimators = build_forecasters(experiment)
     summary = summarise_series(load_panel(experiment.data))
-    say(f"Read {summary.headline()}")
-    for remark in summary.remarks():
-        say(remark)
+    for line in summary.lines():
+        say(line)
     for warning in summary.warnings():
         warn(warning)
-    return summary
+    origins = backtest_origins(summary.panel, experiment.horizon, experiment.backtest.origins)
+    return ForecastInputs(experiment, estimators, summary, origins, fingerprint(summary.panel))
 
 
-def run(experiment: ForecastExperiment, workspace: Workspace) -> Findings:
-    estimators = {spec.label: _build(spec, experiment.seed) for spec in experiment.models}
-    summary = check(experiment)
-    panel, horizon = summary.panel, experiment.horizon
-    origins = backtest_origins(panel, horizon, experiment.backtest.origins)
-    workspace.confirm_data(fingerprint(panel))
-
-    tuned: dict[Slot, Forecaster] = {}
-    trials: dict[Slot, list[Trial]] = {}
-    for spec in experiment.models:
-        estimator = estimators[spec.label]
-        searches = _tune(spec, estimator, panel, [*origins, panel.length], experiment, workspace)
-        for origin, tried in searches.items():
-            params = chosen_params(tried) if tried else {}
-            tuned[origin, spec.label] = clone(estimator).set_params(**params)
-            trials[origin, spec.label] = tried
-    with track("Fitting at each origin", len(tuned)) as advance:
-        fitted = fit_windows(tuned, panel, horizon, workspace.executor, workspace.journal, advance)
-
+def fit(inputs: ForecastInputs, workspace: Workspace) -> ForecastFindings:
+    """Tune and fit at each origin, rank on the backtest, and write the forecasts."""
+    experiment, summary, panel = inputs.experiment, inputs.summary, inputs.summary.panel
+    trials = {
+        (origin, spec.label): tried
+        for spec in experiment.models
+        for origin, tried in _tune(spec, inputs, workspace).items()
+    }
+    fitted = _fit_tuned(inputs, trials, workspace)
     backtest = pd.concat(
-        forecast_scores.backtest_rows(fit.model.predict(), panel, origin).assign(model=label)
-        for (origin, label), fit in fitted.items()
+        forecast_scores.backtest_rows(each.model.predict(), panel, origin).assign(model=label)
+        for (origin, label), each in fitted.items()
         if origin < panel.length
     ).reset_index(drop=True)
     scored = forecast_scores.errors(backtest)
     if scored.empty:
         raise InputError("backtest: no series has values both before and after an origin.")
-    board = forecast_scores.ranked(scored)
-    finals = [SavedForecaster(label, fitted[panel.length, label].model) for label in board.index]
+    records = _records(inputs, scored, fitted, trials)
+    finals = [SavedForecaster(r.label, fitted[panel.length, r.label].model) for r in records]
     forecast = pd.concat([final.forecast() for final in finals], ignore_index=True)
     _write(workspace, summary, finals, forecast, backtest)
-
-    by_step = forecast_scores.scores(scored, ["model", "step"]).sort_index()
-    names = {spec.label: spec.estimator for spec in experiment.models}
-    records = []
-    for final in finals:
-        slots = [slot for slot in fitted if slot[1] == final.label]
-        curves = by_step.loc[final.label].reindex(range(1, scored.step.max() + 1))
-        records.append(
-            ModelRecord(
-                final.label,
-                names[final.label],
-                final.estimator.get_params(deep=False),
-                board.loc[final.label].to_dict(),
-                sum(fitted[s].seconds + sum(each.seconds for each in trials[s]) for s in slots),
-                trials[panel.length, final.label],
-                {
-                    f"{name}_by_horizon": curves[name].tolist()
-                    for name in ("mape", "mase", "rmse", "coverage")
-                },
-            )
-        )
-    return Findings(
+    folds = f"{inputs.origins}+{experiment.horizon}"
+    return ForecastFindings(
         records,
         forecast_page(experiment.name, summary, finals, forecast, backtest),
-        headline=("mape", "mase", "rmse", "coverage"),
-        tags={"data_fingerprint": fingerprint(panel), "folds_fingerprint": f"{origins}+{horizon}"},
-        detail=Outlook(panel, forecast[forecast.model == finals[0].label]),
+        headline=_HEADLINE,
+        tags={"data_fingerprint": inputs.fingerprint, "folds_fingerprint": folds},
+        history=panel,
+        forecast=forecast[forecast.model == finals[0].label],
     )
 
 
-def _build(spec: ModelSpec, seed: int) -> Forecaster:
-    estimator = build_estimator(spec.estimator, spec.params, Forecaster, seed)
-    # A misnamed member should stop the run before any data is read.
-    estimator.parts()
-    return estimator
+def _fit_tuned(
+    inputs: ForecastInputs, trials: Mapping[Slot, list[Trial]], workspace: Workspace
+) -> dict[Slot, FittedForecaster]:
+    tuned = {
+        slot: clone(inputs.estimators[slot[1]]).set_params(**chosen_params(tried) if tried else {})
+        for slot, tried in trials.items()
+    }
+    panel, horizon = inputs.summary.panel, inputs.experiment.horizon
+    with track("Fitting at each origin", len(tuned)) as advance:
+        return fit_windows(tuned, panel, horizon, workspace.executor, workspace.journal, advance)
 
 
-def _tune(
-    spec: ModelSpec,
-    estimator: Forecaster,
-    panel: Panel,
-    origins: list[int],
-    experiment: ForecastExperiment,
-    workspace: Workspace,
-) -> dict[int, list[Trial]]:
+def _records(
+    inputs: ForecastInputs,
+    scored: pd.DataFrame,
+    fitted: Mapping[Slot, FittedForecaster],
+    trials: Mapping[Slot, list[Trial]],
+) -> list[ModelRecord]:
+    """The models, best first."""
+    board, end = forecast_scores.ranked(scored), inputs.summary.panel.length
+    by_step = forecast_scores.scores(scored, ["model", "step"]).sort_index()
+    names = {spec.label: spec.estimator for spec in inputs.experiment.models}
+    records = []
+    for label in board.index:
+        slots = [slot for slot in fitted if slot[1] == label]
+        curves = by_step.loc[label].reindex(range(1, scored.step.max() + 1))
+        records.append(
+            ModelRecord(
+                label,
+                names[label],
+                fitted[end, label].model.get_params(deep=False),
+                board.loc[label].to_dict(),
+                sum(fitted[s].seconds + sum(each.seconds for each in trials[s]) for s in slots),
+                trials[end, label],
+                {f"{name}_by_horizon": curves[name].tolist() for name in _HEADLINE},
+            )
+        )
+    return records
+
+
+def _tune(spec: ModelSpec, inputs: ForecastInputs, workspace: Workspace) -> dict[int, list[Trial]]:
     """A search of its own for each window, since a later window's choice would leak."""
+    experiment, panel = inputs.experiment, inputs.summary.panel
+    estimator, origins = inputs.estimators[spec.label], [*inputs.origins, panel.length]
     space: dict[str, Any] = open_space(estimator, spec.params) if spec.tune else {}
     if not space:
         return {origin: [] for origin in origins}
@@ -161,6 +189,4 @@ def _write(
     write_csv(summary.table(), folder / "series.csv")
     write_json(folder / "data_summary.json", summary.as_dict(), indent=1)
     for final in finals:
-        final.estimator.save(folder / "models" / final.label, final.label)
-        for name, table in final.estimator.describe().items():
-            write_csv(table, folder / "models" / final.label / f"{name}.csv")
+        write_forecaster(final.estimator, final.label, folder)

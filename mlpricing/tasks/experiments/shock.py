@@ -1,7 +1,8 @@
 """The shock task: fit the baseline, check the fit, and measure each window against it."""
 
 import time
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 
 import pandas as pd
 from sklearn.base import clone
@@ -14,29 +15,68 @@ from mlpricing.errors import InputError
 from mlpricing.evaluation.forecast import scores as forecast_scores
 from mlpricing.evaluation.shock import checks as shock_checks
 from mlpricing.evaluation.shock.tables import Measurement, ShockTables, shock_tables
-from mlpricing.models.registry import build_estimator
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.counterfactual import Counterfactual
 from mlpricing.progress import say, track, warn
 from mlpricing.report.shock import effect_sentence, recovery_sentence, shock_page
+from mlpricing.tasks.experiments.forecasters import build_forecasters, write_forecaster
 from mlpricing.tasks.running.output import write_csv
 from mlpricing.tasks.running.workspace import Findings, ModelRecord, Workspace
 
 
-def run(experiment: ShockExperiment, workspace: Workspace) -> Findings:
-    """`detail` holds the `Measurement` and the doubts about it, for a pricing run."""
+@dataclass(frozen=True)
+class ShockInputs:
+    """An experiment with its series read. The model `label` measures the effects."""
+
+    experiment: ShockExperiment
+    models: Mapping[str, Forecaster]
+    label: str
+    usage: Usage
+    # The steps at the end of the baseline on which the models are scored.
+    held: int
+
+    @property
+    def fingerprint(self) -> str:
+        return self.usage.fingerprint
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShockFindings(Findings):
+    """With what a pricing run reads: the measurement, and the doubts about it."""
+
+    measurement: Measurement
+    doubts: Sequence[str]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "detail", (self.measurement, self.doubts))
+
+
+def run(experiment: ShockExperiment, workspace: Workspace) -> ShockFindings:
+    inputs = read(experiment, workspace)
+    workspace.confirm_data(inputs.fingerprint)
+    return fit(inputs, workspace)
+
+
+def read(experiment: ShockExperiment, workspace: Workspace) -> ShockInputs:
+    """Everything that can be refused before a fit."""
     models = _build(experiment)
     label, main = _measuring(models)
     usage = load_usage(experiment, workspace.memory)
     shock_checks.refuse_short_baseline(usage, main)
     held = shock_checks.holdout_length(usage, experiment.baseline.holdout)
-    panel, baseline = usage.panel, usage.panel.until(usage.baseline)
+    panel, times = usage.panel, usage.panel.times
     say(
-        f"Read {len(panel.names):,} {panel.timeline.frequency} series, {panel.times[0]} to "
-        f"{panel.times[-1]}. The baseline has {usage.baseline:,} steps, to {baseline.times[-1]}."
+        f"Read {len(panel.names):,} {panel.timeline.frequency} series, {times[0]} to {times[-1]}. "
+        f"The baseline has {usage.baseline:,} steps, to {times[usage.baseline - 1]}."
     )
-    workspace.confirm_data(usage.fingerprint)
+    return ShockInputs(experiment, models, label, usage, held)
 
+
+def fit(inputs: ShockInputs, workspace: Workspace) -> ShockFindings:
+    """Score every model on the end of the baseline, and measure the windows with one."""
+    experiment, usage, label, held = inputs.experiment, inputs.usage, inputs.label, inputs.held
+    models = {name: clone(model) for name, model in inputs.models.items()}
+    panel, baseline = usage.panel, usage.panel.until(usage.baseline)
     seconds, parts = {}, []
     # The matrices are small, and threads would only wait for each other.
     with threadpool_limits(1), track("Fitting and checking", len(models) + 1) as advance:
@@ -48,7 +88,7 @@ def run(experiment: ShockExperiment, workspace: Workspace) -> Findings:
                 advance()
             seconds[name] = time.perf_counter() - start
             advance()
-        measurement = Measurement(usage, main)
+        measurement = Measurement(usage, models[label])
         tables = shock_tables(measurement, experiment.normal_band)
     holdout = pd.concat(parts, ignore_index=True)
     if (scored := forecast_scores.errors(holdout)).empty:
@@ -74,24 +114,23 @@ def run(experiment: ShockExperiment, workspace: Workspace) -> Findings:
         )
         for name in board.index
     ]
-    return Findings(
+    return ShockFindings(
         records,
         shock_page(experiment, usage, tables, board, held, doubts),
         headline=("mape", "rmse", "coverage"),
         tags={"data_fingerprint": usage.fingerprint, "folds_fingerprint": f"holdout {held}"},
         metrics=_metrics(usage, tables),
-        detail=(measurement, doubts),
+        measurement=measurement,
+        doubts=doubts,
     )
 
 
 def _build(experiment: ShockExperiment) -> dict[str, Forecaster]:
-    models = {}
+    models = build_forecasters(experiment)
     for spec in experiment.models:
-        model = build_estimator(spec.estimator, spec.params, Forecaster, experiment.seed)
-        params = model.get_params(deep=False)
+        params = models[spec.label].get_params(deep=False)
         if experiment.holidays and "holidays" in params and "holidays" not in spec.params:
-            model.set_params(holidays=dict(experiment.holidays))
-        models[spec.label] = model
+            models[spec.label].set_params(holidays=dict(experiment.holidays))
     return models
 
 
@@ -109,9 +148,7 @@ def _write(
     for field in fields(tables):
         write_csv(getattr(tables, field.name), folder / f"{field.name}.csv")
     write_csv(holdout[forecast_scores.BACKTEST_COLUMNS], folder / "holdout.csv")
-    model.save(folder / "models" / label, label)
-    for name, table in model.describe().items():
-        write_csv(table, folder / "models" / label / f"{name}.csv")
+    write_forecaster(model, label, folder)
 
 
 def _metrics(usage: Usage, tables: ShockTables) -> dict[str, float]:

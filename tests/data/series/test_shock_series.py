@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from mlpricing.config.loading import load_experiment
+from mlpricing.config.shock import ShockCorrection
 from mlpricing.data.series.shock_series import load_usage
 from mlpricing.errors import InputError, PricingWarning
 
@@ -151,3 +152,25 @@ def test_a_week_without_claims_is_a_zero_and_a_stray_date_an_error(claims):
     claims.loc[5, "day"] = pd.Timestamp("2002-01-01")
     with pytest.raises(InputError, match="no claim between 2002-01-01 and 2019-12-04"):
         load(data)
+
+
+def test_days_that_are_often_missing_are_named():
+    days = pd.date_range("2019-11-04", "2020-02-23")
+    days = days[(days.day_of_week != 5) | (days.isocalendar().week % 2 == 0)]
+    with pytest.warns(PricingWarning, match="50% of the weeks.*mostly Saturday"):
+        load({"path": pd.DataFrame({"day": days, "n": 5}), "time": "day", "value": "n"})
+
+
+@pytest.mark.parametrize(("keys", "mean"), [({}, 50), ({"id": "claim"}, 90)])
+def test_the_mean_claim_after_the_baseline_is_the_unit_cost(keys, mean):
+    days = pd.date_range("2020-01-01", "2020-02-29").repeat(3)
+    amounts = np.tile([60, 40, -10], 60) * np.where(days > "2020-01-26", 1, 0.5)
+    lines = pd.DataFrame({"day": days, "claim": np.arange(180) // 3, "paid": amounts})
+    source = {"claims_file": {"path": lines, "date": "day", "cost": "paid", **keys}}
+    usage = load(source, baseline={"until": "2020-01-26"})
+    assert usage.unit_costs.tolist() == pytest.approx([mean])
+
+
+def test_given_effects_by_several_factors_are_named_as_series_are():
+    given = ShockCorrection(effects={2020: {"north": {60: -0.1}, "south / 60": 0.2}}, by=["r", "a"])
+    assert given.effects == {"2020": {"north / 60": -0.1, "south / 60": 0.2}}

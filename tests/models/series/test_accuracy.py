@@ -102,9 +102,9 @@ def test_the_totals_interval_knows_whether_series_move_together():
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (Mlp(lags=0), "`lags` must be a whole number"),
-        (Mlp(learning_rate="fast"), "`learning_rate` must be a number"),
-        (Combination(members=[]), "`members` must list"),
+        (Mlp(lags=0), "params.lags must be a whole number"),
+        (Mlp(learning_rate="fast"), "params.learning_rate must be a number"),
+        (Combination(members=[]), "params.members must list"),
         (Combination(members=["ets", "drfit"]), "Did you mean 'drift'"),
         (Combination(members=["combination"]), "cannot be one of"),
     ],

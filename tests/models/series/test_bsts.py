@@ -221,5 +221,5 @@ def test_a_longer_horizon_keeps_the_earlier_paths():
 
 @pytest.mark.parametrize("params", [{"level": "wandering"}, {"harmonics": 0}, {"draws": 5}])
 def test_a_bad_parameter_is_named(params):
-    with pytest.raises(InputError, match=f"`{next(iter(params))}`"):
+    with pytest.raises(InputError, match=f"params.{next(iter(params))} "):
         Bsts(**params).fit(Panel.of(np.arange(1.0, 30)), 2)

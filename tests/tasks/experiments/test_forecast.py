@@ -49,7 +49,11 @@ def run(folder, frame, workspace=None, **keys):
     data = {"path": frame, "series": "plan", "time": "month", "value": "members"}
     document = {"name": "t", "task": "forecast", "data": data, "horizon": 6, "models": MODELS}
     document |= {"backtest": {"origins": 2}, "tuning": {"trials": 3}, **keys}
-    return forecast.run(load_experiment(document), Workspace(folder, **(workspace or {})))
+    return fit(load_experiment(document), Workspace(folder, **(workspace or {})))
+
+
+def fit(experiment, workspace):
+    return forecast.fit(forecast.read(experiment, workspace), workspace)
 
 
 def read(folder, name):
@@ -93,12 +97,12 @@ def test_the_total_is_the_sum_and_saved_models_give_the_forecast_file(done):
         np.testing.assert_allclose(wide.pop("total"), wide.sum(axis=1))
         saved = load_forecaster(folder / "models" / label).forecast(6)
         pd.testing.assert_frame_equal(saved, rows.reset_index(drop=True), check_exact=True)
-    assert set(findings.detail.forecast.model) == {findings.models[0].label}
+    assert set(findings.forecast.model) == {findings.models[0].label}
 
 
 def test_a_run_fits_what_the_estimator_alone_would(done):
     folder, findings = done
-    alone = Combination().fit(findings.detail.history, 6).predict().table()
+    alone = Combination().fit(findings.history, 6).predict().table()
     rows = read(folder, "forecast").query("model == 'combination'")
     np.testing.assert_allclose(rows[BOUNDS], alone[BOUNDS], rtol=1e-9)
 
@@ -220,15 +224,15 @@ def test_tuning_leaves_the_defaults_only_for_a_steady_gain():
 def test_the_example_runs(root, tmp_path):
     overrides = ["models=[drift, ets]", "backtest.origins=1"]
     experiment = load_experiment(root / "experiments" / "enrolment.yaml", overrides)
-    findings = forecast.run(experiment, Workspace(tmp_path))
+    findings = fit(experiment, Workspace(tmp_path))
     assert findings.models[0].metrics["mape"] < 5
-    assert list(findings.detail.history.levels) == ["region", "age"]
+    assert list(findings.history.levels) == ["region", "age"]
 
 
 def test_medicaid(shared, tmp_path):
     experiment = load_experiment(shared / "experiments" / "medicaid.yaml", ["tuning.trials=1"])
     with pytest.warns(PricingWarning, match="RI"):
-        findings = forecast.run(experiment, Workspace(tmp_path))
+        findings = fit(experiment, Workspace(tmp_path))
     metrics = {record.label: record.metrics for record in findings.models}
     # statsforecast's figures for the same origins.
     assert metrics["naive"]["mape"] == pytest.approx(5.01, abs=0.005)

@@ -4,9 +4,9 @@ import pytest
 
 from mlpricing.config.loading import load_experiment
 from mlpricing.errors import InputError, PricingWarning
-from mlpricing.evaluation.shock.effects import measure_effect
+from mlpricing.evaluation.shock.effects import effect_draws, measure_effect
 from mlpricing.models.series.bsts.estimator import Bsts
-from mlpricing.report.page import write_page
+from mlpricing.report.page import charts_of, write_page
 from mlpricing.tasks.experiments import shock
 from mlpricing.tasks.running.workspace import Workspace
 
@@ -30,7 +30,12 @@ def run(folder, frame, **keys):
         "baseline": {"until": "2020-03-08"},
         "windows": {"fall": ["2020-03-15", "2020-06-07"], "after": ["2020-07-01", "2020-12-31"]},
     }
-    return shock.run(load_experiment(document | keys), Workspace(folder))
+    return measure(load_experiment(document | keys), folder)
+
+
+def measure(experiment, folder):
+    workspace = Workspace(folder)
+    return shock.fit(shock.read(experiment, workspace), workspace)
 
 
 def test_a_run_measures_the_shock_and_dates_the_recovery(tmp_path):
@@ -61,6 +66,58 @@ def test_a_run_measures_the_shock_and_dates_the_recovery(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "<script>$x$" not in page
     assert "back to normal, within 5% of the counterfactual, in the quarter from 2020-06-14" in page
+
+
+def test_years_hold_rate_ratios_and_the_excess_in_money(tmp_path):
+    frame = simulated(["a", "b"])
+    calm = np.random.default_rng(1).poisson(3000, len(WEEKS))
+    frame.loc[frame["plan"] == "b", "n"] = calm
+    findings = run(tmp_path, frame, models=["bsts"], unit_cost={"a": 50, "b": 10})
+    years = pd.read_csv(tmp_path / "years.csv").set_index("series")
+    assert years["year"].tolist() == [2020] * 3
+    shocked = (WEEKS >= "2020-03-15") & (WEEKS <= "2020-06-07")
+    lost = 0.3 * 3000 * (1 + 0.1 * np.sin(2 * np.pi * np.flatnonzero(shocked) / 52.18)).sum()
+    observed = frame[frame["week"].dt.year == 2020].groupby("plan")["n"].sum()
+    assert years["observed"].tolist() == [*observed, observed.sum()]
+    truth = observed["a"] / (observed["a"] + lost)
+    assert years["lower"]["a"] < truth < years["upper"]["a"] < 0.95
+    for name, cost in {"a": -50 * lost, "b": 0, "total": -50 * lost}.items():
+        assert years["excess_cost_lower"][name] < cost < years["excess_cost_upper"][name]
+    assert years["excess_cost"]["total"] == pytest.approx(-50 * lost, rel=0.1)
+    assert {"years", "series_1", "series_2"} <= {each.name for each in charts_of(findings.page)}
+    with pytest.raises(InputError, match="unit_cost: there is none for series 'b'"):
+        run(tmp_path, frame, unit_cost={"a": 50})
+
+
+def test_effects_by_several_factors_or_by_some_of_them(tmp_path):
+    frame = simulated(["n old", "n young", "s old"])
+    frame[["region", "age"]] = frame["plan"].str.split(expand=True)
+    frame.loc[(frame["plan"] == "n young") & (frame["week"] > "2020-03-08"), "n"] *= 2
+    data = {"path": frame, "series": ["region", "age"], "time": "week", "value": "n"}
+    measurement = run(tmp_path, frame, data=data, models=["bsts"]).measurement
+    assert measurement.groups(["Age", "region"]) == {
+        "old / n": [0],
+        "old / s": [2],
+        "young / n": [1],
+    }
+    assert measurement.groups([]) == {"total": [3]}
+    north = measurement.of(measurement.groups(["region"])["n"])
+    draws = effect_draws(*north, measurement.usage.windows["after"])
+    assert np.median(draws) == pytest.approx(0.5, abs=0.02)
+    with pytest.raises(InputError, match=r"data\.series: \[region, age, sex\]"):
+        measurement.groups(["region", "age", "sex"])
+
+
+@pytest.mark.parametrize("open_days", [5, 6])
+def test_days_without_usage_need_no_rows(tmp_path, open_days):
+    days = pd.date_range("2017-01-02", "2020-05-31")
+    days = days[days.day_of_week < open_days]
+    visits = np.random.default_rng(0).poisson(np.where(days > "2020-03-08", 140, 200))
+    frame = pd.DataFrame({"plan": "a", "week": days, "n": visits})
+    run(tmp_path, frame, models=["bsts"], windows={"drop": ["2020-03-09", "2020-05-31"]})
+    effect = pd.read_csv(tmp_path / "effects.csv").iloc[0]
+    assert effect["observed"] == visits[days > "2020-03-08"].sum()
+    assert effect["effect"] == pytest.approx(-0.3, abs=0.02)
 
 
 def test_values_after_the_baseline_move_no_counterfactual(tmp_path):
@@ -111,7 +168,7 @@ def test_a_model_with_paths_is_needed(tmp_path):
 
 
 def test_the_lockdown_in_scotland(shared, tmp_path):
-    shock.run(load_experiment(shared / "experiments" / "scotland.yaml"), Workspace(tmp_path))
+    measure(load_experiment(shared / "experiments" / "scotland.yaml"), tmp_path)
     lockdown = pd.read_csv(tmp_path / "effects.csv").query("window == 'lockdown'")
     assert -0.42 <= lockdown.set_index("series")["effect"]["total"] <= -0.36
     assert len(lockdown) == 15

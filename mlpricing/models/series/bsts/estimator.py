@@ -6,8 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import ValidationError
-from sklearn.utils.validation import check_is_fitted
 
 from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
 from mlpricing.data.series.timeline import Timeline
@@ -33,16 +31,43 @@ _COVARIATE = "covariate/"
 class Bsts(Forecaster):
     """A Bayesian structural time series, its intervals calibrated on placebo windows.
 
-    level: `moving` (a random walk with drift) or `fixed`.
-    seasons: `smooth` (`harmonics` pairs of waves), `stepwise` (a term a week or month) or `none`.
-    noise: `autocorrelated` or `independent`.
-    scale: `relative` (logs, where zeros allow) or `absolute`.
-    contracts: whether the panel's contracts are a `divisor` or a `regressor`.
-    holidays: the days of each holiday, by name.
-    calibrate: whether intervals widen to fit the errors on placebo windows.
-    draws: the number of posterior paths.
+    A shock experiment also gives it contracts and control series. The total is fitted as a series
+    of its own.
 
-    The panel's other covariates are control series. The total is fitted as a series of its own.
+    Parameters
+    ----------
+    level : {"moving", "fixed"}, default="moving"
+        A moving level is a random walk with drift.
+    seasons : {"smooth", "stepwise", "none"}, default="smooth"
+        Pairs of waves, a term for each week or month, or no season.
+    harmonics : int, default=6
+        The pairs of waves in a smooth season.
+    noise : {"autocorrelated", "independent"}, default="autocorrelated"
+        Whether the noise has an AR(1) part.
+    scale : {"relative", "absolute"}, default="relative"
+        Logs, where zeros allow, or the values themselves.
+    contracts : {"divisor", "regressor"}, default="divisor"
+        How the contracts in force enter.
+    holidays : dict of str to list of str, optional
+        The days of each holiday: dates, days of every year such as "12-25", or "easter".
+    calibrate : bool, default=True
+        Whether intervals widen to fit the errors on placebo windows.
+    draws : int, default=2000
+        The number of posterior paths.
+    random_state : int, default=0
+        The seed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Bsts
+    >>> months = pd.period_range("2022-01", periods=24, freq="M")
+    >>> table = pd.DataFrame({"month": months, "members": [990, 1010] * 12})
+    >>> model = Bsts(seasons="none").fit(table, horizon=2)
+    >>> model.forecast().query("series == 'members'")[["time", "forecast"]].round(-2)
+          time  forecast
+    0  2024-01    1000.0
+    1  2024-02    1000.0
     """
 
     per_series = True
@@ -71,6 +96,9 @@ class Bsts(Forecaster):
         self.draws = draws
         self.random_state = random_state
 
+    def check_params(self) -> None:
+        self._specification()
+
     def shortest_baseline(self, timeline: Timeline) -> int:
         seasonal = self._specification().seasons != "none"
         return max(timeline.season if seasonal else 1, _FEWEST_STEPS)
@@ -93,12 +121,8 @@ class Bsts(Forecaster):
             rows.append(layout.scale.back(means, variances.min()))
         return np.array(rows)
 
-    def fit(self, panel: Panel, horizon: int) -> Self:
+    def _fit(self, panel: Panel, horizon: int) -> Self:
         # The placebo windows do the work of the base class's replay.
-        if horizon < 1:
-            raise InputError(f"The horizon must be at least 1, not {horizon}.")
-        if (blank := ~panel.observed.any(axis=1)).any():
-            raise InputError(f"Series '{panel.names[blank.argmax()]}' has no value to learn from.")
         return self._complete(panel, horizon, self.learn(panel, horizon))
 
     def adopt(self, panel: Panel, horizon: int, study: WindowFit) -> Self:
@@ -108,13 +132,7 @@ class Bsts(Forecaster):
         self, horizon: int | None = None, covariates: Mapping[str, Array] | None = None
     ) -> Forecast:
         """`covariates` are those of a panel that starts with the fitted one and runs on."""
-        check_is_fitted(self)
-        horizon = self.horizon_ if horizon is None else horizon
-        if not 1 <= horizon <= self.horizon_:
-            raise InputError(
-                f"This model forecasts 1 to {self.horizon_} steps, not {horizon}. For more, fit it "
-                "again with a longer `horizon`."
-            )
+        horizon = self._steps(horizon)
         panel, rows = self.history_, []
         for row in range(len(panel.names) + 1):
             expected, paths = self._simulate(row, horizon, covariates or {})
@@ -124,12 +142,11 @@ class Bsts(Forecaster):
         floor = np.where(np.append(signed, signed.any()), -np.inf, 0)[:, None]
         forecast = np.maximum(forecast, floor)
         # The total's forecast is the sum of the others; its own fit gives the interval's width.
-        shift = forecast[:-1].sum(axis=0) - forecast[-1]
+        shift = panel.total(forecast[:-1]) - forecast[-1]
         for bound in (forecast, lower, upper):
             bound[-1] += shift
-        times = tuple(panel.timeline.labels(panel.length, panel.length + horizon))
         lower, upper = lower.clip(floor, forecast), np.maximum(upper, forecast)
-        return Forecast((*panel.names, TOTAL), times, forecast, lower, upper)
+        return Forecast.after(panel, forecast, lower, upper)
 
     def paths(self, row: int, horizon: int, covariates: Mapping[str, Array]) -> Array:
         return self._simulate(row, horizon, covariates)[1]
@@ -156,18 +173,11 @@ class Bsts(Forecaster):
         return {"parameters": pd.DataFrame({"series": (*self.history_.names, TOTAL), **medians})}
 
     def _specification(self) -> Specification:
-        try:
-            return Specification(**self.get_params(deep=False))
-        except ValidationError as error:
-            fault = error.errors()[0]
-            reason = fault["msg"].replace("Input should", "should")
-            raise InputError(
-                f"bsts: `{fault['loc'][0]}` {reason}, not {fault['input']!r}."
-            ) from None
+        return Specification(**self.get_params(deep=False))
 
     def _learn_row(self, panel: Panel, row: int) -> dict[str, Any]:
         specification = self._specification()
-        values, covariates = _series(panel.values, panel.covariates, row)
+        values, covariates = _series(panel, panel.covariates, row)
         layout = lay_out(specification, panel.timeline, values, covariates)
         grid, columns, priors = (
             specification.grid,
@@ -182,8 +192,8 @@ class Bsts(Forecaster):
         passing = filter_columns(grid, columns, [*origins[usable], len(columns)])
         for position in usable:
             scores[position] = score_origin(grid, next(passing), priors, columns, lengths)
-        random = np.random.default_rng([self.random_state, 0])
-        draws, check = draw_posterior(grid, next(passing), priors, self.draws, random)
+        random = np.random.default_rng([int(self.random_state), 0])
+        draws, check = draw_posterior(grid, next(passing), priors, int(self.draws), random)
         return {**asdict(draws), **asdict(check), "scores": scores}
 
     def _complete(self, panel: Panel, horizon: int, learnt: State) -> Self:
@@ -215,11 +225,11 @@ class Bsts(Forecaster):
                     f"{horizon} values."
                 )
             known[name] = np.hstack([state[_COVARIATE + name], covariates[name][:, panel.length :]])
-        values, own = _series(panel.values, known, row)
+        values, own = _series(panel, known, row)
         layout = lay_out(self._specification(), panel.timeline, values, own, horizon)
         past = len(layout.scaled)
         draws = Draws(*(state[field.name][row] for field in fields(Draws)))
-        random = np.random.default_rng([self.random_state, 1])
+        random = np.random.default_rng([int(self.random_state), 1])
         scaled = simulate(draws, layout.regression.columns[past:], random)
 
         noise = float(np.median(draws.noise)) ** 2
@@ -230,15 +240,16 @@ class Bsts(Forecaster):
 
 
 def _series(
-    values: Array, covariates: Mapping[str, Array], row: int
+    panel: Panel, covariates: Mapping[str, Array], row: int
 ) -> tuple[Array, dict[str, Array]]:
     """One series and its covariates, or after the last one the sums of all."""
+    values = panel.values
     if row < len(values):
         return without_dropouts(values[[row]])[0], {k: rows[row] for k, rows in covariates.items()}
     values = without_dropouts(values)
-    total = values.sum(axis=0)
+    total = panel.total(values)
     if (~np.isnan(total)).sum() < min(_FEWEST_STEPS, len(total)):
-        total = fill_gaps(values).sum(axis=0)
+        total = panel.total(fill_gaps(values))
     return total, {name: rows.sum(axis=0) for name, rows in covariates.items()}
 
 

@@ -2,33 +2,58 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
-from pydantic import Field
 
-from mlpricing.config.base import Section
 from mlpricing.config.shock import CONTRACTS
 from mlpricing.data.series.timeline import Timeline
+from mlpricing.errors import InputError
+from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.series.bsts import regressors
 from mlpricing.models.series.bsts.filtering import Floats, ParameterLattice
 from mlpricing.models.series.bsts.posterior import Regressors
 from mlpricing.models.series.bsts.scale import Scale
 
+_CHOICES = {
+    "level": ("moving", "fixed"),
+    "seasons": ("smooth", "stepwise", "none"),
+    "noise": ("autocorrelated", "independent"),
+    "scale": ("relative", "absolute"),
+    "contracts": ("divisor", "regressor"),
+    "calibrate": (True, False),
+}
+_RANGES = {"harmonics": (1, 26), "draws": (100, 100_000), "random_state": (0, np.inf)}
 
-class Specification(Section):
+
+@dataclass(frozen=True)
+class Specification:
     """The parameters of `Bsts`, checked."""
 
-    level: Literal["moving", "fixed"]
-    seasons: Literal["smooth", "stepwise", "none"]
-    harmonics: int = Field(ge=1, le=26)
-    noise: Literal["autocorrelated", "independent"]
-    scale: Literal["relative", "absolute"]
-    contracts: Literal["divisor", "regressor"]
+    level: str
+    seasons: str
+    harmonics: int
+    noise: str
+    scale: str
+    contracts: str
     holidays: Mapping[str, Sequence[str]] | None
     calibrate: bool
-    draws: int = Field(ge=100, le=100_000)
-    random_state: int = Field(ge=0)
+    draws: int
+    random_state: int
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            require_choice(name, getattr(self, name), choices)
+        for name, (low, high) in _RANGES.items():
+            require_number(name, getattr(self, name), low, high, whole=True)
+        holidays = self.holidays or {}
+        if not isinstance(holidays, Mapping) or not all(
+            isinstance(days, list | tuple) and all(isinstance(day, str) for day in days)
+            for days in holidays.values()
+        ):
+            raise InputError(
+                "params.holidays must list each holiday's days as text, as in "
+                f"{{christmas: ['12-25']}}, not {self.holidays!r}"
+            )
 
     @property
     def grid(self) -> ParameterLattice:
@@ -73,7 +98,7 @@ def lay_out(
     if specification.seasons == "stepwise":
         seasons = regressors.stepwise_seasons(timeline, steps)
     else:
-        harmonics = specification.harmonics if specification.seasons == "smooth" else 0
+        harmonics = int(specification.harmonics) if specification.seasons == "smooth" else 0
         seasons = regressors.smooth_seasons(timeline, steps, harmonics)
     effects = regressors.holiday_columns(timeline, steps, specification.holidays or {})
     effects += [_standardised(row, past, scale.kind != "none") for row in others.values()]
