@@ -6,8 +6,6 @@ number never depends on the other values in the batch.
 
 import dataclasses
 import re
-import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,39 +14,23 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..errors import InputError, PricingWarning, nearest
-from .levels import level_text
+from .frames import column_of as column_of
+from .frames import numbers_of as numbers_of
+from .levels import distinct_texts, level_of
 
 MISSING = "(missing)"
 OTHER = "(other)"
 
 # A factor's column, and for each kind of surprise the rows that have it.
 Encoded = tuple[np.ndarray, dict[str, np.ndarray]]
+# The count of each factor and kind of surprise.
+Surprises = Counter[tuple[str, str]]
 
 
 def band_labels(edges: Sequence[float]) -> tuple[str, ...]:
     texts = [*(np.format_float_positional(edge, trim="-") for edge in edges), "inf"]
     return tuple(f"[{low}, {high})" for low, high in pairwise(texts))
-
-
-def numbers_of(name: str, values: Any) -> np.ndarray:
-    """`values` as floats, with NaN where empty. Text and infinity are errors."""
-    try:
-        numbers = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        given = pd.Series(np.asarray(values, dtype=object))
-        given = given.mask(given.isin(["", "NA"]))
-        numbers = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-        wrong = np.flatnonzero(np.isnan(numbers) & given.notna().to_numpy())
-        if len(wrong):
-            raise InputError(
-                f"column {name!r}, row {wrong[0] + 1}: {given[wrong[0]]!r} is not a number"
-            ) from None
-    if np.isinf(numbers).any():
-        raise InputError(f"column {name!r}, row {np.isinf(numbers).argmax() + 1}: it is infinite")
-    return numbers
 
 
 @dataclass(frozen=True)
@@ -93,6 +75,9 @@ class Numeric:
         band = np.searchsorted(self.bands[1:], column, side="right")
         return np.where(np.isnan(column), len(self.bands), band)
 
+    def examples(self, count: int) -> np.ndarray:
+        return np.linspace(self.low, self.high, count + 2)[1:-1]
+
     def treatment(self, surprise: str) -> str:
         if surprise == "outside":
             return f"priced as the nearer of {self.low:g} and {self.high:g}"
@@ -122,9 +107,10 @@ class Levels:
             band = np.searchsorted(self.edges[1:], numbers, side="right")
             column = np.where(missing, self._known.get(MISSING, self.base), band)
             return column.astype(float), {"missing": missing, "outside": numbers < self.edges[0]}
-        index, distinct = pd.factorize(values)
+        index, distinct = distinct_texts(values)
+        texts = [text if text in self._known else level_of(text) or MISSING for text in distinct]
         # Missing values have the index -1, which is the last of these.
-        texts = [*(_clean(value) for value in distinct), MISSING]
+        texts.append(MISSING)
         found = np.array([self._find(text) for text in texts])
         missing = np.array([text == MISSING for text in texts])
         column = np.where(found < 0, self._fallback, found).astype(float)
@@ -156,6 +142,9 @@ class Levels:
     def positions(self, column: np.ndarray) -> np.ndarray:
         return column.astype(np.intp)
 
+    def examples(self, count: int) -> np.ndarray:
+        return np.resize(self.edges or self.labels, count)
+
     def treatment(self, surprise: str) -> str:
         position = {"outside": 0, "missing": self._known.get(MISSING, self._fallback)}
         return f"priced as {self.labels[position.get(surprise, self._fallback)]!r}"
@@ -169,36 +158,22 @@ def is_number(factor: Factor) -> bool:
     return isinstance(factor, Numeric) or bool(factor.edges)
 
 
-def _clean(value: object) -> str:
-    return unicodedata.normalize("NFC", level_text(value)).strip() or MISSING
-
-
 def _loose(text: str) -> str:
     """One spelling for what programs write in several: 1 and 1.0, TRUE and true."""
+    text = level_of(text) or text
     if text.lower() in ("true", "false"):
         return text.lower()
     return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
 
 
-def column_of(frame: pd.DataFrame, name: str) -> Any:
-    """The values of the column `name`, whatever the case of its header and the spaces round it."""
-    found = [header for header in frame.columns if header == name] or [
-        header for header in frame.columns if _clean(header).casefold() == _clean(name).casefold()
-    ]
-    if len(found) != 1:
-        fault = "stands twice" if found else "is missing"
-        raise InputError(f"the column {name!r} {fault}.{'' if found else nearest(name, frame)}")
-    return frame[found[0]].array
-
-
 def encode(
     factors: Sequence[Factor], columns: Mapping[str, Any], rows: np.ndarray | None = None
-) -> tuple[np.ndarray, Counter[tuple[str, str]]]:
+) -> tuple[np.ndarray, Surprises]:
     """The codes of `columns`, and the count of each (factor, surprise).
 
     `rows` says how many rows each value stands for.
     """
-    codes, surprises = [], Counter[tuple[str, str]]()
+    codes, surprises = [], Surprises()
     for factor in factors:
         column, marks = factor.encode(columns[factor.name])
         codes.append(column)
@@ -225,10 +200,6 @@ def describe_surprises(
         f"{by_name[name].treatment(surprise)}."
         for (name, surprise), count in surprises.items()
     ]
-
-
-def warn(text: str) -> None:
-    warnings.warn(text, PricingWarning, stacklevel=3)
 
 
 def factor_as_json(factor: Factor) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -24,4 +25,17 @@ def folded_name(name: str) -> str:
 
 def bare_name(name: str) -> str:
     """The same for `policy_years`, `Policy Years` and `policyYears`."""
-    return re.sub(r"[\s_.\-\x00\ufeff\u200b]+", "", folded_name(name)) or name
+    return re.sub(r"^'+(?=[-=+@])|[\s_.\-\x00\ufeff\u200b]+", "", folded_name(name)) or name
+
+
+def matching(name: str, headers: Sequence[str]) -> list[int]:
+    """The positions of the headers that `name` stands for.
+
+    The closest spelling wins, so that a table may hold both `age` and `Age`.
+    """
+    spellings: tuple[Callable[[str], str], ...] = (str.strip, folded_name, bare_name)
+    for spell in spellings:
+        wanted = spell(name)
+        if found := [n for n, header in enumerate(headers) if spell(header) == wanted]:
+            return found
+    return []

@@ -1,18 +1,20 @@
-"""Members' raw columns as a model's inputs, with ages taken from birth dates."""
+"""The one road from members' raw columns to a model's codes, on every route."""
 
 import datetime
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, PricingWarning
 from .ages import ages_on
-from .factors import describe_surprises, numbers_of, warn
-from .headers import Column, Kind
-from .model import PricingModel, Surprises
+from .factors import Surprises, describe_surprises
+from .frames import FRAME, read_columns
+from .headers import Column, Kind, matching
+from .wanted import Conventions, Wanted
 
 _ROWS_TO_POOL = 500
 
@@ -30,7 +32,8 @@ def parse_day(day: datetime.date | str | None, key: str) -> datetime.date | None
 class Inputs:
     """Encodes one source, batch by batch, and counts its surprises over all the batches."""
 
-    model: PricingModel
+    # A `PricingModel`, whose own `predict` takes this road.
+    model: Any
     # For each of the model's inputs, the column that gives it.
     columns: Mapping[str, Column]
     # The day on which each age is taken, where its column holds birth dates.
@@ -39,9 +42,9 @@ class Inputs:
 
     @classmethod
     def of(
-        cls, model: PricingModel, has: Callable[[str], bool], on: datetime.date | None, key: str
+        cls, model: Any, headers: Sequence[str], on: datetime.date | None = None, key: str = "--on"
     ) -> "Inputs":
-        """`has` tells whether the source has a column, and `key` is the option that gives `on`."""
+        """`headers` are the source's, and `key` is the option that gives `on`."""
         columns, days = {}, {}
         for name, is_number in model.inputs.items():
             kind: Kind = "number" if is_number else "text"
@@ -50,29 +53,33 @@ class Inputs:
                 continue
             born = str(model.births[name]["column"])
             day = on or parse_day(model.births[name]["at"], key)
-            has_age = name != born and has(name)
-            if has(born) and day:
+            has_age, has_born = name != born and matching(name, headers), matching(born, headers)
+            if has_born and day:
                 columns[name], days[name] = Column(born, "date"), day
-            elif has(born) and not has_age:
+            elif has_born and not has_age:
                 raise InputError(f"{key}: give the day on which to take {name!r} from {born!r}")
             elif not has_age:
                 raise InputError(f"the column {born!r} is missing, and so is {name!r}. Give one.")
         if on and not days:
-            warn(f"{key} changes nothing: no age is taken from a birth date.")
+            _warn(f"{key} changes nothing: no age is taken from a birth date.")
         return cls(model, columns, days)
+
+    def read(
+        self, members: pd.DataFrame, options: Any = None, key: str = "--format", label: str = FRAME
+    ) -> dict[str, Any]:
+        """The `columns` of a DataFrame. The user gives `options`, as `Conventions`, under `key`."""
+        return read_columns(members, Wanted(self.columns, options or Conventions(), key), label)
 
     def encode(
         self, values: Mapping[str, Any], rows_before: int = 0
     ) -> tuple[np.ndarray, np.ndarray | float]:
-        """The codes and insured values of `values`, which are keyed like `columns`."""
-        given = dict(values)
-        for name, day in self.days.items():
-            born = _dates(self.columns[name].name, values[name])
-            given[name] = ages_on(born, day).to_numpy()
-            if unborn := int((born.notna() & np.isnan(given[name])).sum()):
+        """The codes and insured values of parsed `values`, which are keyed like `columns`."""
+        given = self._with_ages(values)
+        for name in self.days:
+            if unborn := int((pd.notna(values[name]) & np.isnan(given[name])).sum()):
                 self.surprises[name, "unborn"] += unborn
         if insured := self.model.insured_value:
-            for row in np.flatnonzero(~(numbers_of(insured, given[insured]) > 0))[:1]:
+            for row in np.flatnonzero(~(np.asarray(given[insured], float) > 0))[:1]:
                 raise InputError(
                     f"column {insured!r}, data row {rows_before + row + 1}: the premium is "
                     "proportional to this value, so it must be above 0"
@@ -81,13 +88,27 @@ class Inputs:
         self.surprises.update(surprises)
         return codes, insured_value
 
+    def surprises_by_row(self, values: Mapping[str, Any], count: int) -> np.ndarray:
+        """For each of the `count` rows that `encode` took, text such as "region: unseen"."""
+        given, notes = self._with_ages(values), np.full(count, "", object)
+        for factor in self.model.used if self.surprises else ():
+            for surprise, marked in factor.encode(given[factor.name])[1].items():
+                notes[marked] += f"; {factor.name}: {surprise}"
+        return np.array([note.removeprefix("; ") for note in notes], object)
+
     def warn_of_surprises(self) -> None:
         known = {key: count for key, count in self.surprises.items() if key[1] != "unborn"}
         for sentence in describe_surprises(self.model.factors, dict(sorted(known.items()))):
-            warn(sentence)
+            _warn(sentence)
         for name, day in self.days.items():
             if count := self.surprises[name, "unborn"]:
-                warn(f"{name}: {count} of the missing values come from a birth after {day}.")
+                _warn(f"{name}: {count} of the missing values come from a birth after {day}.")
+
+    def _with_ages(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return dict(values) | {
+            name: ages_on(pd.Series(values[name]), day).to_numpy()
+            for name, day in self.days.items()
+        }
 
 
 def by_cell(
@@ -115,16 +136,5 @@ def by_cell(
     return {name: values[cell] for name, values in found.items()}
 
 
-def _dates(column: str, values: Any) -> pd.Series:
-    """Text must be ISO dates, since 03/04/2020 could be either of two days."""
-    given = pd.Series(values)
-    if given.dtype.kind == "M":
-        return given
-    texts = given.astype("string").str.strip().replace("", None)
-    days = texts.str.extract(r"^(\d{4}-\d\d-\d\d)(?:[T ]|$)", expand=False)
-    dates = pd.to_datetime(days, format="%Y-%m-%d", errors="coerce")
-    for row in np.flatnonzero(dates.isna() & texts.notna())[:1]:
-        raise InputError(
-            f"column {column!r}, row {row + 1}: {texts.iloc[row]!r} is not a date like 1980-03-15"
-        )
-    return dates
+def _warn(text: str) -> None:
+    warnings.warn(text, PricingWarning, stacklevel=3)

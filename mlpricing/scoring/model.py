@@ -1,8 +1,8 @@
 """The model that is scored, saved and served: an estimator per benefit, and what joins them."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,29 +13,22 @@ import pandas as pd
 from ..errors import InputError
 from . import factors as encoding
 from . import storage
-from .factors import Factor, warn
+from .factors import Factor, Surprises
 from .forms.base import Form, Rates
+from .frames import headers_of, numbers_of
+from .inputs import Inputs, by_cell
+from .loadings import LOADED_PREMIUMS, Loading
 from .verifying import require_copy, require_prices
 
 # The benefit of an experiment that names none.
 ONLY_BENEFIT = "total"
-LOADED_PREMIUMS = ("projected_premium", "risk_premium", "commercial_premium")
 _CHECK_ROWS = 40
-
-Surprises = Counter[tuple[str, str]]
-
-
-@dataclass(frozen=True)
-class Loading:
-    """One multiplier on the way from the pure premium to `premium`, one of LOADED_PREMIUMS."""
-
-    name: str
-    premium: str
-    multiplier: float
 
 
 @dataclass(frozen=True)
 class PricingModel:
+    """A fitted model, as `mlpricing.load_model` gives it. `predict` prices members."""
+
     # The factors and the controls, in the order of the estimators' columns.
     factors: tuple[Factor, ...]
     # By benefit, a `Form`: the whole estimator, except where the core runs alone.
@@ -50,6 +43,9 @@ class PricingModel:
     births: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
     # None when the experiment has no `premium` section.
     loadings: tuple[Loading, ...] | None = None
+    # By benefit, the multipliers on frequency and severity that average the held controls over
+    # the members of the base period.
+    control_mix: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @property
     def rated(self) -> tuple[Factor, ...]:
@@ -82,12 +78,10 @@ class PricingModel:
 
     def predict(self, members: pd.DataFrame) -> pd.DataFrame:
         """The columns `outputs` for each row, per unit of exposure. It warns of surprises."""
-        codes, insured_value, surprises = self.encode(
-            {name: encoding.column_of(members, name) for name in self.inputs}
-        )
-        for sentence in encoding.describe_surprises(self.factors, surprises):
-            warn(sentence)
-        return pd.DataFrame(self.price(codes, insured_value), index=members.index)
+        inputs = Inputs.of(self, headers_of(members))
+        prices = by_cell(self.price, *inputs.encode(inputs.read(members)))
+        inputs.warn_of_surprises()
+        return pd.DataFrame(prices, index=members.index)
 
     def encode(
         self, columns: Mapping[str, Any]
@@ -101,7 +95,7 @@ class PricingModel:
         codes[:, [factor.name in names for factor in self.factors]] = given
         if not self.insured_value:
             return codes, 1.0, surprises
-        insured_value = encoding.numbers_of(self.insured_value, columns[self.insured_value])
+        insured_value = numbers_of(self.insured_value, columns[self.insured_value])
         if not (insured_value > 0).all():
             wrong = int((~(insured_value > 0)).sum())
             raise InputError(f"column {self.insured_value!r}: {wrong} rows have no positive value")
@@ -114,31 +108,38 @@ class PricingModel:
                 codes[:, column] = self.held[factor.name]
         return codes
 
+    def mix(self, benefit: str) -> Sequence[float]:
+        """The benefit's `control_mix`, which applies only while the controls are held."""
+        return self.control_mix.get(benefit, (1.0, 1.0)) if self.held else (1.0, 1.0)
+
+    def benefit_rates(
+        self, codes: np.ndarray, insured_value: np.ndarray | float
+    ) -> dict[str, Rates]:
+        """Each benefit's two rates with the controls held, also where they are not shown."""
+        codes, rates = self.holding_controls(codes), {}
+        for benefit, estimator in self.estimators.items():
+            (frequency, severity), mix = estimator.price(codes), self.mix(benefit)
+            severity = severity * self.excess[benefit] * insured_value
+            rates[benefit] = frequency * mix[0], severity * mix[1]
+        return rates
+
     def price(self, codes: np.ndarray, insured_value: np.ndarray | float) -> dict[str, np.ndarray]:
         """The columns `outputs` of encoded rows, with the controls held."""
-        codes, rates = self.holding_controls(codes), []
-        prices: dict[str, np.ndarray] = {}
-        for benefit, estimator in self.estimators.items():
-            frequency, severity = estimator.price(codes)
-            severity = severity * self.excess[benefit] * insured_value
-            rates.append((frequency, severity))
-            prices |= _shown(f"{benefit}_", (frequency, severity), estimator.premium_only)
-        prices |= _shown("", over_benefits(rates), self.premium_only)
+        rates = self.benefit_rates(codes, insured_value)
+        prices = _shown("", over_benefits(list(rates.values())), self.premium_only)
+        for benefit, own in rates.items():
+            prices |= _shown(f"{benefit}_", own, self.estimators[benefit].premium_only)
         premium = prices["pure_premium"]
+        by_benefit = {benefit: prices[f"{benefit}_pure_premium"] for benefit in rates}
         for name in LOADED_PREMIUMS if self.loadings is not None else ():
-            steps = [step.multiplier for step in self.loadings or () if step.premium == name]
-            prices[name] = premium = premium * np.prod(steps)
+            steps = [step.on(by_benefit) for step in self.loadings or () if step.premium == name]
+            prices[name] = premium = premium * math.prod(steps)
         return {name: prices[name] for name in self.outputs}
 
     def examples(self, count: int = _CHECK_ROWS) -> pd.DataFrame:
         """Made-up rows that run through each factor's levels or range. None is a member's."""
-        chance, columns = np.random.default_rng(0), {}
-        for factor in self.rated:
-            if isinstance(factor, encoding.Numeric):
-                values: Any = np.linspace(factor.low, factor.high, count + 2)[1:-1]
-            else:
-                values = np.resize(factor.edges or factor.labels, count)
-            columns[factor.name] = chance.permutation(values)
+        chance = np.random.default_rng(0)
+        columns = {own.name: chance.permutation(own.examples(count)) for own in self.rated}
         insured = {self.insured_value: np.full(count, 1000.0)} if self.insured_value else {}
         return pd.DataFrame(insured | columns)
 
@@ -157,13 +158,14 @@ class PricingModel:
             "insured_value": self.insured_value,
             "births": dict(self.births),
             "loadings": self.loadings and [dataclasses.asdict(step) for step in self.loadings],
+            "control_mix": dict(self.control_mix),
             "check": {"rows": rows, "prices": prices},
         }
         storage.write_manifest(folder, "pricing", content, [folder / "estimators"])
 
     def price_raw(self, columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """`price` of raw values, without a warning."""
-        return self.price(*self.encode({name: pd.array(columns[name]) for name in self.inputs})[:2])
+        return self.price(*self.encode(columns)[:2])
 
     @staticmethod
     def load(folder: Path, load_estimator: Callable[[Path], Any] = Form.load) -> "PricingModel":
@@ -185,6 +187,7 @@ class PricingModel:
             saved["insured_value"],
             saved["births"],
             None if steps is None else tuple(Loading(**step) for step in steps),
+            saved.get("control_mix", {}),
         )
         require_prices(
             saved["check"]["prices"],

@@ -1,5 +1,7 @@
 """The trace of a price: a base rate and multipliers whose product is the quote."""
 
+import math
+
 import numpy as np
 from scipy.special import exprel
 
@@ -39,7 +41,8 @@ def explain(
             for benefit, estimator in model.estimators.items()
         ]
     )
-    bases, steps = np.exp(logs[:, :, 0]), logs[:, :, 1:]
+    mixes = np.array([[math.prod(model.mix(benefit))] for benefit in model.estimators])
+    bases, steps = np.exp(logs[:, :, 0]) * mixes, logs[:, :, 1:]
     moves, base = steps.sum(axis=2), bases.sum(axis=0)
     total_move = np.log((bases * np.exp(moves)).sum(axis=0) / base)
     weights = bases * exprel(moves) / (base * exprel(total_move))
@@ -49,6 +52,7 @@ def explain(
     columns["times_insured_value"] = np.ones(count) * insured_value
     for factor, multiplier in zip(model.factors, by_factor, strict=True):
         columns[f"factor_{factor.name}"] = multiplier
+    premiums = dict(zip(model.estimators, bases * np.exp(moves), strict=True))
     for step in model.loadings or ():
-        columns[f"loading_{step.name}"] = np.full(count, step.multiplier)
+        columns[f"loading_{step.name}"] = np.ones(count) * step.on(premiums)
     return {name: columns[name] for name in trace_columns(model)}

@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -19,8 +19,8 @@ from mlpricing.data.reading.table import column_names
 from mlpricing.errors import InputError
 from mlpricing.models.saved import load_pricing, load_saved
 from mlpricing.progress import say
-from mlpricing.scoring.factors import column_of
-from mlpricing.scoring.headers import Column, bare_name, folded_name
+from mlpricing.scoring.frames import headers_of
+from mlpricing.scoring.headers import Column, folded_name
 from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.running.table_files import table_writer
@@ -66,11 +66,16 @@ def quote(
     if not isinstance(model, PricingModel):
         with model_folder(model, tracking_uri) as folder:
             model = load_pricing(folder)
+    options = read_options(format)
+    inputs = Inputs.of(model, _headers(model, members, options), day)
+    added = partial(_added, inputs, prefix, explain)
     if isinstance(members, pd.DataFrame) and write is None:
-        return _quote_frame(model, members, day, prefix, explain)
-    with closing(
-        _quote_batches(model, members, day, prefix, explain, read_options(format))
-    ) as rows:
+        prices = added(inputs.read(members, options), map(str, members.columns), 0)
+        inputs.warn_of_surprises()
+        # From one array, which is quicker than from several and shows in a single quote.
+        block = pd.DataFrame(np.array([*prices.values()]).T, members.index, [*prices], copy=False)
+        return pd.concat([members, block], axis=1)
+    with closing(_quote_batches(inputs, members, options, added)) as rows:
         if write is None:
             return pa.concat_tables(rows).to_pandas()
         count = write(rows)
@@ -78,54 +83,43 @@ def quote(
     return Path(str(out))
 
 
-def _quote_frame(
-    model: PricingModel, members: pd.DataFrame, on: datetime.date | None, prefix: str, explain: bool
-) -> pd.DataFrame:
-    headers = [str(name) for name in members.columns]
-    inputs = Inputs.of(model, lambda name: folded_name(name) in map(folded_name, headers), on, "on")
-    values = {name: column_of(members, column.name) for name, column in inputs.columns.items()}
-    added = _added(model, inputs.encode(values), headers, prefix, explain)
-    inputs.warn_of_surprises()
-    # From one array, which is quicker than from several and shows in a single quote.
-    prices = pd.DataFrame(np.array([*added.values()]).T, members.index, [*added], copy=False)
-    return pd.concat([members, prices], axis=1)
-
-
 def _quote_batches(
-    model: PricingModel,
+    inputs: Inputs,
     members: Readable,
-    on: datetime.date | None,
-    prefix: str,
-    explain: bool,
     options: ReadOptions,
+    added: Callable[[Mapping[str, Any], Iterable[str], int], dict[str, np.ndarray]],
 ) -> Generator[pa.Table, None, None]:
-    headers = set(map(bare_name, _headers(model, members, options)))
-    inputs = Inputs.of(model, lambda name: bare_name(name) in headers, on, "--on")
     for name, day in inputs.days.items():
         say(f"{name} is taken from {inputs.columns[name].name} on {day}")
     aliases = {name: f"input_{position}" for position, name in enumerate(inputs.columns)}
     columns: dict[str, Column] = {aliases[name]: own for name, own in inputs.columns.items()}
     done = 0
     for table, values in read_batches(members, columns, options, BATCH_ROWS):
-        encoded = inputs.encode({name: values[at].array for name, at in aliases.items()}, done)
-        added = _added(model, encoded, table.column_names, prefix, explain)
+        given = {name: values[alias].array for name, alias in aliases.items()}
+        prices = added(given, table.column_names, done)
         done += len(table)
-        yield pa.table([*table.columns, *added.values()], [*table.column_names, *added])
+        yield pa.table([*table.columns, *prices.values()], [*table.column_names, *prices])
     inputs.warn_of_surprises()
 
 
 def _headers(model: PricingModel, members: Readable, options: ReadOptions) -> list[str]:
     """Only an age can come from either of two columns, so only then is the file opened twice."""
-    return column_names(members, options, key="--format") if model.births else []
+    if not model.births:
+        return []
+    if isinstance(members, pd.DataFrame):
+        return headers_of(members)
+    return column_names(members, options, key="--format")
 
 
 def _added(
-    model: PricingModel,
-    encoded: tuple[np.ndarray, np.ndarray | float],
-    headers: Iterable[str],
+    inputs: Inputs,
     prefix: str,
     explain: bool,
+    values: Mapping[str, Any],
+    headers: Iterable[str],
+    rows_before: int,
 ) -> dict[str, np.ndarray]:
+    model, encoded = inputs.model, inputs.encode(values, rows_before)
     columns = by_cell(model.price, *encoded)
     if explain:
         from mlpricing.scoring import trace

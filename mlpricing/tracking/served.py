@@ -10,7 +10,7 @@ import pandas as pd
 
 from mlpricing.errors import InputError, nearest
 from mlpricing.models.saved import load_saved
-from mlpricing.scoring.factors import column_of, numbers_of
+from mlpricing.scoring.frames import headers_of, numbers_of
 from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
 from mlpricing.scoring.levels import level_text
 from mlpricing.scoring.model import PricingModel
@@ -30,8 +30,8 @@ class ServedPrices:
     ) -> pd.DataFrame:
         with _bad_request():
             on = parse_day((params or {}).get("on"), "params.on")
-            inputs = Inputs.of(self.model, members.__contains__, on, "params.on")
-            values = {name: column_of(members, own.name) for name, own in inputs.columns.items()}
+            inputs = Inputs.of(self.model, headers_of(members), on, "params.on")
+            values = inputs.read(members)
             prices = by_cell(self.model.price, *inputs.encode(values))
         inputs.warn_of_surprises()
         return pd.DataFrame(prices, index=members.index)

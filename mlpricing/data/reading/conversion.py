@@ -14,8 +14,8 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from mlpricing.data.reading import text
-from mlpricing.data.reading.date_columns import date_column_sql, orders_shown
-from mlpricing.data.reading.number_columns import decimals_shown, number_column_sql
+from mlpricing.data.reading.date_columns import date_column_sql
+from mlpricing.data.reading.number_columns import number_column_sql
 from mlpricing.data.reading.opening import Readable, open_source
 from mlpricing.data.reading.preloading import preload, proves_point
 from mlpricing.data.reading.raw import RawTable
@@ -23,6 +23,8 @@ from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.survey import Field, Survey, survey_table
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
+from mlpricing.scoring.date_columns import orders_shown
+from mlpricing.scoring.numbers import decimals_shown
 
 _SQL_TYPES = {"text": "VARCHAR", "number": "DOUBLE", "date": "DATE", "period": "VARCHAR"}
 

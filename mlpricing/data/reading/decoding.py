@@ -9,8 +9,9 @@ from pathlib import Path
 
 from mlpricing import limits
 from mlpricing.data.reading.raw import fresh_name
-from mlpricing.data.reading.request import Request, shorten
+from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
+from mlpricing.scoring.wanted import shorten
 
 _CHUNK = 1 << 20
 # Tables pack to between a half and a hundredth; gzip's own bound is about a thousandth.

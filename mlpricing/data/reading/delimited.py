@@ -18,10 +18,11 @@ from mlpricing.data.database import literal
 from mlpricing.data.reading import layout
 from mlpricing.data.reading.decoding import as_utf8
 from mlpricing.data.reading.raw import RawTable, Shortcut, fresh_name, path_literal, stream
-from mlpricing.data.reading.request import Request, shorten
+from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.totals import is_total, may_be_total, may_have_totals, refuse_subtotals
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
+from mlpricing.scoring.wanted import shorten
 
 # In order of preference: a comma is the likeliest to stand inside a value.
 _SEPARATORS = "\t;|,"

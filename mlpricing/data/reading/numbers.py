@@ -1,45 +1,20 @@
-"""Numbers written as text, in SQL. Plain ones cost a cast; only the others meet a pattern."""
-
-import enum
+"""The rules of `scoring.numbers` in SQL. A plain number costs a cast; others meet a pattern."""
 
 from mlpricing.data.database import literal
-from mlpricing.data.reading.text import MISSING, tidy_sql
+from mlpricing.data.reading.text import tidy_sql
+from mlpricing.scoring.levels import NO_VALUE
+from mlpricing.scoring.numbers import CURRENCY, EITHER_WAY, PATTERNS, UNDRESSING, Style
 
-_CURRENCY = (
-    r"(?:[A-Z]{0,3}\p{Sc}|EUR|USD|GBP|CHF|JPY|CNY|CAD|AUD|NZD|COP|MXN|BRL|ARS|CLP|PEN|INR|ZAR"
-    r"|SEK|NOK|DKK|PLN|CZK|HUF|RON|TRY|AED|SAR|SGD|HKD|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?)"
-)
-
-
-def _pattern(decimal: str, thousands: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{thousands}]\d{{3}})+|(?:[ '’]\d{{3}})+)"
-    indian = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    digits = rf"(?:\d+|{grouped}|{indian})(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return literal(rf"[-+]?(?:{digits})(?:[eE][-+]?\d{{1,2}})?")
-
-
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_EITHER_WAY = literal(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")
+_PATTERNS = {mark: literal(pattern) for mark, pattern in PATTERNS.items()}
 _COMMON_DRESS = literal(r"-?[$€£]?\d[\d.,]*|-?\d[\d.,]* ?€")
 _SIMPLE_COMMA = literal(r"-?\d+,\d+")
 
 
-class Style(enum.IntFlag):
-    """What a written number shows. A column's styles are the union of its values'."""
-
-    POINT = 1  # 0.5 or 1,234.5
-    COMMA = 2  # 0,5 or 1.234,5
-    EITHER_POINT = 4  # 1.234
-    EITHER_COMMA = 8  # 1,234
-    DRESSED = 16  # needs more than a cast
-    INVALID = 32
-
-
 def style_sql(text: str) -> str:
     """The `Style` of the value `text`."""
-    either = f"regexp_full_match({text}, {_EITHER_WAY})"
+    either = f"regexp_full_match({text}, {literal(EITHER_WAY)})"
     dressed = f"""CASE
-        WHEN lower(bare) IN {MISSING} THEN 0
+        WHEN lower(bare) IN {NO_VALUE} THEN 0
         WHEN regexp_full_match(bare, {_PATTERNS["."]}) THEN CASE
             WHEN NOT regexp_full_match(bare, {_PATTERNS[","]}) THEN {Style.POINT:d}
             WHEN contains(bare, '.') THEN {Style.EITHER_POINT:d}
@@ -49,7 +24,7 @@ def style_sql(text: str) -> str:
         ELSE {Style.INVALID:d} END"""
     return f"""CASE
         WHEN {text} IS NULL THEN 0
-        WHEN isfinite(TRY_CAST({text} AS DOUBLE)) AND NOT contains({text}, '_') THEN CASE
+        WHEN isfinite(TRY_CAST({text} AS DOUBLE)) AND NOT {_is_lax(text)} THEN CASE
             WHEN NOT contains({text}, '.') THEN 0
             WHEN strlen({text}) - instr({text}, '.') < 3 OR prefix({text}, '0')
                 THEN {Style.POINT:d}
@@ -65,7 +40,7 @@ def currency_sql(text: str) -> str:
     """The currency that the value `text` names, or NULL."""
     return (
         f"CASE WHEN TRY_CAST(replace({text}, ',', '') AS DOUBLE) IS NULL "
-        f"THEN nullif(regexp_extract({text}, {literal(_CURRENCY)}), '') END"
+        f"THEN nullif(regexp_extract({text}, {literal(CURRENCY)}), '') END"
     )
 
 
@@ -78,7 +53,7 @@ def plain_number_sql(text: str) -> str:
 def strict_number_sql(text: str) -> str:
     """The value of `text` if it is a plain number, NA or empty. Anything else fails the query."""
     return (
-        f"CASE WHEN contains({text}, '_') THEN error('no number') "
+        f"CASE WHEN {_is_lax(text)} THEN error('no number') "
         f"WHEN {text} <> 'NA' THEN CAST({text} AS DOUBLE) END"
     )
 
@@ -96,17 +71,15 @@ def number_sql(text: str, decimal: str) -> str:
     )
 
 
+def _is_lax(text: str) -> str:
+    """DuckDB would cast 1_000 and +-1."""
+    return f"(contains({text}, '_') OR prefix({text}, '+-'))"
+
+
 def _with_bare(text: str, expression: str) -> str:
     """Evaluate `expression` with `bare`: the value without currency, and its sign in front."""
     bare = tidy_sql(text)
-    for pattern, replacement in (
-        ("[\u2212\u2013\u2014]", "-"),
-        (rf"^([-+(]?) *{_CURRENCY} *(.)", r"\1\2"),
-        (rf"(.) *{_CURRENCY} *([-)]?)$", r"\1\2"),
-        (r"^\( *(.*\d) *\)$", r"-\1"),
-        (r"^(.*\d) *-$", r"-\1"),
-        (r"^([-+]) +", r"\1"),
-    ):
+    for pattern, replacement in UNDRESSING:
         bare = f"regexp_replace({bare}, {literal(pattern)}, {literal(replacement)})"
     # The commonest dress comes off five times faster.
     common = f"regexp_full_match({text}, {_COMMON_DRESS})"

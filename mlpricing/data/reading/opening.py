@@ -109,7 +109,7 @@ def _open_file(
         path = unpack(path, label, scratch)
         mark = _first_bytes(path, label)
     if mark.startswith(b"PAR1"):
-        return open_parquet(path, label, lasting=not packed)
+        return open_parquet(connection, path, label, request, lasting=not packed)
     if mark.startswith(_WORKBOOK_MARKS):
         return open_workbook(connection, path, label, request)
     for foreign, description in _FOREIGN_MARKS.items():

@@ -2,8 +2,8 @@
 
 import glob
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
@@ -33,6 +33,8 @@ class RawTable:
     # Whether `relation` outlives the reading, so that a view can stand on it.
     lasting: bool = False
     shortcut: "Shortcut | None" = None
+    # By position, what a column holds that no rule reads.
+    unfit: Mapping[int, str] = field(default_factory=dict)
 
     def locate(self, connection: DuckDBPyConnection, condition: str, value: str) -> tuple[int, str]:
         """The number of the first row where `condition` holds, and its `value`."""

@@ -1,6 +1,6 @@
 """One scan of a raw table: how many rows it has, and how each wanted column is written."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +9,14 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from mlpricing.data.reading import numbers, text
-from mlpricing.data.reading.dates import day_part_sql
 from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Request, shorten
+from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.typed import damaged
 from mlpricing.errors import InputError
+from mlpricing.scoring.date_columns import MOST_DATES
 from mlpricing.scoring.headers import Kind
-
-# More than every day of three centuries, in two spellings.
-MOST_DATES = 250_000
+from mlpricing.scoring.numbers import Style
+from mlpricing.scoring.wanted import Written, unfit
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Field:
             # A true number that is infinite is left in, to be refused with the text.
             return f"(CASE WHEN isfinite(n{self.position}) THEN NULL ELSE {written} END)"
         has_clock = self.kind in ("date", "period") and not pa.types.is_integer(self.stored)
-        return day_part_sql(written) if has_clock else written
+        return text.day_part_sql(written) if has_clock else written
 
     @property
     def is_ready(self) -> bool:
@@ -68,9 +67,14 @@ class Field:
 
     def refusal(self, connection: DuckDBPyConnection, condition: str, problem: str) -> InputError:
         """An error that names the first row where `condition` holds, and its value."""
-        row, value = self.table.locate(connection, condition, self.value)
-        return InputError(
-            f"{self.table.label}, row {row}, column {self.header!r}: '{shorten(value)}' {problem}"
+        return self.marked(connection, str).refusal(condition, problem)
+
+    def marked(self, connection: DuckDBPyConnection, sql: Callable[[Any], str]) -> Written[Any]:
+        """The column as `scoring` sees it. `sql` gives the condition that a row has a mark."""
+        return Written(
+            self.table.label,
+            self.header,
+            lambda mark: self.table.locate(connection, sql(mark), self.value),
         )
 
 
@@ -89,7 +93,8 @@ def survey_table(connection: DuckDBPyConnection, table: RawTable, request: Reque
     positions = request.positions(table.schema.names, table.label)
     fields = {alias: Field(table, n, request.columns[alias].kind) for alias, n in positions.items()}
     for field in fields.values():
-        _require_simple_type(field)
+        if content := table.unfit.get(field.position):
+            raise unfit(table.label, field.header, content)
     shortcut = table.shortcut
     if shortcut and shortcut.rows is None:
         return survey_table(connection, shortcut.fall_back(), request)
@@ -129,19 +134,6 @@ def _is_empty_sql(table: RawTable, fields: Collection[Field]) -> str:
     return f"CASE WHEN {' OR '.join(filled)} THEN false ELSE true END"
 
 
-def _require_simple_type(field: Field) -> None:
-    column = field.table.schema.field(field.position)
-    extension = (column.metadata or {}).get(b"ARROW:extension:name", b"").decode()
-    extension = getattr(column.type, "extension_name", extension)
-    # pandas stores a period as a count from 1970, which would pass for another number.
-    unfit = (pa.types.is_nested, pa.types.is_duration, pa.types.is_time, pa.types.is_float16)
-    if extension.startswith("pandas.") or any(test(field.stored) for test in unfit):
-        raise InputError(
-            f"{field.table.label}, column {field.header!r} has the type "
-            f"{extension or field.stored}. Store it as text, dates, or numbers of 32 or 64 bits."
-        )
-
-
 def _aggregate_sql(connection: DuckDBPyConnection, field: Field) -> str:
     if field.is_ready:
         if field.kind == "number" and pa.types.is_floating(field.stored):
@@ -157,7 +149,7 @@ def _aggregate_sql(connection: DuckDBPyConnection, field: Field) -> str:
         styles = f"coalesce(bit_or({numbers.style_sql(field.written)}), 0)"
         # A column of words is slow to reject row by row, and its top is enough to reject it.
         top = connection.execute(f"SELECT {styles} FROM {_top(field, 100)}").fetchall()[0][0]
-        return str(top) if top & numbers.Style.INVALID else styles
+        return str(top) if top & Style.INVALID else styles
     values = field.value if pa.types.is_integer(field.stored) else field.written
     return f"coalesce(CAST({_distinct_sql(field, values)}[:{MOST_DATES + 1}] AS VARCHAR[]), [])"
 

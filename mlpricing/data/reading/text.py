@@ -1,50 +1,70 @@
-"""Levels and ids in SQL: one spelling for what looks the same, whatever the file's format."""
+"""The rules of `scoring.levels` in SQL, and stored values as the text that they stand for."""
 
 import re
 
 import pyarrow as pa
 
 from mlpricing.data.database import literal
+from mlpricing.scoring import levels
+from mlpricing.scoring.dates import CLOCK
 
-# What stands for no value among numbers and dates. Among levels, `NA` is a level.
-MISSING = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "-", ".")
-
-_FULL_WIDTH = "".join(map(chr, range(0xFF01, 0xFF5F)))
-_HALF_WIDTH = "".join(map(chr, range(0x21, 0x7F)))
-_INVISIBLE = literal(r"[\x{00}\x{ad}\x{200b}\x{200e}\x{200f}\x{feff}]")
-_SPACES = literal(r"[\s\p{Z}]+")
-_WHOLE_FLOAT = literal(r"^(-?(?:0|[1-9]\d*))\.0$")
-_UNTIDY = literal(r"[^ -~]|^ | $|  |^$|\.0$|^=|E\+|^(?:TRUE|True|FALSE|False)$")
-# Exports write ="007" to keep Excel from dropping the zeros.
-_GUARDED = literal(r'^="(.*)"$')
 ROUNDED_ID = literal(r"\d[.,]\d{1,5}E\+[1-9]\d")
+# Adding and taking away this much rounds a number to a whole one, halves to the even.
+_ROUNDER = literal(1.5 * 2**52)
+# A decimal with more digits is not always cast to the nearest double.
+_EXACT_DIGITS = 15
 
 
 def tidy_sql(text: str) -> str:
-    """`text` in composed Unicode, with ordinary single spaces and none at its ends."""
-    narrow = (
+    """`levels.tidy` of `text`."""
+    wide, narrow = literal(levels.FULL_WIDTH), literal(levels.HALF_WIDTH)
+    text = (
         f"CASE WHEN regexp_matches({text}, '[\uff01-\uff5e]') "
-        f"THEN translate({text}, {literal(_FULL_WIDTH)}, {literal(_HALF_WIDTH)}) ELSE {text} END"
+        f"THEN translate({text}, {wide}, {narrow}) ELSE {text} END"
     )
-    visible = f"regexp_replace({narrow}, {_INVISIBLE}, '', 'g')"
-    return f"nfc_normalize(trim(regexp_replace({visible}, {_SPACES}, ' ', 'g')))"
+    visible = f"regexp_replace({text}, {literal(levels.INVISIBLE)}, '', 'g')"
+    return f"nfc_normalize(trim(regexp_replace({visible}, {literal(levels.SPACES)}, ' ', 'g')))"
 
 
 def is_untidy_sql(text: str) -> str:
     """Whether `level_sql` might change `text`."""
-    return f"regexp_matches({text}, {_UNTIDY})"
+    return f"regexp_matches({text}, {literal(levels.UNTIDY)})"
 
 
 def level_sql(text: str) -> str:
-    """`text` as a level. `1.0` and `TRUE` are how exports write the levels `1` and `true`."""
-    level = (
-        "CASE WHEN tidy IN ('TRUE', 'True', 'FALSE', 'False') THEN lower(tidy) "
-        rf"ELSE nullif(regexp_replace(regexp_replace(tidy, {_GUARDED}, '\1'), "
-        rf"{_WHOLE_FLOAT}, '\1'), '') END"
-    )
+    """`levels.level_of` of `text`."""
+    bare = tidy_sql(text)
+    for pattern, replacement in levels.UNWRAPPING:
+        bare = f"regexp_replace({bare}, {literal(pattern)}, {literal(replacement)})"
+    level = f"CASE WHEN bare IN {levels.TRUTHS} THEN lower(bare) ELSE nullif(bare, '') END"
     return (
         f"CASE WHEN {is_untidy_sql(text)} "
-        f"THEN list_transform([{tidy_sql(text)}], lambda tidy: {level})[1] ELSE {text} END"
+        f"THEN list_transform([{bare}], lambda bare: {level})[1] ELSE {text} END"
+    )
+
+
+def day_part_sql(text: str) -> str:
+    """`dates.day_part` of `text`."""
+    day = rf"regexp_replace({text}, {literal(CLOCK)}, '\1')"
+    return f"CASE WHEN strlen({text}) > 10 THEN {day} ELSE {text} END"
+
+
+def widened_sql(value: str, stored: pa.DataType) -> str:
+    """A stored number as the double that its decimal digits name, as by `arrays.widened`."""
+    if pa.types.is_decimal(stored) and stored.precision > _EXACT_DIGITS:
+        return f"CAST(CAST({value} AS VARCHAR) AS DOUBLE)"
+    wide = f"CAST({value} AS DOUBLE)"
+    if not pa.types.is_float32(stored):
+        return wide
+    decimals = [
+        f"({wide} * (scale / {fewer}) + {_ROUNDER} - {_ROUNDER}) / (scale / {fewer})"
+        for fewer in (1000, 100, 10, 1)
+    ]
+    first = " ".join(f"WHEN CAST({each} AS FLOAT) = {value} THEN {each}" for each in decimals)
+    scale = f"pow(10, 8 - floor(log10(abs({wide}))))"
+    return (
+        f"CASE WHEN {value} = trunc({value}) THEN {wide} "
+        f"ELSE list_transform([{scale}], lambda scale: CASE {first} ELSE {wide} END)[1] END"
     )
 
 
@@ -61,13 +81,13 @@ def written_sql(value: str, stored: pa.DataType) -> str:
     """A stored value as text, in agreement with `level_text`."""
     if is_text(stored):
         return value
-    if pa.types.is_binary(stored) or pa.types.is_large_binary(stored):
+    if "binary" in str(stored):
         return f"coalesce(try(decode({value})), hex({value}))"
     if pa.types.is_floating(stored) or pa.types.is_decimal(stored):
-        fraction = value if pa.types.is_floating(stored) else f"CAST({value} AS DOUBLE)"
+        fraction = widened_sql(value, stored)
         return (
-            f"CASE WHEN isnan({fraction}) THEN NULL "
-            f"WHEN {value} = trunc({value}) AND abs({fraction}) < 1e38 "
+            f"CASE WHEN isnan(CAST({value} AS DOUBLE)) THEN NULL "
+            f"WHEN {value} = trunc({value}) AND abs(CAST({value} AS DOUBLE)) < 1e38 "
             f"THEN CAST(CAST({value} AS HUGEINT) AS VARCHAR) ELSE CAST({fraction} AS VARCHAR) END"
         )
     if pa.types.is_timestamp(stored):

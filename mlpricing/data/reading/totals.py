@@ -8,9 +8,10 @@ from duckdb import DuckDBPyConnection
 from mlpricing.data.database import literal
 from mlpricing.data.reading.layout import Row
 from mlpricing.data.reading.numbers import number_sql
-from mlpricing.data.reading.request import Request, shorten
+from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
+from mlpricing.scoring.wanted import shorten
 
 _WORD = r"(?:totals?|totale[sn]?|totaal|totalt|sum|summe|suma|somme|gesamt\w*|insgesamt|razem)"
 _TOTAL = re.compile(

@@ -2,11 +2,10 @@
 
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
-from decimal import Decimal
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,12 +14,18 @@ from duckdb import DuckDBPyConnection
 from mlpricing.data.reading.raw import RawTable, fresh_name, path_literal
 from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
+from mlpricing.scoring.arrays import plain_values, true_number, unfit_content
+from mlpricing.scoring.frames import FRAME, with_index
 from mlpricing.scoring.levels import level_text
 
 # A column's values, and the true numbers among them where the values had to become text.
 Cells = tuple[pa.Array, pa.Array | None]
 
-_NUMBERS = (int, float, Decimal, np.integer, np.floating)
+_UNFIT = {
+    "lists": pa.types.is_nested,
+    "durations": pa.types.is_duration,
+    "times of day": pa.types.is_time,
+}
 
 
 def damaged(label: str, error: Exception) -> InputError:
@@ -29,10 +34,15 @@ def damaged(label: str, error: Exception) -> InputError:
     return InputError(f"{label} is damaged or cut short ({reason}). Copy or export it again.")
 
 
-def open_parquet(path: Path, label: str, lasting: bool) -> RawTable:
-    """A Parquet file as a raw table. Only its footer is read."""
+def open_parquet(
+    connection: DuckDBPyConnection, path: Path, label: str, request: Request, lasting: bool
+) -> RawTable:
+    """A Parquet file as a raw table. Only its footer is read, unless DuckDB would misread it."""
     try:
         schema = pq.read_schema(path).remove_metadata()
+        misread = [field.name for field in schema if _needs_pandas(field)]
+        if request.count_matches(misread):
+            return _open_in_memory(connection, path, label)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise damaged(label, error) from None
     names = [f"c{n}" for n in range(len(schema))]
@@ -52,24 +62,67 @@ def open_parquet(path: Path, label: str, lasting: bool) -> RawTable:
             raise damaged(label, error) from None
 
     row = "file_row_number + 1"
-    return RawTable(label, schema, relation, row, "parquet", batches, lasting=lasting)
+    unfit = _unfit_columns(schema)
+    return RawTable(label, schema, relation, row, "parquet", batches, lasting=lasting, unfit=unfit)
+
+
+def _needs_pandas(field: pa.Field) -> bool:
+    """pandas stores a period as a count from 1970, which would pass for another number."""
+    extension = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+    extension = getattr(field.type, "extension_name", extension)
+    return (
+        extension.startswith("pandas.")
+        or pa.types.is_float16(field.type)
+        or pa.types.is_decimal256(field.type)
+    )
+
+
+def _open_in_memory(connection: DuckDBPyConnection, path: Path, label: str) -> RawTable:
+    # Reading with pandas also teaches Arrow the types that pandas adds.
+    names = [field.name for field in pq.read_schema(path) if _needs_pandas(field)]
+    frame = pd.read_parquet(path, columns=names, to_pandas_kwargs={"ignore_metadata": True})
+    table = pq.read_table(path, partitioning=None)
+    columns = [
+        _cells(plain_values(frame[name])) if name in names else (column, None)
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    ]
+    numbers = pa.arange(1, len(table) + 1)
+    raw = open_cells(connection, label, "parquet", table.column_names, columns, numbers)
+    return replace(raw, unfit=_unfit_columns(raw.schema))
+
+
+def _unfit_columns(schema: pa.Schema) -> dict[int, str]:
+    return {
+        position: content
+        for position, stored in enumerate(schema.types)
+        for content, holds in _UNFIT.items()
+        if holds(stored)
+    }
 
 
 def open_frame(connection: DuckDBPyConnection, frame: pd.DataFrame, request: Request) -> RawTable:
     """A DataFrame as a raw table. Its rows are numbered from 1, whatever its index."""
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    wanted = [name for name in levels if request.count_matches([str(name)])]
-    if wanted:
-        frame = frame.reset_index(wanted)
+    frame = with_index(frame, request)
+    values = [_frame_values(frame.iloc[:, n]) for n in range(frame.shape[1])]
     try:
-        columns = [_series_cells(frame.iloc[:, n]) for n in range(frame.shape[1])]
+        columns = [_cells(own) for own in values]
     except UnicodeEncodeError as error:
-        raise InputError(
-            f"the DataFrame holds text that is not Unicode: {error.object!r}"
-        ) from None
+        raise InputError(f"{FRAME} holds text that is not Unicode: {error.object!r}") from None
     headers = [str(name) for name in frame.columns]
     numbers = pa.arange(1, len(frame) + 1)
-    return open_cells(connection, "the DataFrame", "frame", headers, columns, numbers)
+    raw = open_cells(connection, FRAME, "frame", headers, columns, numbers)
+    unfit = {n: content for n, own in enumerate(values) if (content := unfit_content(own))}
+    return replace(raw, unfit=unfit | _unfit_columns(raw.schema))
+
+
+def _frame_values(column: "pd.Series[Any]") -> Any:
+    """A column keeps its type where DuckDB reads that rightly, so that a quote gives it back."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        stored = column.dtype.pyarrow_dtype
+        kept = not (pa.types.is_dictionary(stored) or _needs_pandas(pa.field("", stored)))
+    else:
+        kept = str(column.dtype).lower() == "float32"
+    return column.array if kept else plain_values(column)
 
 
 def open_cells(
@@ -107,36 +160,16 @@ def python_cells(values: Sequence[Any]) -> Cells:
             return pa.array(values, from_pandas=True), None
         except (pa.ArrowException, OverflowError):
             pass  # Whole numbers too long for a float keep their digits as text.
-    texts = pa.array([None if value is None else cell_text(value) for value in values], pa.string())
-    numbers = [float(value) if isinstance(value, _NUMBERS) else None for value in values]
-    return texts, pa.array(numbers, pa.float64())
+    texts = [None if value is None else level_text(value) for value in values]
+    return pa.array(texts, pa.string()), pa.array(map(true_number, values), pa.float64())
 
 
-def cell_text(value: Any) -> str:
-    """A typed value as a text file would hold it."""
-    if isinstance(value, str):
-        return value
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    if isinstance(value, Decimal):
-        return format(value.normalize(), "f")
-    return level_text(value) if isinstance(value, (*_NUMBERS, np.bool_)) else str(value)
-
-
-def _series_cells(series: "pd.Series[Any]") -> Cells:
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        codes = series.cat.codes.to_numpy()
-        positions = pa.array(codes, mask=codes < 0)
-        values, numbers = _series_cells(pd.Series(series.cat.categories))
-        return values.take(positions), None if numbers is None else numbers.take(positions)
-    if series.dtype == np.float16:
-        series = series.astype(float)
-    if series.dtype != object and not isinstance(series.dtype, pd.PeriodDtype | pd.IntervalDtype):
-        try:
-            return pa.array(series, from_pandas=True), None
-        except (pa.ArrowException, TypeError):
-            pass  # Sparse and complex columns have no Arrow type.
-    cells = zip(series.astype(object), series.isna(), strict=True)
+def _cells(values: Any) -> Cells:
+    """A column that is not sparse, and coded only if it is text, as Arrow arrays."""
+    if isinstance(values, pd.Categorical):
+        positions = pa.array(values.codes, mask=values.codes < 0)
+        return pa.array(list(values.categories), pa.string()).take(positions), None
+    if values.dtype != object and not isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return pa.array(values, from_pandas=True), None
+    cells = zip(values.astype(object), pd.isna(values), strict=True)
     return python_cells([None if missing else value for value, missing in cells])

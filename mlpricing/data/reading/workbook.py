@@ -16,11 +16,13 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 from mlpricing import limits
 from mlpricing.data.reading import layout
 from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Request, shorten
+from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.totals import is_total, may_be_total, refuse_subtotals
-from mlpricing.data.reading.typed import cell_text, damaged, open_cells, python_cells
+from mlpricing.data.reading.typed import damaged, open_cells, python_cells
 from mlpricing.errors import InputError, nearest
 from mlpricing.progress import warn
+from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.wanted import shorten
 
 Grid = list[list[Any]]
 
@@ -154,7 +156,7 @@ def _choose_sheet(sheets: dict[str, Grid], label: str, request: Request) -> str:
 
 
 def _as_text(rows: Sequence[Sequence[Any]]) -> list[list[str]]:
-    return [[cell_text(cell) for cell in row] for row in rows]
+    return [[level_text(cell) for cell in row] for row in rows]
 
 
 def _read_grid(

@@ -1,4 +1,4 @@
-from datetime import date, datetime
+from datetime import date, datetime, time
 from decimal import Decimal
 
 import numpy as np
@@ -9,6 +9,7 @@ import pytest
 
 from mlpricing.data.reading.table import column_names, read_table
 from mlpricing.errors import InputError
+from mlpricing.scoring.frames import numbers_of
 from mlpricing.scoring.headers import Column
 from mlpricing.scoring.levels import level_text
 
@@ -72,7 +73,7 @@ def test_typed_values(read, source, values, kind, expected):
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ([1.0, np.inf], "row 2, column 'x': 'inf' is not a finite number"),
+        ([1.0, np.inf], "row 2, column 'x': 'inf' is not a number"),
         (["1", "two"], "row 2, column 'x': 'two' is not a number"),
         ([date(2020, 1, 1)], "row 1, column 'x': '2020-01-01' is not a number"),
     ],
@@ -114,11 +115,37 @@ def test_parquet_stays_on_disk(connection, tmp_path):
     assert connection.execute(f"FROM {table.name}").fetchall()[1] == (2, "2020-04", 0, 2)
 
 
-@pytest.mark.parametrize("values", [[[1], [2]], pd.period_range("2020-01", periods=2, freq="M")])
-def test_a_parquet_type_that_would_be_misread_is_refused(read, tmp_path, values):
-    pd.DataFrame({"x": values}).to_parquet(tmp_path / "x.parquet")
-    with pytest.raises(InputError, match="column 'x' has the type"):
-        read(tmp_path / "x.parquet", {"x": "period"})
+@pytest.mark.parametrize(
+    ("values", "content"),
+    [
+        ([[1], [2]], "lists"),
+        (pd.to_timedelta([1, 2], "D"), "durations"),
+        ([time(9)], "times of day"),
+    ],
+)
+def test_a_type_that_no_rule_reads_is_refused(read, source, values, content):
+    with pytest.raises(InputError, match=f"column 'x' holds {content}"):
+        read(source(values), {"x": "period"})
+
+
+def test_periods_of_pandas_are_not_taken_for_counts(read, source):
+    months = pd.period_range("2020-01", periods=2, freq="M")
+    assert read(source(months), {"x": "period"}) == [("2020-01",), ("2020-02",)]
+
+
+@pytest.mark.parametrize("kind", ["float16", "float32", "Float32", "float[pyarrow]"])
+def test_a_narrow_number_is_the_decimal_that_it_shows(read, source, kind):
+    decimals = [0.7, 1.3, -0.001, 0.0, 25.1, 1000.0]
+    assert [
+        x for (x,) in read(source(pd.Series(decimals).astype(kind).array), {"x": "number"})
+    ] == decimals
+
+
+def test_any_32_bit_fraction_reads_as_numpy_prints_it(read, source):
+    numbers = (10 ** np.random.default_rng(0).uniform(-4, 6, 20_000)).astype(np.float32)
+    printed = numbers.astype(str).astype(float).tolist()
+    assert [x for (x,) in read(source(numbers), {"x": "number"})] == printed
+    assert numbers_of("x", numbers).tolist() == printed
 
 
 @pytest.mark.parametrize(

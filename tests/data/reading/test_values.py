@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlpricing.data.reading import dates
 from mlpricing.data.reading.table import read_table
 from mlpricing.errors import InputError, PricingWarning
+from mlpricing.scoring import dates
 from mlpricing.scoring.headers import Column
 
 NUMBERS = [
@@ -143,6 +143,15 @@ def test_periods(read_values, written, period, start):
 def test_counted_periods_stay_numbers(read_values):
     assert read_values(["1", "02", "10", "Year 3"], "period") == ["1", "2", "10", "3"]
     assert read_values(["202012", "202053"], "period") == ["202012", "202053"]
+
+
+def test_fiscal_years(read_values):
+    written = ["2010/11", "2011-12", "FY 2019-2020", "1999\u201300"]
+    assert read_values(written, "period") == ["2010/11", "2011/12", "2019/20", "1999/00"]
+    assert read_values(["2008/09", "2008/10"], "period") == ["2008-09", "2008-10"]
+    assert [dates.period_text(each) for each in ("2019/20", "2008/09")] == ["2019/20", "2008-09"]
+    with pytest.raises(InputError, match="'2019/21' is not a period"):
+        read_values(["2019/21"], "period")
 
 
 def test_an_ambiguous_date_names_the_key(read_values, read, write):

@@ -107,7 +107,7 @@ def test_ages_come_from_birth_dates_on_the_stated_day(model, tmp_path):
         np.testing.assert_array_equal(found[PRICES], wanted)
     with pytest.raises(InputError, match="--on: give the day"):
         task.quote(born(None), tmp_path / "in.csv")
-    with pytest.raises(InputError, match="'01/06/1990' is not a date"):
+    with pytest.raises(InputError, match="'01/06/1990' can be read as more than one date"):
         task.quote(born("2025-06-01"), rows.assign(born="01/06/1990"))
     with pytest.warns(PricingWarning) as caught:
         task.quote(born("1990-06-01"), rows)
