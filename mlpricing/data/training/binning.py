@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
+from decimal import ROUND_FLOOR, Decimal
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def learn_numeric(name: str, values: np.ndarray, exposure: np.ndarray, missing: 
         high,
         float(median),
         missing,
-        _display_bands(starts, exposure),
+        _display_bands(_rounded_starts(starts, bool(cuts)), exposure),
         tuple(cuts),
         tuple(values.tolist()) if cuts else (),
     )
@@ -103,6 +103,21 @@ def _roundest(low: float, high: float) -> float:
         if low < rounded <= high:
             return rounded
     return float(high)
+
+
+def _rounded_starts(starts: np.ndarray, binned: bool) -> np.ndarray:
+    """The bins' left edges, with long numbers rounded down as far as no value changes sides."""
+    rounded = starts.copy()
+    for place, start in enumerate(starts[:1] if binned else starts):
+        exact, before = Decimal(repr(float(start))).normalize(), starts[place - 1]
+        if len(exact.as_tuple().digits) <= 3 or (start.is_integer() and abs(start) < 1e4):
+            continue
+        for digits in range(2, 16):
+            lower = exact.quantize(Decimal(1).scaleb(exact.adjusted() + 1 - digits), ROUND_FLOOR)
+            if not place or float(lower) > before:
+                rounded[place] = float(lower)
+                break
+    return rounded
 
 
 def _display_bands(starts: np.ndarray, exposure: np.ndarray) -> tuple[float, ...]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mlpricing.data.small_cells import SmallCells
 from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
 from mlpricing.data.training.folds import NO_FOLDS, Folds
 from mlpricing.data.training.rows import Rows, bin_of
@@ -19,6 +20,7 @@ from mlpricing.scoring.factors import MISSING, Factor, Numeric, encode
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000
 _BATCH_ROWS = 250_000
+_NO_RULE = SmallCells()
 
 Sums = dict[str, np.ndarray]
 
@@ -59,6 +61,8 @@ class Cells:
     cell_rows: bool = False
     unit_weight: float = 1.0
     costly: Costly | None = None
+    # Which groups of these cells are too few members to be priced or shown on their own.
+    small: SmallCells = _NO_RULE
 
 
 def outcome_terms(claims: str, cost: str) -> dict[str, str]:
@@ -115,6 +119,7 @@ def collapse(
     cell_rows: bool = False,
     costly: bool = False,
     benefit_costs: bool = False,
+    small: SmallCells = _NO_RULE,
 ) -> Cells:
     """One cell for each combination of factors; with `keep_rows`, for each distinct row.
 
@@ -159,6 +164,7 @@ def collapse(
         cell_rows,
         unit,
         _costly(rows, groups, parts, benefit_costs) if wants_costly else None,
+        small,
     )
 
 

@@ -111,3 +111,10 @@ def test_each_costly_row_is_in_the_part_that_sums_it(simulated_members, small_ex
     assert len(costly.part) == len(rows.query("set == 'train' and paid > 0"))
     for name, sums in ((None, cells.actual), ("total", cells.benefits["total"])):
         np.testing.assert_allclose(np.bincount(costly.part, costly.cost[name], parts), sums["cost"])
+
+
+def test_band_edges_are_round_and_move_no_value():
+    values = np.array([0.123456, 3.4, 9.967326, 9.97, 13.73189, 2021, 10543.21])
+    factor = learn_numeric("x", values, np.ones(7), False)
+    assert factor.bands == (0.12, 3.4, 9.9, 9.97, 13, 2021, 10000)
+    assert factor.positions(values).tolist() == list(range(7))
