@@ -20,6 +20,15 @@ def simulate(
         list[str] | None,
         typer.Option(metavar="YEAR=EFFECT", help="A change of frequency, as in 2020=-0.12."),
     ] = None,
+    delay: Annotated[
+        float,
+        typer.Option(
+            metavar="MONTHS", help="The mean delay to payment. Unpaid claims are left out."
+        ),
+    ] = 0.0,
+    diagnoses: Annotated[
+        bool, typer.Option("--diagnoses", help="Give each claim a diagnosis code.")
+    ] = False,
     seed: Annotated[int, typer.Option(help="The same seed gives the same portfolio.")] = 0,
     csv: Annotated[bool, typer.Option("--csv", help="Write CSV, and not Parquet.")] = False,
     claims_file: Annotated[
@@ -30,7 +39,8 @@ def simulate(
     from mlpricing.data.simulation import Simulation
     from mlpricing.tasks.simulate import write_simulation
 
-    simulation = Simulation(members, years, first_year, trend, _effects(shock or []), seed)
+    effects = _effects(shock or [])
+    simulation = Simulation(members, years, first_year, trend, effects, seed, delay, diagnoses)
     written = write_simulation(simulation, out, csv=csv, claims_file=claims_file)["written"]
     typer.echo(
         f"Simulated {members:,} members: {written['rows']:,} rows, {written['claims']:,} claims, "

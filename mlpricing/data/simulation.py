@@ -4,8 +4,11 @@ Each member has a lasting frailty Z, gamma with mean 1. Claims are Poisson with 
 exposure * frequency * Z, and so negative binomial over members. A claim's amount is gamma with
 mean severity * Z^b / E[Z^(1 + b)]. With b below zero, frequent claimants have cheaper claims,
 while the expected cost stays exactly exposure * frequency * severity.
+
+Delays to payment and diagnoses have random streams of their own, so they change no other value.
 """
 
+import datetime
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -31,17 +34,25 @@ SEXES = ("F", "M")
 FRAILTY_SHAPE = 0.8
 FRAILTY_POWER = -0.2
 AMOUNT_SHAPE = 2.0
+DELAY_SHAPE = 1.5
+# The chance of each lasting condition rises with frailty. A passing one tells nothing.
+LASTING = {"E11.9": 0.06, "I10": 0.10, "J45.9": 0.04, "F32.1": 0.03, "N18.3": 0.01}
+PASSING = ("J06.9", "M54.5", "R10.4", "S93.4", "Z00.0", "H66.9", "N39.0")
 
 _OLDEST_AT_ENTRY = 89
 _SHARE_JOINING_LATE = 0.2
 # Fixed, because the random streams follow the chunks.
 _CHUNK_MEMBERS = 250_000
 _MOST_YEARS = 30
+_DAYS_A_MONTH = 365.25 / 12
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """What to simulate. `trend` is the yearly growth of severity; `shock` acts on frequency."""
+    """What to simulate. `trend` is the yearly growth of severity; `shock` acts on frequency.
+
+    `delay` is the mean number of months from care to payment.
+    """
 
     members: int = 100_000
     years: int = 1
@@ -49,6 +60,8 @@ class Simulation:
     trend: float = 0.05
     shock: Mapping[int, float] = field(default_factory=dict)
     seed: int = 0
+    delay: float = 0.0
+    diagnoses: bool = False
 
     def __post_init__(self) -> None:
         for name, value, low, high in (
@@ -56,6 +69,7 @@ class Simulation:
             ("years", self.years, 1, _MOST_YEARS),
             ("first-year", self.first_year, 1900, 2060),
             ("trend", self.trend, -0.5, 1),
+            ("delay", self.delay, 0, 24),
             ("seed", self.seed, 0, 2**31 - 1),
             *(("shock", effect, -0.99, 5) for effect in self.shock.values()),
         ):
@@ -69,6 +83,10 @@ class Simulation:
     @property
     def periods(self) -> range:
         return range(self.first_year, self.first_year + self.years)
+
+    @property
+    def last_day(self) -> datetime.date:
+        return datetime.date(self.periods[-1], 12, 31)
 
     def price_level(self, year: int) -> float:
         return (1 + self.trend) ** (year - self.first_year)
@@ -88,7 +106,8 @@ class SimulatedPortfolio:
 
     `members` has member, year, region, age, sex, exposure, claims and cost, and the truth per
     unit of exposure: true_frequency (net of any shock), true_severity and true_premium.
-    `claims` has claim, member, date and cost.
+    `claims` has claim, member, date and cost; `paid` with a delay, and `diagnosis` if asked for.
+    It holds every claim, also those that are paid after the last year.
     """
 
     members: pd.DataFrame
@@ -149,7 +168,7 @@ def simulate_chunks(simulation: Simulation) -> Iterator[Chunk]:
             random = np.random.default_rng([simulation.seed, first, year])
             chunk = _simulate_year(simulation, cohort, year, claims_so_far, random)
             claims_so_far += len(chunk.claims)
-            yield chunk
+            yield Chunk(chunk.members, _with_details(simulation, cohort, year, chunk.claims))
 
 
 @dataclass(frozen=True)
@@ -172,6 +191,28 @@ def _rates(region: Integers, age: Integers, sex: Integers) -> tuple[Floats, Floa
         0.3 * by_frequency[region] * np.exp(log_frequency),
         250 * by_severity[region] * np.exp(log_severity),
     )
+
+
+def _with_details(simulation: Simulation, cohort: _Cohort, year: int, claims: pa.Table) -> pa.Table:
+    """The claims with the days of their payment and their diagnoses, where these are asked for."""
+    first, size = int(cohort.member[0]), len(claims)
+    if simulation.delay:
+        random = np.random.default_rng([simulation.seed, first, year, 1])
+        days = random.gamma(DELAY_SHAPE, simulation.delay * _DAYS_A_MONTH / DELAY_SHAPE, size)
+        paid = claims["date"].to_numpy() + np.round(days).astype("timedelta64[D]")
+        claims = claims.append_column("paid", pa.array(paid))
+    if simulation.diagnoses:
+        lasting = np.random.default_rng([simulation.seed, first, 0, 2])
+        chances = 1 - np.exp(-np.outer(cohort.frailty**2 / 2, list(LASTING.values())))
+        has = lasting.random(chances.shape) < chances
+        has = has[claims["member"].to_numpy() - first]
+        random = np.random.default_rng([simulation.seed, first, year, 3])
+        own = (has * random.random(has.shape)).argmax(axis=1)
+        passing = len(LASTING) + random.integers(len(PASSING), size=size)
+        codes = np.where(has.any(axis=1) & (random.random(size) < 0.6), own, passing)
+        named = pa.DictionaryArray.from_arrays(codes.astype(np.int8), [*LASTING, *PASSING])
+        claims = claims.append_column("diagnosis", named)
+    return claims
 
 
 def _simulate_year(

@@ -78,3 +78,19 @@ def test_the_seed_fixes_the_portfolio_and_a_shock_changes_only_its_year():
 def test_impossible_settings_are_refused(settings):
     with pytest.raises(InputError, match=f"--{next(iter(settings))}"):
         Simulation(**settings)
+
+
+def test_delays_and_diagnoses_change_nothing_else():
+    plain = simulate_portfolio(Simulation(members=20_000, years=2))
+    full = simulate_portfolio(Simulation(members=20_000, years=2, delay=2, diagnoses=True))
+    pd.testing.assert_frame_equal(plain.claims, full.claims[plain.claims.columns])
+    days = (full.claims["paid"] - full.claims["date"]).dt.days
+    assert (days.min(), days.mean()) == (0, pytest.approx(60.9, rel=0.02))
+
+    earlier = full.claims[full.claims["date"].dt.year == 2020]
+    later = full.members.query("year == 2021").set_index("member")["claims"]
+    lasting, passing = (
+        later[earlier.loc[earlier["diagnosis"] == code, "member"].unique()].mean()
+        for code in ("E11.9", "J06.9")
+    )
+    assert lasting > 1.3 * passing
