@@ -4,16 +4,61 @@ import datetime
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, FiniteFloat, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    FiniteFloat,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    WithJsonSchema,
+    model_validator,
+)
 
 from mlpricing.config.base import Level, Section, Source
-from mlpricing.config.reading import ReadOptions
 from mlpricing.errors import nearest
 
 # A header such as 2020 is a number to YAML.
 ColumnName = Annotated[Level, Field(min_length=1)]
 PeriodUnit = Literal["year", "quarter", "month"]
 FactorKind = Literal["numeric", "categorical", "bands"]
+_SOURCE: TypeAdapter[Any] = TypeAdapter(Source)
+
+
+def _one_or_several(given: Any) -> Any:
+    if not isinstance(given, list | tuple):
+        return TypeAdapter(ColumnName).validate_python(given)
+    if not given:
+        raise ValueError("the list of columns is empty.")
+    return TypeAdapter(tuple[ColumnName, ...]).validate_python(given)
+
+
+def _files(given: Any) -> Any:
+    if not isinstance(given, dict):
+        return _SOURCE.validate_python(given)
+    if not given or any(hasattr(source, "columns") for source in given.values()):
+        raise ValueError("name a file for each period, as in {2023: a.csv, 2024: b.csv}.")
+    return TypeAdapter(dict[Level, Source]).validate_python(given)
+
+
+def _files_text(files: Any) -> Any:
+    return files if isinstance(files, dict) else _SOURCE.dump_python(files, mode="json")
+
+
+ColumnNames = Annotated[str | tuple[str, ...], BeforeValidator(_one_or_several)]
+"""A column, or a list of them. `listed` gives a tuple in either case."""
+
+Files = Annotated[
+    Any,
+    PlainValidator(_files),
+    PlainSerializer(_files_text, when_used="json"),
+    WithJsonSchema({"type": "path, glob, list, or one of these for each period"}),
+]
+"""A source, or a dict with one for each period."""
+
+
+def listed(columns: str | tuple[str, ...] | None) -> tuple[str, ...]:
+    return (columns,) if isinstance(columns, str) else columns or ()
 
 
 class FactorSpec(Section):
@@ -90,9 +135,13 @@ class CoverDates(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.since and self.until and self.until < self.since:
-            raise ValueError(f"until ({self.until}) is before since ({self.since}).")
+        check_study(self.since, self.until)
         return self
+
+
+def check_study(since: datetime.date | None, until: datetime.date | None) -> None:
+    if since and until and until < since:
+        raise ValueError(f"until ({until}) is before since ({since}).")
 
 
 class Snapshots(Section):
@@ -106,47 +155,19 @@ class Snapshots(Section):
     )
 
 
+class MemberMonths(Section):
+    """Exposure from a count of months: twelve are a year."""
+
+    months: ColumnName = Field(description="The column with the number of months of cover.")
+
+
 class Benefit(Section):
     """The columns of one benefit in the member table."""
 
-    claims: ColumnName | None = Field(
-        None, description="The column with the number of claims. Optional with `count: users`."
+    claims: ColumnNames | None = Field(
+        None, description="The column with the number of claims, or a list of them to add up."
     )
-    cost: ColumnName = Field(description="The column with their cost.")
-
-
-class ClaimsFile(Section):
-    """A table with one line per payment. It carries the `member` columns."""
-
-    path: Source = Field(description="A file, a glob or a list of them.")
-    cost: ColumnName = Field(description="The column with the amount; a refund is negative.")
-    id: ColumnName | None = Field(
-        None, description="The column that joins a member's lines into one claim."
-    )
-    date: ColumnName | None = Field(None, description="The column with the day of care.")
-    benefit: ColumnName | None = Field(
-        None, description="The column with the benefit. Each is priced apart, then summed."
-    )
-    member: tuple[ColumnName, ...] | None = Field(
-        None, description="The member columns, where their names differ from `data.member`."
-    )
-    period: ColumnName | None = Field(
-        None, description="The period column, where its name differs from `data.period`."
-    )
-    keep_duplicates: bool = Field(
-        False,
-        description="Keep lines that repeat another's member, id, date, benefit and amount.",
-    )
-    format: ReadOptions | None = Field(None, description="Settles what the file leaves ambiguous.")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _list_member(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            raise ValueError("name the file and its amounts: {path: claims.csv, cost: amount}.")
-        if isinstance(value, dict) and isinstance(value.get("member"), str | int):
-            return {**value, "member": [value["member"]]}
-        return value
+    cost: ColumnNames = Field(description="The column with their cost, or a list to add up.")
 
 
 class CapQuantile(Section):

@@ -1,16 +1,20 @@
 """The lines of all claims files as one table."""
 
-from collections.abc import Sequence
+import datetime
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import duckdb
 
+from mlpricing.config.claims_file import ClaimsFile
 from mlpricing.config.data import DataSection
-from mlpricing.config.data_parts import ClaimsFile, CoverDates, Snapshots
-from mlpricing.data.accounting.members import ROWS_A_FILE, Members, member_key
-from mlpricing.data.accounting.repeats import repeated_keys
+from mlpricing.config.data_parts import CoverDates
+from mlpricing.data.accounting.exposure import date_literal
+from mlpricing.data.accounting.member_columns import days_hint
+from mlpricing.data.accounting.members import Members
+from mlpricing.data.accounting.sources import ROWS_A_FILE, ColumnList, read_files, settle_periods
 from mlpricing.data.database import literal, store, view
-from mlpricing.data.reading.table import SourceView, read_table
+from mlpricing.data.reading.table import SourceView
 from mlpricing.errors import InputError
 from mlpricing.scoring.headers import Column
 
@@ -21,13 +25,16 @@ AMOUNT = "DECIMAL(18, 6)"
 
 @dataclass(frozen=True)
 class Lines:
-    """`name` has `line_id`, `member`, `period`, `date`, `benefit`, `id`, `amount` and `cost`.
+    """`read` has `line_id`, `member`, `period`, `date`, `paid`, `benefit`, `id` and `cost`.
 
     `amount` is as read. `cost` is a decimal: 0 for an empty amount, NULL for one beyond its range.
+    `outside` is -1 before the study, 1 after it, and else 0. `name` lacks those paid after `as_of`.
     """
 
     name: str
+    read: str
     tables: Sequence[SourceView]
+    as_of: datetime.date | None
 
     def locate(self, line_id: int) -> str:
         file, row = divmod(line_id, ROWS_A_FILE)
@@ -38,61 +45,71 @@ class Lines:
         return table.locate(file, row)
 
 
-def read_lines(connection: duckdb.DuckDBPyConnection, data: DataSection, members: Members) -> Lines:
+def read_lines(
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    members: Members,
+    further: Mapping[str, Column],
+) -> Lines:
     tables: list[SourceView] = []
     queries = []
     for position, file in enumerate(data.claims_files):
         key = "data.claims_file" + f".{position}" * isinstance(data.claims_file, tuple)
-        table = read_table(connection, file.path, _columns(data, file), file.format, key=key)
+        table = read_files(
+            connection, file.path, {**_columns(data, file), **further}, file.format, key
+        )
+        if data.year_starts or any("/" in period for period in members.file_periods):
+            table, _ = settle_periods(connection, table, fiscal=True)
         period, source = _period(connection, data, members, table, key)
-        benefit = f"coalesce(benefit_name, '{NO_BENEFIT}')" if file.benefit else "'total'"
+        study = data.exposure if isinstance(data.exposure, CoverDates) else file
         earlier = sum(len(each.files) for each in tables)
         queries.append(f"""
             SELECT (source_file::BIGINT + {earlier}) * {ROWS_A_FILE} + source_row AS line_id,
-                {member_key(len(data.member))} AS member, {period} AS period,
-                {"care_day" if file.date else "NULL::DATE"} AS date, {benefit} AS benefit,
-                {"claim_id" if file.id else "NULL::VARCHAR"} AS id,
-                amount, try_cast(coalesce(amount, 0) AS {AMOUNT}) AS cost,
-                {literal(file.date is not None)} AS has_dates,
+                {ColumnList("member", data.member).as_key()} AS member, {period} AS period,
+                {"care_day" if file.date else "NULL::DATE"} AS date,
+                {"paid_day" if file.paid else "NULL::DATE"} AS paid,
+                {_benefit(data, file)} AS benefit, {ColumnList("id", file.id).as_key()} AS id,
+                {ColumnList("amount", file.cost).added_up()} AS amount,
+                try_cast(coalesce(amount, 0) AS {AMOUNT}) AS cost,
+                CASE WHEN date < {date_literal(study.since)} THEN -1
+                    WHEN date > {date_literal(study.until)} THEN 1 ELSE 0 END::TINYINT AS outside,
+                {literal(file.date is not None)} AS has_dates, {literal(file.totals)} AS totals,
                 {literal(file.keep_duplicates)} AS keep_duplicates
+                {"".join(f", {alias}" for alias in further)}
             FROM {source}""")
         tables.append(table)
-    return Lines(view(connection, "claim_lines", " UNION ALL ".join(queries)), tables)
+    name = read = view(connection, "claim_lines", " UNION ALL ".join(queries))
+    as_of = next((file.as_of for file in data.claims_files if file.as_of), None)
+    if as_of:
+        query = f"FROM {read} WHERE coalesce(paid <= {date_literal(as_of)}, true)"
+        name = view(connection, "paid_lines", query)
+    elif any(file.paid for file in data.claims_files):
+        # Warehouses mark a line that is not paid yet with a day in 2099 or later.
+        query = f"SELECT max(paid) FROM {read} WHERE year(paid) < 2099"
+        [(as_of,)] = connection.execute(query).fetchall()
+    return Lines(name, read, tables, as_of)
 
 
-def lines_sharing_an_id(
-    connection: duckdb.DuckDBPyConnection, data: DataSection, lines: Lines
-) -> str | None:
-    """A table of the lines whose id repeats for a member, each marked `duplicate` or not."""
-    if not any(file.id for file in data.claims_files):
-        return None
-    named = f"(FROM {lines.name} WHERE id IS NOT NULL AND member IS NOT NULL)"
-    repeated = repeated_keys(
-        connection, named, "member, id", sum(each.rows for each in lines.tables)
-    )
-    if repeated is None:
-        return None
-    # A line that is paid, reversed and paid again is no duplicate: each reversal allows a repeat.
-    alike = "PARTITION BY member, id, period, date, benefit, abs(cost), keep_duplicates"
-    query = f"""
-        SELECT *, NOT keep_duplicates
-            AND row_number() OVER ({alike}, sign(cost) ORDER BY line_id) > CASE
-                WHEN cost > 0 THEN 1 + count(*) FILTER (cost < 0) OVER ({alike})
-                ELSE greatest(1, count(*) FILTER (cost > 0) OVER ({alike})) END AS duplicate
-        FROM {named} WHERE {repeated}"""
-    return store(connection, "shared_ids", query)[0]
+def has_benefits(data: DataSection) -> bool:
+    return any(file.benefit or file.benefit_name for file in data.claims_files)
+
+
+def _benefit(data: DataSection, file: ClaimsFile) -> str:
+    if file.benefit:
+        return f"coalesce(benefit_name, '{NO_BENEFIT}')"
+    return literal(file.benefit_name or (NO_BENEFIT if has_benefits(data) else "total"))
 
 
 def _columns(data: DataSection, file: ClaimsFile) -> dict[str, Column]:
-    names = file.member or data.member
-    columns = {f"member_{i}": Column(name, "text") for i, name in enumerate(names)}
-    columns["amount"] = Column(file.cost, "number")
+    columns = ColumnList("member", file.member or data.member).columns("text")
+    columns |= ColumnList("amount", file.cost).columns("number")
+    columns |= ColumnList("id", file.id).columns("text")
     if period := file.period or data.period:
         columns["file_period"] = Column(period, "period", required=file.period is not None)
     if file.date:
         columns["care_day"] = Column(file.date, "date")
-    if file.id:
-        columns["claim_id"] = Column(file.id, "text")
+    if file.paid:
+        columns["paid_day"] = Column(file.paid, "date")
     if file.benefit:
         columns["benefit_name"] = Column(file.benefit, "text")
     return columns
@@ -117,8 +134,7 @@ def _period(
                 FROM {members.calendar}""",
         )
         return f"coalesce({stated}, day_period)", f"{table.name} LEFT JOIN {days} ON care_day = day"
-    has_cover = isinstance(data.exposure, CoverDates | Snapshots)
-    if not data.period or "file_period" in table.found or (dated and has_cover):
+    if not data.period or "file_period" in table.found or (dated and data.has_cover):
         return stated, table.name
     if len(members.file_periods) == 1:
         return literal(members.file_periods[0]), table.name
@@ -126,7 +142,8 @@ def _period(
     raise InputError(
         f"{key}: the members have periods, but the claims have no column {data.period!r}"
         + (
-            f", and a date does not tell a period such as {min(members.file_periods)!r}: {fix}."
+            f", and a date does not tell a period such as {min(members.file_periods)!r}: {fix}"
+            f"{days_hint(members.file_periods)}."
             if dated and members.file_periods
             else f": {fix}, or the day of care under `date`."
         )

@@ -7,12 +7,11 @@ Every kind of exposure gives the same columns: `exposure_read`, the part of it i
 import datetime
 
 from mlpricing.config.data import DataSection
-from mlpricing.config.data_parts import CoverDates, Snapshots
+from mlpricing.config.data_parts import CoverDates, MemberMonths, Snapshots
 from mlpricing.data.database import literal
-from mlpricing.data.periods import period_label, unit_length
+from mlpricing.data.periods import DAYS_A_YEAR, period_label, period_start, unit_length
 from mlpricing.scoring.headers import Column
 
-DAYS_A_YEAR = 365.25
 # Warehouses mark an unknown start, or cover still in force, with dates beyond these.
 _EARLIEST_START = "DATE '1900-01-02'"
 _OPEN_END = "DATE '2099-01-01'"
@@ -28,6 +27,8 @@ def exposure_columns(data: DataSection) -> dict[str, Column]:
         }
     if isinstance(data.exposure, Snapshots):
         return {"snapshot_day": Column(data.exposure.month, "date")}
+    if isinstance(data.exposure, MemberMonths):
+        return {"months": Column(data.exposure.months, "number")}
     if isinstance(data.exposure, str):
         return {"years": Column(data.exposure, "number")}
     return {}
@@ -42,6 +43,8 @@ def with_exposure(relation: str, data: DataSection, within_period: bool) -> str:
         start = "date_trunc('month', snapshot_day)::DATE"
         end = "last_day(snapshot_day) + 1"
         years = f"CASE WHEN snapshot_day IS NOT NULL THEN {literal(1 / 12)} END"
+    elif isinstance(data.exposure, MemberMonths):
+        years = "months / 12"
     else:
         years = "years" if isinstance(data.exposure, str) else literal(data.exposure)
     return f"""
@@ -53,30 +56,24 @@ def with_exposure(relation: str, data: DataSection, within_period: bool) -> str:
         FROM {relation}"""
 
 
-def study_window(data: DataSection) -> tuple[str, str]:
-    """SQL for the study's first day and the day after its last; NULL where it has no bound."""
-    if not isinstance(data.exposure, CoverDates):
-        return date_literal(None), date_literal(None)
-    return date_literal(data.exposure.since), f"({date_literal(data.exposure.until)} + 1)"
-
-
 def date_literal(day: datetime.date | None) -> str:
     return f"{literal(day and day.isoformat())}::DATE"
 
 
-def cut_into_periods(relation: str, unit: str) -> str:
+def cut_into_periods(relation: str, unit: str, year_starts: int | None) -> str:
     """One piece of each row for every period that its cover touches."""
+    first = f"{period_start('cover_start', unit, year_starts)}::TIMESTAMP"
     return f"""
         SELECT * EXCLUDE (first_day) REPLACE (
-            {period_label("first_day", unit)} AS period,
-            piece + date_diff('month', date_trunc('{unit}', cover_start), first_day) AS piece,
+            {period_label("first_day", unit, year_starts)} AS period,
+            piece + date_diff('month', {first}, first_day) AS piece,
             greatest(cover_start, first_day::DATE) AS cover_start,
             least(cover_end, (first_day + {unit_length(unit)})::DATE) AS cover_end,
             (least(cover_end, (first_day + {unit_length(unit)})::DATE)
                 - greatest(cover_start, first_day::DATE)) / {literal(DAYS_A_YEAR)} AS exposure)
         FROM (
             SELECT *, unnest(generate_series(
-                date_trunc('{unit}', cover_start), (cover_end - 1)::TIMESTAMP, {unit_length(unit)}
+                {first}, (cover_end - 1)::TIMESTAMP, {unit_length(unit)}
             )) AS first_day
             FROM {relation})"""
 

@@ -9,8 +9,9 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, Snapshots
 from mlpricing.data.accounting.exposure import date_literal
 from mlpricing.data.accounting.members import Members
-from mlpricing.data.accounting.problems import ROW_REASONS, Ledger, Totals
+from mlpricing.data.accounting.problems import ROW_REASONS, Ledger, Totals, some
 from mlpricing.data.accounting.repeats import Repeats
+from mlpricing.data.accounting.selection import one_of
 from mlpricing.data.accounting.tally import Tally, tally, tally_where
 from mlpricing.data.database import literal
 from mlpricing.errors import InputError
@@ -19,6 +20,7 @@ _LARGEST = 1e16
 # Claims can pause for a while by chance; cover that outlasts them by more is suspect.
 _QUIET_DAYS = datetime.timedelta(days=92)
 _MOST_SPELLINGS = 1000
+_ROW_NOTES = ("refund", "empty_cost", "empty_claims", "fractional_claims", "empty_member")
 
 
 def any_benefit(condition: str, benefits: int) -> str:
@@ -55,9 +57,9 @@ def account_for_rows(
     }
     notes["negative"] = any_benefit("claims_{i} < 0", benefits)
     notes["trimmed"] = "exposure < exposure_read" * isinstance(data.exposure, CoverDates)
-    conditions = {
-        name: f"({test}) AND reason IS NULL" if test else "false" for name, test in notes.items()
-    }
+    conditions = {name: f"({test or 'false'}) AND reason IS NULL" for name, test in notes.items()}
+    for name in _ROW_NOTES:
+        conditions[name] += " AND selected"
     sums = {
         "exposure": "exposure_read",
         "claims": all_benefits(claims, benefits),
@@ -88,7 +90,7 @@ def account_for_rows(
         below = "0" if counts_users(data) else all_benefits("least(claims_{i}, 0)", benefits)
         negative = closer(conditions["negative"], {"claims": below})
         ledger.set_aside("negative_claims", negative, members.locate)
-    for name in ("refund", "empty_cost", "empty_claims", "fractional_claims", "empty_member"):
+    for name in _ROW_NOTES:
         rows = found.where[name]
         if name == "refund" and rows.count:
             rows = closer(conditions[name], {"cost": all_benefits("least(cost_{i}, 0)", benefits)})
@@ -183,7 +185,7 @@ def _quiet_times(
     query = f"SELECT DISTINCT period FROM {rows} WHERE {cost} > 0"
     busy = {period for (period,) in connection.execute(query).fetchall()}
     quiet = [period for period in periods if period not in busy]
-    return _some(quiet), _one_of("period", quiet)
+    return some(quiet), one_of("period", quiet)
 
 
 def _look_alikes(connection: duckdb.DuckDBPyConnection, rows: str, column: str) -> tuple[str, str]:
@@ -197,16 +199,8 @@ def _look_alikes(connection: duckdb.DuckDBPyConnection, rows: str, column: str) 
             FROM (SELECT {column} AS level, count(*) AS size FROM {rows} GROUP BY level)
             QUALIFY level <> usual ORDER BY size DESC, level LIMIT {_MOST_SPELLINGS}"""
     ).fetchall()
-    words = _some([f"{level!r} beside {usual!r}" for level, usual in pairs])
-    return words, _one_of(column, [level for level, _ in pairs])
-
-
-def _some(words: Sequence[str]) -> str:
-    return ", ".join(words[:3]) + f" and {len(words) - 3} more" * (len(words) > 3)
-
-
-def _one_of(column: str, values: Sequence[str]) -> str:
-    return f"{column} IN ({', '.join(map(literal, values))})" if values else "false"
+    words = some([f"{level!r} beside {usual!r}" for level, usual in pairs])
+    return words, one_of(column, [level for level, _ in pairs])
 
 
 def _refuse_huge(

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from mlpricing.config.data import DataSection
-from mlpricing.config.data_parts import CoverDates, Snapshots
-from mlpricing.data.accounting.exposure import study_window
+from mlpricing.config.data_parts import Snapshots
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.repeats import Repeats
+from mlpricing.data.accounting.selection import one_of
+from mlpricing.data.periods import period_label
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Matcher:
         same_period = "line.member = piece.member" + " AND line.period = piece.period" * bool(
             self.data.period
         )
-        if not isinstance(self.data.exposure, CoverDates | Snapshots):
+        if not self.data.has_cover:
             return self._join(lines, same_period, clashing if self.repeats.clashes else None)
 
         joins = []
@@ -49,16 +50,17 @@ class Matcher:
 
     def explain(self, unplaced: str) -> str:
         """SQL for the lines of `unplaced`, each with the `reason` why it has no piece."""
-        since, until = study_window(self.data)
         timeless = "line.period IS NULL AND line.date IS NULL" if self.data.period else "false"
         return f"""
             WITH known AS (
                 SELECT member, list(DISTINCT {{period: period, reason: reason}})
-                    FILTER (reason <> 'outside_study') AS faults
+                    FILTER (reason NOT IN ('outside_study', 'repeated_row')) AS faults,
+                    bool_or(selected) AS selected
                 FROM {self.members.rows} WHERE member IN (SELECT member FROM {unplaced})
                 GROUP BY member)
             SELECT line.*, CASE
-                WHEN line.date < {since} OR line.date >= {until} THEN 'outside_study'
+                WHEN line.outside <> 0 THEN 'outside_study'
+                WHEN {self.other_period("line")} OR NOT known.selected THEN 'where'
                 WHEN known.member IS NULL THEN 'claim_without_member'
                 WHEN {timeless} THEN 'claim_without_period'
                 ELSE coalesce(
@@ -67,10 +69,22 @@ class Matcher:
                     'claim_outside_cover') END AS reason
             FROM {unplaced} line LEFT JOIN known USING (member)"""
 
+    def other_period(self, line: str) -> str:
+        """SQL for whether a `line` lies at a time that `where` leaves out."""
+        if self.members.kept_periods is None:
+            return "false"
+        period = f"{line}.period"
+        if cut := self.data.cut:
+            period = (
+                f"coalesce({period}, {period_label(f'{line}.date', cut, self.data.year_starts)})"
+            )
+        return f"NOT coalesce({one_of(period, self.members.kept_periods)}, {line}.date IS NULL)"
+
     def _join(self, lines: str, condition: str, crowded: str | None) -> str:
         """`crowded` holds for the members of whom several pieces can fit one line."""
         select = """
-            SELECT line.* REPLACE (coalesce(piece.period, line.period) AS period), piece.piece
+            SELECT line.* REPLACE (coalesce(piece.period, line.period) AS period),
+                if(line.outside = 0, piece.piece, NULL) AS piece
             FROM {lines} line LEFT JOIN {pieces} piece ON {condition}"""
         pieces = self.members.pieces
         if crowded is None:
@@ -99,6 +113,7 @@ class Matcher:
         if self.data.count == "users":
             claim = "''"
         own = ["period", "cover_start", "exposure", "insured_value", "split_value"]
+        own += ["weight"] * bool(self.data.weight) + ["selected"] * bool(self.data.where)
         values = ", ".join(f"piece.{name}" for name in [*own, *self.members.columns.values()])
         digest = f"md5_number_lower(concat_ws('|', line.member, {claim}, {values}))"
         return f"-ln((({digest} >> 12) + 0.5) / {2**52}) / piece.exposure"

@@ -1,4 +1,4 @@
-"""Exposure, claims and cost by one factor at a time."""
+"""Exposure, claims and cost by one factor at a time, each row counted by its weight."""
 
 import math
 
@@ -34,7 +34,7 @@ def one_way_tables(
 
 def benefit_table(connection: duckdb.DuckDBPyConnection, portfolio: Portfolio) -> pd.DataFrame:
     sums = ", ".join(
-        f"[fsum(exposure), fsum(claims_{i}), fsum(cost_{i})]"
+        f"[fsum(weight * exposure), fsum(weight * claims_{i}), fsum(weight * cost_{i})]"
         for i in range(len(portfolio.benefits))
     )
     [totals] = connection.execute(f"SELECT {sums} FROM {portfolio.rows}").fetchall()
@@ -45,9 +45,9 @@ def benefit_table(connection: duckdb.DuckDBPyConnection, portfolio: Portfolio) -
 
 def _query(portfolio: Portfolio, level: str) -> str:
     benefits = len(portfolio.benefits)
-    return f"""SELECT {level} AS level, fsum(exposure) AS exposure,
-            fsum({all_benefits("claims_{i}", benefits)}) AS claims,
-            fsum({all_benefits("cost_{i}", benefits)}) AS cost
+    return f"""SELECT {level} AS level, fsum(weight * exposure) AS exposure,
+            fsum(weight * ({all_benefits("claims_{i}", benefits)})) AS claims,
+            fsum(weight * ({all_benefits("cost_{i}", benefits)})) AS cost
         FROM {portfolio.rows} GROUP BY 1"""
 
 

@@ -1,7 +1,9 @@
 """From the files of an experiment to the rows that are priced, with all the rest accounted for."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import duckdb
 
@@ -15,25 +17,37 @@ from mlpricing.data.accounting.inspection import (
     inspect_rows,
     note_repeats,
 )
+from mlpricing.data.accounting.member_periods import add_up_months, count_users
 from mlpricing.data.accounting.members import Members, read_members
 from mlpricing.data.accounting.problems import Ledger
 from mlpricing.data.accounting.reconciliation import Summary, close_ledger, refuse_excess
 from mlpricing.data.accounting.refunds import net_refunds
 from mlpricing.data.accounting.repeats import find_repeats
+from mlpricing.data.accounting.selection import one_of
+from mlpricing.data.accounting.tally import tally
 from mlpricing.data.database import store_on_disk, view
-from mlpricing.data.periods import in_time_order
+from mlpricing.data.periods import Span, in_time_order, period_spans, store_calendar
+from mlpricing.scoring.headers import Column
 
 __all__ = ["Portfolio", "load_portfolio", "refuse_excess"]
 
 
 @dataclass(frozen=True)
 class Portfolio:
-    """The rows in use, as a DuckDB relation.
+    """The rows in use, as DuckDB relations. No sum in them is weighted.
 
-    `rows` has `member`, `period`, `split_value`, `exposure` (> 0), `insured_value` (> 0), each
-    factor and control under its name in `columns`, `claims_<i>` and `cost_<i>` (>= 0) for each of
-    `benefits`, and `row_id`, which tells the file and row that it came from.
-    `claims` has one row for each claim in use: `member`, `period`, `benefit`, `date` and `cost`.
+    `rows` has `piece` (its id), `member`, `period`, `split_value`, `exposure`, `insured_value` and
+    `weight` (all > 0), `cover_start` and `cover_end` (the day after the last), each factor and
+    control under its name in `columns`, `claims_<i>` and `cost_<i>` (>= 0) for each of `benefits`,
+    and `row_id`, which tells the file and row that it came from.
+    `all_rows` adds those that `where` left out, with `selected` false.
+    `claims` has a row for each claim of `rows`: `piece`, `member`, `period`, `benefit`, `date`,
+    `paid` (its first payment) and `cost`. `refunds` has the same for those below zero.
+    `lines` has the same for each line of `all_rows`, and `id`, `line_id` and `selected`. A line
+    keeps its own days, and takes the piece and period of its claim.
+    `places` has the `row_id` and `place`, from 0, of every row read, and each `piece` of it in
+    `all_rows`, or NULL.
+    `spans` and the table `calendar` give the days of `all_periods`, where they have days.
     """
 
     rows: str
@@ -42,46 +56,86 @@ class Portfolio:
     periods: list[str]
     summary: Summary
     claims: str | None
+    refunds: str | None
+    members: Members
+    all_rows: str
+    all_periods: list[str]
+    places: str
+    spans: Mapping[str, Span] | None
+    calendar: str | None
+    lines: str | None
+    line_columns_found: frozenset[str]
+    as_of: datetime.date | None
 
 
 def load_portfolio(
-    connection: duckdb.DuckDBPyConnection, data: DataSection, split_column: str | None = None
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    split_column: str | None = None,
+    *,
+    member_columns: Mapping[str, Column] | None = None,
+    line_columns: Mapping[str, Column] | None = None,
+    summed: Collection[str] = (),
 ) -> Portfolio:
+    """`member_columns` and `line_columns` are further columns to carry along, by SQL alias.
+
+    Where monthly snapshots become one row, those in `summed` add up, and the rest are the latest.
+    """
+    member_columns, line_columns = member_columns or {}, line_columns or {}
     ledger = Ledger()
-    members = read_members(connection, data, split_column)
+    members = read_members(connection, data, split_column, member_columns, ledger)
     usable, refunds = account_for_rows(connection, data, members, ledger)
     repeats = find_repeats(connection, data, members)
     if data.claims_files:
-        charged = charge_claims(connection, data, members, repeats, ledger)
+        charged = charge_claims(connection, data, members, repeats, line_columns, ledger)
     else:
         charged = _own_outcomes(connection, data, members, refunds)
     benefits = len(charged.benefits)
 
-    rows = net_refunds(connection, members, charged, ledger)
+    pieces = net_refunds(connection, members, charged, ledger)
     if data.claims_files or refunds:
         # A run scans the rows dozens of times, and must not repeat a join each time.
-        rows = store_on_disk(connection, "joined", f"FROM {rows}")
-    costs = f"SELECT row_id, {all_benefits('cost_{i}', benefits)} AS cost FROM {rows}"
-    note_repeats(connection, data, members, repeats, costs, ledger)
+        pieces = store_on_disk(connection, "joined", f"FROM {pieces}")
+    all_rows, merged = pieces, None
     if isinstance(data.exposure, Snapshots):
-        rows = _add_up_months(connection, members, rows, benefits)
-    if counts_users(data):
-        users = ", ".join(
-            f"(claims_{i} > 0 OR cost_{i} > 0)::DOUBLE AS claims_{i}" for i in range(benefits)
+        all_rows, merged = add_up_months(
+            connection, members, pieces, benefits, member_columns, summed
         )
-        rows = view(connection, "users", f"SELECT * REPLACE ({users}) FROM {rows}")
+    if counts_users(data):
+        all_rows = count_users(connection, data, members, all_rows, benefits)
+    query = f"SELECT * EXCLUDE (selected) FROM {all_rows}" + " WHERE selected" * bool(data.where)
+    rows = view(connection, "portfolio", query)
 
-    periods = _periods(connection, rows) if data.period else []
+    periods = all_periods = _periods(connection, rows) if data.period else []
+    if data.where:
+        all_periods = _periods(connection, all_rows) if data.period else []
+        usable = _set_others_aside(connection, members, all_rows, benefits, usable, ledger)
+    spans = period_spans(members.file_periods or all_periods, data.year_starts)
+    cost = all_benefits("cost_{i}", benefits)
+    costs = f"SELECT row_id, {cost} AS cost FROM {pieces} WHERE selected"
+    note_repeats(connection, data, members, repeats, costs, ledger)
     used = inspect_rows(connection, data, members, rows, benefits, periods, ledger)
-    summary = close_ledger(ledger, replace(used, rows=usable))
-    query = f"SELECT * EXCLUDE (piece, cover_start, cover_end) FROM {rows}"
+    claims = _of_rows(connection, data, charged.claims, all_rows, merged, only_selected=True)
+    tables = charged.read.tables if charged.read else ()
     return Portfolio(
-        view(connection, "portfolio", query),
-        members.columns,
-        list(charged.benefits),
-        periods,
-        summary,
-        charged.claims,
+        rows=rows,
+        columns=members.columns,
+        benefits=list(charged.benefits),
+        periods=periods,
+        summary=close_ledger(ledger, replace(used, rows=usable)),
+        claims=claims and view(connection, "paid_claims", f"FROM {claims} WHERE cost > 0"),
+        refunds=claims and view(connection, "refunds", f"FROM {claims} WHERE cost < 0"),
+        members=members,
+        all_rows=all_rows,
+        all_periods=all_periods,
+        places=_places(connection, members, merged),
+        spans=spans and {period: spans[period] for period in all_periods},
+        calendar=store_calendar(connection, spans) if spans else None,
+        lines=_of_rows(connection, data, charged.lines, all_rows, merged, only_selected=False),
+        line_columns_found=frozenset(
+            alias for table in tables for alias in line_columns if alias in table.found
+        ),
+        as_of=charged.read.as_of if charged.read else None,
     )
 
 
@@ -97,21 +151,54 @@ def _own_outcomes(
     return Charged(pieces, list(data.outcome_columns), refunds)
 
 
-def _add_up_months(
-    connection: duckdb.DuckDBPyConnection, members: Members, months: str, benefits: int
-) -> str:
-    """One row for a member's months with the same period and factors, as a yearly file has."""
-    keys = ", ".join(["member, period, split_value, insured_value", *members.columns.values()])
-    sums = ", ".join(
-        f"sum({name}_{i}::DECIMAL(38, 9))::DOUBLE AS {name}_{i}"
-        for i in range(benefits)
-        for name in ("claims", "cost")
-    )
+def _set_others_aside(
+    connection: duckdb.DuckDBPyConnection,
+    members: Members,
+    all_rows: str,
+    benefits: int,
+    usable: int,
+    ledger: Ledger,
+) -> int:
+    """Account for what `where` leaves out, and return the number of rows of which it keeps any."""
+    sums = {name: all_benefits(name + "_{i}", benefits) for name in ("claims", "cost")}
+    in_time = "true" if members.kept_periods is None else one_of("period", members.kept_periods)
+    conditions = {"kept": "selected", "other": "NOT selected", "in_time": in_time}
+    found = tally(connection, all_rows, {"exposure": "exposure", **sums}, conditions).where
+    query = f"SELECT count(DISTINCT row_id) FROM {members.pieces} WHERE selected"
+    [(kept,)] = connection.execute(query).fetchall()
+    others = replace(found["other"], sums={**found["other"].sums, "rows": Fraction(usable - kept)})
+    ledger.set_aside("where", others, members.locate)
+    if found["kept"]["cost"]:
+        ledger.kept_share = found["kept"]["cost"] / found["in_time"]["cost"]
+    return int(kept)
+
+
+def _of_rows(
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    query: str | None,
+    all_rows: str,
+    merged: str | None,
+    only_selected: bool,
+) -> str | None:
+    """Claims or lines as a view, each with the piece that it has in `all_rows`."""
+    if query is None:
+        return None
+    if merged:
+        query = f"""SELECT line.* REPLACE (merged_into AS piece)
+            FROM ({query}) line JOIN {merged} USING (piece)"""
+    selected = f"piece IN (SELECT piece FROM {all_rows} WHERE selected)" if data.where else "true"
+    if only_selected:
+        return view(connection, "claims_in_use", f"FROM ({query}) WHERE {selected}")
+    return view(connection, "lines_in_use", f"SELECT *, {selected} AS selected FROM ({query})")
+
+
+def _places(connection: duckdb.DuckDBPyConnection, members: Members, merged: str | None) -> str:
     query = f"""
-        SELECT {keys}, min(piece) AS piece, min(row_id) AS row_id, count(*) / 12 AS exposure,
-            min(cover_start) AS cover_start, max(cover_end) AS cover_end, {sums}
-        FROM {months} GROUP BY {keys}, CASE WHEN member IS NULL THEN row_id END"""
-    return store_on_disk(connection, "member_periods", query)
+        SELECT row_id, place, {"merged_into" if merged else "piece"} AS piece
+        FROM (SELECT row_id, row_number() OVER (ORDER BY row_id) - 1 AS place FROM {members.rows})
+        LEFT JOIN {merged or members.pieces} USING (row_id)"""
+    return view(connection, "places", query)
 
 
 def _periods(connection: duckdb.DuckDBPyConnection, rows: str) -> list[str]:

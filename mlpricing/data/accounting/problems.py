@@ -1,7 +1,7 @@
 """Every problem that the data can have, and the ledger that collects them while it loads."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -18,6 +18,8 @@ ROW_REASONS = {
     "missing_member": ("No member id", "No claim can be joined to these rows."),
     "missing_period": ("No period", "The period is empty."),
     "no_insured_value": ("No insured value", "It is empty, zero or negative."),
+    "no_weight": ("No weight", "It is empty, zero or negative."),
+    "where": ("Left out by `where`", "The experiment asks for other rows."),
 }
 LINE_REASONS = {
     "claim_without_member": (
@@ -30,8 +32,11 @@ LINE_REASONS = {
 _OTHER_REASONS = {
     "duplicate_line": (
         "Duplicate claim lines",
-        "Each repeats a line's member, id, date, benefit and amount. `keep_duplicates` keeps them.",
+        "Each repeats a line's member, id, dates, benefit and amount. If a claim's total stands on "
+        "each of its lines, set `totals: true`. If each was paid, `keep_duplicates: true`.",
     ),
+    "repeated_total": ("Repeats of a claim's total", "With `totals: true` each total counts once."),
+    "paid_later": ("Paid after `as_of`", "They were not known on that day."),
     "negative_net_cost": (
         "Refunds beyond the member's cost",
         "A net cost below zero is used as zero. This is the remainder.",
@@ -42,7 +47,13 @@ _OTHER_REASONS = {
         "The rows are used with the rest of their cover, and with all cost that has no date.",
     ),
 }
+# What the experiment asked to set aside, which `max_set_aside` does not limit.
+ASKED_FOR = ("outside_study", "where", "repeated_total", "paid_later")
 _NOTES = {
+    "where_value_absent": (
+        "Values under `where` that no row has",
+        "See that they are spelt as in the file.",
+    ),
     "repeated_member": (
         "Repeated member ids",
         "A member has several rows for one period. All their exposure counts, and a claim line "
@@ -63,6 +74,10 @@ _NOTES = {
     "empty_amount": ("Claim lines without an amount", "They count as no claim."),
     "claim_without_date": ("Claim lines without a date", "They are joined without it."),
     "repeated_claim_id": ("Repeated claim ids", "A member's lines with one id are one claim."),
+    "later_lines": (
+        "Later lines of a claim",
+        "They count with the first line of their id, in its period.",
+    ),
     "empty_claims": ("Empty number of claims", "It means none."),
     "empty_cost": ("Empty cost", "It means none."),
     "fractional_claims": ("Fractions of a claim", "See that the column holds a count."),
@@ -88,7 +103,10 @@ _TEXTS = ROW_REASONS | LINE_REASONS | _OTHER_REASONS | _NOTES
 
 @dataclass(frozen=True)
 class Problem:
-    """`count` is in `unit`s: "row", "line", "member" or "member period"."""
+    """`count` is in `unit`s, such as "row", "line", "member" or "member period".
+
+    A problem that `warns` may make prices wrong, so `check` and `run` repeat it as a warning.
+    """
 
     name: str
     title: str
@@ -97,8 +115,9 @@ class Problem:
     count: int
     unit: str
     cost: float
-    examples: tuple[str, ...]
+    examples: tuple[str, ...] = ()
     factor: str | None = None
+    warns: bool = False
 
 
 @dataclass(frozen=True)
@@ -132,9 +151,11 @@ class Ledger:
 
     problems: list[Problem] = field(default_factory=list)
     aside: dict[str, Totals] = field(default_factory=dict)
+    assumptions: list[str] = field(default_factory=list)
     exposure_read: Fraction = Fraction(0)
     cost_read: Fraction = Fraction(0)
     claim_lines: int = 0
+    kept_share: Fraction = Fraction(1)
     claim_days: tuple[datetime.date, datetime.date] | None = None
 
     def note(
@@ -146,22 +167,34 @@ class Ledger:
         *,
         factor: str | None = None,
         detail: str = "",
+        effect: str = "",
     ) -> None:
+        """An `effect` says how wrong prices may be, and makes the problem a warning."""
         if not found.count:
             return
         title, advice = _TEXTS[name]
+        advice = f"{effect} {advice}".strip()
         title += f" of {factor}" * bool(factor) + f" ({detail})" * bool(detail)
         examples = tuple(locate(row) for row in found.examples)
         aside, cost = name not in _NOTES, rounded(found["cost"])
         self.problems.append(
-            Problem(name, title, advice, aside, found.count, unit, cost, examples, factor)
+            Problem(
+                name, title, advice, aside, found.count, unit, cost, examples, factor, bool(effect)
+            )
         )
+
+    def note_absent(self, column: str, values: Sequence[str]) -> None:
+        shown = some([repr(value) for value in values])
+        found = Tally(len(values), {}, ())
+        effect = f"No row has {shown} in {column!r}."
+        self.note("where_value_absent", found, str, "value", effect=effect)
 
     def set_aside(
         self, name: str, found: Tally, locate: Callable[[int], str], unit: str = "row"
     ) -> None:
         if found.count:
-            self.note(name, found, locate, unit)
+            if name != "where":
+                self.note(name, found, locate, unit)
             totals = Totals(int(found["rows"]), found["exposure"], found["claims"], found["cost"])
             self.aside[name] = self.aside.get(name, Totals()) + totals
 
@@ -170,9 +203,12 @@ def title_of(name: str) -> str:
     return _TEXTS[name][0]
 
 
-def by_importance(problems: list[Problem]) -> tuple[Problem, ...]:
-    names = list(_TEXTS)
-    return tuple(sorted(problems, key=lambda problem: names.index(problem.name)))
+def importance(name: str) -> int:
+    return list(_TEXTS).index(name)
+
+
+def some(words: Sequence[str]) -> str:
+    return ", ".join(words[:3]) + f" and {len(words) - 3} more" * (len(words) > 3)
 
 
 def rounded(amount: Fraction) -> float:

@@ -1,21 +1,42 @@
 """The reconciliation: what was read is what is used plus what is set aside."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
 from mlpricing.config.data import DataSection
-from mlpricing.data.accounting.problems import Ledger, Problem, Totals, by_importance, title_of
+from mlpricing.data.accounting.problems import (
+    ASKED_FOR,
+    Ledger,
+    Problem,
+    Totals,
+    importance,
+    title_of,
+)
 from mlpricing.errors import InputError, RunError
 
 
 @dataclass(frozen=True)
 class Summary:
+    """`assumptions` are sentences. `kept_share` is the share of the cost that `where` keeps."""
+
     used: Totals
     set_aside: Mapping[str, Totals]
     claim_lines: int
     problems: tuple[Problem, ...]
+    assumptions: tuple[str, ...] = ()
+    adjustments: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    kept_share: Fraction = Fraction(1)
+
+    def noting(self, *problems: Problem) -> "Summary":
+        return replace(self, problems=(*self.problems, *problems))
+
+    def adjusted(self, name: str, figures: Mapping[str, Any]) -> "Summary":
+        return replace(self, adjustments={**self.adjustments, name: figures})
+
+    def warnings(self) -> list[str]:
+        return [f"{each.title}. {each.advice}" for each in self.problems if each.warns]
 
     @property
     def read(self) -> Totals:
@@ -23,11 +44,15 @@ class Summary:
 
     @property
     def lost(self) -> dict[str, Fraction]:
-        """The size of the cost set aside for each reason that the experiment did not ask for."""
+        """The size of the cost set aside for each reason that the experiment did not ask for.
+
+        Lines that no row claims may belong to any, so they count by the share that `where` keeps.
+        """
+        unowned = ("claim_without_member", "duplicate_line")
         return {
-            reason: abs(totals.cost)
+            reason: abs(totals.cost) * (self.kept_share if reason in unowned else 1)
             for reason, totals in self.set_aside.items()
-            if reason != "outside_study" and totals.cost
+            if reason not in ASKED_FOR and totals.cost
         }
 
     @property
@@ -45,6 +70,8 @@ class Summary:
             "problems": [
                 {**asdict(problem), "examples": list(problem.examples)} for problem in self.problems
             ],
+            "assumptions": list(self.assumptions),
+            "adjustments": dict(self.adjustments),
         }
 
     def reconciliation(self) -> list[tuple[str, Totals]]:
@@ -55,7 +82,7 @@ class Summary:
         return [("Read", self.read), *aside, ("Used", self.used)]
 
     def lines(self) -> list[str]:
-        """The reconciliation as a table, then a line for each problem."""
+        """The reconciliation as a table, then a line for each assumption and problem."""
         table = [["", "rows", "exposure", "claims", "cost"]]
         for label, totals in self.reconciliation():
             rows, exposure, claims, cost = totals.as_dict().values()
@@ -65,11 +92,12 @@ class Summary:
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in table
         ]
-        return lines + [
-            f"- {problem.title}: {counted(problem)}, cost {problem.cost:,.2f}; "
-            f"first at {problem.examples[0]}"
-            for problem in self.problems
-        ]
+        return [*lines, *self.assumptions, *(f"- {_described(each)}" for each in self.problems)]
+
+
+def _described(problem: Problem) -> str:
+    first = "".join(f"; first at {place}" for place in problem.examples[:1])
+    return f"{problem.title}: {counted(problem)}, cost {problem.cost:,.2f}{first}"
 
 
 def counted(problem: Problem) -> str:
@@ -79,9 +107,14 @@ def counted(problem: Problem) -> str:
 
 def close_ledger(ledger: Ledger, used: Totals) -> Summary:
     """The summary, once its totals agree with those taken straight from the files."""
-    problems = by_importance(ledger.problems)
-    aside = {each.name: ledger.aside[each.name] for each in problems if each.set_aside}
-    summary = Summary(used, aside, ledger.claim_lines, problems)
+    summary = Summary(
+        used,
+        {reason: ledger.aside[reason] for reason in sorted(ledger.aside, key=importance)},
+        ledger.claim_lines,
+        tuple(sorted(ledger.problems, key=lambda problem: importance(problem.name))),
+        tuple(ledger.assumptions),
+        kept_share=ledger.kept_share,
+    )
     for name, in_files, accounted in (
         ("cost", ledger.cost_read, summary.read.cost),
         ("exposure", ledger.exposure_read, summary.read.exposure),
@@ -99,11 +132,13 @@ def refusal(summary: Summary, data: DataSection) -> str | None:
     if summary.used.rows and summary.used.cost and summary.share_set_aside <= data.max_set_aside:
         return None
     causes = "".join(
-        f"\n  {problem.title}: {counted(problem)}, cost {problem.cost:,.2f}; first at "
-        f"{problem.examples[0]}. {problem.advice}"
+        f"\n  {_described(problem)}. {problem.advice}"
         for problem in sorted(summary.problems, key=lambda problem: -abs(problem.cost))
         if problem.set_aside and (problem.name in summary.lost or not summary.used.cost)
     )
+    if not summary.used.rows and "where" in summary.set_aside:
+        absent = "".join(f" {each.advice}" for each in summary.problems if each.unit == "value")
+        return f"data.where: it keeps no row that can be used.{absent}{causes}"
     if not summary.used.rows:
         return f"data.path: no row can be used.{causes}"
     if not summary.used.cost:

@@ -5,7 +5,7 @@ import duckdb
 from mlpricing.data.accounting.claims import Charged
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import Ledger
-from mlpricing.data.accounting.tally import tally_where
+from mlpricing.data.accounting.tally import tally
 from mlpricing.data.database import store, view
 
 
@@ -32,14 +32,17 @@ def net_refunds(
         connection,
         "refunded",
         f"""SELECT piece, row_id, {sums},
+                bool_or(selected) OVER account AS selected,
                 row_number() OVER (account ORDER BY {negative} DESC, piece) = 1 AS first
             FROM {charged.pieces}
             WHERE hash({account}) IN (SELECT hash({account}) FROM {charged.pieces} WHERE {negative})
             WINDOW account AS (PARTITION BY {account})""",
     )
     remainder = " + ".join(f"least(net_{cost}, 0)" for cost in costs)
-    found = tally_where(connection, refunded, {"cost": remainder}, f"first AND {remainder} < 0")
-    ledger.set_aside("negative_net_cost", found, members.locate, "member")
+    below = f"first AND {remainder} < 0"
+    reasons = {"negative_net_cost": f"{below} AND selected", "where": f"{below} AND NOT selected"}
+    for reason, found in tally(connection, refunded, {"cost": remainder}, reasons).where.items():
+        ledger.set_aside(reason, found, members.locate, "member")
 
     netted = ", ".join(
         f"""CASE WHEN {cost} <= 0 OR net_{cost} <= 0 THEN 0

@@ -80,7 +80,9 @@ def load(folder, members, claims, shape, files=1):
         keys["claims_file"] = {"path": folder / "claims*.csv", **shape["claims_file"]}
     connection = connect(threads=1)
     portfolio = load_portfolio(connection, DataSection(**keys))
-    rows = connection.sql(f"SELECT * EXCLUDE (row_id) FROM {portfolio.rows} ORDER BY ALL").df()
+    rows = connection.sql(
+        f"SELECT * EXCLUDE (row_id, piece) FROM {portfolio.rows} ORDER BY ALL"
+    ).df()
     return portfolio.summary.as_dict(), rows
 
 
@@ -156,7 +158,11 @@ def test_the_join_equals_one_in_pandas(tmp_path, seed):
     _, rows = load(tmp_path, members, claims, SHAPES["by period"])
 
     claims = claims.drop_duplicates(["id", "ref", "day", "paid"])
-    by_id = claims.groupby(["id", claims.day.dt.year.astype(str).rename("year"), "ref"]).paid.sum()
+    claims = claims.assign(year=claims.day.dt.year.astype(str))
+    parts = claims.groupby(["id", "ref", "year"], as_index=False).paid.sum().round(2)
+    # Members share these ids, so only a year's net refund goes back to the id's earlier year.
+    starts = (parts.paid >= 0) | ~parts.duplicated(["id", "ref"])
+    by_id = parts.groupby(["id", parts.year.where(starts).ffill(), "ref"]).paid.sum()
     sums = pd.DataFrame({"count": by_id > 1e-9, "net": by_id}).groupby(["id", "year"]).sum()
     expected = (
         members[members.years > 0].dropna(subset=["id", "year"]).join(sums, on=["id", "year"])

@@ -1,0 +1,176 @@
+"""`data.where` as SQL. A user's value enters it only as a literal."""
+
+import datetime
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import duckdb
+
+from mlpricing.config.data import DataSection
+from mlpricing.config.where import ValueRange
+from mlpricing.data.accounting.problems import Ledger
+from mlpricing.data.database import literal, view
+from mlpricing.data.periods import Span, canonical_period, period_span, period_spans
+from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column, Kind, bare_name
+
+_COMPARE = {">=": operator.ge, "<": operator.lt, "<=": operator.le}
+
+
+@dataclass(frozen=True)
+class ColumnTest:
+    """What `where` asks of the column or age `name`, whose SQL name is `alias`."""
+
+    name: str
+    alias: str
+    condition: tuple[str | None, ...] | ValueRange
+    kind: Kind
+    is_age: bool
+
+    @property
+    def sql(self) -> str:
+        if isinstance(self.condition, ValueRange):
+            tests = [self._bound(*each) for each in self.condition.bounds.items()]
+            return f"coalesce({' AND '.join(tests)}, false)"
+        values = [self._value(value) for value in self.condition if value is not None]
+        empty = literal(None in self.condition)
+        return f"if({self.alias} IS NULL, {empty}, {one_of(self.alias, values)})"
+
+    def absent(self, connection: duckdb.DuckDBPyConnection, relation: str) -> list[str]:
+        """The listed values that no row of `relation` has."""
+        if isinstance(self.condition, ValueRange):
+            return []
+        query = f"SELECT DISTINCT {self.alias} FROM {relation} WHERE {self.sql}"
+        present = {value for (value,) in connection.execute(query).fetchall()}
+        return [each for each in self.condition if each and self._value(each) not in present]
+
+    def _value(self, text: str) -> str | float:
+        return text if self.kind == "text" else float(text)
+
+    def _bound(self, sign: str, bound: int | float | str) -> str:
+        if self.kind == "number":
+            return f"{self.alias} {sign} {literal(float(bound))}"
+        key = f"data.where.{self.name}"
+        span = period_span(canonical_period(str(bound), key))
+        if span is None or self.is_age:
+            raise InputError(f"{key}: the bounds must be all numbers or all dates, not {bound!r}.")
+        return f"{self.alias} {sign} DATE '{_edge(sign, span)}'"
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The tests on columns and ages, and apart from them the one on the period."""
+
+    data: DataSection
+    tests: Sequence[ColumnTest]
+    of_period: tuple[str | None, ...] | ValueRange | None
+
+    @classmethod
+    def of(cls, data: DataSection) -> "Selection":
+        tests, of_period = [], None
+        factors = {
+            bare_name(name): (i, spec) for i, (name, spec) in enumerate(data.variables.items())
+        }
+        for position, (name, condition) in enumerate((data.where or {}).items()):
+            if data.period and bare_name(name) == bare_name(data.period):
+                of_period = condition
+                continue
+            place, spec = factors.get(bare_name(name), (0, None))
+            is_age = bool(spec and spec.born)
+            kind: Kind
+            if isinstance(condition, ValueRange):
+                kind = "number" if all(map(_is_number, condition.bounds.values())) else "date"
+            elif spec and spec.kind != "categorical":
+                kind = "number"
+                for value in condition:
+                    if value is not None and not _is_number(value):
+                        raise InputError(f"data.where.{name}: {value!r} is not a number.")
+            else:
+                kind = "text"
+            alias = f"factor_{place}" if is_age else f"where_{position}"
+            tests.append(ColumnTest(name, alias, condition, kind, is_age))
+        return cls(data, tests, of_period)
+
+    @property
+    def columns(self) -> dict[str, Column]:
+        return {test.alias: Column(test.name, test.kind) for test in self.tests if not test.is_age}
+
+    def sql(self, ages: bool) -> str:
+        """Whether a row passes the tests on its ages, or else those on its columns."""
+        return " AND ".join(f"({each.sql})" for each in self.tests if each.is_age == ages) or "true"
+
+    def apply(
+        self,
+        connection: duckdb.DuckDBPyConnection,
+        rows: str,
+        pieces: str,
+        periods: Sequence[str],
+        ledger: Ledger,
+    ) -> tuple[str, list[str] | None]:
+        """`pieces` tested on what only they have, an age or a cut period; and the periods kept."""
+        if not self.data.where:
+            return pieces, None
+        passes, kept = f"selected AND {self.sql(ages=True)}", None
+        for test in self.tests:
+            ledger.note_absent(test.name, test.absent(connection, pieces if test.is_age else rows))
+        if self.of_period:
+            query = f"SELECT DISTINCT period FROM {pieces}"
+            periods = periods or [period for (period,) in connection.execute(query).fetchall()]
+            kept, absent = self.periods(periods)
+            ledger.note_absent(str(self.data.period), absent)
+            passes += f" AND {one_of('period', kept)}"
+        query = f"SELECT * REPLACE ({passes} AS selected) FROM {pieces}"
+        return view(connection, "tested_pieces", query), kept
+
+    def periods(self, periods: Sequence[str]) -> tuple[list[str], list[str]]:
+        """The `periods` that are kept, and the listed values that keep none.
+
+        A year stands for all its months or quarters.
+        """
+        if self.of_period is None:
+            return list(periods), []
+        spans = period_spans(periods, self.data.year_starts) or {}
+
+        def passing(value: object, *signs: str) -> set[str]:
+            named = canonical_period(str(value), f"data.where.{self.data.period}", periods)
+            return {
+                period
+                for period in periods
+                if all(self._passes(period, sign, named, spans) for sign in signs)
+            }
+
+        if isinstance(self.of_period, ValueRange):
+            each_bound = [passing(bound, sign) for sign, bound in self.of_period.bounds.items()]
+            return sorted(set.intersection(*each_bound)), []
+        kept = {value: passing(value, ">=", "<=") for value in self.of_period if value}
+        return sorted(set().union(*kept.values())), [value for value in kept if not kept[value]]
+
+    def _passes(self, period: str, sign: str, bound: str, spans: Mapping[str, Span]) -> bool:
+        own, other = (
+            spans.get(each) or period_span(each, self.data.year_starts) for each in (period, bound)
+        )
+        if own and other:
+            return bool(
+                _COMPARE[sign](_edge(">=" if sign == ">=" else "<=", own), _edge(sign, other))
+            )
+        if period.isdigit() and bound.isdigit():
+            return bool(_COMPARE[sign](int(period), int(bound)))
+        return bool(_COMPARE[sign](period, bound))
+
+
+def one_of(column: str, values: Sequence[object]) -> str:
+    return f"{column} IN ({', '.join(map(literal, values))})" if values else "false"
+
+
+def _edge(sign: str, span: Span) -> datetime.date:
+    """`to` keeps the whole of the span that it names, and `below` none of it."""
+    return span[1] - datetime.timedelta(1) if sign == "<=" else span[0]
+
+
+def _is_number(value: int | float | str) -> bool:
+    try:
+        float(value)
+    except ValueError:
+        return False
+    return True
