@@ -30,7 +30,7 @@ def transforms(experience: TrainingRows, fit: JointFit, random: np.random.Genera
     a, jump = likelihood.severity_terms(at)[1], likelihood.count_terms(at)[1]
     before = np.full(len(a), -np.inf)
     before[jump.later] = jump.before
-    ends = np.cumsum(np.round(outcomes.weight[outcomes.costed]).astype(int))
+    ends = np.ceil(np.cumsum(outcomes.weight[outcomes.costed]) - 1e-6).astype(int)
     chosen = random.choice(ends[-1], min(ends[-1], _MOST_CLAIMANTS), replace=False)
     rows = np.searchsorted(ends, chosen, side="right")
     share = random.logistic(size=len(rows))

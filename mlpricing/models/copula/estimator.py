@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError, RunError
-from mlpricing.models.base import Evaluation, PricingEstimator, balance, checked
+from mlpricing.models.base import PricingEstimator, balance
 from mlpricing.models.copula import diagnostics
 from mlpricing.models.copula.counts import COUNTS
 from mlpricing.models.copula.families import FAMILIES
@@ -20,26 +21,55 @@ from mlpricing.models.copula.pricing import (
     independent_model,
     whole_claims,
 )
-from mlpricing.models.copula.ranking import CHOICES, cell_errors, ranking
+from mlpricing.models.copula.ranking import CHOICES, ranking
 from mlpricing.models.copula.severities import SEVERITIES
 from mlpricing.models.copula.tables import cell_names, coefficient_table, fit_summary
+from mlpricing.models.metrics import cell_mse, score
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.forms.base import checked
 from mlpricing.scoring.forms.copula import CopulaForm
 
 Choice = str | Sequence[str] | None
 
 
 class Copula(CopulaForm, PricingEstimator):
-    """Log-link margins for the average cost and the count, joined by a copula.
+    """A joint model of the count and the average cost: log-link margins, joined by a copula.
 
-    `severity`, `count` and `family` each take a name, a list of names, or None for all. Where they
-    leave more than one candidate, the Borda rule picks among them.
+    All parameters are fitted together by maximum likelihood. Where the choices leave more than one
+    candidate, each is fitted and the Borda rule picks among them.
+
+    Parameters
+    ----------
+    severity : str or list of str, optional
+        The distribution of the average cost: "normal", "weibull", "lognormal", "gamma",
+        "inverse_gamma" or "inverse_gaussian". By default all are tried.
+    count : str or list of str, optional
+        The distribution of the count: "poisson" or "negative_binomial". By default both.
+    family : str or list of str, optional
+        The copula: "gaussian", "t", "clayton", "gumbel", "frank" or "joe". By default all.
+    random_state : int, default=0
+        The seed of the criteria and of the simulated percentiles.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from mlpricing import Copula
+    >>> random = np.random.default_rng(0)
+    >>> X = pd.DataFrame({"age": ["young", "old"] * 2000})
+    >>> claims = random.poisson(np.where(X.age == "old", 3, 1))
+    >>> y = pd.DataFrame({"claims": claims, "cost": claims * random.gamma(4, 25, 4000)})
+    >>> model = Copula("gamma", "poisson", "frank").fit(X, y)
+    >>> model.predict(X[:2]).pure_premium.round(-2).tolist()
+    [100.0, 300.0]
     """
 
+    report_kind = "copula"
+    always_ranks = True
     # The candidates that `learn` ranked itself. A loaded model has none.
     _trials: Sequence[Trial] = ()
 
@@ -64,6 +94,10 @@ class Copula(CopulaForm, PricingEstimator):
         self.candidates()
 
     def learn(self, sample: Sample) -> None:
+        if sample.premium_only:
+            raise InputError(
+                "the copula needs the number of claims. Give y the columns `claims` and `cost`."
+            )
         if whole_claims(sample).max() == 1 and not sample.cell_rows:
             warn(
                 "copula: no member has more than one claim, so the data say nothing of dependence. "
@@ -97,9 +131,6 @@ class Copula(CopulaForm, PricingEstimator):
             options.append([each for each in known if given is None or each in listed])
         return [dict(zip(CHOICES, each, strict=True)) for each in itertools.product(*options)]
 
-    def evaluate(self, train: Sample, held: Sample) -> Evaluation:
-        return Evaluation(*self._with({}).fit_sample(train).price(held.codes))
-
     def assess(self, sample: Sample) -> dict[str, Any]:
         (params,) = self.candidates()
         fit, seed = fit_model(sample, **params).fit, self.random_state
@@ -118,7 +149,7 @@ class Copula(CopulaForm, PricingEstimator):
         fit, experience = self.model_.fit, experience_of(sample)[1]
         chosen = {name: getattr(fit.candidate, name) for name in CHOICES}
         errors = experience.std_errors(fit)
-        summary = fit_summary(self.model_, errors) | self._with(chosen).assess(sample)
+        summary = fit_summary(self.model_, errors) | clone(self).set_params(**chosen).assess(sample)
         candidates = ranking(trials or self._trials or [self._try(sample, chosen)])
         self.findings_ |= {
             "fit": summary,
@@ -158,19 +189,17 @@ class Copula(CopulaForm, PricingEstimator):
         percentiles = dict(zip(diagnostics.PERCENTILES, spread * premium, strict=True))
         return percentiles | {"independent_premium": independent}
 
-    def _with(self, params: Mapping[str, Any]) -> "Copula":
-        return type(self)(**{**self.get_params(), **params})
-
     def _try(self, sample: Sample, params: dict[str, Any]) -> Trial:
         """A candidate's criteria where no tuner gives them, on the sample's own folds."""
-        candidate = self._with(params)
+        candidate = clone(self).set_params(**params)
         try:
             metrics = candidate.assess(sample)
             errors = []
             for train, held, groups in sample.cached("copula folds", lambda: _folds(sample)):
                 found = candidate.evaluate(train, held)
-                premium = found.frequency * found.severity
-                errors.append(cell_errors(groups, held["exposure"], held["cost"], premium))
+                rates = found.frequency, found.severity
+                mse = cell_mse(held, np.multiply(*rates), groups)
+                errors.append({"mse": mse, "mape": score(held, rates, groups)["mape"]})
         except (FitError, RunError, FloatingPointError, np.linalg.LinAlgError) as error:
             return Trial(0, params, "failed", reason=str(error))
         return Trial(0, params, metrics=metrics | pd.DataFrame(errors).mean().to_dict())

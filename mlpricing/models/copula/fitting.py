@@ -11,6 +11,7 @@ from mlpricing.models.copula.counts import COUNTS
 from mlpricing.models.copula.dual import Array, Number
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.likelihood import (
+    OWN_DISPERSION,
     Coordinates,
     Outcomes,
     RowLikelihood,
@@ -153,14 +154,21 @@ class TrainingRows:
         outcomes = self.outcomes
         design, log_average = outcomes.design, outcomes.log_average
         cell, weight = outcomes.cell[outcomes.costed], outcomes.weight[outcomes.costed]
-        start = self._least_squares(cell, log_average, weight)
+        # A cell's average is the more exact, the more claims it has.
+        precision = weight * np.sqrt(outcomes.averaged) if self.cell_rows else weight
+        start = self._least_squares(cell, log_average, precision)
         residual = log_average - (design @ start)[cell]
-        start[0] += np.log(np.average(np.exp(residual), weights=weight))
-        spread = max(np.average(residual**2, weights=weight), 1e-7)
+        start[0] += np.log(np.average(np.exp(residual), weights=precision))
+        spread = max(np.average(residual**2, weights=precision), 1e-7)
+        least, most = SEVERITIES[candidate.severity].bounds
         margin = {
             "severity": Coordinate(start, design, self.prior),
-            "log_dispersion": _positive(spread, *SEVERITIES[candidate.severity].bounds),
+            "log_dispersion": _positive(spread, least, most),
         }
+        if self.cell_rows:
+            own = spread / np.average(1 / outcomes.averaged, weights=precision)
+            margin["log_dispersion"] = _positive(spread / 2, least, most)
+            margin[OWN_DISPERSION] = _positive(own / 2, least, most * outcomes.averaged.min())
         rows = RowLikelihood(outcomes, candidate).severity_margin
         return _moved(margin, Likelihood(rows, margin, cell, weight).maximise())
 

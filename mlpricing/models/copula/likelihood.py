@@ -17,12 +17,21 @@ from mlpricing.models.copula.severities import SEVERITIES, Severity
 from mlpricing.scoring.forms.copula import Candidate
 
 Coordinates = Mapping[str, Number]
+# The coordinate of what each claim adds to a cell's dispersion, and averaging takes away.
+OWN_DISPERSION = "log_claim_dispersion"
+_SEVERITY = ("severity", "log_dispersion", OWN_DISPERSION)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-def severity_at(candidate: Candidate, at: Coordinates) -> Severity:
+def dispersion_at(at: Coordinates, claims: Array | float) -> Number:
+    """The dispersion of an average of so many claims. Only in a model of cells does it shrink."""
+    shared = f.exp(at["log_dispersion"])
+    return shared + f.exp(at[OWN_DISPERSION]) / claims if OWN_DISPERSION in at else shared
+
+
+def severity_at(candidate: Candidate, at: Coordinates, claims: Array | float = 1.0) -> Severity:
     """The distribution of the average cost over its mean."""
-    return SEVERITIES[candidate.severity](f.exp(at["log_dispersion"]))
+    return SEVERITIES[candidate.severity](dispersion_at(at, claims))
 
 
 def count_at(
@@ -57,6 +66,11 @@ class Outcomes:
     truncated: bool
 
     @cached_property
+    def averaged(self) -> Array:
+        """The number of claims in each average cost."""
+        return self.claims[self.costed]
+
+    @cached_property
     def kinds(self) -> tuple[Array, Array]:
         """A row for each distinct cell, exposure and count, and which of those each row is."""
         return distinct_rows(np.column_stack([self.cell, self.log_exposure, self.claims]))
@@ -85,7 +99,7 @@ class RowLikelihood:
     def severity_margin(self, at: Coordinates) -> Number:
         """log f(x), with coordinates for the costed rows alone."""
         log_average = self._outcomes.log_average
-        density = severity_at(self._candidate, at).log_density(log_average - at["severity"])
+        density = self._severity(at).log_density(log_average - at["severity"])
         return density - log_average
 
     def count_margin(self, at: Coordinates) -> Number:
@@ -95,7 +109,7 @@ class RowLikelihood:
 
     def joint(self, at: Coordinates) -> Number:
         """log h(x, y)."""
-        log_density, a = self._remembered(at, ("severity", "log_dispersion"), self.severity_terms)
+        log_density, a = self._remembered(at, _SEVERITY, self.severity_terms)
         log_mass, jump = self._remembered(at, ("frequency", "log_size"), self.count_terms)
         joint = log_density + log_bracket(dependence_at(self._candidate, at), a, jump)
         costed = self._outcomes.costed
@@ -104,7 +118,7 @@ class RowLikelihood:
     def severity_terms(self, at: Coordinates) -> tuple[Number, Number]:
         """log f(x) and the logit of F(x), on the costed rows."""
         log_mean = take(at["severity"], self._outcomes.costed)
-        logit = severity_at(self._candidate, at).logit(self._outcomes.log_average - log_mean)
+        logit = self._severity(at).logit(self._outcomes.log_average - log_mean)
         return self.severity_margin({**at, "severity": log_mean}), logit
 
     def count_terms(self, at: Coordinates) -> tuple[Number, Jump]:
@@ -124,6 +138,9 @@ class RowLikelihood:
             take(log_mass, costed), take(after, costed), before, later
         )
 
+    def _severity(self, at: Coordinates) -> Severity:
+        return severity_at(self._candidate, at, self._outcomes.averaged)
+
     def _count(self, at: Coordinates) -> Count | Truncated:
         """The count's distribution for each kind of row."""
         first = self._outcomes.kinds[0]
@@ -131,7 +148,7 @@ class RowLikelihood:
         return count_at(self._candidate, at, log_mean, self._outcomes.truncated)
 
     def _remembered(
-        self, at: Coordinates, names: tuple[str, str], compute: Callable[[Coordinates], Any]
+        self, at: Coordinates, names: tuple[str, ...], compute: Callable[[Coordinates], Any]
     ) -> Any:
         """The Hessian moves one coordinate at a time, which leaves a margin or both as they are."""
         values = [plain(at[name]) for name in names if name in at]

@@ -1,14 +1,23 @@
 """From a sample to a fitted candidate that can price."""
 
+from functools import partial
+
 import numpy as np
 
 from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError
 from mlpricing.models.copula.dual import Array
-from mlpricing.models.copula.expectation import dependence_factors, tail_means
+from mlpricing.models.copula.expectation import dependence_factors, shrinking_tail_means, tail_means
 from mlpricing.models.copula.fitting import TrainingRows
-from mlpricing.models.copula.likelihood import count_at, dependence_at, severity_at
+from mlpricing.models.copula.likelihood import (
+    OWN_DISPERSION,
+    count_at,
+    dependence_at,
+    dispersion_at,
+    severity_at,
+)
 from mlpricing.models.copula.newton import FitError
+from mlpricing.models.copula.severities import SEVERITIES
 from mlpricing.models.design import learn_design, penalty, weak_prior
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.forms.copula import Candidate, Curve, JointFit, JointModel
@@ -95,7 +104,12 @@ def _dependence_curve(design: Design, fit: JointFit, exposure: float) -> Curve:
     low, high = np.clip(reach + np.full(2, coefficients[0] + np.log(exposure)), *_CURVE_LIMITS)
     log_means = low + _CURVE_STEP * np.arange(max(int((high - low) / _CURVE_STEP) + 2, 6))
     with np.errstate(all="ignore"):
-        tail_mean = tail_means(severity_at(candidate, shapes), dependence_at(candidate, shapes))
+        dependence = dependence_at(candidate, shapes)
+        if OWN_DISPERSION in shapes:
+            severity, dispersion = SEVERITIES[candidate.severity], partial(dispersion_at, shapes)
+            tail_mean = shrinking_tail_means(severity, dispersion, dependence)
+        else:
+            tail_mean = tail_means(severity_at(candidate, shapes), dependence)
         factors = dependence_factors(
             tail_mean, lambda at: count_at(candidate, shapes, at, fit.truncated), log_means
         )

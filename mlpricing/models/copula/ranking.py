@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from mlpricing.models.trial import Trial
@@ -32,16 +31,3 @@ def ranking(trials: Sequence[Trial]) -> pd.DataFrame:
     table["borda"] = ranks + (fitted["rn_pvalue"] < _REJECTED_BELOW)
     table = table.sort_values(["borda", "loglik"], ascending=[True, False], kind="stable")
     return table.astype({"rotation": "Int64", "borda": "Int64"}).reset_index(drop=True)
-
-
-def cell_errors(
-    groups: np.ndarray, exposure: np.ndarray, cost: np.ndarray, premium: np.ndarray
-) -> dict[str, float]:
-    """MSE and MAPE (per cent) of the pure premium, over the groups of held-out rows."""
-    sums = pd.DataFrame({"exposure": exposure, "cost": cost, "gap": premium * exposure - cost})
-    cells = sums.groupby(groups).sum()
-    costly = cells[cells["cost"] > 0]
-    return {
-        "mse": float(((cells["gap"] / cells["exposure"]) ** 2).mean()),
-        "mape": float(100 * (costly["gap"] / costly["cost"]).abs().mean()),
-    }

@@ -1,6 +1,6 @@
 """Distributions of the average cost. To add one, write its class and list it in `SEVERITIES`.
 
-Each describes W = X / E[X], which has mean 1 and the same shape for every member. So factors
+Each describes W = X / E[X], which has mean 1 and a shape that no factor changes. So factors
 act on the average cost as relativities, and the unit of money changes nothing. `t` is log W.
 Every dispersion is close to the variance of log W when that is small.
 """

@@ -9,12 +9,18 @@ import pandas as pd
 
 from mlpricing.models.copula.dual import Array, Dual
 from mlpricing.models.copula.families import FAMILIES
+from mlpricing.models.copula.likelihood import OWN_DISPERSION
 from mlpricing.models.design import balance_rows, coefficient_rows
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.forms.copula import JointModel
 
-_SHAPES = {"log_dispersion": "dispersion", "log_size": "size", "log_freedom": "degrees_of_freedom"}
+_SHAPES = {
+    "log_dispersion": "dispersion",
+    OWN_DISPERSION: "claim_dispersion",
+    "log_size": "size",
+    "log_freedom": "degrees_of_freedom",
+}
 
 
 def coefficient_table(

@@ -5,7 +5,7 @@ from scipy import stats
 
 from mlpricing.models.copula.counts import COUNTS, Truncated
 from mlpricing.models.copula.dependence import Dependence
-from mlpricing.models.copula.expectation import dependence_factors, tail_means
+from mlpricing.models.copula.expectation import dependence_factors, shrinking_tail_means, tail_means
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.severities import SEVERITIES
 from mlpricing.scoring.forms.copula import Curve
@@ -61,6 +61,23 @@ def test_quadrature_matches_the_gaussian_lognormal_closed_form(known, rho, mean,
     exact = stats.norm.cdf(stats.norm.ppf(above) + rho * 1.2).sum() / mean
     found = factor("lognormal", 1.44, "negative_binomial", size, mean, False, "gaussian", rho)
     assert found == pytest.approx(exact, abs=2e-5)
+
+
+@pytest.mark.parametrize("severity", ["gamma", "lognormal"])
+@pytest.mark.parametrize("mean", [0.8, 6.0, 400.0])
+def test_quadrature_agrees_with_simulation_where_the_dispersion_shrinks(known, severity, mean):
+    def dispersion(claims):
+        return 0.01 + 1.5 / claims
+
+    u, v = known.pairs("gaussian", 0.7, 0, 100_000, np.random.default_rng(2))
+    counts = known.count("negative_binomial", mean).ppf(v)
+    ratios = known.severity(severity, dispersion(np.maximum(counts, 1))).ppf(u)
+    excess = (ratios - 1) * counts / mean
+    dependence = Dependence(FAMILIES["gaussian"](0.7))
+    tail_mean = shrinking_tail_means(SEVERITIES[severity], dispersion, dependence)
+    count = COUNTS["negative_binomial"]
+    (found,) = dependence_factors(tail_mean, lambda at: count(at, known.size), np.log([mean]))
+    assert abs(found - 1 - excess.mean()) < 3.5 * stats.sem(excess) < 0.1 * (found - 1)
 
 
 def test_curve_interpolates_a_smooth_function():
