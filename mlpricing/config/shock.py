@@ -14,6 +14,8 @@ from mlpricing.scoring.levels import level_text
 
 # The covariate that holds contracts in force. Every other covariate is a control series.
 CONTRACTS = "contracts"
+# 9999-12-31 is a common way to write "no end", and it has no day after it.
+_LAST_DAY = datetime.date(9999, 12, 30)
 # Joins the levels of several columns into the name of a series.
 SEPARATOR = " / "
 
@@ -23,7 +25,7 @@ def _day(given: Any) -> datetime.date:
     text = level_text(given)
     try:
         if re.fullmatch(r"\d{4}-\d{2}-\d{2}", text):
-            return datetime.date.fromisoformat(text)
+            return min(datetime.date.fromisoformat(text), _LAST_DAY)
     except ValueError:
         pass
     raise ValueError(f"{text!r} is not a date such as 2020-03-15")

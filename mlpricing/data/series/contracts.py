@@ -1,32 +1,18 @@
 """Contracts in force at each step of a panel, interpolated from counts at any times."""
 
 import datetime
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from mlpricing.config.shock import SEPARATOR, ContractsTable
+from mlpricing.data.periods import period_span
 from mlpricing.data.reading.table import read_frame
 from mlpricing.data.series.panel import Array, Panel
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.headers import Column
 
 KEY = "data.contracts"
-
-
-def period_days(period: str) -> tuple[datetime.date, datetime.date] | None:
-    """The first and last day of a canonical period; None if it is only a number."""
-    if re.fullmatch(r"\d{4}-\d{2}-\d{2}", period):
-        return datetime.date.fromisoformat(period), datetime.date.fromisoformat(period)
-    match = re.fullmatch(r"([12]\d{3})(?:-Q([1-4])|-?(0[1-9]|1[0-2]))?", period)
-    if not match:
-        return None
-    year, quarter, month = match.groups()
-    first = 3 * int(quarter) - 2 if quarter else int(month or 1)
-    after = first - 1 + (3 if quarter else 1 if month else 12)
-    following = datetime.date(int(year) + after // 12, after % 12 + 1, 1)
-    return datetime.date(int(year), first, 1), following - datetime.timedelta(1)
 
 
 def contracts_from_column(panel: Panel, column: str) -> Array:
@@ -70,9 +56,9 @@ def contracts_from_table(panel: Panel, table: ContractsTable) -> Array:
 def _middle_days(times: Sequence[str]) -> Array:
     middles = []
     for time in times:
-        if (days := period_days(time)) is None:
+        if (days := period_span(time)) is None:
             raise InputError(f"{KEY}: the time '{time}' is not a date, month, quarter or year.")
-        middles.append((days[0].toordinal() + days[1].toordinal()) / 2)
+        middles.append((days[0].toordinal() + days[1].toordinal() - 1) / 2)
     return np.array(middles)
 
 

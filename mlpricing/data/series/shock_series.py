@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlpricing.config.shock import CONTRACTS, ShockExperiment
+from mlpricing.data import periods
 from mlpricing.data.series.contracts import contracts_from_column, contracts_from_table
 from mlpricing.data.series.daily import by_week
 from mlpricing.data.series.loading import load_panel
@@ -61,8 +62,7 @@ def step_dates(panel: Panel) -> NDArray[np.datetime64]:
 
 def steps_within(panel: Panel, first: datetime.date, last: datetime.date) -> Steps:
     """The steps whose date lies between two days, inclusive."""
-    dates = step_dates(panel)
-    return np.flatnonzero((dates >= np.datetime64(first)) & (dates <= np.datetime64(last)))
+    return periods.steps_within(step_dates(panel), (first, last + datetime.timedelta(1)))
 
 
 def load_usage(experiment: ShockExperiment, memory: int | None = None) -> Usage:

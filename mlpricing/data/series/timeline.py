@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from mlpricing.data.periods import DAYS_A_YEAR, period_span
+
 # The allowed distances between times, widest first, for each unit in which times are counted.
 FREQUENCIES = {
     "months": {12: "yearly", 6: "half-yearly", 3: "quarterly", 1: "monthly"},
@@ -50,7 +52,7 @@ class Timeline:
         for unit, names in FREQUENCIES.items():
             for stride, name in names.items():
                 if name == frequency:
-                    date = _date(first, spelling)
+                    date = _date(first)
                     return cls(unit, _count(date, unit), stride, spelling, date.day)
         raise ValueError(f"unknown frequency '{frequency}'")
 
@@ -62,7 +64,7 @@ class Timeline:
     def period(self) -> float:
         """Steps in a seasonal cycle: a year (52.18 weeks), or a week for daily data."""
         if self.unit == "days":
-            return 7.0 if self.stride == 1 else 365.25 / self.stride
+            return 7.0 if self.stride == 1 else DAYS_A_YEAR / self.stride
         return 12 / self.stride if self.unit == "months" else 1.0
 
     @property
@@ -111,7 +113,7 @@ def infer_timeline(
         dates = []
         for position, label in enumerate(labels):
             try:
-                dates.append(_date(label, spelling))
+                dates.append(_date(label))
             except ValueError:
                 raise IrregularTimeError(position, "is not a date") from None
         unit = _unit(dates, weights, spelling)
@@ -144,11 +146,10 @@ def _spelling(labels: Sequence[str]) -> str:
     return best
 
 
-def _date(label: str, spelling: str) -> datetime.date:
-    if spelling == "quarter":
-        return datetime.date(int(label[:4]), 3 * int(label[-1]) - 2, 1)
-    digits = label.replace("-", "")
-    return datetime.date(int(digits[:4]), int(digits[4:6] or 1), int(digits[6:] or 1))
+def _date(label: str) -> datetime.date:
+    if (span := period_span(label)) is None:
+        raise ValueError(f"{label} is not a date")
+    return span[0]
 
 
 def _count(date: datetime.date, unit: str) -> int:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mlpricing.config.shock import SEPARATOR, DatedClaims, SeriesMembers, ShockData
 from mlpricing.data.database import connect, literal
+from mlpricing.data.periods import period_span
 from mlpricing.data.reading.table import read_table
-from mlpricing.data.series.contracts import period_days
 from mlpricing.data.series.loading import build_panel
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
@@ -116,13 +116,15 @@ def _calendar(periods: list[str | None], column: str) -> pd.DataFrame:
     """The period of each day."""
     parts = []
     for period in periods:
-        days = period_days(period) if period else None
-        if days is None or days[0] == days[1]:
+        days = period_span(period) if period else None
+        if days is None or (days[1] - days[0]).days == 1:
             raise InputError(
                 f"data.members.period: '{period or ''}' in column '{column}' is not a year, a "
                 "quarter or a month."
             )
-        parts.append(pd.DataFrame({"day": pd.date_range(*days), "period": period}))
+        parts.append(
+            pd.DataFrame({"day": pd.date_range(*days, inclusive="left"), "period": period})
+        )
     calendar = pd.concat(parts)
     if calendar["day"].duplicated().any():
         raise InputError(f"data.members.period: the periods of column '{column}' overlap.")

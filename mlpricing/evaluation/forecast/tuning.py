@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.tuning import Tuning
 from mlpricing.data.series.panel import Panel, without_dropouts
+from mlpricing.errors import InputError
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.evaluation.execution.search import search
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.replay import REFITS
+from mlpricing.models.space import SearchSpace, extremes
 from mlpricing.models.trial import Trial
 
 # A trial's cost must not grow with the panel.
@@ -22,15 +25,33 @@ _MOST_SERIES = 200
 _EVERY = 4
 
 
-def open_space(estimator: Forecaster, fixed: Collection[str]) -> dict[str, Any]:
-    """The part of the search space that the user left to tuning."""
-    return {key: value for key, value in estimator.search_space().items() if key not in fixed}
+def open_space(estimator: Forecaster, spec: ModelSpec) -> SearchSpace:
+    """What the user left to tuning. The first trial is the defaults, where `search` allows them."""
+
+    def refusal(name: str, value: Any) -> InputError | None:
+        try:
+            clone(estimator).set_params(**{name: value}).check_params()
+        except InputError as error:
+            return error
+        return None
+
+    if not spec.tune:
+        return SearchSpace({})
+    defaults = estimator.get_params(deep=False)
+    space = SearchSpace(estimator.search_space(), [defaults]).bounded(
+        spec.search, spec.fixed, lambda name, value: isinstance(defaults[name], float)
+    )
+    for name in spec.search:
+        for value in extremes(space.distributions[name]):
+            if error := refusal(name, value):
+                raise InputError(f"search.{name}: {error}")
+    return space
 
 
 def tune_forecaster(
     name: str,
     estimator: Forecaster,
-    space: dict[str, Any],
+    space: SearchSpace,
     window: Panel,
     horizon: int,
     tuning: Tuning,
@@ -39,39 +60,39 @@ def tune_forecaster(
     executor: Executor,
     journal: Journal,
     advance: Callable[[int], None],
-    study_prefix: str = "",
 ) -> list[Trial]:
     """The trials of a search that starts from the estimator's own parameters."""
     sample = np.sort(np.random.default_rng(seed).permutation(len(window.names))[:_MOST_SERIES])
     shared = (estimator, window.select(sample), horizon)
     return search(
         name,
-        space,
+        space.distributions,
         lambda batch, prune: executor.map(_run_trial, batch, shared),
         tuning,
         seed,
-        first=[estimator.get_params(deep=False)],
+        first=space.first,
         journal=journal,
         advance=advance,
-        study_prefix=study_prefix,
     )
 
 
-def chosen_params(trials: Sequence[Trial]) -> dict[str, Any]:
+def chosen_params(trials: Sequence[Trial], searched: Collection[str] = ()) -> dict[str, Any]:
     """The best trial that beats the first in every period by a clear margin, or else the first's.
 
     A window holds only a few independent periods, so the plain best of many trials is mostly luck.
+    Of the first trial only the `searched` parameters are given, as the rest are the defaults.
     """
     start = trials[0]
+    kept = {name: start.params[name] for name in searched}
     if start.state != "complete" or len(start.fold_values) < REFITS:
-        return {}
+        return kept
 
     def surely_better(trial: Trial) -> bool:
         gains = np.subtract(start.fold_values, trial.fold_values)
         return bool(gains.min() > 0 and gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)))
 
     better = [trial for trial in trials if trial.state == "complete" and surely_better(trial)]
-    return dict(min(better, key=lambda trial: trial.value or 0.0).params) if better else {}
+    return dict(min(better, key=lambda trial: trial.value or 0.0).params) if better else kept
 
 
 def _run_trial(shared: tuple[Forecaster, Panel, int], trial: Trial) -> Trial:

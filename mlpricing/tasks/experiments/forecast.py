@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 from sklearn.base import clone
@@ -23,6 +22,7 @@ from mlpricing.evaluation.forecast.backtest import (
 from mlpricing.evaluation.forecast.tuning import chosen_params, open_space, tune_forecaster
 from mlpricing.models.series.base import Forecaster
 from mlpricing.models.series.saved import SavedForecaster
+from mlpricing.models.space import SearchSpace
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say, track, warn
 from mlpricing.report.forecast import forecast_page
@@ -40,6 +40,7 @@ class ForecastInputs:
 
     experiment: ForecastExperiment
     estimators: Mapping[str, Forecaster]
+    spaces: Mapping[str, SearchSpace]
     summary: SeriesSummary
     origins: list[int]
     fingerprint: str
@@ -56,22 +57,19 @@ class ForecastFindings(Findings):
         object.__setattr__(self, "detail", self)
 
 
-def run(experiment: ForecastExperiment, workspace: Workspace) -> ForecastFindings:
-    inputs = read(experiment, workspace)
-    workspace.confirm_data(inputs.fingerprint)
-    return fit(inputs, workspace)
-
-
 def read(experiment: ForecastExperiment, workspace: Workspace) -> ForecastInputs:
     """Everything that can be refused before a fit."""
     estimators = build_forecasters(experiment)
+    spaces = {spec.label: _space(estimators[spec.label], spec) for spec in experiment.models}
     summary = summarise_series(load_panel(experiment.data))
     for line in summary.lines():
         say(line)
     for warning in summary.warnings():
         warn(warning)
     origins = backtest_origins(summary.panel, experiment.horizon, experiment.backtest.origins)
-    return ForecastInputs(experiment, estimators, summary, origins, fingerprint(summary.panel))
+    return ForecastInputs(
+        experiment, estimators, spaces, summary, origins, fingerprint(summary.panel)
+    )
 
 
 def fit(inputs: ForecastInputs, workspace: Workspace) -> ForecastFindings:
@@ -109,10 +107,10 @@ def fit(inputs: ForecastInputs, workspace: Workspace) -> ForecastFindings:
 def _fit_tuned(
     inputs: ForecastInputs, trials: Mapping[Slot, list[Trial]], workspace: Workspace
 ) -> dict[Slot, FittedForecaster]:
-    tuned = {
-        slot: clone(inputs.estimators[slot[1]]).set_params(**chosen_params(tried) if tried else {})
-        for slot, tried in trials.items()
-    }
+    searched, tuned = {spec.label: spec.search for spec in inputs.experiment.models}, {}
+    for (origin, label), tried in trials.items():
+        params = chosen_params(tried, searched[label]) if tried else {}
+        tuned[origin, label] = clone(inputs.estimators[label]).set_params(**params)
     panel, horizon = inputs.summary.panel, inputs.experiment.horizon
     with track("Fitting at each origin", len(tuned)) as advance:
         return fit_windows(tuned, panel, horizon, workspace.executor, workspace.journal, advance)
@@ -146,12 +144,18 @@ def _records(
     return records
 
 
+def _space(estimator: Forecaster, spec: ModelSpec) -> SearchSpace:
+    try:
+        return open_space(estimator, spec)
+    except InputError as error:
+        raise InputError(f"{spec.label}: {error}") from None
+
+
 def _tune(spec: ModelSpec, inputs: ForecastInputs, workspace: Workspace) -> dict[int, list[Trial]]:
     """A search of its own for each window, since a later window's choice would leak."""
     experiment, panel = inputs.experiment, inputs.summary.panel
     estimator, origins = inputs.estimators[spec.label], [*inputs.origins, panel.length]
-    space: dict[str, Any] = open_space(estimator, spec.params) if spec.tune else {}
-    if not space:
+    if not (space := inputs.spaces[spec.label]).distributions:
         return {origin: [] for origin in origins}
     tuning = experiment.tuning
     if tuning.timeout:
@@ -169,7 +173,6 @@ def _tune(spec: ModelSpec, inputs: ForecastInputs, workspace: Workspace) -> dict
                 executor=workspace.executor,
                 journal=workspace.journal,
                 advance=advance,
-                study_prefix=workspace.study_prefix,
             )
             for origin in origins
         }

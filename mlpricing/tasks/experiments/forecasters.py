@@ -13,7 +13,9 @@ def build_forecasters(experiment: Experiment) -> dict[str, Forecaster]:
     """The experiment's models by label, their parameters checked."""
     models = {}
     for spec in experiment.models:
-        model = build_estimator(spec.estimator, spec.params, Forecaster, experiment.seed)
+        model = build_estimator(
+            spec.estimator, spec.params, Forecaster, experiment.seed, searched=spec.search
+        )
         try:
             model.check_params()
         except InputError as error:

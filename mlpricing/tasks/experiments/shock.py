@@ -51,12 +51,6 @@ class ShockFindings(Findings):
         object.__setattr__(self, "detail", (self.measurement, self.doubts))
 
 
-def run(experiment: ShockExperiment, workspace: Workspace) -> ShockFindings:
-    inputs = read(experiment, workspace)
-    workspace.confirm_data(inputs.fingerprint)
-    return fit(inputs, workspace)
-
-
 def read(experiment: ShockExperiment, workspace: Workspace) -> ShockInputs:
     """Everything that can be refused before a fit."""
     models = _build(experiment)
@@ -128,6 +122,8 @@ def fit(inputs: ShockInputs, workspace: Workspace) -> ShockFindings:
 def _build(experiment: ShockExperiment) -> dict[str, Forecaster]:
     models = build_forecasters(experiment)
     for spec in experiment.models:
+        if spec.search:
+            raise InputError(f"{spec.label}: a shock's models are not tuned. Remove `search`.")
         params = models[spec.label].get_params(deep=False)
         if experiment.holidays and "holidays" in params and "holidays" not in spec.params:
             models[spec.label].set_params(holidays=dict(experiment.holidays))

@@ -205,11 +205,27 @@ def test_a_history_shorter_than_the_horizon_is_tested_as_far_as_it_goes(tmp_path
         ({"horizon": limits.HORIZON + 1}, "horizon.*limit"),
         ({"models": ["flat"]}, "does not suit this task"),
         ({"models": [{"estimator": "mlp", "params": {"lag": 3}}]}, "Did you mean 'lags'"),
+        ({"models": [{"estimator": "mlp", "search": {"lag": [3]}}]}, "Did you mean 'lags'"),
+        (
+            {"models": [{"estimator": "mlp", "search": {"networks": [0, 2]}}]},
+            "mlp: search.networks",
+        ),
     ],
 )
 def test_bad_experiments_are_refused(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         run(tmp_path, simulated(), **keys)
+
+
+def test_a_search_bounds_every_trial_and_the_model_that_is_kept(tmp_path):
+    search = {"lags": {"low": 6, "high": 8}, "networks": [1, 2]}
+    model = {"estimator": "mlp", "search": search, "params": {"width": 4}}
+    (record,) = run(tmp_path, simulated(["a"]), models=[model], backtest={"origins": 1}).models
+    assert len(record.trials) == 3
+    for params in (record.params, *(trial.params for trial in record.trials)):
+        assert params["lags"] in (6, 7, 8)
+        assert params["networks"] in (1, 2)
+        assert params.get("width", 4) == 4
 
 
 def test_tuning_leaves_the_defaults_only_for_a_steady_gain():
