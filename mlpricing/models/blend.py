@@ -14,6 +14,7 @@ from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.forms.blend import BlendForm
+from mlpricing.scoring.forms.flat import FlatForm
 
 _OWN_MEMBERS = ("flat", "glm", "gbm")
 # A smaller weight changes no price that matters, and would still cost a prediction.
@@ -45,7 +46,7 @@ class Blend(BlendForm, PricingEstimator):
     def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> Rates | None:
         if len(peers) < 2:
             return self.learn(sample)
-        weights = _weights(list(peers.values()))
+        weights = _weights(list(peers.values()), sample.premium_only)
         used = weights.sum(axis=0) > 0
         self.labels_ = [label for label, use in zip(peers, used, strict=True) if use]
         self.members_ = members = [peers[label].estimator for label in self.labels_]
@@ -57,27 +58,31 @@ class Blend(BlendForm, PricingEstimator):
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
         weights = {
             "model": self.labels_,
-            "frequency": self.weights_[0],
+            "frequency": np.nan if self.premium_only else self.weights_[0],
             "premium": self.weights_[1],
         }
         return {"weights.csv": pd.DataFrame(weights)}
 
 
-def _weights(peers: Sequence[Peer]) -> np.ndarray:
+def _weights(peers: Sequence[Peer], premium_only: bool) -> np.ndarray:
     """The peers' weights in frequency, and in premium."""
+    counting = np.array([not peer.estimator.premium_only for peer in peers])
+    # The flat model's frequency beside another's premium would make up a severity.
+    flat = np.array([isinstance(peer.estimator, FlatForm) for peer in peers])
+    if premium_only or (flat[counting].all() and not counting.all()):
+        counting[:] = False
+    weights = np.array([counting / max(counting.sum(), 1), np.full(len(peers), 1 / len(peers))])
     if not peers[0].out_of_fold:
-        return np.full((2, len(peers)), 1 / len(peers))
+        return weights
     exposure, claims, cost = (
         np.concatenate([held[name] for held, _ in peers[0].out_of_fold])
         for name in ("exposure", "claims", "cost")
     )
     logs = np.log([np.hstack([rates for _, rates in peer.out_of_fold]) for peer in peers])
-    return np.array(
-        [
-            _best_mix(logs[:, 0], claims, exposure, 1.0),
-            _best_mix(logs.sum(axis=1), cost, exposure, 1.5),
-        ]
-    )
+    if counting.any():
+        weights[0, counting] = _best_mix(logs[counting, 0], claims, exposure, 1.0)
+    weights[1] = _best_mix(logs.sum(axis=1), cost, exposure, 1.5)
+    return weights
 
 
 def _best_mix(

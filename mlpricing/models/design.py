@@ -2,67 +2,106 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from mlpricing.models.sample import Sample
-from mlpricing.scoring.factors import MISSING, Factor, Levels
-from mlpricing.scoring.forms import design as form
-from mlpricing.scoring.forms.design import Term
+from mlpricing.scoring.factors import MISSING, Factor, Levels, Numeric
+from mlpricing.scoring.forms.design import Design, Pair, Term, compressed
+
+# A factor has a long tail from this skewness on, if it has enough values to need a curve.
+_LONG_SKEWNESS, _LONG_VALUES = 2.0, 8
+# The share of exposure that one value needs for a column of its own, and the most below it.
+_FLOOR_SHARE, _BELOW_FLOOR = 0.1, 0.02
+# A long tail is thin, and about straight on its logarithmic axis, so a bend there costs more.
+_TAIL_STIFFNESS = 10.0
+# The surface of two numeric factors has about the square of this many coefficients.
+_KNOTS_OF_A_SURFACE = 5
 
 
-class Design(form.Design):
-    @classmethod
-    def learn(cls, sample: Sample, knots: int = 5) -> "Design":
-        return cls(learn_design(sample, knots).terms)
+def learn_design(sample: Sample, knots: int = 5, pairs: Sequence[tuple[int, int]] = ()) -> Design:
+    """A numeric factor gets a cubic spline with up to `knots` knots at exposure quantiles.
 
-    @classmethod
-    def from_json(cls, saved: Any) -> "Design":
-        return cls(form.Design.from_json(saved).terms)
+    `pairs` are the columns of the factors that interact.
+    """
 
-    def penalty(self) -> np.ndarray:
-        return penalty(self)
+    def term(column: int, knots: int) -> Term:
+        values, which = sample.distinct[column]
+        return _term(sample.factors[column], values, np.bincount(which, sample["exposure"]), knots)
 
-    def weak_prior(self, codes: np.ndarray, claims: np.ndarray) -> np.ndarray:
-        return weak_prior(self, codes, claims)
+    def pair(first: int, second: int) -> Pair:
+        surface = all(isinstance(sample.factors[at], Numeric) for at in (first, second))
+        own = min(knots, _KNOTS_OF_A_SURFACE) if surface else knots
+        return Pair((first, second), (term(first, own), term(second, own)))
 
-    def table(self, *arguments: Any) -> pd.DataFrame:
-        return coefficient_rows(self, *arguments)
-
-
-def learn_design(sample: Sample, knots: int = 5) -> form.Design:
-    """A numeric factor gets a cubic spline with up to `knots` knots at exposure quantiles."""
-    return form.Design(
-        tuple(
-            _term(factor, values, np.bincount(which, sample["exposure"]), knots)
-            for factor, (values, which) in zip(sample.factors, sample.distinct, strict=True)
-        )
+    return Design(
+        tuple(term(column, knots) for column in range(len(sample.factors))),
+        tuple(pair(*columns) for columns in pairs),
     )
 
 
-def penalty(design: form.Design) -> np.ndarray:
-    """The roughness of all terms, with a free intercept."""
-    return _without_bases(design, [_roughness(term) for term in design.terms])
+def penalty(design: Design, on_pairs: float = 1.0) -> np.ndarray:
+    """The roughness of all terms, and `on_pairs` times that of the pairs. The intercept is free."""
+    return _without_bases(
+        design,
+        [roughness(term) for term in design.terms],
+        [on_pairs * pair_roughness(*pair.sides) for pair in design.pairs],
+    )
 
 
-def weak_prior(design: form.Design, codes: np.ndarray, claims: np.ndarray) -> np.ndarray:
+def roughness(term: Term) -> np.ndarray:
+    """The penalty: on steps and bends along an ordered factor, and else on the spread."""
+    unit, spread = np.eye(len(term.labels)), _spread(term)
+    if not term.ordered:
+        return spread
+    in_order = len(unit) - (term.labels[-1] == MISSING) - term.floor
+    steps, bends = np.diff(unit[:in_order], axis=0), np.diff(unit[:in_order], 2, axis=0)
+    if term.scale and len(bends):
+        peaks = _peaks(np.array(term.knots), term.degree)
+        slopes = steps / np.diff(peaks)[:, None] * np.diff(peaks).mean()
+        bends = np.diff(slopes, axis=0) * _TAIL_STIFFNESS**0.5
+    # Scaled so that the same curve costs about the same however many columns draw it.
+    fineness = in_order / 8
+    jump = (unit[in_order : in_order + term.floor] - unit[0]) * fineness**0.5
+    apart = spread[in_order + term.floor :]
+    rows = np.vstack([steps * fineness**0.5, bends * fineness**1.5, jump, apart])
+    return rows.T @ rows
+
+
+def pair_roughness(one: Term, other: Term) -> np.ndarray:
+    """Each side's roughness, in what the two sides' own terms cannot draw."""
+
+    def across(term: Term) -> np.ndarray:
+        return _spread(term) * (min(1, 8 / len(term.labels)) if term.ordered else 1)
+
+    return (np.kron(roughness(one), across(other)) + np.kron(across(one), roughness(other))) / 2
+
+
+def weak_prior(design: Design, codes: np.ndarray, claims: np.ndarray) -> np.ndarray:
     """A penalty that ties each column without claims to the mean of its term's others.
 
-    Without it, maximum likelihood would price that level at zero.
+    Without it, maximum likelihood would price that level at zero. Where a pair has no claims, it
+    ties the price to what the two factors give alone.
     """
-    blocks = []
+    of_terms, of_pairs = [], []
     for term, column in zip(design.terms, codes.T, strict=True):
         informed = term.totals(column, claims) > 0
         gaps = np.eye(len(informed))[~informed] - informed / informed.sum()
-        blocks.append(gaps.T @ gaps)
-    return _without_bases(design, blocks)
+        of_terms.append(gaps.T @ gaps)
+    for pair in design.pairs:
+        (one, other), (first, second) = pair.sides, codes[claims > 0].T[list(pair.columns)]
+        informed = (one.basis(first).T @ other.basis(second)).ravel() > 0
+        centred = np.kron(_spread(one), _spread(other))
+        gaps = centred[~informed] / (centred[0, 0] or 1)
+        of_pairs.append(gaps.T @ gaps)
+    return _without_bases(design, of_terms, of_pairs)
 
 
 def coefficient_rows(
-    design: form.Design,
+    design: Design,
     factors: Sequence[Factor],
     part: str,
     coefficients: np.ndarray,
@@ -74,39 +113,25 @@ def coefficient_rows(
         factors, design.terms, design.by_term(coefficients), design.by_term(errors), strict=True
     ):
         rows += [(factor.name, *row) for row in zip(term.labels, own, own_errors, strict=True)]
+    for pair, own, own_errors in zip(
+        design.pairs, design.by_pair(coefficients), design.by_pair(errors), strict=True
+    ):
+        name = " × ".join(factors[column].name for column in pair.columns)
+        sides = [side.labels[: side.base] + side.labels[side.base + 1 :] for side in pair.sides]
+        labels = map(" × ".join, product(*sides))
+        rows += [(name, *row) for row in zip(labels, own, own_errors, strict=True)]
     table = pd.DataFrame(rows, columns=["factor", "level", "coefficient", "std_error"])
     table.insert(0, "part", part)
     return table.assign(relativity=np.exp(table["coefficient"]))
 
 
-def _without_bases(design: form.Design, blocks: Sequence[np.ndarray]) -> np.ndarray:
-    kept = [
-        np.delete(np.delete(block, term.base, axis=0), term.base, axis=1)
-        for term, block in zip(design.terms, blocks, strict=True)
-    ]
-    return block_diag(np.zeros((1, 1)), *(block for block in kept if block.size))
-
-
-def _roughness(term: Term) -> np.ndarray:
-    """The penalty: on steps and bends along an ordered factor, and else on the spread."""
-    size = len(term.labels)
-    unit = np.eye(size)
-    spread = unit - 1 / size
-    if not term.ordered:
-        return spread
-    in_order = size - (term.labels[-1] == MISSING)
-    steps, bends = np.diff(unit[:in_order], axis=0), np.diff(unit[:in_order], 2, axis=0)
-    # Scaled so that the same curve costs about the same however many columns draw it.
-    fineness = in_order / 8
-    rows = np.vstack([steps * fineness**0.5, bends * fineness**1.5, spread[in_order:]])
-    return rows.T @ rows
-
-
-def balance_rows(balance: tuple[float, float]) -> pd.DataFrame:
+def balance_rows(
+    balance: Sequence[float], parts: Sequence[str] = ("frequency", "severity")
+) -> pd.DataFrame:
     """The rebalancing multipliers, as the last rows of coefficients.csv."""
     return pd.DataFrame(
         {
-            "part": ["frequency", "severity"],
+            "part": parts,
             "factor": "balance",
             "level": "",
             "coefficient": np.log(balance),
@@ -116,30 +141,66 @@ def balance_rows(balance: tuple[float, float]) -> pd.DataFrame:
     )
 
 
-def _term(factor: Factor, column: np.ndarray, exposure: np.ndarray, knots: int) -> Term:
+def _spread(term: Term) -> np.ndarray:
+    return np.eye(len(term.labels)) - 1 / len(term.labels)
+
+
+def _without_bases(
+    design: Design, of_terms: Sequence[np.ndarray], of_pairs: Sequence[np.ndarray]
+) -> np.ndarray:
+    def free(term: Term) -> np.ndarray:
+        return np.arange(len(term.labels)) != term.base
+
+    masks = [free(term) for term in design.terms]
+    masks += [np.outer(*map(free, pair.sides)).ravel() for pair in design.pairs]
+    kept = [block[at][:, at] for at, block in zip(masks, [*of_terms, *of_pairs], strict=True)]
+    return block_diag(np.zeros((1, 1)), *(block for block in kept if block.size))
+
+
+def _term(factor: Factor, values: np.ndarray, exposure: np.ndarray, knots: int) -> Term:
+    """`values` are the factor's distinct codes in order, and `exposure` is theirs."""
     if isinstance(factor, Levels):
         term = Term(factor.labels, 0, factor.ordered)
     else:
-        term = _spline(column, exposure, knots, factor.has_missing, factor.median)
-    return dataclasses.replace(term, base=int(term.totals(column, exposure).argmax()))
+        present = ~np.isnan(values)
+        term = _spline(values[present], exposure[present], knots, factor.median)
+        term = dataclasses.replace(term, labels=term.labels + (MISSING,) * factor.has_missing)
+    return dataclasses.replace(term, base=int(term.totals(values, exposure).argmax()))
 
 
-def _spline(
-    column: np.ndarray, exposure: np.ndarray, knots: int, has_missing: bool, median: float
-) -> Term:
-    present = ~np.isnan(column)
-    values, which = np.unique(column[present], return_inverse=True)
-    missing = (MISSING,) * has_missing
+def _spline(values: np.ndarray, exposure: np.ndarray, knots: int, median: float) -> Term:
     if len(values) < 2:
-        return Term(("any", *missing), 0, True, (median, median + abs(median) + 1), 0)
+        return Term(("any",), 0, True, (median, median + abs(median) + 1), 0)
+    origin, scale, floor = _long_tail(values, exposure / exposure.sum())
+    if floor:
+        values, exposure = values[values > origin], exposure[values > origin]
+    along = compressed(values, origin, scale)
     degree = min(3, len(values) - 1)
     inner = min(knots - 2, len(values) - degree - 1)
     # Quantiles halfway between those of exposure and of distinct values give thin tails knots too.
-    weight = np.bincount(which, exposure[present])
-    share = np.cumsum(weight / weight.sum() + 1 / len(values)) / 2
+    share = np.cumsum(exposure / exposure.sum() + 1 / len(values)) / 2
     places = np.searchsorted(share, np.arange(1, inner + 1) / (inner + 1) + 1e-9)
-    middle = values[np.unique(np.clip(places, 1, len(values) - 2))]
-    vector = np.concatenate([[values[0]] * (degree + 1), middle, [values[-1]] * (degree + 1)])
-    peaks = np.convolve(vector[1:-1], np.ones(degree) / degree, "valid")
+    middle = along[np.unique(np.clip(places, 1, len(values) - 2))]
+    vector = np.concatenate([[along[0]] * (degree + 1), middle, [along[-1]] * (degree + 1)])
+    peaks = origin + scale * np.expm1(_peaks(vector, degree)) if scale else _peaks(vector, degree)
     labels = tuple(f"spline {i + 1} (near {peak:.4g})" for i, peak in enumerate(peaks))
-    return Term(labels + missing, 0, True, tuple(vector.tolist()), degree)
+    labels += (f"{origin:.4g} or less",) * floor
+    return Term(labels, 0, True, tuple(vector.tolist()), degree, origin, scale, floor)
+
+
+def _peaks(knots: np.ndarray, degree: int) -> np.ndarray:
+    return np.convolve(knots[1:-1], np.ones(degree) / degree, "valid")
+
+
+def _long_tail(values: np.ndarray, share: np.ndarray) -> tuple[float, float, bool]:
+    """A term's `origin`, `scale` and `floor`: all nothing, unless the values have a long tail."""
+    gaps = (values - share @ values) / np.ptp(values)
+    heaviest = int(share.argmax())
+    floor = bool(share[heaviest] >= _FLOOR_SHARE and share[:heaviest].sum() <= _BELOW_FLOOR)
+    start = heaviest if floor else 0
+    skewed = share @ gaps**3 > _LONG_SKEWNESS * (share @ gaps**2) ** 1.5
+    if not skewed or len(values) - start < _LONG_VALUES:
+        return 0.0, 0.0, False
+    above = np.cumsum(share[start + 1 :])
+    quartile = values[start + 1 + np.searchsorted(above, above[-1] / 4)]
+    return float(values[start]), float(quartile - values[start]), floor

@@ -125,8 +125,9 @@ def test_the_binned_matrix_and_its_newton_steps_agree_with_the_full_ones(rows):
     design, weight = learn_design(sample, glm.knots), sample["exposure"]
     matrix, dense = BinnedMatrix.of(design, sample, weight > 0), design.dense(sample.codes)
     np.testing.assert_allclose(matrix.gram(weight), dense.T * weight @ dense, atol=1e-9)
-    residual = sample["claims"] - weight * np.exp(dense @ glm.fit_quickly(sample).frequency_)
-    np.testing.assert_allclose(dense.T @ residual, 3 * penalty(design) @ glm.frequency_, atol=1e-2)
+    found = glm.coefficients_["frequency"]
+    residual = sample["claims"] - weight * np.exp(dense @ found)
+    np.testing.assert_allclose(dense.T @ residual, 3 * penalty(design) @ found, atol=1e-2)
 
 
 def test_r_gives_the_same_coefficients_on_the_health_fund(shared, tmp_path):

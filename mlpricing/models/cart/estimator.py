@@ -6,34 +6,60 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
-from mlpricing.models.base import (
-    Evaluation,
-    PricingEstimator,
-    balance,
-    stand_ins,
-)
-from mlpricing.models.cart.pruning import kept_splits, node_sums, over_leaves, pruned, shrunk
-from mlpricing.models.cart.rules import leaf_rules, outline
+from mlpricing.models.base import PricingEstimator, balance, stand_ins
+from mlpricing.models.cart import pruning
+from mlpricing.models.cart.pruning import PENALTIES
+from mlpricing.models.cart.tables import tree_tables
 from mlpricing.models.cart.tree import grow
-from mlpricing.models.params import require_number
-from mlpricing.models.parts import PARTS, Part, summed_path
+from mlpricing.models.params import require_choice, require_number
+from mlpricing.models.parts import PART_CHOICES, Part, parts_of, summed_path
 from mlpricing.models.sample import Sample
-from mlpricing.models.trial import Trial
+from mlpricing.models.sweepable import Evaluation
+from mlpricing.models.trial import Trial, best_trial
 from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.forms.base import standing_in
 from mlpricing.scoring.forms.cart import CartForm, Tree
 
-# From the root alone to the whole tree. Of equally good penalties, the first is chosen.
-PENALTIES = np.concatenate([[1e3], np.logspace(0, -7, 57)])
-
 
 class Cart(CartForm, PricingEstimator):
-    """Rules that an underwriter can read.
+    """Regression trees: rules that an underwriter can read.
 
-    A penalty that is not given is chosen by cross-validation along the whole pruning path.
-    `credibility` is the number of claims that a node's parent counts for in the node's value.
+    A frequency tree and a severity tree are each grown large, and then pruned.
+
+    Parameters
+    ----------
+    min_leaf_claims : float, default 20
+        The least size of a leaf, in claims at the mean frequency.
+    credibility : float, default 20.0
+        The number of claims that a node's parent counts for in the node's value.
+    frequency_penalty, severity_penalty : float, optional
+        The deviance per claim that a further leaf must save. By default it is chosen by
+        cross-validation, along the whole pruning path.
+    prune : {"best", "one_standard_error"}, default "best"
+        Whether cross-validation takes its best tree, or the smallest one that the best does not
+        beat by more than the standard error of their gap.
+    max_leaves : int, optional
+        The most leaves of each tree.
+    parts : {"frequency_severity", "premium"}, default "frequency_severity"
+        "premium" gives one tree, of the cost. So does a 1-D `y`.
+    premium_penalty : float, optional
+        As `frequency_penalty`, for that one tree.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from mlpricing import Cart
+    >>> X = pd.DataFrame({"age": np.arange(600) % 60 + 20})
+    >>> cost = np.where(X["age"] < 50, 100.0, 300.0)
+    >>> cart = Cart(credibility=0, max_leaves=2).fit(X, cost)
+    >>> cart.predict(pd.DataFrame({"age": [49, 50]})).round()
+    array([100., 300.])
     """
+
+    report_kind = "cart"
 
     def __init__(
         self,
@@ -41,15 +67,33 @@ class Cart(CartForm, PricingEstimator):
         credibility: float = 20.0,
         frequency_penalty: float | None = None,
         severity_penalty: float | None = None,
+        prune: str = "best",
+        max_leaves: int | None = None,
+        parts: str = "frequency_severity",
+        premium_penalty: float | None = None,
     ) -> None:
         self.min_leaf_claims = min_leaf_claims
         self.credibility = credibility
         self.frequency_penalty = frequency_penalty
         self.severity_penalty = severity_penalty
+        self.prune = prune
+        self.max_leaves = max_leaves
+        self.parts = parts
+        self.premium_penalty = premium_penalty
+
+    @property
+    def premium_only(self) -> bool:
+        return super().premium_only if hasattr(self, "trees_") else self.parts == "premium"
 
     def check_params(self, factors: Sequence[Factor]) -> None:
+        require_number("min_leaf_claims", self.min_leaf_claims, 0)
+        require_number("credibility", self.credibility, 0)
+        require_choice("prune", self.prune, pruning.RULES)
+        require_choice("parts", self.parts, PART_CHOICES)
+        if self.max_leaves is not None:
+            require_number("max_leaves", self.max_leaves, 1, whole=True)
         for name, value in self.get_params().items():
-            if value is not None or not name.endswith("penalty"):
+            if value is not None and name.endswith("penalty"):
                 require_number(name, value, 0)
 
     def search_space(self, sample: Sample) -> dict[str, Any]:
@@ -66,98 +110,87 @@ class Cart(CartForm, PricingEstimator):
 
     def learn(self, sample: Sample) -> None:
         self.trees_ = []
-        for part in PARTS:
-            penalty = self._penalty(part)
+        for part in parts_of(sample, self.parts):
+            penalty = self._penalty(part.name)
             if penalty is None:
-                penalty = PENALTIES[self._path_in_folds(sample, part).argmin()]
-            self.trees_.append(pruned(self._tree(sample, part), part, penalty))
+                penalty = pruning.chosen_penalty(self._paths_in_folds(sample, part), self.prune)
+            tree = self._pruned(sample, part, penalty)
+            self.trees_.append(pruning.without_small_leaves(tree, sample))
 
     def evaluate(self, train: Sample, held: Sample) -> Evaluation:
-        paths = {part.name: self._path(train, held, part) for part in PARTS}
-        self.trees_ = []
-        for part in PARTS:
-            penalty = self._penalty(part)
+        self.trees_, paths = [], {}
+        for part in parts_of(train, self.parts):
+            paths[part.name], penalty = self._path(train, held, part), self._penalty(part.name)
             best = PENALTIES[paths[part.name].argmin()] if penalty is None else penalty
-            self.trees_.append(pruned(self._tree(train, part), part, best))
+            self.trees_.append(self._pruned(train, part, best))
         frequency, severity = self.estimate(standing_in(held.codes, stand_ins(train)))
         on_frequency, on_severity = balance(train, self.estimate(train.codes))
         return Evaluation(frequency * on_frequency, severity * on_severity, paths)
 
     def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
-        params = super().settle(trials)
-        best = next(t for t in trials if t.state == "complete" and t.params == params)
-        return params | {
-            f"{part.name}_penalty": float(
-                PENALTIES[summed_path([notes[part.name] for notes in best.fold_notes]).argmin()]
+        best = best_trial(trials)
+        settled = clone(self).set_params(**best.params)
+        return best.params | {
+            f"{part}_penalty": pruning.chosen_penalty(
+                [notes[part] for notes in best.fold_notes], settled.prune
             )
-            for part in PARTS
-            if self._penalty(part) is None
+            for part in best.fold_notes[0]
+            if settled._penalty(part) is None
         }
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
-        rules, paths, outlines = [], [], []
-        for part, fitted, multiplier in zip(PARTS, self.trees_, self.balance_, strict=True):
-            tree = dataclasses.replace(fitted, value=fitted.value * multiplier)
-            conditions = leaf_rules(tree, self.factors_)
-            leaves, leaf = list(conditions), tree.leaf_of(sample.codes)
-            rules.append(
-                pd.DataFrame(
-                    {
-                        "part": part.name,
-                        "leaf": [f"{part.name[0].upper()}{n + 1}" for n in range(len(leaves))],
-                        "rule": conditions.values(),
-                        "exposure": node_sums(tree, leaf, sample["exposure"])[leaves],
-                        "claims": node_sums(tree, leaf, sample["claims"])[leaves],
-                        "value": tree.value[leaves],
-                    }
-                )
-            )
-            outlines.append(f"{part.name.title()}\n{outline(tree, self.factors_)}\n")
-            paths.append(self._pruning_curve(sample, part, len(leaves)))
-        matrix = pd.DataFrame(
-            np.outer(rules[0]["value"], rules[1]["value"]), columns=rules[1]["leaf"]
-        )
-        matrix.insert(0, "frequency_leaf", rules[0]["leaf"])
-        return {
-            "rules.csv": pd.concat(rules, ignore_index=True),
-            "leaf_matrix.csv": matrix,
-            "pruning.csv": pd.concat(paths, ignore_index=True),
-            "trees.txt": "\n".join(outlines),
+        parts = parts_of(sample, self.parts)
+        multipliers = [np.prod(self.balance_)] if self.premium_only else self.balance_
+        trees = {
+            part.name: dataclasses.replace(tree, value=tree.value * multiplier)
+            for part, tree, multiplier in zip(parts, self.trees_, multipliers, strict=True)
         }
+        curves = [self._pruning_curve(sample, part, len(trees[part.name].leaves)) for part in parts]
+        return tree_tables(trees, sample) | {"pruning.csv": pd.concat(curves, ignore_index=True)}
 
-    def _penalty(self, part: Part) -> float | None:
-        return self.get_params()[f"{part.name}_penalty"]
+    def _penalty(self, part: str) -> float | None:
+        return self.get_params()[f"{part}_penalty"]
 
-    def _tree(self, sample: Sample, part: Part) -> Tree:
-        size = self.min_leaf_claims
-        tree = sample.cached(("tree", part, size), lambda: grow(sample, part, size))
-        return shrunk(tree, part, self.credibility)
+    def _tree(self, sample: Sample, part: Part) -> tuple[Tree, float]:
+        """The whole tree, and the least penalty that `max_leaves` allows it."""
+        key = part, self.min_leaf_claims
+        tree = sample.cached(("tree", key), lambda: grow(sample, *key))
+        least = sample.cached(
+            ("least penalty", key, self.max_leaves),
+            lambda: pruning.least_penalty(tree, part, self.max_leaves),
+        )
+        return pruning.shrunk(tree, part, self.credibility), least
+
+    def _pruned(self, sample: Sample, part: Part, penalty: float) -> Tree:
+        tree, least = self._tree(sample, part)
+        return pruning.pruned(tree, part, max(penalty, least))
 
     def _path(self, train: Sample, held: Sample, part: Part) -> np.ndarray:
         """The held-out loss under every penalty, from one tree."""
-        tree = self._tree(train, part)
+        tree, least = self._tree(train, part)
         leaf = tree.leaf_of(standing_in(held.codes, stand_ins(train)))
-        total, weight = (node_sums(tree, leaf, held[name]) for name in (part.total, part.weight))
-        return over_leaves(
-            tree, kept_splits(tree, part, PENALTIES), part.loss(total, weight, tree.value)
+        total, weight = (
+            pruning.node_sums(tree, leaf, own) for own in (part.totals(held), part.weights(held))
         )
+        kept = pruning.kept_splits(tree, part, np.maximum(PENALTIES, least))
+        return pruning.over_leaves(tree, kept, part.loss(total, weight, tree.value))
 
-    def _path_in_folds(self, sample: Sample, part: Part) -> np.ndarray:
-        def paths() -> np.ndarray:
-            found = [self._path(train, held, part) for train, held in sample.folds()]
-            return summed_path(found) if found else np.zeros(len(PENALTIES))
-
-        return sample.cached(("path", part, self.min_leaf_claims, self.credibility), paths)
+    def _paths_in_folds(self, sample: Sample, part: Part) -> list[np.ndarray]:
+        key = "paths", part, self.min_leaf_claims, self.credibility, self.max_leaves
+        return sample.cached(key, lambda: [self._path(*fold, part) for fold in sample.folds()])
 
     def _pruning_curve(self, sample: Sample, part: Part, chosen: int) -> pd.DataFrame:
-        tree, path = self._tree(sample, part), self._path_in_folds(sample, part)
-        leaves = over_leaves(tree, kept_splits(tree, part, PENALTIES), np.ones(len(tree.left), int))
+        (tree, least), paths = self._tree(sample, part), self._paths_in_folds(sample, part)
+        path = summed_path(paths) if paths else np.zeros(len(PENALTIES))
+        leaves = pruning.leaf_counts(tree, part, np.maximum(PENALTIES, least))
+        weight = part.weights(sample).sum()
         return pd.DataFrame(
             {
                 "part": part.name,
                 "penalty": PENALTIES,
                 "leaves": leaves,
-                "cv_deviance_change": 2 * (path - path[0]) / sample[part.weight].sum(),
+                "cv_deviance_change": 2 * (path - path[0]) / weight,
                 "chosen": leaves == chosen,
+                "gap_std_error": 2 * pruning.gap_errors(paths) / weight,
             }
         )

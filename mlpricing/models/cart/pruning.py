@@ -1,11 +1,17 @@
 """Shrinking a tree's values, and pruning it by cost complexity."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
-from mlpricing.models.parts import Part
+from mlpricing.models.parts import Part, summed_path
+from mlpricing.models.sample import Sample
 from mlpricing.scoring.forms.cart import LEAF, Tree
+
+# From the root alone to the whole tree. Of equally good penalties, the first is chosen.
+PENALTIES = np.concatenate([[1e3], np.logspace(0, -7, 57)])
+RULES = ("best", "one_standard_error")
 
 
 def node_sums(tree: Tree, leaf: np.ndarray, amount: np.ndarray) -> np.ndarray:
@@ -48,8 +54,52 @@ def over_leaves(tree: Tree, kept: np.ndarray, amount: np.ndarray) -> np.ndarray:
     return sums[0]
 
 
+def leaf_counts(tree: Tree, part: Part, penalties: np.ndarray) -> np.ndarray:
+    return over_leaves(tree, kept_splits(tree, part, penalties), np.ones(len(tree.left), int))
+
+
+def least_penalty(tree: Tree, part: Part, most_leaves: int | None) -> float:
+    """The penalty of the largest tree on the pruning path that has at most so many leaves."""
+    if most_leaves is None or leaf_counts(tree, part, np.zeros(1))[0] <= most_leaves:
+        return 0.0
+    high, low = PENALTIES[0], 1e-15
+    for _ in range(4):
+        tried = np.geomspace(high, low, 64)
+        last = min(np.flatnonzero(leaf_counts(tree, part, tried) <= most_leaves)[-1], 62)
+        high, low = tried[last], tried[last + 1]
+    return float(high)
+
+
+def gap_errors(paths: Sequence[np.ndarray]) -> np.ndarray:
+    """By penalty, the standard error of the folds' summed gap to the best penalty's loss."""
+    if len(paths) < 2:
+        return np.zeros(len(PENALTIES))
+    gaps = np.array(paths) - np.array(paths)[:, [summed_path(paths).argmin()]]
+    return gaps.std(axis=0, ddof=1) * np.sqrt(len(paths))
+
+
+def chosen_penalty(paths: Sequence[np.ndarray], rule: str) -> float:
+    """The penalty that `rule` takes, given each fold's held-out losses."""
+    if not paths:
+        return float(PENALTIES[0])
+    losses = summed_path(paths)
+    allowed = gap_errors(paths) if rule == "one_standard_error" else 0.0
+    return float(PENALTIES[np.argmax(losses - losses.min() <= allowed)])
+
+
 def pruned(tree: Tree, part: Part, penalty: float) -> Tree:
-    kept = kept_splits(tree, part, np.array([penalty]))[:, 0]
+    return _with_splits(tree, kept_splits(tree, part, np.array([penalty]))[:, 0])
+
+
+def without_small_leaves(tree: Tree, sample: Sample) -> Tree:
+    """Undo each split that sets a few members apart, since a node tells its members' cost."""
+    leaf = tree.leaf_of(sample.codes)
+    records, exposure = (node_sums(tree, leaf, sample[name]) for name in ("records", "exposure"))
+    small = sample.cells.small.hidden(records, exposure * sample.unit_weight)
+    return _with_splits(tree, (tree.left != LEAF) & ~small[tree.left] & ~small[tree.right])
+
+
+def _with_splits(tree: Tree, kept: np.ndarray) -> Tree:
     reached = np.arange(len(kept)) == 0
     for node in tree.forks:
         reached[[tree.left[node], tree.right[node]]] = reached[node] and kept[node]

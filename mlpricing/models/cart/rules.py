@@ -32,12 +32,19 @@ def leaf_rules(tree: Tree, factors: Sequence[Factor]) -> dict[int, str]:
 
 def outline(tree: Tree, factors: Sequence[Factor]) -> str:
     """The tree as indented lines, each with its node's last condition and its value."""
-    lines = []
-    for node, depth, column, spans in _walk(tree):
-        condition = _condition(tree, factors, column, spans[column]) if depth else "all"
+    lines, conditions = [], node_conditions(tree, factors)
+    for node, depth, _, _ in _walk(tree):
         arrow = "=>" if tree.left[node] < 0 else ":"
-        lines.append(f"{'|  ' * depth}{condition} {arrow} {tree.value[node]:.5g}")
+        lines.append(f"{'|  ' * depth}{conditions[node]} {arrow} {tree.value[node]:.5g}")
     return "\n".join(lines)
+
+
+def node_conditions(tree: Tree, factors: Sequence[Factor]) -> dict[int, str]:
+    """For each node, from the root down and from left to right, its last condition."""
+    return {
+        node: _condition(tree, factors, column, spans[column]) if depth else "all"
+        for node, depth, column, spans in _walk(tree)
+    }
 
 
 def _walk(tree: Tree) -> Iterator[tuple[int, int, int, dict[int, _Span]]]:

@@ -18,7 +18,7 @@ def grow(sample: Sample, part: Part, min_leaf_claims: float) -> Tree:
     from sklearn.tree import DecisionTreeRegressor
 
     used = sample[part.weight] > 0
-    total, weight, mean = sample[part.total][used], sample[part.weight][used], part.mean(sample)
+    total, weight, mean = part.totals(sample)[used], part.weights(sample)[used], part.mean(sample)
     claims = part.claims_behind(weight, mean)
     ranks = {}
     for column, factor in enumerate(sample.factors):

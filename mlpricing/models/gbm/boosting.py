@@ -8,13 +8,14 @@ import numpy as np
 
 from mlpricing.models.base import PricingEstimator, stand_ins
 from mlpricing.models.flat import Flat
-from mlpricing.models.glm.estimator import Glm
+from mlpricing.models.glm.estimator import smooth_glm
 from mlpricing.models.params import require_choice, require_number
-from mlpricing.models.parts import PARTS, Part
+from mlpricing.models.parts import PART_CHOICES, Part
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.forms.base import Rates, standing_in
 from mlpricing.scoring.forms.gbm import Boosted, features
+from mlpricing.scoring.forms.parts import part_of
 
 # Rounds between looks at the held-out loss, and looks without a gain before stopping.
 STRIDE = 4
@@ -40,6 +41,7 @@ class Recipe:
     bagging_fraction: float
     extra_trees: bool
     rounds: int | None
+    learning_rate: float | None
 
     def check(self) -> None:
         require_choice("start", self.start, ("glm", "flat"))
@@ -50,6 +52,8 @@ class Recipe:
         require_number("feature_fraction", self.feature_fraction, 0.01, 1)
         require_number("bagging_fraction", self.bagging_fraction, 0.1, 1)
         require_number("rounds", self.rounds or 0, 0, 100_000, whole=True)
+        if self.learning_rate is not None:
+            require_number("learning_rate", self.learning_rate, 1e-4, 1)
 
 
 @dataclass(frozen=True)
@@ -86,8 +90,8 @@ class Boosting:
         """The held-out loss every `STRIDE` rounds from 0, and the held-out prices at its lowest."""
         used, prices = self._used(held), self._starting_prices(held).copy()
         total, weight, start = (
-            held[self.part.total][used],
-            held[self.part.weight][used],
+            self.part.totals(held)[used],
+            self.part.weights(held)[used],
             prices[used],
         )
         path = [float(self.part.loss(total, weight, start).sum())]
@@ -115,6 +119,7 @@ class Boosting:
         least_share = min(1.0, _FACTORS_IN_A_TREE / len(self.train.factors))
         settings = _BINNING | {
             "objective": self.part.family,
+            "tweedie_variance_power": 1.5,
             "metric": "None",
             "boost_from_average": False,
             "num_leaves": int(recipe.num_leaves),
@@ -140,16 +145,20 @@ class Boosting:
         def fit() -> PricingEstimator:
             if self.recipe.start == "flat":
                 return Flat().fit_sample(self.train)
-            return Glm(**Glm().first_trials(self.train)[0]).fit_quickly(self.train)
+            return smooth_glm(self.train, self._start_key[1])
 
-        return self.train.cached(("start", self.recipe.start), fit)
+        return self.train.cached(("start", self._start_key), fit)
+
+    @property
+    def _start_key(self) -> tuple[str, str]:
+        return self.recipe.start, "premium" if self.part.name == "premium" else PART_CHOICES[0]
 
     def _starting_rates(self, sample: Sample) -> Rates:
-        key = "starting prices", self.recipe.start
+        key = "starting prices", self._start_key
         return sample.cached(key, lambda: self._start.price(sample.codes))
 
     def _starting_prices(self, sample: Sample) -> np.ndarray:
-        return self._starting_rates(sample)[PARTS.index(self.part)]
+        return part_of(self._starting_rates(sample), self.part.name)
 
     def _used(self, sample: Sample) -> np.ndarray:
         return sample[self.part.weight] > 0
@@ -161,11 +170,11 @@ class Boosting:
     def _dataset(self, sample: Sample) -> lightgbm.Dataset:
         def build() -> lightgbm.Dataset:
             used = self._used(sample)
-            weight, start = sample[self.part.weight][used], self._starting_prices(sample)[used]
+            weight, start = self.part.weights(sample)[used], self._starting_prices(sample)[used]
             # Actual over expected, weighted by expected claims: a leaf's Hessian counts claims.
             return lightgbm.Dataset(
                 self._features(sample)[used],
-                sample[self.part.total][used] / weight / start,
+                self.part.totals(sample)[used] / weight / start,
                 weight=self.part.claims_behind(weight, start),
                 reference=None if sample is self.train else self._dataset(self.train),
                 categorical_feature=[

@@ -7,15 +7,25 @@ from typing import Any
 import numpy as np
 
 from mlpricing.errors import InputError
-from mlpricing.models.base import Evaluation, PricingEstimator
+from mlpricing.models.base import PricingEstimator
 from mlpricing.models.gbm.boosting import STRIDE, Boosting, Recipe
-from mlpricing.models.params import require_choice, require_number
-from mlpricing.models.parts import PARTS, Part, summed_path
+from mlpricing.models.params import require_choice
+from mlpricing.models.parts import (
+    FREQUENCY,
+    PART_CHOICES,
+    PREMIUM,
+    SEVERITY,
+    Part,
+    parts_of,
+    summed_path,
+)
 from mlpricing.models.sample import Sample
+from mlpricing.models.sweepable import Evaluation
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor, Levels
 from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.forms.gbm import GbmForm
+from mlpricing.scoring.forms.parts import as_rates
 
 # Large steps find the right amount of boosting quickly. Steps this many times smaller then fit it.
 _SEARCH_RATE, _SEARCH_RATE_WITH_MANY_CELLS, _FINER = 0.1, 0.2, 3
@@ -31,11 +41,52 @@ Overrides = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 
 class Gbm(GbmForm, PricingEstimator):
-    """LightGBM on cells, with leaf sizes and the `l2` penalty counted in claims.
+    """Gradient boosting by LightGBM: many small trees, each mending what the others left.
 
-    `rounds` that are not given are found by early stopping on folds. `frequency` and `severity`
-    hold the parameters in which that part differs; a list of them averages a booster for each.
-    `monotone` maps factors to `increasing` or `decreasing`.
+    The trees multiply a starting model's prices. Leaf sizes and penalties count claims.
+
+    Parameters
+    ----------
+    start : {"glm", "flat"}, default "glm"
+        The prices that boosting starts from.
+    num_leaves : int, default 8
+        The most leaves of a tree.
+    min_leaf_claims : float, default 30.0
+        The least expected claims in a leaf.
+    l2 : float, default 100.0
+        Shrinks a leaf's value, as if by this many claims.
+    feature_fraction : float, default 0.7
+        The share of the factors that a tree sees. It sees at least three.
+    bagging_fraction : float, default 0.8
+        The share of the cells that a tree sees, where there are at least 200.
+    extra_trees : bool, default False
+        Whether thresholds are random, which gives smoother curves.
+    rounds : int, optional
+        The number of trees. By default it is found by early stopping on folds.
+    learning_rate : float, optional
+        By default large steps find the rounds, and steps a third as long fit them.
+    frequency, severity : dict or list of dict, optional
+        Those of the parameters above in which that part differs. A list averages a booster for
+        each.
+    monotone : dict, optional
+        Maps numeric or banded factors to "increasing" or "decreasing". The start is then flat.
+    random_state : int, default 0
+        The seed of LightGBM's draws.
+    parts : {"frequency_severity", "premium"}, default "frequency_severity"
+        "premium" boosts one Tweedie model (power 1.5) of the cost. So does a 1-D `y`.
+    premium : dict or list of dict, optional
+        As `frequency`, for a model of the premium alone.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from mlpricing import Gbm
+    >>> X = pd.DataFrame({"age": np.arange(2000) % 60 + 20})
+    >>> cost = np.where(X["age"] < 50, 100.0, 300.0)
+    >>> gbm = Gbm(start="flat", rounds=60, learning_rate=0.3).fit(X, cost)
+    >>> gbm.predict(pd.DataFrame({"age": [30, 60]})).round()
+    array([100., 300.])
     """
 
     def __init__(
@@ -53,6 +104,8 @@ class Gbm(GbmForm, PricingEstimator):
         severity: Overrides = None,
         monotone: Mapping[str, Any] | None = None,
         random_state: int = 0,
+        parts: str = "frequency_severity",
+        premium: Overrides = None,
     ) -> None:
         self.start = start
         self.num_leaves = num_leaves
@@ -67,9 +120,21 @@ class Gbm(GbmForm, PricingEstimator):
         self.severity = severity
         self.monotone = monotone
         self.random_state = random_state
+        self.parts = parts
+        self.premium = premium
+
+    @property
+    def premium_only(self) -> bool:
+        return super().premium_only if hasattr(self, "boosted_") else self.parts == "premium"
 
     def check_params(self, factors: Sequence[Factor]) -> None:
-        for part in PARTS:
+        require_choice("parts", self.parts, PART_CHOICES)
+        if self.parts == "premium" and (self.frequency or self.severity):
+            raise InputError(
+                "params.parts: `premium` has no frequency or severity. Put their parameters "
+                "under params.premium."
+            )
+        for part in (FREQUENCY, SEVERITY, PREMIUM):
             for overrides in self._overrides(part):
                 if not isinstance(overrides, Mapping):
                     raise InputError(f"params.{part.name} must be a mapping, or a list of them")
@@ -77,8 +142,6 @@ class Gbm(GbmForm, PricingEstimator):
                     require_choice(part.name, name, _RECIPE)
             for recipe in self._recipes(part):
                 recipe.check()
-        if self.learning_rate is not None:
-            require_number("learning_rate", self.learning_rate, 1e-4, 1)
         if not isinstance(self.monotone, Mapping | None):
             raise InputError("params.monotone must be a mapping, as in {age: increasing}")
         ordered = [f.name for f in factors if not isinstance(f, Levels) or f.ordered]
@@ -114,52 +177,62 @@ class Gbm(GbmForm, PricingEstimator):
 
     def learn(self, sample: Sample) -> Rates:
         self.boosted_, rates = [], []
-        for part in PARTS:
+        for part in parts_of(sample, self.parts):
             log_prices = []
             for recipe in self._recipes(part):
                 rounds = recipe.rounds
                 if rounds is None:
                     searches = ((self._boosting(a, part, recipe), b) for a, b in sample.folds())
-                    rounds = self._final_rounds([one.stop_early(held)[0] for one, held in searches])
+                    paths = [one.stop_early(held)[0] for one, held in searches]
+                    rounds = _final_rounds(paths, recipe.learning_rate)
                 boosted, fitted = self._boosting(sample, part, recipe, _FINER).fit(int(rounds))
                 self.boosted_.append(boosted)
                 log_prices.append(fitted)
             rates.append(np.exp(sum(log_prices) / len(log_prices)))
-        return rates[0], rates[1]
+        return as_rates(rates)
 
     def evaluate(self, train: Sample, held: Sample) -> Evaluation:
-        recipes = [recipe for part in PARTS for recipe in self._recipes(part)]
-        if len(recipes) > len(PARTS) or any(recipe.rounds is not None for recipe in recipes):
+        parts = parts_of(train, self.parts)
+        recipes = [recipe for part in parts for recipe in self._recipes(part)]
+        if len(recipes) > len(parts) or any(recipe.rounds is not None for recipe in recipes):
             return super().evaluate(train, held)
         rates, notes = [], dict[str, Any](cells=len(train.cells.codes))
-        for part, recipe in zip(PARTS, recipes, strict=True):
+        for part, recipe in zip(parts, recipes, strict=True):
             path, prices = self._boosting(train, part, recipe).stop_early(held)
-            flat = part.loss(held[part.total], held[part.weight], np.array(part.mean(train))).sum()
+            flat = part.loss(
+                part.totals(held), part.weights(held), np.array(part.mean(train))
+            ).sum()
             rates.append(prices)
             notes[part.name] = np.array(path) - flat
-        return Evaluation(rates[0], rates[1], notes)
+        return Evaluation(*as_rates(rates), notes)
 
     def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
         """Each part takes the trials, a few for each start, with its own least held-out loss."""
         complete = [trial for trial in trials if trial.state == "complete"]
         if not complete[0].fold_notes[0]:
             return super().settle(trials)
-        chosen = {}
-        for part in PARTS:
-            paths = [[notes[part.name] for notes in trial.fold_notes] for trial in complete]
-            gains = [-summed_path(own).min() for own in paths]
-            many = _is_costly(part, complete[0].fold_notes[0]["cells"])
-            most = _KEPT_OF_A_START_WITH_MANY_CELLS if many else _KEPT_OF_A_START
-            kept: list[dict[str, Any]] = []
-            for at in np.argsort(np.negative(gains), kind="stable"):
-                params = complete[at].params | {"rounds": self._final_rounds(paths[at])}
-                params |= self._overrides(part)[0]
-                alike = [other for other in kept if other.get("start") == params.get("start")]
-                close = gains[at] >= _SHARE_TO_JOIN * max(gains) > 0
-                if not kept or (close and len(alike) < most and params not in alike):
-                    kept.append(params)
-            chosen[part.name] = kept
-        return chosen
+        return {
+            part.name: self._best_recipes(part, complete)
+            for part in (FREQUENCY, SEVERITY, PREMIUM)
+            if part.name in complete[0].fold_notes[0]
+        }
+
+    def _best_recipes(self, part: Part, trials: Sequence[Trial]) -> list[dict[str, Any]]:
+        paths = [[notes[part.name] for notes in trial.fold_notes] for trial in trials]
+        gains = [-summed_path(own).min() for own in paths]
+        many = _is_costly(part, trials[0].fold_notes[0]["cells"])
+        most = _KEPT_OF_A_START_WITH_MANY_CELLS if many else _KEPT_OF_A_START
+        kept: list[dict[str, Any]] = []
+        for at in np.argsort(np.negative(gains), kind="stable"):
+            params = {name: value for name, value in trials[at].params.items() if name in _RECIPE}
+            params |= self._overrides(part)[0]
+            rate = params.get("learning_rate", self.learning_rate)
+            params["rounds"] = _final_rounds(paths[at], rate)
+            alike = [other for other in kept if other.get("start") == params.get("start")]
+            close = gains[at] >= _SHARE_TO_JOIN * max(gains) > 0
+            if not kept or (close and len(alike) < most and params not in alike):
+                kept.append(params)
+        return kept
 
     def _overrides(self, part: Part) -> list[Any]:
         given = getattr(self, part.name) or {}
@@ -174,17 +247,18 @@ class Gbm(GbmForm, PricingEstimator):
     def _boosting(self, train: Sample, part: Part, recipe: Recipe, finer: int = 1) -> Boosting:
         many = _is_costly(part, len(train.cells.codes))
         rate = (_SEARCH_RATE_WITH_MANY_CELLS if many else _SEARCH_RATE) / finer
-        settings = {"learning_rate": self.learning_rate or rate, "seed": self.random_state}
+        settings = {"learning_rate": recipe.learning_rate or rate, "seed": self.random_state}
         if self.monotone:
             directions = [_DIRECTIONS[self.monotone.get(f.name, 0)] for f in train.factors]
             return Boosting(train, part, recipe, settings | {"monotone_constraints": directions})
         return Boosting(train, part, recipe, settings)
 
-    def _final_rounds(self, paths: Sequence[Sequence[float]]) -> int:
-        rounds = STRIDE * int(summed_path(paths).argmin()) if paths else 0
-        return rounds if self.learning_rate else rounds * _FINER
+
+def _final_rounds(paths: Sequence[Sequence[float]], learning_rate: float | None) -> int:
+    rounds = STRIDE * int(summed_path(paths).argmin()) if paths else 0
+    return rounds if learning_rate else rounds * _FINER
 
 
 def _is_costly(part: Part, cells: int) -> bool:
-    """Frequency is boosted on every cell, and severity only on those with claims."""
-    return cells > _MANY_CELLS and part.family == "poisson"
+    """Severity is boosted only on the cells with claims, and the other parts on all."""
+    return cells > _MANY_CELLS and part != SEVERITY

@@ -7,12 +7,15 @@ the product of the full matrices.
 
 from dataclasses import dataclass
 from itertools import combinations, pairwise
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mlpricing.models.sample import Sample
-from mlpricing.scoring.forms.design import Design
+from mlpricing.scoring.forms.design import Design, Pair, distinct_values
+
+# A two-way count with more places than this, as an interaction's can have, is kept sparse.
+_MOST_DENSE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -22,17 +25,17 @@ class BinnedMatrix:
     cells: int
     tables: list[np.ndarray]
     places: list[np.ndarray]
-    is_spline: list[bool]
 
     @classmethod
     def of(cls, design: Design, sample: Sample, used: np.ndarray) -> "BinnedMatrix":
-        tables, places, is_spline = [], [], []
-        for term, (values, place) in zip(design.terms, sample.distinct, strict=True):
-            if len(term.labels) > 1:
-                tables.append(np.delete(term.basis(values), term.base, axis=1))
-                places.append(place if used.all() else place[used])
-                is_spline.append(bool(term.knots))
-        return cls(int(used.sum()), tables, places, is_spline)
+        kept = slice(None) if used.all() else used
+        blocks = [
+            (term.free(values), place[kept])
+            for term, (values, place) in zip(design.terms, sample.distinct, strict=True)
+        ]
+        blocks += [_crossed(pair, sample, kept) for pair in design.pairs]
+        blocks = [block for block in blocks if block[0].shape[1]]
+        return cls(int(used.sum()), [table for table, _ in blocks], [place for _, place in blocks])
 
     @property
     def _columns(self) -> list[slice]:
@@ -63,23 +66,19 @@ class BinnedMatrix:
         for table, place, columns in terms:
             gram[columns, columns] = table.T * np.bincount(place, weight, len(table)) @ table
         for (one, rows, above), (other, places, beside) in combinations(terms, 2):
-            counts = np.bincount(rows * len(other) + places, weight, len(one) * len(other))
-            gram[above, beside] = one.T @ counts.reshape(len(one), len(other)) @ other
+            shape = len(one), len(other)
+            if shape[0] * shape[1] > _MOST_DENSE:
+                counts = sparse.coo_array((weight, (rows, places)), shape)
+                gram[above, beside] = one.T @ (counts @ other)
+            else:
+                counts = np.bincount(rows * shape[1] + places, weight, shape[0] * shape[1])
+                gram[above, beside] = one.T @ counts.reshape(shape) @ other
             gram[beside, above] = gram[above, beside].T
         return gram
 
-    def for_glum(self) -> Any:
-        """The matrix without its intercept. Levels stay codes, far smaller than indicators."""
-        import tabmat
 
-        blocks: list[Any] = []
-        for table, place, is_spline in zip(self.tables, self.places, self.is_spline, strict=True):
-            if is_spline:
-                blocks.append(tabmat.DenseMatrix(table[place]))
-            else:
-                levels = np.arange(table.shape[1] + 1)
-                base_first = (table @ levels[1:]).astype(np.int32)[place]
-                blocks.append(
-                    tabmat.CategoricalMatrix(base_first, categories=levels, drop_first=True)
-                )
-        return tabmat.SplitMatrix(blocks)
+def _crossed(pair: Pair, sample: Sample, kept: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pair's columns for each combination of values that occurs, and each cell's."""
+    (first, rows), (second, places) = (sample.distinct[column] for column in pair.columns)
+    both, place = distinct_values(rows[kept] * len(second) + places[kept])
+    return pair.free(first[both // len(second)], second[both % len(second)]), place

@@ -1,17 +1,20 @@
-"""Poisson or negative binomial frequency times gamma severity, both with log links."""
+"""Log-linear models of frequency and severity, or of the premium alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
-from mlpricing.models.base import Evaluation, PricingEstimator
-from mlpricing.models.design import balance_rows, coefficient_rows, learn_design
+from mlpricing.errors import InputError
+from mlpricing.models.base import PricingEstimator
+from mlpricing.models.design import balance_rows, learn_design
+from mlpricing.models.glm.interactions import Columns, choose_pairs, named_pairs
 from mlpricing.models.glm.regression import Regression
+from mlpricing.models.glm.tables import Inference
 from mlpricing.models.params import require_choice, require_number
-from mlpricing.models.parts import FREQUENCY, SEVERITY
+from mlpricing.models.parts import PART_CHOICES, SEVERITY, Part, parts_of
+from mlpricing.models.rating import Rated, read_off
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
@@ -20,13 +23,47 @@ from mlpricing.scoring.forms.glm import GlmForm
 
 
 class Glm(GlmForm, PricingEstimator):
-    """A multiplicative model, with splines for numeric factors.
+    """A generalised linear model: a base rate times one multiplier for each factor.
 
-    `alpha` penalises the spread of a factor's levels and the roughness of its curve, like a prior
-    of that precision; 0 gives the textbook fit. Severity's is `severity_shrinkage` times it.
+    Frequency is Poisson or negative binomial, and severity is gamma, both with log links. A
+    numeric factor gets a cubic spline, over its logarithm if it has a long tail.
+
+    Parameters
+    ----------
+    count : {"poisson", "negative_binomial"}, default "poisson"
+        The distribution of the number of claims.
+    alpha : float, default 1.0
+        The penalty on the spread of a factor's levels and on the roughness of its curve: the
+        precision of a prior. 0 gives the textbook fit.
+    severity_shrinkage : float, default 1.0
+        Severity's penalty, as a multiple of `alpha`.
+    knots : int, default 6
+        The most knots of a spline.
+    interactions : list of pairs of factor names, or "auto", optional
+        The pairs that get multipliers of their own. "auto" chooses them by cross-validation.
+    interaction_shrinkage : float, default 1.0
+        The interactions' penalty, as a multiple of the factors' own.
+    parts : {"frequency_severity", "premium"}, default "frequency_severity"
+        "premium" fits one Tweedie model (power 1.5) of the cost. So does a 1-D `y`.
+
+    Attributes
+    ----------
+    interactions_ : list of pairs of str
+        The interactions of the fitted model.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Glm
+    >>> X = pd.DataFrame({"sex": ["F", "F", "M", "M"]})
+    >>> y = pd.DataFrame({"claims": [4, 2, 1, 1], "cost": [500, 100, 70, 90]})
+    >>> Glm(alpha=0).fit(X, y, exposure=[1, 1, 1, 1]).predict(X[1:3]).round(2)
+       frequency  severity  pure_premium
+    1        3.0     100.0         300.0
+    2        1.0      80.0          80.0
     """
 
-    _quick = False
+    report_kind = "glm"
 
     def __init__(
         self,
@@ -34,103 +71,127 @@ class Glm(GlmForm, PricingEstimator):
         alpha: float = 1.0,
         severity_shrinkage: float = 1.0,
         knots: int = 6,
+        interactions: Sequence[Sequence[str]] | str | None = None,
+        interaction_shrinkage: float = 1.0,
+        parts: str = "frequency_severity",
     ) -> None:
         self.count = count
         self.alpha = alpha
         self.severity_shrinkage = severity_shrinkage
         self.knots = knots
+        self.interactions = interactions
+        self.interaction_shrinkage = interaction_shrinkage
+        self.parts = parts
 
     @property
     def needs_rows(self) -> bool:
         return self.count == "negative_binomial"
 
+    @property
+    def premium_only(self) -> bool:
+        return super().premium_only if hasattr(self, "coefficients_") else self.parts == "premium"
+
+    @property
+    def interactions_(self) -> list[tuple[str, ...]]:
+        return [tuple(self.factors_[at].name for at in pair.columns) for pair in self.design_.pairs]
+
     def check_params(self, factors: Sequence[Factor]) -> None:
         require_choice("count", self.count, ("poisson", "negative_binomial"))
+        require_choice("parts", self.parts, PART_CHOICES)
         require_number("alpha", self.alpha, 0)
         require_number("severity_shrinkage", self.severity_shrinkage, 0)
+        require_number("interaction_shrinkage", self.interaction_shrinkage, 0.001)
         require_number("knots", self.knots, 2, 50, whole=True)
+        if self.parts == "premium" and self.needs_rows:
+            raise InputError("params.count: `parts: premium` fits no count of claims")
+        if self.interactions not in (None, "auto"):
+            named_pairs(self.interactions, factors)
 
     def search_space(self, sample: Sample) -> dict[str, Any]:
         from optuna.distributions import FloatDistribution, IntDistribution
 
-        space: dict[str, Any] = {
-            "alpha": FloatDistribution(0.01, 1e4, log=True),
-            "severity_shrinkage": FloatDistribution(0.01, 1e4, log=True),
-        }
+        space: dict[str, Any] = {"alpha": FloatDistribution(0.01, 1e4, log=True)}
+        if SEVERITY in parts_of(sample, self.parts):
+            space["severity_shrinkage"] = FloatDistribution(0.01, 1e4, log=True)
         if any(term.knots for term in learn_design(sample).terms):
             space["knots"] = IntDistribution(3, 20, log=True)
+        if self.interactions:
+            space["interaction_shrinkage"] = FloatDistribution(0.03, 100, log=True)
         return space
 
     def first_trials(self, sample: Sample) -> list[dict[str, Any]]:
         # A prior of the same width on both parts, against likelihoods as noisy as the data's.
-        noise = [
-            float(np.clip(part.dispersion(sample), 0.1, 300)) for part in (FREQUENCY, SEVERITY)
-        ]
+        parts = parts_of(sample, self.parts)
+        noise = [float(np.clip(part.dispersion(sample), 0.1, 300)) for part in parts]
         return [
-            {
-                "alpha": precision * noise[0],
-                "severity_shrinkage": more * noise[1] / noise[0],
-                "knots": knots,
-            }
+            {"alpha": precision * noise[0], "knots": knots}
+            | ({"severity_shrinkage": more * noise[1] / noise[0]} if SEVERITY in parts else {})
+            | ({"interaction_shrinkage": 1.0} if self.interactions else {})
             for precision, more, knots in ((10, 3, 10), (1, 1, 6), (30, 3, 6), (1, 3, 16))
         ]
 
     def learn(self, sample: Sample) -> None:
-        self.design_ = learn_design(sample, int(self.knots))
-        counts, costs = self._regressions(sample)
-        tolerance = 1e-6 if self.alpha else 1e-9
-        self.size_ = np.inf
-        if self.needs_rows:
-            self.frequency_, self.size_ = counts.solve_negative_binomial(tolerance)
-        else:
-            self.frequency_ = counts.approach() if self._quick else counts.solve(tolerance)
-        self.severity_ = costs.approach() if self._quick else costs.solve(tolerance)
+        self.design_ = learn_design(sample, int(self.knots), self._pairs(sample))
+        self.coefficients_, self.size_ = {}, np.inf
+        for part in parts_of(sample, self.parts):
+            regression = self._regression(sample, part)
+            if self.needs_rows and part.family == "poisson":
+                self.coefficients_[part.name], self.size_ = regression.solve_negative_binomial()
+            else:
+                self.coefficients_[part.name] = regression.solve()
 
-    def fit_quickly(self, sample: Sample) -> "Glm":
-        """A fitted copy that skips glum's pass, for coefficients that nobody will read."""
-        copy = clone(self)
-        copy._quick = True
-        return copy.fit_sample(sample)
-
-    def evaluate(self, train: Sample, held: Sample) -> Evaluation:
-        return Evaluation(*self.fit_quickly(train).price(held.codes))
+    def rating_table(self, held: Mapping[int, float]) -> Rated | None:
+        return read_off(self, held, [pair.columns for pair in self.design_.pairs])
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
-        counts, costs = self._regressions(sample)
-        mean = self.estimate(sample.codes)[1]
-        pearson = (sample["paid_squares"] / mean - 2 * sample["paid_cost"]) / mean + sample[
-            "paid_claims"
+        parts, design, factors = parts_of(sample, self.parts), self.design_, self.factors_
+        found = [
+            Inference.of(self._regression(sample, part), self.coefficients_[part.name], sample)
+            for part in parts
         ]
-        freedom = sample["paid_rows"].sum() - (~costs.aliased).sum()
-        dispersion = max(pearson.sum(), 0.0) / freedom if freedom > 0 else np.nan
-        errors = (
-            counts.standard_errors(self.frequency_, size=self.size_),
-            costs.standard_errors(self.severity_, dispersion),
-        )
-        table = pd.concat(
-            [
-                coefficient_rows(
-                    self.design_, self.factors_, "frequency", self.frequency_, errors[0]
-                ),
-                coefficient_rows(
-                    self.design_, self.factors_, "severity", self.severity_, errors[1]
-                ),
-            ]
-        )
-        if (counts.aliased | costs.aliased).any():
+        table = pd.concat(each.coefficient_table(design, factors) for each in found)
+        if any(each.aliased.any() for each in found):
             names = ", ".join(table[table["std_error"].isna()]["factor"].unique())
             warn(
                 f"glm: other factors determine some levels of {names}. Their coefficients are set "
                 "to 0, with no standard error."
             )
-        fit = {"gamma_dispersion": dispersion if freedom > 0 else None}
+        fit: dict[str, Any] = {
+            f"{part.family}_dispersion": each.dispersion
+            for part, each in zip(parts, found, strict=True)
+        }
+        if self.size_ < np.inf:
+            fit = {"gamma_dispersion": fit["gamma_dispersion"], "size": self.size_}
+        if self.interactions:
+            fit["interactions"] = list(map(list, self.interactions_))
+        balance = [self.balance_[0] * self.balance_[1]] if self.premium_only else self.balance_
         return {
-            "coefficients.csv": pd.concat([table, balance_rows(self.balance_)], ignore_index=True),
-            "fit.json": fit | ({"size": self.size_} if self.needs_rows else {}),
+            "coefficients.csv": pd.concat(
+                [table, balance_rows(balance, list(self.coefficients_))], ignore_index=True
+            ),
+            "relativities.csv": pd.concat(
+                [each.relativity_table(design, factors, self.stand_ins_) for each in found],
+                ignore_index=True,
+            ),
+            "fit.json": fit,
         }
 
-    def _regressions(self, sample: Sample) -> tuple[Regression, Regression]:
-        return (
-            Regression.of(sample, FREQUENCY, self.design_, self.alpha),
-            Regression.of(sample, SEVERITY, self.design_, self.alpha * self.severity_shrinkage),
-        )
+    def _pairs(self, sample: Sample) -> list[Columns]:
+        def chosen() -> list[Columns]:
+            parts = parts_of(sample, self.parts)
+            return choose_pairs(sample, parts, lambda train: smooth_glm(train, self.parts).price)
+
+        if self.interactions == "auto":
+            return sample.cached(("pairs", self.parts), chosen)
+        return named_pairs(self.interactions or [], sample.factors)
+
+    def _regression(self, sample: Sample, part: Part) -> Regression:
+        alpha = self.alpha * (self.severity_shrinkage if part == SEVERITY else 1)
+        size = self.size_ if part.family == "poisson" else np.inf
+        return Regression.of(sample, part, self.design_, alpha, self.interaction_shrinkage, size)
+
+
+def smooth_glm(sample: Sample, parts: str) -> Glm:
+    """An additive GLM with a penalty that suits the sample's noise, for others to build on."""
+    glm = Glm(parts=parts)
+    return glm.set_params(**glm.first_trials(sample)[0]).fit_sample(sample)

@@ -10,6 +10,7 @@ import pandas as pd
 from mlpricing.errors import InputError, nearest
 from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.params import require_number
+from mlpricing.models.rating import Rated, holding
 from mlpricing.models.registry import build_estimator, estimator_name
 from mlpricing.models.sample import Sample
 from mlpricing.models.tariff.structure import Pieces, choose_structure
@@ -24,16 +25,39 @@ _PRIOR = 1e-7
 
 
 class Tariff(TariffForm, PricingEstimator):
-    """A base rate times one multiplier for each factor and each of a few interactions.
+    """A table that fits a page: a base rate times multipliers for factors and a few pairs.
 
-    It is fitted to a teacher's prices, which have far less noise than the claims. The teacher is
-    the model labelled `teacher`. By default it is the blend of the sweep's other models, or an
-    untuned `gbm` when there is none among them. A factor gets at most `bands` bands or groups of
-    levels, and `interaction_bands` in an interaction. Each multiplier must explain `least_gain`
-    of the variance of the teacher's log premium.
+    It is fitted to a teacher's prices, which have far less noise than the claims.
+
+    Parameters
+    ----------
+    teacher : str, optional
+        The label of the model to follow. By default it is the blend of the sweep's other models,
+        or an untuned `gbm` when there is none among them.
+    bands : int, default 12
+        The most bands, or groups of levels, of a factor.
+    interactions : int, default 4
+        The most two-way tables.
+    interaction_bands : int, default 8
+        The most bands of a factor in a two-way table.
+    least_gain : float, default 0.0002
+        The share of the variance of the teacher's log premium that each multiplier must explain.
+    random_state : int, default 0
+        The seed of a teacher that the tariff fits itself.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlpricing import Tariff
+    >>> X = pd.DataFrame({"age": range(20, 80)})
+    >>> y = pd.DataFrame({"claims": X["age"], "cost": 10 * X["age"]})
+    >>> tariff = Tariff(teacher="glm", bands=3).fit(X, y)
+    >>> tariff.predict(X)["pure_premium"].nunique()
+    3
     """
 
     uses_peers = True
+    is_tariff = True
 
     def __init__(
         self,
@@ -63,7 +87,9 @@ class Tariff(TariffForm, PricingEstimator):
         self.learn_from_peers(sample, {})
 
     def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> None:
-        frequency, severity = self._teacher(sample, peers).price(sample.codes)
+        teacher = self._teacher(sample, peers)
+        self.premium_only_ = teacher.premium_only or sample.premium_only
+        frequency, severity = teacher.price(sample.codes)
         premium, exposure = frequency * severity, sample["exposure"]
         structure = choose_structure(
             [Pieces.of(at, factor, sample.codes) for at, factor in enumerate(sample.factors)],
@@ -90,18 +116,23 @@ class Tariff(TariffForm, PricingEstimator):
             for term, own_frequency, own_premium in zip(terms, frequencies, premiums, strict=True)
         ]
 
+    def rating_table(self, held: Mapping[int, float]) -> Rated:
+        return holding((self.base_rate, self.terms_), held)
+
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
-        base = self.base_[0] * self.balance_[0], self.rating_table()[0]
-        rows: list[tuple] = [("base rate", "", "", sample["exposure"].sum(), *base)]
+        base = self.base_[0] * self.balance_[0], self.base_rate
+        weighted = sample["exposure"] * sample.unit_weight
+        rows: list[tuple] = [("base rate", "", "", weighted.sum(), *base)]
         for term in self.terms_:
             labels = [each.labels(self.factors_[each.column]) for each in term.groupings]
-            exposure = np.bincount(term.places(sample.codes), sample["exposure"], term.premium.size)
+            exposure = np.bincount(term.places(sample.codes), weighted, term.premium.size)
             for at, size in zip(np.ndindex(term.premium.shape), exposure, strict=True):
                 levels = [*(own[place] for own, place in zip(labels, at, strict=True)), ""][:2]
                 name = term_name(term, self.factors_)
                 rows.append((name, *levels, size, term.frequency[at], term.premium[at]))
         columns = ["table", "level", "second_level", "exposure", "frequency", "pure_premium"]
-        return {"rating_table.csv": pd.DataFrame(rows, columns=columns)}
+        table = pd.DataFrame(rows, columns=columns)
+        return {"rating_table.csv": table.assign(frequency=np.nan) if self.premium_only else table}
 
     def metrics(self) -> dict[str, float]:
         return {"multipliers": float(sum(term.premium.size for term in self.terms_))}

@@ -13,7 +13,12 @@ class BlendForm(Form):
     labels_: list[str]
     members_: Sequence[Form]
     # A row of weights for frequency and one for premium, with a column for each member.
+    # A member that models the premium alone has no weight in the first.
     weights_: np.ndarray
+
+    @property
+    def premium_only(self) -> bool:
+        return hasattr(self, "weights_") and not self.weights_[0].any()
 
     @property
     def used_factors(self) -> tuple[str, ...]:

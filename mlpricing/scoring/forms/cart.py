@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .base import Form, Rates
+from .parts import as_rates
 
 LEAF = -1
 
@@ -55,11 +56,15 @@ class Tree:
 
 
 class CartForm(Form):
+    # Of frequency and severity, or of the premium alone.
     trees_: list[Tree]
 
+    @property
+    def premium_only(self) -> bool:
+        return len(self.trees_) == 1
+
     def estimate(self, codes: np.ndarray) -> Rates:
-        frequency, severity = (tree.value[tree.leaf_of(codes)] for tree in self.trees_)
-        return frequency, severity
+        return as_rates([tree.value[tree.leaf_of(codes)] for tree in self.trees_])
 
     def save_state(self, folder: Path) -> dict[str, Any]:
         return {"trees": [tree.as_json() for tree in self.trees_]}

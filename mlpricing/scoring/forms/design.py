@@ -1,12 +1,13 @@
 """The design matrix of a log-linear model: indicators for levels, B-splines for numbers.
 
 A term's columns sum to one on every row. Its most exposed column is the base, and is left out.
-Coefficients start with the intercept.
+Coefficients start with the intercept, and end with those of the pairs.
 """
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,21 @@ _MANY_ROWS = 1000
 
 @dataclass(frozen=True)
 class Term:
-    """One factor's columns. A spline has `knots`, and a last column for missing values if any."""
+    """One factor's columns. A spline has `knots`, and a last column for missing values if any.
+
+    The spline of a long-tailed factor, which has a `scale`, is drawn over the logarithm of
+    1 + (value - `origin`) / `scale`. With `floor`, values up to the origin have their own column,
+    after the spline's.
+    """
 
     labels: tuple[str, ...]
     base: int
     ordered: bool
     knots: tuple[float, ...] = ()
     degree: int = 0
+    origin: float = 0.0
+    scale: float = 0.0
+    floor: bool = False
 
     @property
     def splines(self) -> int:
@@ -47,14 +56,26 @@ class Term:
 
     def _spline(self, column: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         missing = np.isnan(column)
-        inside = np.clip(np.where(missing, self.knots[0], column), self.knots[0], self.knots[-1])
+        along = compressed(column, self.origin, self.scale)
+        inside = np.clip(np.where(missing, self.knots[0], along), self.knots[0], self.knots[-1])
         spline = BSpline.construct_fast(
             np.array(self.knots), np.ascontiguousarray(coefficients[: self.splines]), self.degree
         )
         effect = spline(inside)
-        if len(self.labels) > self.splines:
+        if self.floor:
+            effect[column <= self.origin] = coefficients[self.splines]
+        if len(self.labels) > self.splines + self.floor:
             effect[missing] = coefficients[-1]
         return effect
+
+    def free(self, column: np.ndarray) -> np.ndarray:
+        """The term's columns without the base."""
+        return np.delete(self.basis(column), self.base, axis=1)
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Term":
+        fields: Any = {key: tuple(v) if isinstance(v, list) else v for key, v in saved.items()}
+        return cls(**fields)
 
     def totals(self, column: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """The sum of `weight` under each column."""
@@ -63,20 +84,63 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Design:
-    terms: tuple[Term, ...]
+class Pair:
+    """An interaction: the product of each column of one side with each of the other, bases aside.
+
+    `columns` are the places of its two factors in the codes.
+    """
+
+    columns: tuple[int, int]
+    sides: tuple[Term, Term]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.sides[0].labels) - 1, len(self.sides[1].labels) - 1
 
     @property
     def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def free(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        products = self.sides[0].free(first)[:, :, None] * self.sides[1].free(second)[:, None, :]
+        return products.reshape(len(first), self.size)
+
+    def effect(self, codes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        (one, other), (first, second) = self.sides, codes.T[list(self.columns)]
+        table = np.insert(coefficients.reshape(self.shape), one.base, 0.0, axis=0)
+        products = one.effect(first, table) * other.free(second)
+        return sum(products.T, np.zeros(len(codes)))
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Pair":
+        (first, second), (one, other) = saved["columns"], map(Term.from_json, saved["sides"])
+        return cls((first, second), (one, other))
+
+
+@dataclass(frozen=True)
+class Design:
+    terms: tuple[Term, ...]
+    pairs: tuple[Pair, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.first_of_pairs + sum(pair.size for pair in self.pairs)
+
+    @property
+    def first_of_pairs(self) -> int:
+        """Where the coefficients of the pairs start."""
         return 1 + sum(len(term.labels) - 1 for term in self.terms)
 
     def dense(self, codes: np.ndarray) -> np.ndarray:
         """The matrix, with the intercept's column first."""
-        blocks = [
-            np.delete(term.basis(column), term.base, axis=1)
-            for term, column in zip(self.terms, codes.T, strict=True)
-        ]
+        blocks = [term.free(column) for term, column in zip(self.terms, codes.T, strict=True)]
+        blocks += [pair.free(*codes.T[list(pair.columns)]) for pair in self.pairs]
         return np.hstack([np.ones((len(codes), 1)), *blocks])
+
+    def by_pair(self, values: np.ndarray) -> list[np.ndarray]:
+        """Coefficients, or their standard errors, for each pair."""
+        ends = np.cumsum([self.first_of_pairs, *(pair.size for pair in self.pairs)])
+        return [values[start:end] for start, end in pairwise(ends)]
 
     def by_term(self, values: np.ndarray, at_base: float = 0.0) -> list[np.ndarray]:
         """Coefficients, or their standard errors, for each term, with the base's put back."""
@@ -98,19 +162,24 @@ class Design:
 
     def linear(self, codes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The linear predictor. Unlike a matrix product, it is the same to the bit in any batch."""
-        return sum(self.effects(codes, coefficients), np.full(len(codes), coefficients[0]))
+        crossed = zip(self.pairs, self.by_pair(coefficients), strict=True)
+        effects = self.effects(codes, coefficients) + [p.effect(codes, own) for p, own in crossed]
+        return sum(effects, np.full(len(codes), coefficients[0]))
 
     def as_json(self) -> list[dict[str, Any]]:
-        return [dataclasses.asdict(term) for term in self.terms]
+        return [*map(dataclasses.asdict, self.terms), *map(dataclasses.asdict, self.pairs)]
 
     @classmethod
     def from_json(cls, saved: Sequence[Mapping[str, Any]]) -> "Design":
         return cls(
-            tuple(
-                Term(tuple(t["labels"]), t["base"], t["ordered"], tuple(t["knots"]), t["degree"])
-                for t in saved
-            )
+            tuple(Term.from_json(each) for each in saved if "sides" not in each),
+            tuple(Pair.from_json(each) for each in saved if "sides" in each),
         )
+
+
+def compressed(values: np.ndarray, origin: float, scale: float) -> np.ndarray:
+    """The axis of a term's spline: the values themselves, unless it has a scale."""
+    return np.log1p(np.maximum(values - origin, 0) / scale) if scale else values
 
 
 def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

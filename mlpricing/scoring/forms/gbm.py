@@ -9,8 +9,7 @@ import numpy as np
 
 from ..factors import MISSING, Factor, Levels
 from .base import Form, Rates, standing_in
-
-_PARTS = ("frequency", "severity")
+from .parts import as_rates, part_of
 
 
 @dataclass(frozen=True)
@@ -23,14 +22,14 @@ class Boosted:
 
     def log_price(self, codes: np.ndarray, starting_prices: Rates) -> np.ndarray:
         """`starting_prices` are those of `start` for `codes`, which several boosters share."""
-        log_price = np.log(starting_prices[_PARTS.index(self.part)])
+        log_price = np.log(part_of(starting_prices, self.part))
         if self.booster.num_trees():
             log_price += self.booster.predict(features(self.start.factors_, codes), raw_score=True)
         return log_price
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         """LightGBM's own contributions (SHAP values), added to those of the starting prices."""
-        parts = self.start.stepwise(codes, lambda rates: rates[_PARTS.index(self.part)])
+        parts = self.start.stepwise(codes, lambda rates: part_of(rates, self.part))
         if self.booster.num_trees():
             shares = self.booster.predict(features(self.start.factors_, codes), pred_contrib=True)
             parts += np.roll(shares, 1, axis=1)
@@ -40,15 +39,19 @@ class Boosted:
 class GbmForm(Form):
     boosted_: list[Boosted]
 
+    @property
+    def premium_only(self) -> bool:
+        return self.boosted_[0].part == "premium"
+
     def estimate(self, codes: np.ndarray) -> Rates:
         # Starting models of one kind are one fit.
         starts = {type(boosted.start): boosted.start for boosted in self.boosted_}
         prices = {kind: start.price(codes) for kind, start in starts.items()}
-        frequency, severity = (
+        means = [
             np.exp(sum(each.log_price(codes, prices[type(each.start)]) for each in own) / len(own))
             for own in self._by_part()
-        )
-        return frequency, severity
+        ]
+        return as_rates(means)
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         codes = standing_in(codes, self.stand_ins_)
@@ -79,7 +82,8 @@ class GbmForm(Form):
         ]
 
     def _by_part(self) -> list[list[Boosted]]:
-        return [[boosted for boosted in self.boosted_ if boosted.part == part] for part in _PARTS]
+        parts = ["premium"] if self.premium_only else ["frequency", "severity"]
+        return [[boosted for boosted in self.boosted_ if boosted.part == part] for part in parts]
 
 
 def features(factors: Sequence[Factor], codes: np.ndarray) -> np.ndarray:
