@@ -1,4 +1,4 @@
-"""What each model tells of itself, drawn from whichever tables it wrote, and its tuning."""
+"""What each model tells of itself, in the view that it names, and its tuning."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,14 +9,17 @@ import pandas as pd
 from mlpricing.config.document import dotted
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import ModelResult
-from mlpricing.models.base import PricingEstimator
-from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
-from mlpricing.report.page import Block, Chapter, Chart, Details, Preformatted, Table, number_text
-from mlpricing.scoring.factors import Numeric
+from mlpricing.report.charts import GREY, INK, chart, new_figure, short
+from mlpricing.report.page import Block, Chapter, Details, Table, number_text
+from mlpricing.report.relativities import glm_blocks, priced_relativities, relativity_chart
+from mlpricing.report.tree_charts import tree_blocks
 
-_MOST_FACTORS = 12
-_MOST_LEVELS = 20
-_MOST_LEAVES = 16
+# The tables that each of the report's own views shows.
+_SHOWN = {
+    "glm": {"coefficients.csv", "relativities.csv"},
+    "cart": {"rules.csv", "pruning.csv", "leaf_matrix.csv", "nodes.csv"},
+    "copula": {"candidates.csv", "coefficients.csv"},
+}
 
 
 def models_section(results: Sequence[ModelResult]) -> Chapter:
@@ -71,72 +74,34 @@ def tuning_section(results: Sequence[ModelResult]) -> Chapter:
 
 def _blocks(fit: Fit, name: str, drawn: bool) -> list[Block]:
     tables, blocks = fit.tables, list[Block]()
-    params = {key: value for key, value in fit.estimator.get_params().items() if value is not None}
+    own: Any = getattr(fit.estimator, "inner", fit.estimator)
+    params = {key: value for key, value in own.get_params().items() if value is not None}
     if params:
         blocks.append(Details("Parameters", [Table(_listed(params))]))
-    if "candidates.csv" in tables and drawn:
-        from mlpricing.report.copula import blocks as copula_blocks
-
-        estimator: Any = fit.estimator
-        blocks += copula_blocks(estimator)
-    if "coefficients.csv" in tables:
-        blocks += [_relativities(fit.estimator, name)] if drawn else []
+    kind = fit.estimator.report_kind or ""
+    # A subclass of one of ours may have replaced the tables that its view needs.
+    shown = _SHOWN.get(kind, set())
+    if not shown - {"leaf_matrix.csv", "candidates.csv"} <= set(tables):
+        kind, shown = "", set()
+    if kind == "glm":
+        blocks += glm_blocks(tables, name, drawn)
+    elif kind == "cart":
+        blocks += tree_blocks(tables, name, drawn)
+    elif kind == "copula":
+        blocks += _copula_blocks(own, name) if drawn else []
         blocks.append(Details("Coefficients", [Table(tables["coefficients.csv"], most_rows=500)]))
-    if "rules.csv" in tables:
-        blocks += [_pruning(tables["pruning.csv"], name)] if drawn else []
-        leaves = tables["leaf_matrix.csv"].iloc[:, : _MOST_LEAVES + 1]
-        caption = (
-            f"Pure premium: frequency leaves down, severity leaves (up to {_MOST_LEAVES}) across."
-        )
-        blocks += [
-            Details("The trees", [Preformatted(tables["trees.txt"])], open=True),
-            Details("Rules", [Table(tables["rules.csv"], most_rows=1100)]),
-            Details("Matrix of leaves", [Table(leaves, caption, heat=True)]),
-        ]
-    known = {"candidates.csv", "coefficients.csv", "rules.csv", "pruning.csv", "leaf_matrix.csv"}
     for file, table in tables.items():
-        if file not in known and isinstance(table, pd.DataFrame):
+        if file not in shown and isinstance(table, pd.DataFrame):
             blocks.append(Details(file, [Table(table)], open=len(table) <= 12))
     return blocks
+
+
+def _copula_blocks(estimator: Any, name: str) -> list[Block]:
+    from mlpricing.report.copula import blocks
+
+    return [*blocks(estimator), relativity_chart(priced_relativities(estimator), name)]
 
 
 def _listed(params: dict[str, Any]) -> pd.DataFrame:
     rows = [(name, number_text(value)) for name, value in dotted(params).items()]
     return pd.DataFrame(rows, columns=["parameter", "value"])
-
-
-def _relativities(estimator: PricingEstimator, name: str) -> Chart:
-    factors = estimator.factors_
-    base = np.array([[factor.reference for factor in factors]])
-    figure, panels = new_figure(min(len(factors), _MOST_FACTORS), height=2.4)
-    for column, (factor, axes) in enumerate(zip(factors, panels, strict=False)):
-        if isinstance(factor, Numeric):
-            values = (
-                np.array(factor.centres) if factor.cuts else np.linspace(factor.low, factor.high)
-            )
-        else:
-            values = np.arange(min(len(factor.labels), _MOST_LEVELS))
-            label_levels(axes, factor.labels[:_MOST_LEVELS])
-        codes = np.repeat(base, len(values) + 1, axis=0)
-        codes[1:, column] = values
-        for label, prices in zip(("frequency", "severity"), estimator.price(codes), strict=True):
-            style = "-" if isinstance(factor, Numeric) else "o"
-            axes.plot(values, prices[1:] / prices[0], style, label=label, ms=4)
-        axes.axhline(1, color=GREY, lw=0.8, zorder=0)
-        axes.set_title(short(factor.name, 40))
-    panels[0].legend(fontsize=8, frameon=False)
-    caption = "Relativities against the most exposed level, or against the median."
-    return chart(f"relativities_{name}", figure, caption)
-
-
-def _pruning(curve: pd.DataFrame, name: str) -> Chart:
-    figure, panels = new_figure(2, height=2.4)
-    for (part, own), axes in zip(curve.groupby("part"), panels, strict=True):
-        axes.plot(own["leaves"], own["cv_deviance_change"], ".-", color=colour(0))
-        for leaves in own[own["chosen"]]["leaves"][:1]:
-            axes.axvline(leaves, color=colour(1), lw=1)
-        axes.set_xscale("log", base=2)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.set(title=f"Pruning the {part} tree", xlabel="leaves")
-    caption = "Cross-validated deviance against that of no split. The line marks the tree kept."
-    return chart(f"pruning_{name}", figure, caption)

@@ -1,0 +1,92 @@
+"""The relativities of a model with coefficients."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.models.base import PricingEstimator
+from mlpricing.models.relativities import probes
+from mlpricing.report.charts import GREY, chart, colour, label_levels, new_figure, short
+from mlpricing.report.page import Block, Chart, Details, Table, Text
+
+_MOST_FACTORS = 12
+_MOST_LEVELS = 20
+# From here on, Poisson's intervals are a fifth too narrow.
+_OVERDISPERSED = 1.5
+
+
+def glm_blocks(tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
+    fit, relativities = tables["fit.json"], tables["relativities.csv"]
+    blocks: list[Block] = [relativity_chart(relativities, name)] if drawn else []
+    if "interactions" in fit:
+        pairs = ", ".join(" × ".join(pair) for pair in fit["interactions"])
+        held = f"Interactions: {pairs}. The relativities are those of the base member."
+        blocks.append(Text(held if pairs else "Cross-validation found no interaction."))
+    if (dispersion := fit.get("poisson_dispersion") or 0) > _OVERDISPERSED:
+        blocks.append(
+            Text(
+                f"Claim counts vary {dispersion:.1f} times as much as Poisson counts, so the "
+                f"frequency's true intervals are about {dispersion**0.5:.1f} times as wide as "
+                "these, and its p-values larger. `count: negative_binomial` allows for that."
+            )
+        )
+    caption = "Each with its 95% interval, and the p-value of its being 1."
+    shown = [_with_p_values(table, caption) for table in (relativities, tables["coefficients.csv"])]
+    return [*blocks, Details("Relativities", shown[:1]), Details("Coefficients", shown[1:])]
+
+
+def priced_relativities(estimator: PricingEstimator) -> pd.DataFrame:
+    """As a GLM's relativities.csv, without intervals, from any estimator's prices."""
+    table, codes = probes(estimator.factors_)
+    return pd.concat(
+        table.assign(part=part, relativity=prices[1:] / prices[0])
+        for part, prices in zip(("frequency", "severity"), estimator.price(codes), strict=True)
+    )
+
+
+def relativity_chart(table: pd.DataFrame, name: str) -> Chart:
+    factors = list(table.groupby("factor", sort=False))[:_MOST_FACTORS]
+    figure, panels = new_figure(len(factors), height=2.4)
+    for (factor, rows), axes in zip(factors, panels, strict=True):
+        for place, (part, own) in enumerate(rows.groupby("part", sort=False)):
+            draw = _curve if own["value"].notna().any() else _levels
+            draw(axes, own, str(part), place)
+        axes.axhline(1, color=GREY, lw=0.8, zorder=0)
+        # An interval may be all but endless, where a level has hardly any claims.
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, 0), min(high, 2 * rows["relativity"].max()))
+        axes.set_title(short(str(factor), 40))
+    caption = "Relativities against the most exposed level, or against the median"
+    caption += ", with 95% intervals." if "relativity_low" in table else "."
+    if table["part"].nunique() > 1:
+        caption += " Frequency is blue, with dots or a full line; severity has squares or dashes."
+    return chart(f"relativities_{name}", figure, caption)
+
+
+def _curve(axes: Any, rows: pd.DataFrame, part: str, place: int) -> None:
+    rows = rows[rows["value"].notna()]
+    axes.plot(rows["value"], rows["relativity"], ("-", "--")[place], color=colour(place))
+    if "relativity_low" in rows:
+        axes.fill_between(rows["value"], *_interval(rows), color=colour(place), alpha=0.15, lw=0)
+
+
+def _levels(axes: Any, rows: pd.DataFrame, part: str, place: int) -> None:
+    rows = rows[:_MOST_LEVELS]
+    at = np.arange(len(rows)) + (0 if part == "premium" else 0.2 * place - 0.1)
+    axes.plot(at, rows["relativity"], "os"[place], color=colour(place), ms=4)
+    if "relativity_low" in rows:
+        axes.vlines(at, *_interval(rows), color=colour(place), lw=1)
+    axes.set_xlim(-0.5, len(rows) - 0.5)
+    label_levels(axes, list(rows["level"]))
+
+
+def _interval(rows: pd.DataFrame) -> list[pd.Series]:
+    ends = (rows[f"relativity_{end}"] for end in ("low", "high"))
+    return [end.fillna(rows["relativity"]).clip(upper=1e9) for end in ends]
+
+
+def _with_p_values(table: pd.DataFrame, caption: str) -> Table:
+    shown = table.drop(columns="value", errors="ignore")
+    return Table(shown, caption, {"p_value": ".4f"}, most_rows=500)
