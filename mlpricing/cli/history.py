@@ -2,6 +2,7 @@ from typing import Annotated
 
 import typer
 
+from mlpricing.cli.compare import AsJson, records_json
 from mlpricing.cli.options import TrackingUri
 from mlpricing.cli.serving_options import Name
 
@@ -11,6 +12,7 @@ def history(
     checks: Annotated[
         bool, typer.Option("--checks", help="Also show each promotion's checks.")
     ] = False,
+    as_json: AsJson = False,
     tracking_uri: TrackingUri = None,
 ) -> None:
     """List the moves of production: who, when, which run, and the gate's result."""
@@ -20,6 +22,9 @@ def history(
     from mlpricing.tasks.production import promote as task
 
     moves = task.history(name, tracking_uri=tracking_uri)
+    if as_json:
+        print(records_json(moves))
+        return
     if moves.empty:
         print(f"No model of {name} has been promoted yet.")
         return

@@ -30,7 +30,7 @@ def monitor(
     from mlpricing.cli.terminal import table_text
     from mlpricing.config.reading import parse_format
     from mlpricing.errors import RunError
-    from mlpricing.evaluation.production.monitoring import MEASURES
+    from mlpricing.evaluation.production.monitoring import overall
     from mlpricing.tasks.production import monitor as task
 
     result = task.monitor(
@@ -43,12 +43,10 @@ def monitor(
         format=parse_format(formats),
         tracking_uri=tracking_uri,
     )
-    overall = result.actual_expected.head(len(MEASURES))
+    whole = overall(result.actual_expected)
     count = len(result.breaches)
     found = f"{count or 'No'} {'breaches' if count > 1 else 'breach'}"
-    print(
-        f"\n{table_text(overall[['measure', 'actual', 'expected', 'ratio', 'lower', 'upper']])}\n"
-    )
+    print(f"\n{table_text(whole[['measure', 'actual', 'expected', 'ratio', 'lower', 'upper']])}\n")
     print("\n  ".join([found, *result.breaches[:_BREACHES_SHOWN]]))
     print(f"\nReport: {out / 'report.html'}", flush=True)
     if count and fail_on_breach:

@@ -4,6 +4,7 @@ import typer
 
 from mlpricing.cli.options import TrackingUri
 from mlpricing.cli.serving_options import DataSettings, Formats, Name
+from mlpricing.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from mlpricing.evaluation.production.impact import Impact
@@ -15,16 +16,27 @@ _CELLS_SHOWN = 8
 def promote(
     name: Name,
     model: Annotated[
-        str | None, typer.Option(metavar="LABEL", help="Default: the run's best model.")
+        str | None,
+        typer.Option(metavar="LABEL", help="A label, or models:/m-ID. Default: the run's best."),
     ] = None,
     run_id: Annotated[
         str | None, typer.Option(metavar="ID", help="A sweep or one model. Default: the latest.")
+    ] = None,
+    variant: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A variant of a grid. Default: the best.")
     ] = None,
     data: Annotated[
         str | None, typer.Option(metavar="FILE", help="Rows that neither model was fitted on.")
     ] = None,
     settings: DataSettings = None,
     formats: Formats = None,
+    max_change: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", help="How far the total premium may move. Default: 0.25."),
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Move nothing, and exit 1 if the gate would refuse.")
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show the impact and the checks, and move nothing.")
     ] = False,
@@ -36,20 +48,28 @@ def promote(
     """Check a model, and make it the one at models:/NAME@production."""
     from mlpricing.config.reading import parse_format
     from mlpricing.tasks.production import promote as task
+    from mlpricing.tasks.production.gate import MAX_CHANGE
 
+    if check and force:
+        raise InputError("--check asks what the gate would say, and --force overrides it: give one")
     result = task.promote(
         name,
         model,
         run_id=run_id,
+        variant=variant,
         data=data,
         overrides=settings or (),
         format=parse_format(formats),
-        dry_run=dry_run,
+        max_change=MAX_CHANGE if max_change is None else max_change,
+        dry_run=dry_run or check,
         force=force,
         tracking_uri=tracking_uri,
         review=_show,
     )
     uri = f"models:/{name}@production"
+    if check and not result.passed:
+        failed = ", ".join(each.name for each in result.checks if each.passed is False)
+        raise RunError(f"the gate would refuse {result.model} ({failed}). Nothing moved.")
     if result.version is None:
         print(f"Dry run: nothing moved. The gate would {'pass' if result.passed else 'refuse'} it.")
     elif result.version == result.previous:

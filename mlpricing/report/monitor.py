@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.accounting.reconciliation import Summary
-from mlpricing.evaluation.production.monitoring import DRIFT_LIMIT, MEASURES, OVERALL
+from mlpricing.evaluation.production.monitoring import DRIFT_LIMIT, OVERALL
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.data_check import summary_section
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
@@ -50,6 +50,8 @@ def monitor_page(
         by_factor.append(
             Details(f"{name}: the figures", [Table(_shown(own), "", _RATIOS | _AMOUNTS)])
         )
+    if table["actual"].isna().any():
+        by_factor.append(Text("A group with too few members to show has no actual figures."))
     indices = drift.drop_duplicates("factor")[["factor", "stability_index", "breach"]]
     caption = (
         "The population stability index of each factor's exposure against training. Below 0.1 is "
@@ -78,15 +80,16 @@ def _factor_chart(name: str, table: pd.DataFrame, drift: pd.DataFrame) -> Chart:
     first = levels.sort_values(["breach", "exposure"], ascending=False).index[:_LEVELS_DRAWN]
     labels = [level for level in levels.index if level in first]
     places = np.arange(len(labels))
-    figure, panels = new_figure(len(MEASURES) + (not drift.empty), height=2.7)
-    for measure, axes in zip(MEASURES, panels, strict=False):
+    measures = table["measure"].unique()
+    figure, panels = new_figure(len(measures) + (not drift.empty), height=2.7)
+    for measure, axes in zip(measures, panels, strict=False):
         own = table[table["measure"] == measure].set_index("level").loc[labels]
         colours = [_ALARM if breach else colour(0) for breach in own["breach"]]
         axes.axhline(1, color=INK, linewidth=0.8)
         axes.vlines(places, own["lower"], own["upper"].clip(upper=100), colors=colours)
         axes.scatter(places, own["ratio"], c=colours, s=16, zorder=3)
         # One small group's interval must not flatten the others.
-        axes.set_ylim(top=min(axes.get_ylim()[1], 1.5 * max(own["ratio"].max(), 1.5)))
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.5 * max(1.5, own["ratio"].max())))
         axes.set_title(f"{short(name)}: actual / expected {measure}")
     if not drift.empty:
         shares = drift.set_index("level").loc[labels]

@@ -9,55 +9,55 @@ from mlpricing.progress import warn
 from mlpricing.tracking.lookup import ModelRun, model_runs
 from mlpricing.tracking.production import Registry
 from mlpricing.tracking.store import open_client, resolve_uri
-from mlpricing.tracking.view import scores_of
+from mlpricing.tracking.view import ascending, scores_of
 
 
 def compare(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
-    """Every model of the finished runs of the experiment `name`, best first.
-
-    Runs with the same letter under `data`, `folds` or `test` share those. Models are ranked only
-    against those that were scored on the same rows and folds, and the latest run's come first.
-    """
+    """Every model of the finished runs of the experiment `name`, best first."""
     uri = resolve_uri(tracking_uri)
     registry = Registry(open_client(uri, create=False), uri, name)
     runs = model_runs(registry.client, uri, name)
-    task = runs[0].tags["task"]
-    if others := {run.sweep_id for run in runs if run.tags["task"] != task}:
+    task, metric = runs[0].task, runs[0].metric
+    if others := {run.sweep_id for run in runs if run.task != task}:
         warn(f"{len(others)} earlier runs are of another task than {task}, and are left out.")
-    runs = [run for run in runs if run.tags["task"] == task]
-    metrics = scores_of(task)
+    runs = [run for run in runs if run.task == task]
+    if any(run.metric != metric for run in runs):
+        warn(f"the runs were tuned for different metrics. All rank by the latest one's, {metric}.")
+    scores = scores_of(task, metric)
     current = registry.current()
     serving = registry.version(current).run_id if current else None
     started = pd.to_datetime([run.started for run in runs], unit="ms")
+    variants = [run.variant for run in runs]
     table = pd.DataFrame(
         {
             "model": [run.label for run in runs],
+            **({"variant": variants} if any(variants) else {}),
             "run_id": [run.run_id for run in runs],
             "started": started.strftime("%Y-%m-%d %H:%M"),
-            **{
-                metric: [run.metrics.get(metric, float("nan")) for run in runs]
-                for metric in metrics
-            },
+            **{score: [run.metrics.get(score, float("nan")) for run in runs] for score in scores},
             **_sharing(runs, task),
             "production": [run.run_id == serving for run in runs],
+            "model_id": [run.model_id for run in runs],
         }
     )
     _warn_of_differences(table)
     group = pd.factorize(table["folds"])[0]
-    ranks = table.groupby(group)[metrics[0]].rank(method="first", na_option="bottom")
+    ranks = table.groupby(group)[scores[0]].rank(
+        method="first", ascending=ascending(task, metric), na_option="bottom"
+    )
     table.insert(0, "rank", ranks.astype(int))
     order = sorted(table.index, key=lambda row: (group[row], ranks[row]))
     return table.loc[order].reset_index(drop=True)
 
 
 def _sharing(runs: Sequence[ModelRun], task: str) -> dict[str, list[str]]:
-    def letters(*kinds: str) -> list[str]:
-        return _letters([tuple(run.tags.get(f"{k}_fingerprint") for k in kinds) for run in runs])
-
+    shared: dict[str, list[Hashable]] = {
+        "data": [run.fingerprint("data") for run in runs],
+        "folds": [run.scored_on() for run in runs],
+    }
     if task == "pricing":
-        return {"data": letters("data"), "folds": letters("folds"), "test": letters("test")}
-    # A pricing run's folds include the rows that they score. A backtest's are only its origins.
-    return {"data": letters("data"), "folds": letters("data", "folds")}
+        shared["test"] = [run.fingerprint("test") for run in runs]
+    return {kind: _letters(values) for kind, values in shared.items()}
 
 
 def _letters(values: Sequence[Hashable]) -> list[str]:

@@ -10,11 +10,11 @@ from typing import Any
 
 from mlpricing.errors import InputError, redact
 from mlpricing.scoring.storage import MANIFEST
-from mlpricing.tracking.entries import PARENT
-from mlpricing.tracking.store import open_client, reaching, resolve_uri
+from mlpricing.tracking.store import open_client, reaching, resolve_uri, safe
 
 _URI = re.compile(r"[a-z][a-z0-9+.-]+:/", re.I)
 _REGISTERED = re.compile(r"models:/([^/@]+)(?:@([^/]+)|/(\d+|latest))/?")
+_LOGGED = re.compile(r"models:/(m-[^/@]+)/?")
 _OF_RUN = re.compile(r"runs:/([^/]+)(?:/(.*))?")
 
 
@@ -41,20 +41,27 @@ def model_folder(model: str | os.PathLike[str], tracking_uri: str | None) -> Ite
             raise InputError(str(error).replace(str(folder), redact(model))) from None
 
 
-def sweep_file(client: Any, uri: str, run_id: str, name: str) -> tuple[bytes, str]:
-    """A file of the sweep that the model's run `run_id` belongs to, and that model's label."""
-    with reaching(uri):
-        tags = client.get_run(run_id).data.tags
+def run_file(uri: str, run_id: str, name: str) -> bytes:
     with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
-        path = _download(f"runs:/{tags.get(PARENT)}/{name}", uri, scratch)
-        return path.read_bytes(), tags["model"]
+        return _download(f"runs:/{run_id}/{name}", uri, scratch).read_bytes()
 
 
-def is_absent(error: Exception) -> bool:
-    """Whether MLflow said that what was asked for does not exist."""
+@contextmanager
+def unless_absent() -> Iterator[None]:
+    """Leave the block quietly if MLflow says that what was asked for does not exist."""
+    try:
+        yield
+    except Exception as error:
+        if not _is_absent(error):
+            raise
+
+
+def _is_absent(error: Exception) -> bool:
     code = getattr(error, "error_code", None)
-    return code == "RESOURCE_DOES_NOT_EXIST" or (
-        code == "INVALID_PARAMETER_VALUE" and "not found" in str(error)
+    return (
+        isinstance(error, FileNotFoundError)
+        or code == "RESOURCE_DOES_NOT_EXIST"
+        or (code == "INVALID_PARAMETER_VALUE" and "not found" in str(error))
     )
 
 
@@ -62,25 +69,36 @@ def _download(model: str, uri: str, scratch: str) -> Path:
     in_store = model.startswith(("models:", "runs:"))
     client = open_client(uri, create=False) if in_store else None
     with reaching(uri):
-        from mlflow.artifacts import download_artifacts
+        from mlflow.artifacts import download_artifacts, list_artifacts
 
+        location = None
         try:
             location = _location(client, model) if in_store else model
             return Path(download_artifacts(location, dst_path=scratch, tracking_uri=uri))
         except Exception as error:
-            if is_absent(error) or isinstance(error, FileNotFoundError):
-                cause = str(error).partition("\n")[0]
-                raise InputError(redact(f"{model} is not in MLflow at {uri}: {cause}")) from None
-            raise
+            if location and in_store and not isinstance(error, InputError):
+                # A server that holds the files answers a missing one with an error of its own.
+                above, _, name = location.rpartition("/")
+                listed = list_artifacts(above, tracking_uri=uri)
+                if name not in (file.path.rpartition("/")[2] for file in listed):
+                    gone = f"{model} is in MLflow at {uri}, but its files are gone from {location}"
+                    raise InputError(redact(gone)) from safe(error)
+            if not _is_absent(error):
+                raise
+            cause = str(error).partition("\n")[0]
+            raise InputError(redact(f"{model} is not in MLflow at {uri}: {cause}")) from safe(error)
 
 
 def _location(client: Any, model: str) -> str:
     """MLflow would look a model up in the process's default store, and not in the client's."""
     if found := _OF_RUN.fullmatch(model):
         return f"{client.get_run(found[1]).info.artifact_uri}/{found[2] or 'model'}"
+    if found := _LOGGED.fullmatch(model):
+        return str(client.get_logged_model(found[1]).artifact_location)
     if not (found := _REGISTERED.fullmatch(model)):
         raise InputError(
-            f"{model}: expected models:/NAME@ALIAS, models:/NAME/VERSION or runs:/RUN_ID/model"
+            f"{model}: expected models:/NAME@ALIAS, models:/NAME/VERSION, models:/m-ID or "
+            "runs:/RUN_ID/model"
         )
     name, alias, version = found.groups()
     if alias:
@@ -89,4 +107,4 @@ def _location(client: Any, model: str) -> str:
         latest = client.get_registered_model(name).latest_versions
         version = max((int(each.version) for each in latest), default=1)
     location = str(client.get_model_version_download_uri(name, str(version)))
-    return _location(client, location) if location.startswith("runs:") else location
+    return _location(client, location) if location.startswith(("runs:", "models:")) else location

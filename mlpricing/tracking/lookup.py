@@ -1,11 +1,22 @@
-"""Finding an experiment's runs in MLflow."""
+"""Finding an experiment's runs in MLflow.
 
+Anyone can remove a tag in MLflow's UI. So runs are known by their metrics and parameters, which
+stay, and a model's run falls back on the tags of its sweep.
+"""
+
+import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
+from mlpricing.config.metric import DEFAULT_METRIC
 from mlpricing.errors import InputError, nearest, redact
-from mlpricing.tracking.entries import KIND, PARENT
-from mlpricing.tracking.store import reaching
+from mlpricing.tracking import view
+from mlpricing.tracking.entries import PARENT
+from mlpricing.tracking.store import reaching, undeleted
+
+_FINISHED = "attributes.status = 'FINISHED'"
+_MODEL_URI = re.compile(r"(?:models:/)?(m-[0-9a-f]{32})/?|runs:/(\w+)(?:/model)?/?")
 
 
 @dataclass(frozen=True)
@@ -13,69 +24,152 @@ class ModelRun:
     """One model of a finished sweep. `started` is the sweep's, in milliseconds since 1970."""
 
     run_id: str
+    experiment_id: str
     sweep_id: str
     started: int
     label: str
     rank: int
     tags: dict[str, str]
+    params: dict[str, str]
     metrics: dict[str, float]
-    artifact_uri: str
+    # The sweep's settings, by dotted key.
+    settings: dict[str, str]
+    # Of its logged model. The first release made none.
+    model_id: str | None
+    grid_id: str | None
+
+    @property
+    def task(self) -> str:
+        return self.settings["task"]
+
+    @property
+    def metric(self) -> str:
+        return self.settings.get("metric", DEFAULT_METRIC)
+
+    @property
+    def variant(self) -> str:
+        return self.tags.get("variant", "")
+
+    @property
+    def command_id(self) -> str:
+        """The same for all the models that one call of `run` fitted."""
+        return self.grid_id or self.sweep_id
+
+    def fingerprint(self, kind: str) -> str:
+        """Of `data`, `folds` or `test`. One that is lost agrees with no other sweep's."""
+        return self.tags.get(f"{kind}_fingerprint", self.sweep_id)
+
+    def scored_on(self) -> tuple[str, ...]:
+        """Models compare only where this agrees."""
+        # A pricing run's folds include the rows that they score. A backtest's are only its origins.
+        kinds = ["folds"] if self.task == "pricing" else ["data", "folds"]
+        return tuple(map(self.fingerprint, kinds))
+
+
+def find_experiment(client: Any, uri: str, name: str) -> Any:
+    with reaching(uri):
+        if experiment := client.get_experiment_by_name(name):
+            return undeleted(experiment)
+        others = {each.experiment_id: each.name for each in client.search_experiments()}
+        quote = '"' if "'" in name else "'"
+        query = f"params.name = {quote}{name}{quote}"
+        made = quote not in name and others and client.search_runs([*others], query, max_results=1)
+    names = [other for other in others.values() if other != "Default"]
+    hint = nearest(name, names) or f" It has: {', '.join(sorted(names)[:20]) or 'none'}."
+    if made:
+        hint = f" It was renamed to {others[made[0].info.experiment_id]!r}."
+    raise InputError(redact(f"MLflow at {uri} has no experiment {name!r}.{hint}"))
 
 
 def model_runs(client: Any, uri: str, name: str) -> list[ModelRun]:
     """The models of the finished sweeps: the latest sweep first, and each one's best first."""
+    place = find_experiment(client, uri, name).experiment_id
     with reaching(uri):
-        experiment = client.get_experiment_by_name(name)
-        if experiment is None or experiment.lifecycle_stage != "active":
-            names = [each.name for each in client.search_experiments() if each.name != "Default"]
-            hint = nearest(name, names) or f" It has: {', '.join(sorted(names)[:20]) or 'none'}."
-            raise InputError(redact(f"MLflow at {uri} has no experiment {name!r}.{hint}"))
-        sweeps = {run.info.run_id: run for run in _finished(client, experiment, "sweep")}
+        parents = search(client, place, f"params.task LIKE '%' AND {_FINISHED}")
+        sweeps = {run.info.run_id: run for run in parents}
         found = [
-            ModelRun(
-                run.info.run_id,
-                run.data.tags[PARENT],
-                sweeps[run.data.tags[PARENT]].info.start_time,
-                run.data.tags["model"],
-                int(run.data.tags["rank"]),
-                run.data.tags,
-                run.data.metrics,
-                run.info.artifact_uri,
-            )
-            for run in _finished(client, experiment, "model")
-            if run.data.tags[PARENT] in sweeps
+            _model_run(run, sweeps[run.data.tags[PARENT]])
+            for run in search(client, place, f"metrics.rank > 0 AND {_FINISHED}")
+            if run.data.tags.get(PARENT) in sweeps
         ]
     if not found:
         raise InputError(f"the experiment {name!r} has no finished run. Start one with `run`.")
     return sorted(found, key=lambda run: (-run.started, run.sweep_id, run.rank))
 
 
-def choose(runs: list[ModelRun], label: str | None, run_id: str | None) -> ModelRun:
-    """The model `label`, or the best one, of the latest sweep or of the run `run_id`.
+def _model_run(run: Any, sweep: Any) -> ModelRun:
+    shared = {
+        key: value
+        for key, value in sweep.data.tags.items()
+        if key.endswith("_fingerprint") or key in ("task", "variant")
+    }
+    tags = shared | {"model": run.info.run_name} | run.data.tags
+    outputs = [output.model_id for output in (run.outputs.model_outputs if run.outputs else ())]
+    return ModelRun(
+        run.info.run_id,
+        run.info.experiment_id,
+        sweep.info.run_id,
+        sweep.info.start_time,
+        tags["model"],
+        int(run.data.metrics["rank"]),
+        tags,
+        run.data.params,
+        run.data.metrics,
+        sweep.data.params,
+        tags.get("model_id") or next(iter(outputs), None),
+        sweep.data.tags.get(PARENT),
+    )
 
-    The id is a sweep's or a model's, whole or its first characters.
+
+def choose(
+    runs: list[ModelRun], label: str | None, run_id: str | None, variant: str | None = None
+) -> ModelRun:
+    """The model `label`, or the best one, of the latest run or of the run `run_id`.
+
+    The id is a grid's, a sweep's or a model's, whole or its first characters. Either argument may
+    instead be a model's URI.
     """
-    among = [run for run in runs if run.sweep_id == runs[0].sweep_id]
+    if label and _MODEL_URI.fullmatch(label):
+        label, run_id = None, label
+    among = [run for run in runs if run.command_id == runs[0].command_id]
     if run_id is not None:
-        ids = {each for run in runs for each in (run.run_id, run.sweep_id)}
-        matches = [each for each in ids if each.startswith(run_id)]
-        if len(matches) != 1:
-            fault = (
-                "several runs begin so" if matches else "this experiment has no such finished run"
-            )
-            raise InputError(f"--run-id {run_id}: {fault}. `mlpricing compare` lists them.")
-        among = [run for run in runs if matches[0] in (run.run_id, run.sweep_id)]
-    named = [run for run in among if label is None or run.label.casefold() == label.casefold()]
+        among = _of_run(runs, run_id)
+    if variant is not None:
+        among = _named(among, "variant", variant, [run.variant for run in among])
+    if label is not None:
+        among = _named(among, "model", label, [run.label for run in among])
+    if len({run.sweep_id for run in among}) == 1:
+        return among[0]
+    if len({(run.scored_on(), run.metric) for run in among}) > 1:
+        variants = ", ".join(sorted({run.variant for run in among}))
+        raise InputError(
+            "the variants of this grid were scored on different rows, folds or metrics, so none "
+            f"is the best. Name one with --variant: {variants}."
+        )
+    score = view.scores_of(among[0].task, among[0].metric)[0]
+    sign = 1 if view.ascending(among[0].task, among[0].metric) else -1
+    return min(among, key=lambda run: (sign * run.metrics.get(score, sign * math.inf), run.started))
+
+
+def _of_run(runs: list[ModelRun], given: str) -> list[ModelRun]:
+    start = found[1] or found[2] if (found := _MODEL_URI.fullmatch(given)) else given
+    ids = [(run.run_id, run.sweep_id, run.grid_id, run.model_id) for run in runs]
+    matches = {each for own in ids for each in own if each and each.startswith(start)}
+    if len(matches) != 1:
+        fault = "several runs begin so" if matches else "this experiment has no such finished run"
+        raise InputError(f"{given}: {fault}. `mlpricing compare` lists them.")
+    return [run for run, own in zip(runs, ids, strict=True) if matches & set(own)]
+
+
+def _named(runs: list[ModelRun], what: str, wanted: str, names: list[str]) -> list[ModelRun]:
+    pairs = list(zip(runs, names, strict=True))
+    named = [run for run, name in pairs if name == wanted]
+    named = named or [run for run, name in pairs if name.casefold() == wanted.casefold()]
     if not named:
-        labels = [run.label for run in among]
-        hint = nearest(label, labels) or f" It has {', '.join(labels)}."
-        raise InputError(f"--model {label}: the run has no such model.{hint}")
-    return named[0]
-
-
-def _finished(client: Any, experiment: Any, kind: str) -> list[Any]:
-    query = f"tags.`{KIND}` = '{kind}' AND attributes.status = 'FINISHED'"
-    return search(client, experiment.experiment_id, query)
+        known = ", ".join(dict.fromkeys(filter(None, names))) or "none"
+        hint = nearest(wanted, names) or f" It has {known}."
+        raise InputError(f"--{what} {wanted}: the run has no such {what}.{hint}")
+    return named
 
 
 def search(client: Any, experiment_id: str, query: str) -> list[Any]:

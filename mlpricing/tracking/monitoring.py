@@ -1,40 +1,46 @@
 """A call of `monitor` as a run in its model's experiment."""
 
-import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mlpricing import __version__
-from mlpricing.tracking.runs import KIND, flattened, user_name
+import yaml
+
+from mlpricing.tracking.entries import KIND, create_run, figures, log
+from mlpricing.tracking.fetching import unless_absent
+from mlpricing.tracking.flavor import MLMODEL
 from mlpricing.tracking.store import experiment_id, open_client, reaching
+
+
+def logged_run(folder: Path) -> str | None:
+    """The run of a model that came from MLflow."""
+    file = folder / MLMODEL
+    return yaml.safe_load(file.read_bytes()).get("run_id") if file.is_file() else None
 
 
 def log_monitoring(
     uri: str,
     name: str,
+    model_run: str | None,
     settings: Mapping[str, Any],
     metrics: Mapping[str, float],
-    files: Sequence[Path],
+    files: list[Path],
 ) -> str:
-    client, now = open_client(uri), int(time.time() * 1000)
+    """`name` is the model's experiment. The run `model_run` finds that one after a renaming."""
+    client = open_client(uri)
     with reaching(uri):
-        from mlflow.entities import Metric, Param
-
-        tags = {KIND: "monitor", "mlpricing.version": __version__, "mlflow.user": user_name()}
+        with unless_absent():
+            if model_run:
+                name = client.get_experiment(client.get_run(model_run).info.experiment_id).name
         title = f"monitor {time.strftime('%Y-%m-%d %H:%M:%S')}"
-        run_id = client.create_run(experiment_id(client, uri, name), now, tags, title).info.run_id
+        run_id = create_run(client, experiment_id(client, uri, name), title, {KIND: "monitor"})
         status = "FAILED"
         try:
-            client.log_batch(
-                run_id,
-                [Metric(key, each, now, 0) for key, each in metrics.items() if math.isfinite(each)],
-                [Param(key, value) for key, value in flattened(settings).items()],
-            )
+            log(client, run_id, figures(metrics), settings)
             for file in files:
                 client.log_artifact(run_id, str(file))
             status = "FINISHED"
         finally:
             client.set_terminated(run_id, status)
-    return str(run_id)
+    return run_id

@@ -9,18 +9,23 @@ import dataclasses
 import datetime
 import json
 import os
+import re
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from mlpricing.errors import RunError
-from mlpricing.tracking.entries import user_name
-from mlpricing.tracking.fetching import is_absent
+from mlpricing.errors import InputError, RunError
+from mlpricing.tracking.artifacts import log_model
+from mlpricing.tracking.entries import PARENT, figures, log, user_name
+from mlpricing.tracking.fetching import model_folder, run_file, unless_absent
 from mlpricing.tracking.lookup import ModelRun
-from mlpricing.tracking.store import reaching, sqlite_file
+from mlpricing.tracking.store import locked, reaching, sqlite_file
 
 ALIAS = "production"
 _MOVE = "mlpricing.move."
+_BACKTEST = "backtest.csv"
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class Registry:
 
     def version(self, number: int) -> Any:
         """MLflow's record of a version, or None if it was deleted."""
-        with reaching(self.uri), _unless_absent():
+        with reaching(self.uri), unless_absent():
             return self.client.get_model_version(self.name, str(number))
         return None
 
@@ -59,7 +64,8 @@ class Registry:
         """Every move that took place, oldest first."""
         registered = self._registered()
         tags = registered.tags if registered else {}
-        records = [json.loads(tags[key]) for key in sorted(tags) if key.startswith(_MOVE)]
+        texts = [tags[key] for key in sorted(tags) if key.startswith(_MOVE)]
+        records = [record for record in map(_record, texts) if record]
         found_at = [*(record["previous"] for record in records), _aliased(registered)]
         moves: list[Move] = []
 
@@ -82,20 +88,44 @@ class Registry:
             if move.action != "rollback":
                 stack += [move] if move.version else []
                 continue
-            stack.pop()
-            while stack and stack[-1].version != move.version:
+            del stack[-1:]
+            # The tag of the promotion that it returns to may have been removed.
+            if not any(earlier.version == move.version for earlier in stack):
+                stack = [each for each in stack if (each.version or 0) < (move.version or 0)]
+                stack.append(move)
+            while stack[-1].version != move.version:
                 stack.pop()
         return stack
+
+    def address(self, run: ModelRun) -> str:
+        """Where the run's model is: its logged model, or else among the run's own files."""
+        return f"models:/{run.model_id}" if self._logged(run) else f"runs:/{run.run_id}/model"
+
+    def backtest(self, folder: Path, run_id: str) -> bytes:
+        """The backtest of the forecaster in `folder`, which a promotion keeps beside it."""
+        if (folder / _BACKTEST).exists():
+            return (folder / _BACKTEST).read_bytes()
+        with reaching(self.uri), unless_absent():
+            return run_file(self.uri, self.client.get_run(run_id).data.tags[PARENT], _BACKTEST)
+        raise InputError(f"MLflow has no backtest of the run {run_id}")
+
+    def served_backtest(self, folder: Path, number: int) -> tuple[bytes, str]:
+        """The backtest of a version that lies in `folder`, and its label there."""
+        version = self.version(number)
+        label = version.tags.get("model")
+        labels = (move.model for move in self.moves() if move.version == number)
+        return self.backtest(folder, version.run_id), label or max(labels, default="")
 
     def promote(self, run: ModelRun, previous: int | None, gate: str, checks: str) -> Move:
         """Register the run's model, and move the alias to it from `previous`."""
         tags = {"model": run.label, "gate": gate, "promoted_by": user_name()}
+        logged = self._lasting(run)
+        source, lineage = logged.artifact_location, {"model_id": logged.model_id}
         with self._from(previous):
             if self._registered() is None:
                 self.client.create_registered_model(self.name)
-            source = f"{run.artifact_uri}/model"
             number = self.client.create_model_version(
-                self.name, source, run.run_id, tags, description=checks
+                self.name, source, run.run_id, tags, description=checks, **lineage
             ).version
             move = Move(
                 _now(), user_name(), "promote", int(number), previous, run.label, run.run_id
@@ -113,8 +143,29 @@ class Registry:
             back = dataclasses.replace(to, action="rollback", previous=previous)
             return self._move(dataclasses.replace(back, time=_now(), user=user_name()))
 
+    def _logged(self, run: ModelRun) -> Any:
+        with reaching(self.uri), unless_absent():
+            return run.model_id and self.client.get_logged_model(run.model_id)
+        return None
+
+    def _lasting(self, run: ModelRun) -> Any:
+        """The run's logged model, with all that a later gate needs. `mlflow gc` spares it."""
+        with reaching(self.uri):
+            if not (logged := self._logged(run)):
+                with model_folder(self.address(run), self.uri) as folder:
+                    place = run.experiment_id, run.run_id
+                    model_id = log_model(self.client, *place, folder, run.params, run.tags)
+                log(self.client, run.run_id, figures(run.metrics, model_id=model_id))
+                logged = self.client.get_logged_model(model_id)
+            if run.task == "forecast":
+                with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
+                    Path(scratch, _BACKTEST).write_bytes(self.backtest(Path(scratch), run.run_id))
+                    self.client.log_model_artifacts(logged.model_id, scratch)
+        return logged
+
     def _move(self, move: Move) -> Move:
-        count = sum(key.startswith(_MOVE) for key in self._registered().tags)
+        numbers = re.findall(rf"{_MOVE}(\d+)", " ".join(self._registered().tags))
+        count = max(map(int, numbers), default=0)
         key = f"{_MOVE}{count + 1:06}-{os.urandom(2).hex()}"
 
         def record(done: bool) -> None:
@@ -135,10 +186,8 @@ class Registry:
     @contextlib.contextmanager
     def _from(self, previous: int | None) -> Iterator[None]:
         """What was checked against one version must not replace another."""
-        from filelock import FileLock
-
         file = sqlite_file(self.uri)
-        with reaching(self.uri), FileLock(f"{file}.lock") if file else contextlib.nullcontext():
+        with reaching(self.uri), locked(file) if file else contextlib.nullcontext():
             if (now := self.current()) != previous:
                 raise RunError(
                     f"someone moved {ALIAS} to version {now} meanwhile, and it stays there. "
@@ -147,7 +196,7 @@ class Registry:
             yield
 
     def _registered(self) -> Any:
-        with reaching(self.uri), _unless_absent():
+        with reaching(self.uri), unless_absent():
             return self.client.get_registered_model(self.name)
         return None
 
@@ -157,13 +206,14 @@ def _aliased(registered: Any) -> int | None:
     return None if version is None else int(version)
 
 
-@contextlib.contextmanager
-def _unless_absent() -> Iterator[None]:
+def _record(text: str) -> dict[str, Any] | None:
+    """A move's tag, or None if it was edited beyond reading. Its move then shows as `outside`."""
     try:
-        yield
-    except Exception as error:
-        if not is_absent(error):
-            raise
+        record = json.loads(text)
+        Move(**{key: record[key] for key in record.keys() - {"done"}})
+    except (ValueError, TypeError, AttributeError):
+        return None
+    return {"done": True} | record
 
 
 def _now() -> str:

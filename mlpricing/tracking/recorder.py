@@ -91,6 +91,7 @@ class Recording:
     ) -> None:
         self._recorder, self._attempt, self._task, self._opened = recorder, attempt, task, opened
         self._waiting: list[Future[None]] = []
+        self._finished: Future[None] | None = None
         self.unlogged: TrackingError | None = None
 
     @property
@@ -108,6 +109,8 @@ class Recording:
 
     def trials(self, label: str, trials: Sequence[Trial]) -> None:
         """Show a batch of finished trials. Any that fail to arrive are logged by `finish`."""
+        if self._refused:
+            return
         self._waiting = [each for each in self._waiting if not each.done()]
         self._waiting.append(self._start("log_trials", label, list(trials)))
 
@@ -120,9 +123,26 @@ class Recording:
         if not self.unlogged:
             self._call("link", other.run_id, other._task)
 
-    def finish(self, folder: Path, totals: Mapping[str, float], best: str | None = None) -> None:
-        """Log the output `folder`, and end the runs. A grid names the run of its `best` model."""
-        self._call("finish", folder, dict(totals), best)
+    def finish(
+        self, folder: Path, totals: Mapping[str, float], best: str | None = None, wait: bool = True
+    ) -> None:
+        """Log the output `folder`, and end the runs. A grid names the run of its `best` model.
+
+        Without `wait`, the folder must stay in its place until `wait` has been called.
+        """
+        if not (self.unlogged or self._refused):
+            self._finished = self._start("finish", folder, dict(totals), best)
+        if wait:
+            self.wait()
+
+    def wait(self) -> None:
+        """Let `finish` end, which settles `unlogged`."""
+        try:
+            _answer(self._opened)
+            if self._finished:
+                _answer(self._finished)
+        except TrackingError as error:
+            self.unlogged = error
         if self.unlogged:
             self.abandon(self.unlogged)
         self._recorder.start(_forget, self._attempt)
@@ -140,6 +160,10 @@ class Recording:
                 # A signal to the whole process group has ended the writer too.
                 abandon(*arguments)
         recorder.start(_forget, self._attempt)
+
+    @property
+    def _refused(self) -> bool:
+        return self._opened.done() and self._opened.exception() is not None
 
     def _start(self, method: str, *arguments: Any) -> "Future[Any]":
         return self._recorder.start(_call, self._attempt, method, *arguments)

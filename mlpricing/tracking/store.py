@@ -1,21 +1,24 @@
 """Finding and opening the MLflow store."""
 
 import os
-import shutil
 import socket
 import tempfile
+import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from importlib import import_module
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from mlpricing.errors import InputError, RunError, redact
+from mlpricing.progress import say
+from mlpricing.tracking.relocation import follow_move
 
 _SQLITE = "sqlite:///"
 _SECONDS_TO_CONNECT = 5
+_SECONDS_FOR_A_LOCK = 60
 _DEFAULT_PORTS = {"http": 80, "https": 443, "postgresql": 5432}
+_DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
 
 class TrackingError(RunError):
@@ -25,8 +28,9 @@ class TrackingError(RunError):
 def resolve_uri(uri: str | None = None) -> str:
     """`uri`, else MLFLOW_TRACKING_URI, else SQLite under the current folder."""
     uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlruns/mlflow.db"
-    if uri.startswith(_SQLITE):
-        return f"{_SQLITE}{Path(uri.removeprefix(_SQLITE)).expanduser().resolve().as_posix()}"
+    if file := sqlite_file(uri):
+        _, mark, options = uri.partition("?")
+        return _sqlite_uri(file.expanduser().resolve()) + mark + options
     if uri.startswith("file:") or ("://" not in uri and not uri.startswith("databricks")):
         raise InputError(
             f"--tracking-uri {uri}: MLflow needs a database or a server, as in "
@@ -36,53 +40,84 @@ def resolve_uri(uri: str | None = None) -> str:
 
 
 def sqlite_file(uri: str) -> Path | None:
-    return Path(uri.removeprefix(_SQLITE).partition("?")[0]) if uri.startswith(_SQLITE) else None
+    if not uri.startswith(_SQLITE):
+        return None
+    return Path(unquote(uri.removeprefix(_SQLITE).partition("?")[0]))
+
+
+def _sqlite_uri(file: Path) -> str:
+    """SQLAlchemy decodes a % in the path, and takes a ? for its end."""
+    return _SQLITE + file.as_posix().replace("%", "%25").replace("?", "%3F")
 
 
 @contextmanager
 def reaching(uri: str) -> Iterator[None]:
-    """Turn whatever MLflow or its database raises into one line without a password."""
+    """Turn whatever MLflow or its database raises into one line, with its cause and no password."""
     try:
         yield
     except (InputError, RunError):
         raise
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0][:400]
-        raise TrackingError(redact(f"MLflow at {uri} failed: {cause}")) from None
+        raise TrackingError(redact(f"MLflow at {uri} failed: {causes(error)}")) from safe(error)
 
 
-def prepare_store(uri: str, blank: Path) -> None:
-    """Import MLflow and, if `uri` is a SQLite store yet to be made, make one at `blank`."""
-    import_module("mlflow")
-    if (file := sqlite_file(uri)) and not file.exists():
-        with tempfile.TemporaryDirectory(dir=blank.parent) as scratch:
-            open_client(f"{_SQLITE}{scratch}/mlflow.db")
-            Path(scratch, "mlflow.db").replace(blank)
+def causes(error: BaseException) -> str:
+    """What the error says, and what the first error behind it said."""
+    root = error
+    while (earlier := root.__cause__ or root.__context__) is not None:
+        root = earlier
+    said, first = (
+        " ".join(str(each).partition("\n[SQL")[0].split())[:400] or type(each).__name__
+        for each in (error, root)
+    )
+    return said if first in said else f"{said} (caused by {type(root).__name__}: {first})"
 
 
-def open_client(uri: str, create: bool = True, blank: Path | None = None) -> Any:
-    """An `MlflowClient` for a resolved `uri`, once the store has answered.
+def safe(error: Exception) -> Exception | None:
+    """`error` as the cause of another, unless a traceback would then show a password."""
+    text = "".join(traceback.format_exception(error))
+    return error if redact(text) == text else None
 
-    A new SQLite store starts as a copy of `blank`, if that exists.
-    """
-    from filelock import FileLock
 
+def open_client(uri: str, create: bool = True) -> Any:
+    """An `MlflowClient` for a resolved `uri`, once the store has answered."""
     file = sqlite_file(uri)
     if file and not create and not file.exists():
         raise InputError(f"no MLflow store at {file}. Run an experiment, or give --tracking-uri.")
     with reaching(uri):
+        if file and not file.exists():
+            _create(file)
         _knock(uri)
         from mlflow import MlflowClient
 
+        client = MlflowClient(uri, uri)
+        client.search_experiments(max_results=1)
         if file:
-            file.parent.mkdir(parents=True, exist_ok=True)
-        # Two first runs at once would both try to create the tables.
-        with FileLock(f"{file}.lock") if file else nullcontext():
-            if file and not file.exists() and blank and blank.exists():
-                Path(shutil.copy(blank, f"{file}.new")).replace(file)
-            client = MlflowClient(uri, uri)
-            client.search_experiments(max_results=1)
+            follow_move(file)
     return client
+
+
+@contextmanager
+def locked(file: Path) -> Iterator[None]:
+    """One process at a time makes a SQLite store or moves an alias. Reading needs no lock."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(f"{file}.lock")
+    try:
+        lock.acquire(timeout=1)
+    except Timeout:
+        say(f"Waiting for another mlpricing command, which holds {lock.lock_file}")
+        try:
+            lock.acquire(timeout=_SECONDS_FOR_A_LOCK)
+        except Timeout:
+            raise TrackingError(
+                f"another mlpricing command has held {lock.lock_file} for {_SECONDS_FOR_A_LOCK} s. "
+                "It may be suspended: end it, and run this command again."
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def experiment_id(client: Any, uri: str, name: str) -> str:
@@ -95,31 +130,45 @@ def experiment_id(client: Any, uri: str, name: str) -> str:
             client.create_experiment(
                 name,
                 (file.parent / "artifacts").as_uri() if file else None,
-                # Or the UI opens on its view of language-model traces.
                 {"mlflow.experimentKind": "custom_model_development"},
             )
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
-    found = client.get_experiment_by_name(name)
-    if found.lifecycle_stage != "active":
+    return str(undeleted(client.get_experiment_by_name(name)).experiment_id)
+
+
+def undeleted(experiment: Any) -> Any:
+    if experiment.lifecycle_stage != "active":
         raise InputError(
-            f"name: the MLflow experiment {name!r} was deleted. Restore it, or rename."
+            f"the MLflow experiment {experiment.name!r} was deleted. Restore it with `mlflow "
+            f"experiments restore -x {experiment.experiment_id}`, or use another name."
         )
-    return str(found.experiment_id)
+    return experiment
 
 
 def check_name(name: str) -> None:
     """An experiment's name is also its registered model's, which MLflow takes for a path."""
-    if name == "." or name.startswith("..") or name != name.strip():
+    if name == "." or name.startswith(".."):
         raise InputError(
-            f"name: MLflow cannot register a model as {name!r}. Give a name that does not begin "
-            "with dots, and has no space at either end."
+            f"name: MLflow cannot register a model as {name!r}. Begin it with a letter or a digit."
         )
 
 
+def _create(file: Path) -> None:
+    """The tables take seconds to make, so they appear whole or not at all."""
+    from mlflow import MlflowClient
+
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with locked(file), tempfile.TemporaryDirectory(prefix=".new-", dir=file.parent) as scratch:
+        if not file.exists():
+            draft = Path(scratch, file.name)
+            MlflowClient(_sqlite_uri(draft)).search_experiments(max_results=1)
+            draft.replace(file)
+
+
 def _knock(uri: str) -> None:
-    """MLflow retries a dead server for minutes. One connection tells in a moment."""
+    """MLflow retries a dead server or a refused login for minutes. One try tells in a moment."""
     address = urlsplit(uri)
     scheme = address.scheme.partition("+")[0]
     proxied = scheme.startswith("http") and any(
@@ -132,4 +181,8 @@ def _knock(uri: str) -> None:
         except OSError as error:
             raise TrackingError(
                 redact(f"cannot reach the tracking server {uri}: {error}")
-            ) from None
+            ) from error
+    if scheme in _DATABASES:
+        from sqlalchemy import NullPool, create_engine
+
+        create_engine(uri, poolclass=NullPool).connect().close()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mlpricing.config.metric import DEFAULT_METRIC, as_loss
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tracking import artifacts, lineage, view
@@ -50,7 +51,7 @@ class SweepRun:
     def __init__(self, uri: str, opening: Opening) -> None:
         self.uri, self.client, self._opening = uri, open_client(uri), opening
         settings, variant = opening.settings, opening.variant
-        self._task, self._metric = settings["task"], settings.get("metric", view.DEFAULT_METRIC)
+        self._task, self._metric = settings["task"], settings.get("metric", DEFAULT_METRIC)
         self._tags = {"task": self._task} | ({"variant": variant} if variant else {})
         self._tags |= lineage.source_tags(opening.source)
         self._title = variant or f"{settings['name']} {time.strftime('%Y-%m-%d %H:%M:%S')}"
@@ -165,7 +166,8 @@ class SweepRun:
             if trial.state == "complete" and trial.value is not None:
                 child.best[name] = min(trial.value, child.best.get(name, trial.value))
             if name in child.best:
-                points += figures({name: child.best[name]}, trial.number + 1)
+                best = as_loss(self._metric, child.best[name])
+                points += figures({name: best}, trial.number + 1)
         log(self.client, child.run_id, points)
 
     def _finish_model(

@@ -5,9 +5,9 @@ import json
 import re
 from pathlib import Path
 
-HIGHER_IS_BETTER = frozenset({"gini", "r2"})
+from mlpricing.config.metric import DEFAULT_METRIC, HIGHER_IS_BETTER
+
 HOST, PORT = "127.0.0.1", 5000
-DEFAULT_METRIC = "premium_deviance"
 VIEW_TAG = "mlflow.sharedViewState.models"
 
 _SCORES = {

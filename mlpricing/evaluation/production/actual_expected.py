@@ -15,18 +15,19 @@ class ActualExpected:
     """Running sums for each of `size` groups. No member may be in two calls of `add`."""
 
     size: int
-    # Of the members' actual a and expected e: a, e, a², a·e, e², and the members with a > 0.
+    # Of the members' actual a and expected e: a, e, a², a·e, e², those with a > 0, and all.
     sums: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
-        self.sums = np.zeros((6, self.size))
+        self.sums = np.zeros((7, self.size))
 
     def add(
         self, member: np.ndarray, group: np.ndarray | int, actual: np.ndarray, expected: np.ndarray
     ) -> None:
         pairs, pair = np.unique(member * self.size + group, return_inverse=True)
         a, e = np.bincount(pair, actual), np.bincount(pair, expected)
-        for total, term in zip(self.sums, (a, e, a * a, a * e, e * e, a > 0), strict=True):
+        terms = a, e, a * a, a * e, e * e, a > 0, np.ones(len(pairs))
+        for total, term in zip(self.sums, terms, strict=True):
             total += np.bincount(pairs % self.size, term, self.size)
 
     @property
@@ -42,6 +43,10 @@ class ActualExpected:
         return int(self.sums[5].sum())
 
     @property
+    def members(self) -> np.ndarray:
+        return self.sums[6]
+
+    @property
     def ratio(self) -> np.ndarray:
         return self.actual / np.where(self.expected > 0, self.expected, np.nan)
 
@@ -52,7 +57,7 @@ class ActualExpected:
 
         `widening` multiplies the variance, for the noise in the expected amounts themselves.
         """
-        actual, _, squares, products, weights, _ = self.sums
+        actual, _, squares, products, weights = self.sums[:5]
         ratio = np.nan_to_num(self.ratio)
         variance = np.maximum(squares - 2 * ratio * products + ratio**2 * weights, 0)
         low, high = gamma_interval(actual, variance * widening, miss)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mlpricing.data.small_cells import SmallCells
 from mlpricing.evaluation.production.actual_expected import ActualExpected, stability_index
 
 # The customary mark of a major shift in the population stability index.
@@ -22,12 +23,13 @@ class LevelSums:
     name: str
     labels: Sequence[str]
     trained: np.ndarray | None = None
+    measures: Sequence[str] = MEASURES
     exposure: np.ndarray = field(init=False)
     deviations: dict[str, ActualExpected] = field(init=False)
 
     def __post_init__(self) -> None:
         self.exposure = np.zeros(len(self.labels))
-        self.deviations = {measure: ActualExpected(len(self.labels)) for measure in MEASURES}
+        self.deviations = {measure: ActualExpected(len(self.labels)) for measure in self.measures}
 
     def add(
         self,
@@ -36,21 +38,26 @@ class LevelSums:
         exposure: np.ndarray,
         amounts: Mapping[str, tuple[np.ndarray, np.ndarray]],
     ) -> None:
-        """`amounts` holds each row's actual and expected amount, for each of `MEASURES`."""
+        """`amounts` holds each row's actual and expected amount, for each of `measures`."""
         self.exposure += np.bincount(level, exposure, len(self.labels))
         for measure, deviations in self.deviations.items():
             deviations.add(member, level, *amounts[measure])
 
 
 def actual_against_expected(
-    groupings: Sequence[LevelSums], trained: float, false_alarms: float, tolerance: float
+    groupings: Sequence[LevelSums],
+    trained: float,
+    false_alarms: float,
+    tolerance: float,
+    small: SmallCells | None = None,
 ) -> pd.DataFrame:
     """A row for each measure and level. The first grouping is the whole portfolio.
 
     The intervals hold all at once with probability 1 - `false_alarms` (Šidák's correction).
     The model's prices rest on a sample too, of exposure `trained`, and they allow for its noise.
+    A `small` group has only its exposure and what was expected of it.
     """
-    tests = len(MEASURES) * sum(int((own.exposure > 0).sum()) for own in groupings)
+    tests = sum(len(own.measures) * int((own.exposure > 0).sum()) for own in groupings)
     miss = 1 - (1 - false_alarms) ** (1 / tests)
     tables = []
     for grouping in groupings:
@@ -58,15 +65,17 @@ def actual_against_expected(
         if grouping.trained is not None:
             np.divide(grouping.exposure, grouping.trained, out=share, where=grouping.trained > 0)
         for measure, own in grouping.deviations.items():
-            lower, upper = own.interval(miss, 1 + share)
+            hidden = (small or SmallCells()).hidden(own.members, grouping.exposure)
+            found = own.actual, own.ratio, *own.interval(miss, 1 + share)
+            actual, ratio, lower, upper = (np.where(hidden, np.nan, each) for each in found)
             columns = {
                 "factor": grouping.name,
                 "level": grouping.labels,
                 "measure": measure,
                 "exposure": grouping.exposure,
-                "actual": own.actual,
+                "actual": actual,
                 "expected": own.expected,
-                "ratio": own.ratio,
+                "ratio": ratio,
                 "lower": lower,
                 "upper": upper,
                 "breach": (lower > 1 + tolerance) | (upper < 1 - tolerance),
@@ -75,7 +84,12 @@ def actual_against_expected(
     return pd.concat(tables, ignore_index=True)
 
 
-def drift(groupings: Sequence[LevelSums], members: int) -> pd.DataFrame:
+def overall(table: pd.DataFrame) -> pd.DataFrame:
+    """The whole portfolio's rows of `actual_against_expected`."""
+    return table[table["factor"] == OVERALL]
+
+
+def drift(groupings: Sequence[LevelSums], members: float) -> pd.DataFrame:
     """Each level's share of exposure in training and now, with its factor's stability index."""
     tables = []
     for grouping in groupings:

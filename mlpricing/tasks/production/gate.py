@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -23,6 +24,10 @@ from mlpricing.tasks.production.untrained_rows import Finder
 BALANCE_MISS, ACCURACY_MISS = 0.01, 0.025
 # With fewer members who claimed, an interval would rest on too little to mean anything.
 LEAST_CLAIMANTS = 20
+# The share by which the total premium that is charged may move, unless the user says otherwise.
+MAX_CHANGE = 0.25
+# Two definitions of exposure are one when their totals differ by no more than this share.
+_SAME_EXPOSURE = 0.02
 _ADVICE = "Give --data FILE, with rows that are new to both."
 
 
@@ -44,7 +49,11 @@ class Verdict:
 
 
 def judge(
-    candidate: StoredModel, production: StoredModel | None, new: NewRows, test_balance: float | None
+    candidate: StoredModel,
+    production: StoredModel | None,
+    new: NewRows,
+    test_balance: float | None,
+    max_change: float = MAX_CHANGE,
 ) -> Verdict:
     """Balance and accuracy on rows that neither was fitted on, and the impact on all the rows.
 
@@ -61,6 +70,9 @@ def judge(
             if candidate.document["data"]["path"] == FRAME_PLACEHOLDER:
                 reason = f"{candidate.title} was fitted on a DataFrame, which is not stored"
             return Verdict(_without_rows(models, reason, test_balance))
+        unlike = _unlike_exposure(experience) if production else []
+        if unlike and unlike[0].passed is False:
+            return Verdict(unlike)
         finder = Finder(experience)
         found = [finder.unfitted(*pair) for pair in zip(models, experience.views, strict=True)]
         balance, loss, exposure, impact = _measure(experience, [own.sql for own in found])
@@ -84,7 +96,49 @@ def judge(
     if not production:
         return Verdict(checks)
     names = " to ".join(dict.fromkeys([production.premium_name, candidate.premium_name]))
-    return Verdict(checks, impact, f"{names}, over {experience.portfolio.summary.used.rows:,} rows")
+    title = f"{names}, over {experience.portfolio.summary.used.rows:,} rows"
+    return Verdict([*unlike, *checks, _change(impact, names, max_change)], impact, title)
+
+
+def _unlike_exposure(experience: ObservedRows) -> list[Check]:
+    """Prices are per unit of exposure, so they compare only where the two models' units agree."""
+    ours, theirs = (model.experiment(experience.here).data.exposure for model in experience.models)
+    in_years = not any(isinstance(each, str | float | int) for each in (ours, theirs))
+    if in_years or ours == theirs:
+        return []
+    defined = " and ".join(
+        f"{model.title} {_exposure_text(own)}"
+        for model, own in zip(experience.models, (ours, theirs), strict=True)
+    )
+    defined = f"the two define exposure differently: {defined}"
+    try:
+        ratio = experience.portfolio.summary.used.exposure / experience.total_exposure(theirs)
+    except InputError:
+        return [Check("exposure", None, f"{defined}. These rows do not have both.")]
+    if abs(ratio - 1) <= _SAME_EXPOSURE:
+        return []
+    detail = (
+        f"{defined}. The same rows have {ratio:.3g} times as much of the first, so their prices "
+        "are in different units, and every caller of the model would have to change too."
+    )
+    return [Check("exposure", False, detail)]
+
+
+def _exposure_text(exposure: Any) -> str:
+    if isinstance(exposure, str):
+        return f"by the column {exposure!r}"
+    return f"as {exposure:g} a row" if isinstance(exposure, float | int) else "in years of cover"
+
+
+def _change(impact: Impact, names: str, limit: float) -> Check:
+    """The other checks see the pure premium alone. This one sees a mistyped loading too."""
+    before, after = impact.totals
+    change = after / before - 1
+    detail = (
+        f"the total premium ({names}) moves by {change:+.1%}, and the limit is {100 * limit:g}%"
+    )
+    within = bool(abs(change) <= limit)
+    return Check("change", within, detail + ". If that is meant, raise --max-change" * (not within))
 
 
 def _measure(
@@ -92,7 +146,7 @@ def _measure(
 ) -> tuple[ActualExpected, PairedLoss, float, Impact]:
     candidate = experience.models[0]
     factors = {factor.name: factor for factor in candidate.model.factors}
-    by = candidate.experiment(NewRows(experience.data.path, experience.new.overrides)).matrix_by
+    by = candidate.experiment(experience.here).matrix_by
     impact = Impact({name: factors[name].labels for name in by})
     balance, loss, exposure = ActualExpected(1), PairedLoss(), 0.0
     for batch in experience.batches(" AND ".join(f"({sql})" for sql in unfitted), projected=True):

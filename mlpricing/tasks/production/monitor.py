@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from mlpricing.config.loading import Overrides
 from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.database import connect
 from mlpricing.data.reading.opening import Readable
+from mlpricing.data.small_cells import SmallCells
 from mlpricing.errors import InputError, RunError, redact
 from mlpricing.evaluation.production import monitoring
 from mlpricing.evaluation.production.monitoring import MEASURES, OVERALL, LevelSums
@@ -27,7 +28,7 @@ from mlpricing.tasks.production.stored_model import NewRows, StoredModel
 from mlpricing.tasks.running.output import check_replaceable, staged_folder, write_csv
 from mlpricing.tasks.running.training_record import row_fingerprint
 from mlpricing.tracking.fetching import model_folder
-from mlpricing.tracking.monitoring import log_monitoring
+from mlpricing.tracking.monitoring import log_monitoring, logged_run
 from mlpricing.tracking.store import TrackingError, resolve_uri
 
 UNSEEN = "(unseen)"
@@ -70,6 +71,7 @@ def monitor(
         raise InputError(f"--out {out}: this would replace the run in that folder. Name another.")
     with model_folder(model, uri) as saved:
         fitted = StoredModel.load(saved, "the model")
+        model_run = logged_run(saved)
     with connect() as connection:
         new = NewRows(data, overrides, read_options(format))
         experience = ObservedRows.read(connection, [fitted], new)
@@ -78,8 +80,9 @@ def monitor(
             say(line)
         notices = _notices(experience)
         groupings, members = tally(experience)
+    small = SmallCells(fitted.experiment(new).min_members, 1, experience.data.cells)
     table = monitoring.actual_against_expected(
-        groupings, fitted.basis.exposure, false_alarms, tolerance
+        groupings, fitted.basis.exposure, false_alarms, tolerance, small
     )
     drift = monitoring.drift(groupings, members)
     result = Monitoring(table, drift, _breaches(table, drift), folder)
@@ -93,21 +96,22 @@ def monitor(
     files = ["actual_expected.csv", "drift.csv", "data_summary.json", "report.html"]
     try:
         name, paths = fitted.document["name"], [folder / file for file in files]
-        run_id = log_monitoring(uri, name, settings, _metrics(result), paths)
-    except TrackingError as error:
-        found = f"{len(result.breaches)} breaches"
+        run_id = log_monitoring(uri, name, model_run, settings, _metrics(result), paths)
+    except (TrackingError, InputError) as error:
+        found = f"{len(result.breaches)} breach{'es' * (len(result.breaches) != 1)}"
         raise RunError(
             f"{error}\nThe report ({found}) is in {folder}, but not in MLflow."
-        ) from None
+        ) from error
     return dataclasses.replace(result, run_id=run_id)
 
 
 def tally(experience: ObservedRows) -> tuple[list[LevelSums], int]:
     """The sums overall, by factor and by period, and the number of members."""
     fitted, periods, members = experience.models[0], experience.portfolio.periods, 0
-    overall = LevelSums(OVERALL, [OVERALL])
-    by_factor = [_grouping(factor, fitted.basis.mix[factor.name]) for factor in fitted.model.rated]
-    by_period = [LevelSums("(period)", periods)] if len(periods) > 1 else []
+    mix, measures = fitted.basis.mix, ("cost",) if fitted.model.premium_only else MEASURES
+    overall = LevelSums(OVERALL, [OVERALL], None, measures)
+    by_factor = [_grouping(factor, mix[factor.name], measures) for factor in fitted.model.rated]
+    by_period = [LevelSums("(period)", periods, None, measures)] if len(periods) > 1 else []
     for batch in experience.batches(projected=True):
         (expected,) = batch.expected
         amounts = {"claims": (batch.claims, expected.claims), "cost": (batch.cost, expected.cost)}
@@ -124,10 +128,10 @@ def tally(experience: ObservedRows) -> tuple[list[LevelSums], int]:
     return [overall, *by_factor, *by_period], members
 
 
-def _grouping(factor: Factor, mix: list[float]) -> LevelSums:
+def _grouping(factor: Factor, mix: list[float], measures: Sequence[str]) -> LevelSums:
     """Values that the model only stands in for are groups of their own."""
     labels = list(dict.fromkeys([*factor.labels, MISSING, UNSEEN]))
-    return LevelSums(factor.name, labels, np.pad(mix, (0, len(labels) - len(mix))))
+    return LevelSums(factor.name, labels, np.pad(mix, (0, len(labels) - len(mix))), measures)
 
 
 def _notices(experience: ObservedRows) -> list[str]:
@@ -157,7 +161,7 @@ def _breaches(table: pd.DataFrame, drift: pd.DataFrame) -> list[str]:
 
 
 def _metrics(result: Monitoring) -> dict[str, float]:
-    overall = result.actual_expected.head(len(MEASURES)).set_index("measure")
+    overall = monitoring.overall(result.actual_expected).set_index("measure")
     figures = {
         f"{measure}_{name}": float(value)
         for name in ("ratio", "lower", "upper")

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -12,8 +13,9 @@ import pyarrow.parquet
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
-from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio, refuse_excess
+from mlpricing.data.accounting.portfolio import Portfolio, refuse_excess
 from mlpricing.data.database import literal
+from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.rows import Rows
 from mlpricing.tasks.production.stored_model import Expected, NewRows, StoredModel
 
@@ -58,7 +60,7 @@ class ObservedRows:
                 wanted = wanted | {own["insured_value"]: FactorSpec(kind="numeric")}
             names.append({name: _include(variables, name, spec) for name, spec in wanted.items()})
         data = data.model_copy(update={"factors": variables})
-        portfolio = load_portfolio(connection, data)
+        portfolio = read_portfolio(connection, data)
         refuse_excess(portfolio.summary, data)
         source = f"(SELECT *, exposure AS raw_exposure FROM {portfolio.rows})"
         views = []
@@ -66,6 +68,16 @@ class ObservedRows:
             columns = {name: portfolio.columns[alias] for name, alias in own_names.items()}
             views.append(Rows(connection, source, columns, tuple(portfolio.benefits)))
         return cls(data, portfolio, models, views, new)
+
+    @property
+    def here(self) -> NewRows:
+        """These rows, as any of the models would be told to read them."""
+        return NewRows(self.data.path, self.new.overrides, self.new.options)
+
+    def total_exposure(self, definition: Any) -> float:
+        """The exposure of the same files, were it defined otherwise."""
+        data = self.data.model_copy(update={"exposure": definition})
+        return float(read_portfolio(self.views[0].connection, data).summary.used.exposure)
 
     def batches(self, chosen: str = "true", projected: bool = False) -> Iterator[MemberBatch]:
         """`chosen` is SQL that marks some of the rows, which it may name `here`."""
@@ -80,8 +92,7 @@ class ObservedRows:
             "chosen": chosen,
         } | {column: column for view in self.views for column in view.columns.values()}
         for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
-            new = NewRows(self.data.path, self.new.overrides)
-            levels = fitted.levels_sql(view, periods, new, projected)
+            levels = fitted.levels_sql(view, periods, self.here, projected)
             selection |= {f"level_{place}_{i}": f"({sql})::DOUBLE" for i, sql in enumerate(levels)}
         columns = ", ".join(f"{sql} AS {name}" for name, sql in selection.items())
         query = f"SELECT {columns} FROM {rows.source} here ORDER BY who, period, row_id"

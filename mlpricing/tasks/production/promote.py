@@ -3,10 +3,8 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mlpricing.config.loading import Overrides
@@ -14,16 +12,14 @@ from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.reading.opening import Readable
 from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.production.impact import Impact
-from mlpricing.models.saved import CHECK_TOLERANCE, check_gap, load_saved
 from mlpricing.progress import warn
-from mlpricing.scoring.model import PricingModel
-from mlpricing.tasks.production.forecast_gate import backtest_of, compare_backtests
-from mlpricing.tasks.production.gate import Check, Verdict, judge
-from mlpricing.tasks.production.stored_model import NewRows, StoredModel
-from mlpricing.tracking.fetching import model_folder, sweep_file
-from mlpricing.tracking.lookup import ModelRun, choose, model_runs
+from mlpricing.tasks.production.gate import MAX_CHANGE, Check
+from mlpricing.tasks.production.review import earlier_names, reproduces, verdict_on
+from mlpricing.tasks.production.stored_model import NewRows
+from mlpricing.tracking.fetching import model_folder
+from mlpricing.tracking.lookup import choose, model_runs
 from mlpricing.tracking.production import ALIAS, Move, Registry
-from mlpricing.tracking.store import open_client, resolve_uri
+from mlpricing.tracking.store import check_name, open_client, resolve_uri
 
 
 @dataclass(frozen=True)
@@ -50,9 +46,11 @@ def promote(
     model: str | None = None,
     *,
     run_id: str | None = None,
+    variant: str | None = None,
     data: Readable | None = None,
     overrides: Overrides = (),
     format: Mapping[str, Any] | ReadOptions | None = None,
+    max_change: float = MAX_CHANGE,
     dry_run: bool = False,
     force: bool = False,
     tracking_uri: str | None = None,
@@ -63,15 +61,20 @@ def promote(
     By default it is the best of the latest run. A model that fails the gate raises `RunError`,
     unless `force` or `dry_run` is set. `review` sees the impact and the checks before any move.
     """
+    if not max_change > 0:
+        raise InputError(f"--max-change {max_change}: expected a share above 0, such as 0.1")
+    check_name(name)
     new = NewRows(data, overrides, read_options(format))
     registry = _registry(name, tracking_uri)
-    run = choose(model_runs(registry.client, registry.uri, name), model, run_id)
+    runs = model_runs(registry.client, registry.uri, name)
+    run = choose(runs, model, run_id, variant)
     previous = registry.current()
     if previous and registry.version(previous).run_id == run.run_id:
         return Promotion(name, run.label, run.run_id, previous, [], version=previous)
-    verdict = _verdict(registry, run, previous, new)
+    verdict = verdict_on(registry, run, previous, new, max_change)
+    checks = verdict.checks + ([] if previous else earlier_names(registry, runs))
     result = Promotion(
-        name, run.label, run.run_id, previous, verdict.checks, verdict.impact, verdict.impact_title
+        name, run.label, run.run_id, previous, checks, verdict.impact, verdict.impact_title
     )
     if review:
         review(result)
@@ -85,8 +88,8 @@ def promote(
     for check in result.checks:
         if check.passed is None:
             warn(f"the {check.name} of {run.label} was not checked: {check.detail}")
-    checks = "\n".join(f"{c.name} {outcome(c)}: {c.detail}" for c in result.checks)
-    move = registry.promote(run, previous, "forced" if force else "passed", checks[:4000])
+    record = "\n".join(f"{c.name} {outcome(c)}: {c.detail}" for c in result.checks)
+    move = registry.promote(run, previous, "forced" if force else "passed", record[:4000])
     return dataclasses.replace(result, version=move.version)
 
 
@@ -108,7 +111,7 @@ def rollback(name: str, *, tracking_uri: str | None = None) -> Move:
             continue
         try:
             with model_folder(f"models:/{name}/{move.version}", registry.uri) as folder:
-                if not (check := _reproduces(folder)).passed:
+                if not (check := reproduces(folder)).passed:
                     raise InputError(check.detail)
         except InputError as error:
             raise RunError(f"cannot go back to version {move.version}: {error}") from None
@@ -135,51 +138,3 @@ def _known_registry(name: str, tracking_uri: str | None) -> Registry:
         # This refuses a misspelt name.
         model_runs(registry.client, registry.uri, name)
     return registry
-
-
-def _verdict(registry: Registry, run: ModelRun, previous: int | None, new: NewRows) -> Verdict:
-    if run.tags.get("task") == "shock":
-        raise InputError(f"{registry.name} is a shock experiment: it measures, and serves nothing")
-    try:
-        with model_folder(f"runs:/{run.run_id}/model", registry.uri) as folder:
-            loads = _reproduces(folder)
-            candidate = (
-                StoredModel.load(folder, run.label) if run.tags["task"] == "pricing" else None
-            )
-    except InputError as error:
-        raise RunError(
-            f"{run.label} does not load, so not even --force promotes it: {error}"
-        ) from None
-    if candidate is None and new.source is not None:
-        raise InputError("--data: a forecaster is judged by its backtest, and takes no rows")
-    try:
-        if candidate is None:
-            return Verdict([loads, *_against_backtest(registry, run, previous)])
-        production = None
-        if previous:
-            with model_folder(f"models:/{registry.name}/{previous}", registry.uri) as folder:
-                production = StoredModel.load(folder, f"version {previous}")
-    except InputError as error:
-        return Verdict([loads, Check("accuracy", False, f"{ALIAS} cannot be compared: {error}")])
-    verdict = judge(candidate, production, new, run.metrics.get("test_balance"))
-    return dataclasses.replace(verdict, checks=[loads, *verdict.checks])
-
-
-def _against_backtest(registry: Registry, run: ModelRun, previous: int | None) -> list[Check]:
-    if not previous:
-        return []
-    tables = [
-        backtest_of(*sweep_file(registry.client, registry.uri, run_id, "backtest.csv"))
-        for run_id in (run.run_id, registry.version(previous).run_id)
-    ]
-    return [compare_backtests(*tables)]
-
-
-def _reproduces(folder: Path) -> Check:
-    model = load_saved(folder)
-    if not isinstance(model, PricingModel):
-        finite = bool(np.isfinite(model.forecast()["forecast"]).any())
-        return Check("load", finite, f"it loads, and gives {'' if finite else 'no '}forecasts")
-    if (gap := check_gap(model, folder)) <= CHECK_TOLERANCE:
-        return Check("load", True, "it loads, and reproduces its stored check prices")
-    return Check("load", False, f"its prices are up to {gap:.2g} off its stored check prices")

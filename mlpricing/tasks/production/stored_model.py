@@ -14,9 +14,11 @@ from mlpricing.config.loading import Overrides, load_experiment
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import literal
-from mlpricing.data.training.adjustments import canonical_period, index_sql, shock_sql
+from mlpricing.data.periods import canonical_period
+from mlpricing.data.training.adjustments import index_sql, shock_sql
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
+from mlpricing.models.saved import load_pricing
 from mlpricing.progress import say, warn
 from mlpricing.scoring import storage
 from mlpricing.scoring.factors import describe_surprises
@@ -37,7 +39,10 @@ class NewRows:
 
 @dataclass(frozen=True)
 class Expected:
-    """For each row of a batch. `claims` and `cost` are over the row's exposure."""
+    """For each row of a batch. `claims` and `cost` are over the row's exposure.
+
+    A model of the premium alone expects no number of claims, and has NaN there.
+    """
 
     claims: np.ndarray
     cost: np.ndarray
@@ -60,7 +65,7 @@ class StoredModel:
 
     @classmethod
     def load(cls, folder: Path, title: str) -> "StoredModel":
-        model, basis = PricingModel.load(folder), TrainingRecord.load(folder)
+        model, basis = load_pricing(folder), TrainingRecord.load(folder)
         with storage.loading(folder):
             return cls(title, model, basis, yaml.safe_load((folder / EXPERIMENT).read_bytes()))
 
@@ -74,7 +79,7 @@ class StoredModel:
         options = new.options.model_dump(exclude_none=True)
         formats = {f"data.format.{key}": value for key, value in options.items()}
         # Only the keys that say how rows are read: the rest may name files that are gone.
-        keys = ("name", "seed", "data", "split", "sample", "matrix")
+        keys = ("name", "seed", "data", "split", "sample", "matrix", "min_members")
         document = {key: self.document[key] for key in keys if key in self.document}
         if self.basis.base_period is not None:
             document["premium"] = {"base_period": self.basis.base_period}
@@ -91,7 +96,7 @@ class StoredModel:
         """
         data, frequency, severity = self.experiment(new).data, "1", "1"
         target = (self.document.get("premium") or {}).get("target_period") if projected else None
-        target = target and canonical_period(target, "premium.target_period")
+        target = target and canonical_period(target, "premium.target_period", periods)
         if self.basis.effects and periods:
             effects = pd.DataFrame(self.basis.effects)
             frequency = shock_sql(effects, self.document["shock"].get("by"), data, rows)
@@ -135,7 +140,7 @@ class StoredModel:
         if model.held:
             own = by_cell(dataclasses.replace(model, held={}).price, codes, insured)
         claims = own["frequency"] * exposure * levels[0]
-        cost = claims * own["severity"] * levels[1]
+        cost = own["pure_premium"] * exposure * levels[0] * levels[1]
         return Expected(claims, cost, quoted[self.premium_name], positions, marks)
 
     def warn_of_surprises(self) -> None:

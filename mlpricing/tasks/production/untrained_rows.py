@@ -11,8 +11,9 @@ import duckdb
 from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.config.data import DataSection
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio
+from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
+from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.prepare import prepare
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
@@ -42,11 +43,10 @@ class Finder:
 
     def unfitted(self, fitted: StoredModel, here: Rows) -> UntrainedRows:
         """Which of the experience's rows, `here`, the model was not fitted on."""
-        new, everything = self.experience.new, fitted.basis.fitted_on_test_rows
+        everything = fitted.basis.fitted_on_test_rows
         reason = f"{fitted.title} was fitted on "
         reason += "all of its rows (refit: true)" if everything else "its training rows"
-        source = NewRows(self.experience.data.path, new.overrides, new.options)
-        if same := self._fitted_rows(fitted, source):
+        if same := self._fitted_rows(fitted, self.experience.here):
             return UntrainedRows(_not_among(same[1], self._identity(same[0], True)), reason)
         if not (own := self._fitted_rows(fitted, None)):
             return self._unverified(fitted, here)
@@ -77,7 +77,7 @@ class Finder:
         data, column = experiment.data, experiment.split.column
         key = f"{data.model_dump_json()} {column}"
         if key not in self._read:
-            self._read[key] = load_portfolio(self._connection, data, column)
+            self._read[key] = read_portfolio(self._connection, data, column)
         return self._read[key]
 
     @property
@@ -110,7 +110,8 @@ class Finder:
         if alike and (others := [period for period in periods if period not in basis.periods]):
             sql = f"here.period IN ({', '.join(map(literal, others))})"
             return UntrainedRows(sql, f"{lost}, so only periods that it was not fitted on are safe")
-        if self.experience.new.source is None:
+        # Its own file, a little changed, would hold nearly all of its training rows.
+        if self.experience.new.source is None or _is_own_file(fitted, ours):
             return UntrainedRows(
                 "false", f"{lost}, so the rows that it was fitted on are not known"
             )
@@ -120,6 +121,11 @@ class Finder:
             )
         warn(f"{lost}, so it is taken on trust that it was not fitted on the rows of --data.")
         return UntrainedRows("true", verified=False)
+
+
+def _is_own_file(fitted: StoredModel, data: DataSection) -> bool:
+    path = data.model_dump(mode="json", include={"path"})["path"]
+    return bool(path == fitted.document["data"]["path"] != FRAME_PLACEHOLDER)
 
 
 def _shapes(periods: list[str]) -> set[str]:

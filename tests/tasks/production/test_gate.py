@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from sklearn.metrics import mean_tweedie_deviance
 
 from mlpricing.data.database import connect
 from mlpricing.errors import PricingWarning
+from mlpricing.scoring.model import Loading
 from mlpricing.tasks.production import observed_rows as experience
 from mlpricing.tasks.production.gate import judge
 from mlpricing.tasks.production.observed_rows import ObservedRows
@@ -87,7 +89,7 @@ def test_the_figures_equal_those_from_the_rows(fit, rows, file, monkeypatch):
         )
         for name in ("after", "before")
     ]
-    _, balance, accuracy = verdict.checks
+    _, balance, accuracy, _ = verdict.checks
     assert not accuracy.passed and f"is {losses[0] - losses[1]:.4g} above" in accuracy.detail
     assert balance.passed
     assert (
@@ -112,6 +114,33 @@ def test_the_figures_equal_those_from_the_rows(fit, rows, file, monkeypatch):
 @pytest.mark.parametrize(("by", "passes"), [(0.7, False), (1.02, True), (1.4, False)])
 def test_balance_allows_for_noise_and_no_more(fit, rows, file, by, passes):
     assert checks(scaled(fit(file(rows), "flat", **SPLIT), by))["balance"].passed is passes
+
+
+def test_a_mistyped_loading_is_stopped_by_the_premium_that_is_charged(fit, rows, file):
+    plain = fit(file(rows), "flat", **SPLIT)
+    right, mistyped = (
+        dataclasses.replace(plain, model=dataclasses.replace(plain.model, loadings=(step,)))
+        for step in (Loading("cost_sharing", "risk_premium", share) for share in (0.93, 0.093))
+    )
+    found = checks(mistyped, right)
+    assert found["balance"].passed and found["accuracy"].passed
+    assert not found["change"].passed and "-90.0%" in found["change"].detail
+    assert checks(right, plain)["change"].passed
+    assert judge(mistyped, right, NewRows(), None, 0.95).checks[-1].passed
+    assert not judge(right, plain, NewRows(), None, 0.05).checks[-1].passed
+
+
+def test_prices_in_different_units_of_exposure_are_not_compared(fit, rows, file):
+    path = file(rows.assign(months=12 * rows["exposure"], again=rows["exposure"]))
+    yearly, monthly = fit(path, **SPLIT), fit(path, "flat", {"exposure": "months"}, **SPLIT)
+    found = checks(monthly, yearly)
+    assert list(found) == ["exposure"] and found["exposure"].passed is False
+    assert "12 times" in found["exposure"].detail
+    assert "exposure" not in checks(fit(path, "flat", {"exposure": "again"}, **SPLIT), yearly)
+
+    # The column keeps its name, and changes its unit.
+    rescaled = fit(file(rows.assign(exposure=12 * rows["exposure"]), "other"), "flat", **SPLIT)
+    assert checks(rescaled, yearly)["change"].passed is False
 
 
 def test_a_refitted_model_has_no_test_rows(fit, rows, file):
@@ -146,6 +175,32 @@ def test_a_changed_file_is_not_trusted(fit, rows, file):
     file(rows.assign(set=np.where(rows["member"] % 5, "train", "test")))
     refusal = checks(model, model)["rows"]
     assert not refusal.passed and "has changed" in refusal.detail
+
+
+def test_a_models_own_file_is_never_taken_on_trust(fit, rows, file):
+    old = rows[rows["year"] == 2020]
+    model = fit(file(old), "flat", {"period": None}, **SPLIT)
+    assert used(model, data=file(old.iloc[1:])) == 0
+
+
+@pytest.mark.parametrize("keys", [{}, NO_IDS])
+def test_the_fitted_rows_are_found_after_duckdb_changes_its_hash(
+    fit, rows, file, monkeypatch, keys
+):
+    path = file(rows)
+    model = fit(path, "flat", keys)
+    before, open_database = used(model, data=path), duckdb.connect
+
+    def with_another_hash(*given, **named):
+        connection = open_database(*given, **named)
+        lists = (", ".join(f"v{i}" for i in range(count)) for count in range(1, 16))
+        forms = ", ".join(f"({each}) AS system.main.hash({each}, 7)" for each in lists)
+        connection.execute(f"CREATE MACRO hash{forms}")
+        return connection
+
+    monkeypatch.setattr(duckdb, "connect", with_another_hash)
+    assert used(model, data=path) == pytest.approx(before)
+    assert before == pytest.approx(model.basis.test["exposure"])
 
 
 def test_a_run_on_a_dataframe(fit, rows, file):

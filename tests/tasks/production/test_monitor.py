@@ -99,6 +99,17 @@ def test_the_tables_and_the_run_hold_the_rows_own_sums(folder, newer, tmp_path, 
     assert "report.html" in [file.path for file in client.list_artifacts(result.run_id)]
 
 
+def test_a_group_of_few_members_shows_no_actual_cost(folder, newer, tmp_path):
+    rows = newer.head(3000).copy()
+    rows.loc[rows.index[0], ["region", "claims", "cost"]] = "moon", 1, 98_765.0
+    with pytest.warns(PricingWarning, match="unseen"):
+        result = mlpricing.monitor(folder, rows, tmp_path / "out")
+    alone = result.actual_expected.query("level == '(unseen)'")
+    assert len(alone) == 2 and alone[["actual", "ratio", "lower", "upper"]].isna().all(axis=None)
+    assert result.actual_expected["actual"].isna().sum() == 2
+    assert "98,765" not in (tmp_path / "out" / "report.html").read_text()
+
+
 def test_the_target_period_is_compared_with_the_projection(fitted, newer, tmp_path):
     steps = (
         Loading("frequency_trend", "projected_premium", 1.25),

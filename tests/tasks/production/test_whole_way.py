@@ -67,6 +67,9 @@ def test_run_promote_refuse_force_roll_back_serve_call(
 
     status, output, _ = command("promote", "way", "--model", "flat", "--dry-run")
     assert status == 0 and "Total premium" in output and "would refuse" in output
+    status, _, errors = command("promote", "way", "--model", "flat", "--check")
+    assert status == 1 and "would refuse flat (accuracy)" in errors
+    assert command("promote", "way", "--check")[0] == 0
     status, output, errors = command("promote", "way", "--model", "flat")
     assert status == 1 and "Cells that move most" in output and "worse beyond" in errors
     assert len(client.search_model_versions("name = 'way'")) == 1
@@ -91,6 +94,8 @@ def test_run_promote_refuse_force_roll_back_serve_call(
     assert set(moves["user"]) == {getpass.getuser()} and moves["time"].is_monotonic_increasing
     output = command("history", "way", "--checks")[1]
     assert run_of(second, "flat") in output and "accuracy FAILED" in output
+    records = json.loads(command("history", "way", "--json")[1])
+    assert [(each["previous"], each["version"]) for each in records][:2] == [(None, 1), (1, 2)]
 
     rows = members.head(20)
     wanted = mlpricing.quote(first.best, rows)[["frequency", "severity", "pure_premium"]]
@@ -118,6 +123,7 @@ def test_compare_ranks_each_set_of_folds_apart(runs, client, command):
     assert table["production"].tolist() == [False, False, True, False]
     status, output, errors = command("compare", "way")
     assert status == 0 and "glm *" in output and "Warning" in errors
+    assert json.loads(command("compare", "way", "--json")[1]) == table.to_dict("records")
 
 
 @pytest.mark.parametrize(
@@ -158,8 +164,8 @@ def test_moves_by_others_are_noticed(runs, client, tracking_uri):
 def test_a_damaged_model_reaches_production_by_no_road(runs, client, command, tmp_path):
     mlpricing.promote("way", run_id=runs[0].run_id)
     mlpricing.promote("way")
-    stored = Path(urlsplit(client.get_run(run_of(runs[0], "glm")).info.artifact_uri).path)
-    state = stored / "model" / "estimators" / "0" / "estimator.json"
+    stored = Path(urlsplit(client.get_model_version_download_uri("way", "1")).path)
+    state = stored / "estimators" / "0" / "estimator.json"
     shutil.move(state, tmp_path)
     try:
         for words in (
@@ -178,7 +184,7 @@ def test_a_release_that_prices_otherwise_fails_the_gate(runs, client, monkeypatc
 
     estimate = Glm.estimate
     monkeypatch.setattr(Glm, "estimate", lambda *given: np.multiply(estimate(*given), 1.000001))
-    with pytest.raises(RunError, match="off its stored check prices"):
+    with pytest.raises(RunError, match="check prices"):
         mlpricing.promote("way")
 
 
@@ -189,6 +195,11 @@ def test_a_release_that_prices_otherwise_fails_the_gate(runs, client, monkeypatc
         (["history", "wya"], "no experiment 'wya'"),
         (["promote", "way", "--model", "gml"], "Did you mean 'glm'"),
         (["promote", "way", "--run-id", "xyz"], "no such finished run"),
+        (["promote", "way", "--variant", "a"], "no such variant"),
+        (["promote", "way", "--max-change", "0"], "a share above 0"),
+        (["promote", "way", "--check", "--force"], "give one"),
+        (["ui", "wya"], "Did you mean 'way'"),
+        (["quote", "models:/m-0123", "in.csv", "--out", "q.csv"], "is not in MLflow"),
         (["promote", "way", "--data", "absent.csv"], "absent.csv"),
         (["quote", "models:/way@production", "in.csv", "--out", "q.csv"], "is not in MLflow"),
         (["quote", "runs:/0123/model", "in.csv", "--out", "q.csv"], "is not in MLflow"),
