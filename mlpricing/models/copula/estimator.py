@@ -26,6 +26,7 @@ from mlpricing.models.copula.severities import SEVERITIES
 from mlpricing.models.copula.tables import cell_names, coefficient_table, fit_summary
 from mlpricing.models.metrics import cell_mse, score
 from mlpricing.models.params import require_choice, require_number
+from mlpricing.models.rating import Rated, read_off
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
@@ -166,6 +167,9 @@ class Copula(CopulaForm, PricingEstimator):
 
     def metrics(self) -> dict[str, float]:
         return {"xvcic": self.findings_["fit"]["xvcic"]} if "fit" in self.findings_ else {}
+
+    def rating_table(self, held: Mapping[int, float]) -> Rated | None:
+        return read_off(self, held)
 
     def cell_columns(self, sample: Sample, groups: np.ndarray) -> dict[str, np.ndarray]:
         exposure = sample["exposure"]
