@@ -41,6 +41,17 @@ def blocks(estimator: Copula) -> list[Block]:
     return found
 
 
+def periods_table(winners: pd.DataFrame, label: str) -> Table:
+    """The rows of periods.csv."""
+    caption = (
+        f"{label}, fitted on each period's cells alone with the margins that won on all periods. "
+        "The families rank on RSCE, xvCIC and the Rn test. Few cells tell families apart poorly, "
+        "so look first at whether τ keeps its sign. These fits set no price."
+    )
+    unneeded = ["converged", *(["reason"] if winners["converged"].all() else [])]
+    return Table(winners.drop(columns=unneeded), caption, _FORMATS)
+
+
 def _summary(fit: Mapping[str, Any]) -> list[Block]:
     turned = f", rotated by {fit['rotation']}°" if fit["rotation"] else ""
     error = fit["theta_std_error"]
