@@ -12,10 +12,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mlpricing.errors import InputError
+from mlpricing.models.rating import Rated
 from mlpricing.models.registry import estimator_name, saved_estimator
 from mlpricing.models.regressor import Signature, factor_table, has_names, outcomes_of
 from mlpricing.models.sample import Sample, sample_from
-from mlpricing.models.sweepable import Evaluation as Evaluation
 from mlpricing.models.sweepable import Sweepable
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
@@ -23,7 +23,7 @@ from mlpricing.scoring import factors as encoding
 from mlpricing.scoring import storage
 from mlpricing.scoring.factors import Factor, Levels
 from mlpricing.scoring.forms.base import STATE_FILE, Form, Rates, checked
-from mlpricing.scoring.forms.base import standing_in as standing_in
+from mlpricing.scoring.frames import column_of
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
@@ -128,7 +128,7 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         """
         signature = self._fitted_signature()
         X = factor_table(X, signature, type(self).__name__)
-        columns = {factor.name: encoding.column_of(X, factor.name) for factor in self.factors_}
+        columns = {factor.name: column_of(X, factor.name) for factor in self.factors_}
         codes, surprises = encoding.encode(self.factors_, columns)
         # scikit-learn's tools go beyond the training range on every fold and grid.
         told = {of: n for of, n in surprises.items() if not signature.single or of[1] != "outside"}
@@ -233,6 +233,13 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
     def metrics(self) -> dict[str, float]:
         """Further columns for the leaderboard. It is called after `tables`."""
         return {}
+
+    def rating_table(self, held: Mapping[int, float]) -> Rated | None:
+        """A base rate and tables whose product is exactly the pure premium, if there are any.
+
+        `held` fixes the codes of some columns.
+        """
+        return None
 
     # Saving
 

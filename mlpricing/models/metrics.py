@@ -96,7 +96,9 @@ def _mae(sample: Sample, premium: np.ndarray) -> float:
     if (costly := sample.costly_rows()) is None:
         return np.nan
     cell, exposure, cost = costly
-    above = np.maximum(cost - premium[cell] * exposure, 0).sum()
+    above = np.maximum(cost - premium[cell] * exposure, 0)
+    # The rows come in any order, and that must not move the sum's last digit.
+    above = np.sort(above[above > 0]).sum()
     net = sample["cost"].sum() - premium @ sample["exposure"]
     return float((2 * above - net) / sample["exposure"].sum())
 

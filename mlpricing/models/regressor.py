@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
 from mlpricing.errors import InputError
-from mlpricing.scoring.factors import column_of, numbers_of
+from mlpricing.scoring.frames import column_of, numbers_of
 
 
 @dataclass(frozen=True)

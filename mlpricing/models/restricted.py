@@ -1,10 +1,12 @@
 """Any estimator on some of the experiment's factors, with the same rows and folds as the rest."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mlpricing.models.rating import Rated
 from mlpricing.models.sample import Sample
 from mlpricing.models.sweepable import Evaluation
 from mlpricing.models.trial import Trial
@@ -32,6 +34,10 @@ class Restricted(RestrictedForm, Wrapping):
     @property
     def is_tariff(self) -> bool:  # type: ignore[override]
         return bool(self.inner.is_tariff)
+
+    @property
+    def always_ranks(self) -> bool:  # type: ignore[override]
+        return bool(self.inner.always_ranks)
 
     def check_params(self, factors: Sequence[Factor]) -> None:
         self.inner.check_params([factor for factor in factors if factor.name in self.names])
@@ -70,6 +76,20 @@ class Restricted(RestrictedForm, Wrapping):
 
     def metrics(self) -> dict[str, float]:
         return self.inner.metrics()
+
+    def rating_table(self, held: Mapping[int, float]) -> Rated | None:
+        columns = self.columns
+        own = {columns.index(at): code for at, code in held.items() if at in columns}
+        if (found := self.inner.rating_table(own)) is None:
+            return None
+        tables = [
+            replace(
+                table,
+                groupings=tuple(replace(of, column=columns[of.column]) for of in table.groupings),
+            )
+            for table in found[1]
+        ]
+        return found[0] * float(np.prod(self.balance_)), tables
 
     def cell_columns(self, sample: Sample, groups: np.ndarray) -> dict[str, np.ndarray]:
         # Pooling could join cells of different rows of the matrix.

@@ -17,11 +17,12 @@ from mlpricing.data.training.cells import (
     learn_factor,
 )
 from mlpricing.data.training.folds import member_folds
+from mlpricing.data.training.hashing import hash_function
 from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError
 from mlpricing.models.regressor import Outcomes, outcomes_of
-from mlpricing.scoring.factors import column_of, numbers_of
-from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.frames import column_of, numbers_of
+from mlpricing.scoring.levels import levels_of
 
 Kept = TypeVar("Kept")
 
@@ -177,19 +178,21 @@ def sample_from(X: pd.DataFrame, outcomes: Outcomes, keep_rows: bool) -> Sample:
             kinds[name], table[columns[name]] = "numeric", numbers_of(name, values)
             typed.append(f"{columns[name]}::DOUBLE AS {columns[name]}")
         else:
-            index, distinct = pd.factorize(values)
-            texts = np.array([*(level_text(each).strip() or None for each in distinct), None])
-            kinds[name], table[columns[name]] = "categorical", texts[index]
-            typed.append(f"nfc_normalize({columns[name]}::VARCHAR) AS {columns[name]}")
-    key = anonymous_key(list(columns.values()), ["exposure", "claims_0", "cost_0"])
+            index, levels = levels_of(values)
+            kinds[name], table[columns[name]] = "categorical", np.array(levels, object)[index]
+            typed.append(f"{columns[name]}::VARCHAR AS {columns[name]}")
     with connect(threads=1) as connection:
+        amounts = ["exposure", "claims_0", "cost_0"]
+        key = anonymous_key(list(columns.values()), amounts, hash_function(connection))
         connection.register("given", pd.DataFrame(table))
         connection.execute(
             f"CREATE TABLE members AS SELECT *, exposure AS raw_exposure, cost_0 AS fit_cost_0, "
             f"1.0::DOUBLE AS insured_value, {key} AS key "
             f"FROM (SELECT * REPLACE ({', '.join(typed)}) FROM given)"
         )
-        rows = Rows(connection, "members", columns, ("total",))
+        rows = Rows(
+            connection, "members", columns, ("total",), weighted=bool((table["weight"] != 1).any())
+        )
         factors = [learn_factor(rows, name, kind) for name, kind in kinds.items()]
         cells = collapse(rows, factors, member_folds(rows, 5, 0), keep_rows=keep_rows)
     return Sample(cells, "total", premium_only=outcomes.single)

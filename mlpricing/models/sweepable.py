@@ -24,6 +24,9 @@ class Evaluation:
 class Sweepable:
     """The steps of a search, each with the plain way of doing it."""
 
+    # Whether it picks among its `candidates` even untuned, so that the sweep may as well do it.
+    always_ranks = False
+
     def fit_sample(self, sample: Sample, peers: Mapping[str, Any] | None = None) -> Self:
         raise NotImplementedError
 

@@ -7,13 +7,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text as Label
 
 from mlpricing.report.page import Chart
 
-COLOURS = ("#1f5fa8", "#e07b20", "#2e9462", "#b8405e", "#7a5bb0", "#1a9cb0", "#8a6d3b", "#c06fb0")
+# Okabe and Ito's colours, which stay apart under each kind of colour blindness. Their yellow is too
+# pale for a line. Dashes and markers tell lines apart without any colour.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#666666")
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "osD^vPX*"
 INK = "#1d2733"
 GREY = "#b9c2cc"
 
@@ -30,6 +35,46 @@ _STYLE: Any = {
 
 def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
+
+
+def line_style(position: int, joined: bool = True) -> dict[str, Any]:
+    """The look of the model at this place in the ranking: a line, or markers alone."""
+    style = {"color": colour(position), "zorder": 2.9 - position / 100}
+    if joined:
+        return style | {"linestyle": _DASHES[position % len(_DASHES)], "lw": 1.3 + (not position)}
+    marker = _MARKERS[position % len(_MARKERS)]
+    return style | {"linestyle": "", "marker": marker, "mfc": "none", "ms": 6, "mew": 1.4}
+
+
+def small_figure() -> tuple[Figure, Any]:
+    """One panel for a `Gallery`, which reads at the width of a phone."""
+    figure, (axes,) = new_figure(width=4.2, height=3.1)
+    return figure, axes
+
+
+def legend(axes: Any) -> None:
+    """Name the lines that have a label."""
+    # Handed over by name, or Matplotlib would leave out a label that starts with an underscore.
+    lines = [
+        line
+        for line in axes.get_lines()
+        if not line.get_label().startswith(("_child", "_nolegend"))
+    ]
+    axes.legend(lines, [f" {line.get_label()}" for line in lines])
+
+
+def exposure_bars(axes: Any, places: np.ndarray, exposure: np.ndarray) -> None:
+    """Bars that share the axes, and fill the lowest fifth of it, which is cleared for them."""
+    low, high = axes.get_ylim()
+    axes.set_ylim(low - (high - low) / 4, high)
+    axes.set_yticks(
+        [tick for tick in axes.get_yticks() if max(0, low - (high - low) / 8) <= tick <= high]
+    )
+    span = np.ptp(places) or 1.0
+    width = max(0.7 * np.diff(places).min(initial=span), span / 60)
+    where = axes.get_xaxis_transform()
+    heights = exposure / exposure.max() / 5.5
+    axes.bar(places, heights, width, color=GREY, alpha=0.6, transform=where, zorder=0)
 
 
 def new_figure(
@@ -49,6 +94,8 @@ def chart(name: str, figure: Figure, caption: str = "") -> Chart:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # A level in a script that the font lacks still shows in the tables.
         warnings.filterwarnings("ignore", "Glyph|Tight layout|Matplotlib currently")
+        for axes in figure.axes:
+            _lift_legend(axes, figure.get_figwidth() * axes.get_position().width)
         for label in figure.findobj(Label):
             if label.get_text().count("$") > 1 and not label.get_text().startswith("$\\mathdef"):
                 label.set_parse_math(False)
@@ -58,6 +105,21 @@ def chart(name: str, figure: Figure, caption: str = "") -> Chart:
             figure.set_layout_engine(None)
         figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
     return Chart(name, buffer.getvalue(), caption)
+
+
+def _lift_legend(axes: Any, inches: float) -> None:
+    """Move a legend that was left to find its own place above the axes, where it covers nothing."""
+    found = axes.get_legend()
+    if found is None or found.get_bbox_to_anchor() is not axes.bbox or not found.texts:
+        return
+    texts, title = [text.get_text() for text in found.texts], found.get_title().get_text()
+    columns = min(len(texts), max(1, int(inches / (0.38 + 0.058 * max(map(len, texts))))))
+    spacing = {"columnspacing": 0.8, "handletextpad": 0.3, "borderaxespad": 0, "borderpad": 0.1}
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.01), "ncols": columns}
+    axes.legend(found.legend_handles, texts, title=title, fontsize=8, **place, **spacing)
+    pad = 8 + 12 * (math.ceil(len(texts) / columns) + bool(title))
+    for side in ("left", "center"):
+        axes.set_title(axes.get_title(side), loc=side, pad=pad)
 
 
 def short(label: object, most: int = 18) -> str:

@@ -11,9 +11,19 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from mlpricing.progress import warnings_so_far
+
 
 @dataclass(frozen=True)
 class Text:
+    text: str
+
+
+@dataclass(frozen=True)
+class Lead:
+    """One part of the answer that opens a report."""
+
+    title: str
     text: str
 
 
@@ -43,6 +53,19 @@ class Chart:
     png: bytes
     caption: str = ""
 
+    @property
+    def width(self) -> int:
+        """In pixels, from the PNG's header."""
+        return int.from_bytes(self.png[16:20])
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Small charts, as many in a row as the page has room for."""
+
+    blocks: Sequence[Chart]
+    caption: str = ""
+
 
 @dataclass(frozen=True)
 class Preformatted:
@@ -58,13 +81,15 @@ class Details:
     open: bool = False
 
 
-Block = Text | Notice | Table | Chart | Preformatted | Details
+Block = Text | Lead | Notice | Table | Chart | Gallery | Preformatted | Details
 
 
 @dataclass(frozen=True)
 class Chapter:
     title: str
     blocks: Sequence[Block]
+    # Whether only its title shows until it is clicked.
+    folded: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,6 +97,15 @@ class Page:
     title: str
     subtitle: str
     sections: Sequence[Chapter]
+
+
+def warnings_section() -> Chapter:
+    """All that the run has warned of so far."""
+    texts = [
+        text[:1].upper() + text[1:] if text.startswith("the ") else text
+        for text in warnings_so_far()
+    ]
+    return Chapter("Warnings", [Notice(text) for text in dict.fromkeys(texts)])
 
 
 def number_text(value: Any, spec: str = "") -> str:
@@ -95,7 +129,7 @@ def charts_of(page: Page) -> list[Chart]:
     charts = []
     while waiting:
         block = waiting.pop(0)
-        if isinstance(block, Details):
+        if isinstance(block, Details | Gallery):
             waiting += block.blocks
         elif isinstance(block, Chart):
             charts.append(block)

@@ -1,29 +1,40 @@
 """The report of a pricing experiment."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from mlpricing.config.metric import HIGHER_IS_BETTER
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.reconciliation import Summary
+from mlpricing.data.small_cells import SmallCells
 from mlpricing.evaluation.pricing.held_out import HeldOut
-from mlpricing.evaluation.pricing.results import ModelResult, within_noise
+from mlpricing.evaluation.pricing.results import ModelResult
+from mlpricing.report.answer import answer_section
 from mlpricing.report.charts import INK, chart, new_figure, short
 from mlpricing.report.data_check import summary_section
+from mlpricing.report.explanation import explanation_section
 from mlpricing.report.model_details import models_section, tuning_section
-from mlpricing.report.page import Block, Chapter, Details, Notice, Page, Table, Text
+from mlpricing.report.page import Block, Chapter, Details, Page, Table, Text, warnings_section
 from mlpricing.report.validation import validation_section, why_section
 
-_SHOWN = {
-    "cv_premium_deviance": "CV deviance",
-    "gap_to_best": "gap to best",
-    "gap_std_error": "± std error",
-    "test_premium_deviance": "test deviance",
-    "test_rmse": "test RMSE",
-    "test_mape": "test MAPE %",
-    "test_gini": "test Gini",
-    "test_balance": "test balance",
+_ALSO_SHOWN = (
+    "test_premium_deviance",
+    "test_rmse",
+    "test_mape",
+    "test_gini",
+    "test_balance",
+    "xvcic",
+)
+_WORDS = {
+    "cv": "CV",
+    "rmse": "RMSE",
+    "mape": "MAPE %",
+    "mae": "MAE",
+    "r2": "R²",
+    "gini": "Gini",
     "xvcic": "xvCIC",
 }
 _MOST_COLUMNS = 24
@@ -35,21 +46,31 @@ def pricing_page(
     results: Sequence[ModelResult],
     tested: HeldOut | None,
     further: Sequence[Chapter],
+    small: SmallCells | None = None,
 ) -> Page:
     """`results` come best first. `further` sections follow the pricing matrices."""
     folded = HeldOut.of(
         [sample for sample, _ in results[0].swept.out_of_fold],
         {r.label: [np.multiply(*rates) for _, rates in r.swept.out_of_fold] for r in results},
     )
-    sections = [
-        _leaderboard(results),
+    folded = dataclasses.replace(folded, small=small or folded.small)
+    tested = tested and dataclasses.replace(tested, small=folded.small)
+    warnings = warnings_section()
+    details = [
         why_section(results, folded),
-        _matrices(results, len(experiment.matrix_by)),
-        *further,
-        validation_section(tested or folded, "test rows" if tested else "out-of-fold rows"),
         models_section(results),
         tuning_section(results),
         summary_section(summary),
+    ]
+    sections = [
+        answer_section(results, folded, tested, len(warnings.blocks)),
+        warnings,
+        _leaderboard(results),
+        explanation_section(results),
+        _matrices(results, len(experiment.matrix_by)),
+        *further,
+        validation_section(tested or folded, "test rows" if tested else "out-of-fold rows"),
+        *(dataclasses.replace(section, folded=True) for section in details),
     ]
     subtitle = (
         f"{summary.used.rows:,} rows, {len(results[0].swept.losses)} folds, "
@@ -60,28 +81,32 @@ def pricing_page(
     return Page(experiment.name, subtitle, [section for section in sections if section.blocks])
 
 
+def _heading(column: str) -> str:
+    return " ".join(_WORDS.get(word, word) for word in column.split("_"))
+
+
 def _leaderboard(results: Sequence[ModelResult]) -> Chapter:
     figures = pd.DataFrame([result.metrics for result in results])
     labels = [result.label for result in results]
-    table = figures.reindex(columns=list(_SHOWN)).dropna(axis=1, how="all").rename(columns=_SHOWN)
+    metric = results[0].swept.metric
+    shown = [f"cv_{metric}", "gap_to_best", "gap_std_error", f"test_{metric}", *_ALSO_SHOWN]
+    table = figures.reindex(columns=list(dict.fromkeys(shown))).dropna(axis=1, how="all")
+    table = table.rename(columns=_heading)
     table.insert(0, "model", labels)
     everything = figures.set_axis(labels).T.dropna(how="all").rename_axis(" ").reset_index()
 
-    figure, (axes,) = new_figure(height=0.9 + 0.28 * len(results), width=7.5)
+    figure, (axes,) = new_figure(height=0.9 + 0.28 * len(results), width=5)
     places = np.arange(len(results))[::-1]
     axes.errorbar(figures["gap_to_best"], places, xerr=figures["gap_std_error"].fillna(0), fmt="o")
     axes.axvline(0, color=INK, linewidth=0.6)
     axes.set_yticks(places, [short(label, 30) for label in labels])
-    axes.set(xlabel="premium deviance above the best model's", ylim=(-0.6, len(results) - 0.4))
+    axes.set(xlabel=f"gap to the best model in {_heading(metric)}", ylim=(-0.6, len(results) - 0.4))
+    better = "higher" if metric in HIGHER_IS_BETTER else "lower"
     blocks: list[Block] = [
         Text(
-            f"{labels[0]} ranks first. The rank is by premium deviance (lower is better) on folds "
-            "of the training rows. The test rows took no part in it."
-        )
-    ]
-    if close := within_noise(results):
-        blocks.append(Notice(f"Its lead over {', '.join(close)} is within one standard error."))
-    blocks += [
+            f"The rank is by {_heading(metric)} ({better} is better) on folds of the training rows "
+            "(CV). The test rows took no part in it."
+        ),
         Table(table),
         chart("leaderboard", figure, "Mean gap over paired folds, ± one standard error."),
         Details("Every metric", [Table(everything)]),
@@ -110,8 +135,10 @@ def _matrices(results: Sequence[ModelResult], factors: int) -> Chapter:
             for name in ("pure_premium", "commercial_premium")
             if name in matrix
         ]
-        parts = [heat(matrix, name, name.capitalize()) for name in ("frequency", "severity")]
-        inner: list[Block] = [*tables, Details("Frequency and severity", parts)]
+        inner: list[Block] = [*tables]
+        if not result.model.premium_only:
+            parts = [heat(matrix, name, name.capitalize()) for name in ("frequency", "severity")]
+            inner.append(Details("Frequency and severity", parts))
         blocks.append(Details(result.label, inner, open=result is results[0]))
     actual = [
         heat(matrix, "actual_premium", "Actual premium"),

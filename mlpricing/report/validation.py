@@ -9,27 +9,35 @@ import pandas as pd
 from mlpricing.evaluation.pricing.held_out import HeldOut
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.metrics import lorenz, paired_gap
-from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
-from mlpricing.report.page import Block, Chapter, Text
+from mlpricing.report.charts import (
+    INK,
+    chart,
+    colour,
+    exposure_bars,
+    label_levels,
+    legend,
+    line_style,
+    new_figure,
+    short,
+    small_figure,
+)
+from mlpricing.report.page import Block, Chapter, Gallery, Text
 
 _MOST_FACTORS = 12
 _MOST_LEVELS = 15
 
 
 def validation_section(held: HeldOut, rows: str) -> Chapter:
-    shown = range(min(len(held.factors), _MOST_FACTORS))
-    figure, panels = new_figure(len(shown), height=2.6)
-    for column, axes in zip(shown, panels, strict=True):
+    by_factor = []
+    for column, factor in enumerate(held.factors[:_MOST_FACTORS]):
+        figure, axes = small_figure()
         actual, priced = held.by_factor(column)
         largest = actual["exposure"].nlargest(_MOST_LEVELS).index.sort_values()
         _against_actual(axes, actual.loc[largest], priced.loc[largest])
-        # The bars share the axes, and fill its lowest quarter.
-        heights = actual.loc[largest, "exposure"] / actual["exposure"].max() / 4
-        where = axes.get_xaxis_transform()
-        axes.bar(range(len(largest)), heights, color=GREY, alpha=0.5, transform=where, zorder=0)
-        label_levels(axes, [held.factors[column].labels[at] for at in largest])
-        axes.set_title(short(held.factors[column].name, 40))
-    _legend(panels[0])
+        exposure_bars(axes, np.arange(len(largest)), actual.loc[largest, "exposure"].to_numpy())
+        label_levels(axes, [factor.labels[at] for at in largest])
+        axes.set_title(short(factor.name, 40))
+        by_factor.append(chart("actual_against_expected" + f"_{column + 1}" * bool(column), figure))
 
     best = next(iter(held.premiums))
     curves, (lift, concentration) = new_figure(2, height=3.4)
@@ -37,22 +45,22 @@ def validation_section(held: HeldOut, rows: str) -> Chapter:
     _against_actual(lift, actual, priced[[best]])
     lift.set_xticks(range(len(actual)), actual.index + 1)
     lift.set(title="Lift", xlabel=f"tenth of exposure, by the premium of {short(best)}")
-    _legend(lift)
     if held.cost.any():
-        shares = np.linspace(0, 1, 201)
+        shares = np.linspace(0, 1, 21)
         for position, (label, premium) in enumerate(held.premiums.items()):
             curve = np.interp(shares, *lorenz(held.exposure, held.cost, premium))
-            concentration.plot(shares, curve, color=colour(position), label=short(label))
-        _legend(concentration)
+            concentration.plot(shares, curve, label=short(label), **line_style(position))
+        legend(concentration)
     concentration.set(title="Lorenz curves", xlabel="share of exposure, lowest premium first")
     concentration.set_ylabel("share of cost")
     caption = (
-        f"Pure premium on the {rows}; grey bars are exposure. It shows up to {_MOST_FACTORS} "
-        f"factors, each with its {_MOST_LEVELS} most exposed levels."
+        f"Pure premium on the {rows}, for up to {_MOST_FACTORS} factors and {_MOST_LEVELS} levels. "
+        "Grey bars are exposure. The intervals hold 95% if rows are independent, so they are too "
+        "narrow where members have several rows. A level with few members shows no actual cost."
     )
-    blocks = [
-        chart("actual_against_expected", figure, caption),
+    blocks: list[Block] = [
         chart("lift_and_lorenz", curves, "A lower Lorenz curve tells risks apart better."),
+        Gallery(by_factor, caption),
     ]
     return Chapter("Actual against expected", blocks)
 
@@ -66,11 +74,11 @@ def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Chapter:
         return Chapter("Why this model", [])
     rival = rivals[0]
     gain, error = paired_gap(rival.swept.losses, best.swept.losses)
-    level = rival.metrics["cv_premium_deviance"]
+    metric = best.swept.metric
     verdict = "more than" if gain > error else "within"
-    text = f"{best.label} lowers the premium deviance of {rival.label} by {gain / level:.2%}"
+    text = f"{best.label} beats {rival.label} in {metric.replace('_', ' ')} by {gain:.3g}"
     if not np.isnan(error):
-        text += f" ± {error / level:.2%}, which is {verdict} one standard error of the paired folds"
+        text += f" ± {error:.2g}, which is {verdict} one standard error of the paired folds"
     blocks: list[Block] = [Text(f"{text}.")]
 
     figure, (double, sources) = new_figure(2, height=3.4)
@@ -80,7 +88,6 @@ def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Chapter:
     double.set_xticks(range(len(actual)), actual.index + 1)
     double.set(title="Double lift", ylabel=f"relative to {short(rival.label)}")
     double.set_xlabel(f"tenth of exposure, by {short(best.label)} / {short(rival.label)}")
-    _legend(double)
     shares = folded.sources_of_difference(best.label, rival.label).head(10)[::-1]
     sources.barh(range(len(shares)), 100 * shares.to_numpy(), color=colour(0))
     sources.set_yticks(range(len(shares)), [short(name, 30) for name in shares.index])
@@ -95,11 +102,7 @@ def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Chapter:
 def _against_actual(axes: Any, actual: pd.DataFrame, priced: pd.DataFrame) -> None:
     places = range(len(actual))
     axes.plot(places, actual["actual"].to_numpy(), "o", color=INK, label="actual", zorder=3, ms=4)
+    axes.vlines(places, actual["low"].to_numpy(), actual["high"].to_numpy(), INK, lw=0.9)
     for position, (label, premium) in enumerate(priced.items()):
-        axes.plot(places, premium.to_numpy(), color=colour(position), label=short(label), lw=1.3)
-
-
-def _legend(axes: Any) -> None:
-    # Handed over by name, or Matplotlib would leave out a label that starts with an underscore.
-    lines = axes.get_lines()
-    axes.legend(lines, [f" {line.get_label()}" for line in lines], fontsize=8, frameon=False)
+        axes.plot(places, premium.to_numpy(), label=short(label), **line_style(position))
+    legend(axes)

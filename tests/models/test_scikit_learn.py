@@ -17,6 +17,8 @@ FACTORS = ["sex", "age", "region"]
 
 
 def expected_failures(estimator):
+    if not isinstance(estimator, Gbm):
+        return {}
     return {
         "check_sample_weight_equivalence_on_dense_data": "a weight is one member's exposure, so "
         "inner folds keep it whole where they would scatter repeated rows",

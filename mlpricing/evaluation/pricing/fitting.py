@@ -12,10 +12,11 @@ from sklearn.base import clone
 from mlpricing.errors import PricingWarning
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.pricing.folding import Folding
-from mlpricing.models.base import Peer, PricingEstimator, Rates
+from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
+from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.model import over_benefits
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlpricing.data.training.capacity import FEWEST_CLAIM_ROWS
 from mlpricing.data.training.cells import Cells
-from mlpricing.errors import InputError
+from mlpricing.errors import UnusableRows
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.sample import Sample
 from mlpricing.progress import warn
@@ -64,21 +64,18 @@ class Folding:
         for benefit in self.fitted_benefits:
             what = f"the benefit {benefit!r}" if len(self.cells.benefits) > 1 else "the data"
             if not self._claim_rows(benefit):
-                raise InputError(f"{what} has no training row with both claims and cost")
+                raise UnusableRows(f"{what} has no training row with both claims and cost")
             if not self._fills_the_folds(benefit):
-                raise InputError(
+                raise UnusableRows(
                     f"cv.folds: {what} has too few members with claims for {self.count} "
                     f"folds: {self._claim_rows(benefit):.0f} of its "
                     f"{Sample(self.cells, benefit)['records'].sum():.0f} training rows have "
                     "claims and cost"
                 )
         for benefit in self.thin_benefits:
-            own = Sample(self.cells, benefit)
-            warn(
-                f"the benefit {benefit!r} has too few claims to model, so every model prices it "
-                f"flat, at {own['actual_cost'].sum() / own['exposure'].sum():,.2f} per unit of "
-                f"exposure. Training rows with its claims: {self._claim_rows(benefit):.0f}."
-            )
+            # The summary of the data has already warned of those with the fewest claims.
+            if self._claim_rows(benefit) >= FEWEST_CLAIM_ROWS:
+                warn(f"the benefit {benefit!r} is priced flat: all its claims lie in one fold")
 
     def _claim_rows(self, benefit: str) -> float:
         own = Sample(self.cells, benefit)

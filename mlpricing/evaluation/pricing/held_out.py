@@ -2,15 +2,19 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from mlpricing.data.small_cells import SmallCells
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Factor
 
 _FACTORS_TO_PAIR = 10
+_FOR_ERRORS = ("cost_squares", "rows", "records", "paid_rows")
+# With fewer rows that have a cost, their own spread says too little for an interval.
+_FEWEST_PAID_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,10 @@ class HeldOut:
     exposure: np.ndarray
     cost: np.ndarray
     premiums: Mapping[str, np.ndarray]
+    # Each cell's further sums, by the names in _FOR_ERRORS.
+    sums: Mapping[str, np.ndarray]
+    unit_weight: float = 1.0
+    small: SmallCells = field(default_factory=SmallCells)
 
     @classmethod
     def of(
@@ -33,17 +41,34 @@ class HeldOut:
             np.concatenate([sample["exposure"] for sample in samples]),
             np.concatenate([sample["cost"] for sample in samples]),
             {label: np.concatenate(own) for label, own in premiums.items()},
+            {name: np.concatenate([sample[name] for sample in samples]) for name in _FOR_ERRORS},
+            samples[0].unit_weight,
         )
 
     def by_group(self, groups: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """For each group with exposure: its `exposure` and `actual` premium; and the models'."""
+        """For each group with exposure, what happened; and the models' premiums.
+
+        The first has `exposure`, the `actual` premium, its `relative_error`, and `low` and `high`
+        for 95%, with rows taken as independent. A small group has only its exposure.
+        """
         exposure = np.bincount(groups, self.exposure)
         present = np.flatnonzero(exposure)
 
         def mean(amount: np.ndarray) -> np.ndarray:
             return np.bincount(groups, amount)[present] / exposure[present]
 
-        actual = pd.DataFrame({"exposure": exposure[present], "actual": mean(self.cost)}, present)
+        squares, rows, records, paid = (
+            np.bincount(groups, self.sums[name])[present] for name in _FOR_ERRORS
+        )
+        size, cost = exposure[present], mean(self.cost)
+        cost[self.small.hidden(records, size)] = np.nan
+        variance = np.maximum(squares / size - cost**2, 0) * self.unit_weight / rows
+        enough = (paid * records / rows >= _FEWEST_PAID_ROWS) & (variance > 0)
+        error = np.sqrt(variance) / np.where(enough, cost, np.nan)
+        # A mean of skewed costs is nearer to normal on the log scale.
+        interval = {"low": cost * np.exp(-1.96 * error), "high": cost * np.exp(1.96 * error)}
+        columns = {"exposure": size, "actual": cost, "relative_error": error} | interval
+        actual = pd.DataFrame(columns, present)
         priced = {label: mean(premium * self.exposure) for label, premium in self.premiums.items()}
         return actual, pd.DataFrame(priced, present)
 

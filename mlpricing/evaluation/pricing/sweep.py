@@ -119,7 +119,7 @@ def _sweep_one(
         tuned, trials[benefit] = estimator, list[Trial]()
         if benefit in folding.thin_benefits:
             tuned = Flat()
-        elif spec.tune:
+        elif spec.tune or (estimator.always_ranks and len(estimator.candidates()) > 1):
             tuned, trials[benefit] = tuner.tune(name, spec, estimator, benefit)
         others = {peer.spec.label: peer.fits[benefit] for peer in peers}
         try:

@@ -70,7 +70,6 @@ class Tuner:
                 candidates=candidates,
                 journal=self.journal,
                 advance=advance,
-                study_prefix=self.study_prefix,
             )
         failed = [trial for trial in trials if trial.state == "failed"]
         if not any(trial.state == "complete" for trial in trials):
@@ -99,7 +98,7 @@ class Tuner:
         benefit: str,
         prune: Prune | None,
     ) -> list[Trial]:
-        """With `prune`, the first fold runs alone. Without, each trial is also assessed."""
+        """The folds that `prune` judges run one by one. Without it, each trial is also assessed."""
         answers: list[dict[int | None, _Answer]] = [{} for _ in batch]
 
         def run(positions: Sequence[int], folds: Sequence[int | None]) -> None:
@@ -110,15 +109,24 @@ class Tuner:
                 answers[position][fold] = answer
 
         folds, going = range(self.folding.count), list(range(len(batch)))
-        if prune:
-            run(going, [0])
-            going = [
-                at
-                for at in going
-                if not answers[at][0].reason
-                and not (prune(at, _loss(answers[at][0], self.metric)) and len(folds) > 1)
-            ]
-        run(going, folds[1:] if prune else [None, *folds])
+        if not prune:
+            run(going, [None, *folds])
+        else:
+            # Workers that would stand idle run ahead. What they do for a stopped trial is dropped.
+            ahead = self.executor.workers >= 3 * len(batch)
+            judged = folds[: prune.rounds]
+            if ahead:
+                run(going, folds)
+            for fold in judged:
+                if not ahead:
+                    run(going, [fold])
+                for at in list(going):
+                    answer, is_last = answers[at][fold], fold == folds[-1]
+                    if answer.reason or (prune(at, _loss(answer, self.metric)) and not is_last):
+                        going.remove(at)
+                        answers[at] = {done: answers[at][done] for done in folds[: fold + 1]}
+            if not ahead:
+                run(going, folds[len(judged) :])
         return [
             _finished(trial, answers[at], benefit, at in going, self.metric)
             for at, trial in enumerate(batch)
