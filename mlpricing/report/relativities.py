@@ -9,7 +9,7 @@ import pandas as pd
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.relativities import probes
 from mlpricing.report.charts import GREY, chart, colour, label_levels, new_figure, short
-from mlpricing.report.page import Block, Chart, Details, Table, Text
+from mlpricing.report.page import Block, Chart, Details, Table, Text, number_text
 
 _MOST_FACTORS = 12
 _MOST_LEVELS = 20
@@ -24,6 +24,13 @@ def glm_blocks(tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]
         pairs = ", ".join(" × ".join(pair) for pair in fit["interactions"])
         held = f"Interactions: {pairs}. The relativities are those of the base member."
         blocks.append(Text(held if pairs else "Cross-validation found no interaction."))
+    if "ceiling" in fit:
+        blocks.append(
+            Text(
+                f"A factor has a long tail, so the product of the relativities stops at a pure "
+                f"premium of {number_text(fit['ceiling'])}, beyond which no cost supports it."
+            )
+        )
     if (dispersion := fit.get("poisson_dispersion") or 0) > _OVERDISPERSED:
         blocks.append(
             Text(

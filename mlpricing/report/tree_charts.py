@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure
-from mlpricing.report.page import Block, Chart, Details, Preformatted, Table, number_text
+from mlpricing.report.page import Block, Chart, Details, Preformatted, Table
 
 _MOST_LEAVES = 16
 _MOST_DEPTH = 6
 _WIDTH = 10.5
 # The characters of the chart's small type that fit its width.
-_CHARACTERS = 150
+_CHARACTERS = 165
 
 
 def tree_blocks(tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
@@ -66,7 +66,8 @@ def _tree(part: str, nodes: pd.DataFrame, name: str) -> Chart:
     lay_out(1, 0)
     deepest = max(1, *(depth for depth, _ in place.values()))
     step, top = 0.7 / deepest, nodes.loc[ends, "value"].max()
-    figure, [axes] = new_figure(width=_WIDTH, height=0.75 + 0.42 * len(ends))
+    decimals = max(3 - int(np.floor(np.log10(top))), 0)
+    figure, [axes] = new_figure(width=_WIDTH, height=0.75 + 0.46 * len(ends))
     for node, (depth, line) in place.items():
         start, end = max(depth - 1, 0) * step, depth * step if node in opened else 0.7
         axes.plot([start, end], [line, line], color=GREY, lw=1.2)
@@ -75,21 +76,21 @@ def _tree(part: str, nodes: pd.DataFrame, name: str) -> Chart:
         if depth or not opened:
             width = max(int((end - start) * _CHARACTERS) - 1, 8)
             lines = textwrap.wrap(
-                str(nodes["condition"][node]), width, max_lines=2, placeholder=" …"
+                str(nodes["condition"][node]), width, max_lines=3, placeholder=" …"
             )
             axes.text(start + 0.004, line - 0.05, "\n".join(lines), fontsize=8, va="bottom")
     for line, (_, leaf) in enumerate(nodes.loc[ends].iterrows()):
         shade = colour(0) if leaf["leaf"] else GREY
-        axes.barh(line, 0.12 * leaf["value"] / top, 0.5, left=0.75, color=shade)
+        axes.barh(line, 0.1 * leaf["value"] / top, 0.5, left=0.75, color=shade)
         axes.text(0.705, line, leaf["leaf"] or "…", va="center", color=INK)
-        axes.text(0.93, line, number_text(float(f"{leaf['value']:.4g}")), va="center", ha="right")
+        axes.text(0.91, line, f"{leaf['value']:,.{decimals}f}", va="center", ha="right")
         axes.text(1.0, line, f"{leaf['exposure_share']:.1%}", va="center", ha="right")
     for x, heading, side in (
         (0.705, "leaf", "left"),
-        (0.93, part, "right"),
+        (0.91, part, "right"),
         (1, "exposure", "right"),
     ):
-        axes.text(x, -0.8, heading, ha=side, va="center", fontweight="bold")
+        axes.text(x, -0.8, heading, ha=side, va="center", fontweight="bold", fontsize=9)
     axes.set(xlim=(-0.005, 1.0), ylim=(len(ends) - 0.5, -1.1))
     axes.set_axis_off()
     leaves = int((nodes["leaf"] != "").sum())

@@ -217,3 +217,20 @@ def test_the_form_alone_gives_the_same_prices_in_any_batch(with_history, parts, 
     dense = glm.design_.dense(sample.codes)
     for own in glm.coefficients_.values():
         np.testing.assert_allclose(glm.design_.linear(sample.codes, own), dense @ own, atol=1e-12)
+
+
+def test_multipliers_do_not_compound_beyond_the_cost_of_ailments_that_add_up():
+    chance, count = np.random.default_rng(4), 10_000
+    frailty = chance.lognormal(0, 1, (count, 1))
+    ailments = chance.random((count, 6)) < np.minimum(0.08 * frailty, 0.9)
+    truth = 300 + ailments @ np.full(6, 3000)
+    rows = pd.DataFrame(ailments).add_prefix("ailment ").assign(years=1.0, claims=1)
+    rows["prior"] = truth * chance.lognormal(0, 1, count) * (chance.random(count) < 0.7)
+    rows["cost"] = truth * chance.gamma(1, 1, count)
+    factors = [*rows.columns[:6], "prior"]
+    textbook, (glm, sample) = fit(rows, factors, alpha=0)[0], fit(rows, factors)
+    prices = glm.predict(rows)["pure_premium"]
+    assert textbook.predict(rows)["pure_premium"].max() > 10 * truth.max()
+    assert prices.max() < truth.max()
+    assert np.corrcoef(prices, truth)[0, 1] > 0.9
+    assert glm.tables(sample, [])["fit.json"]["ceiling"] == pytest.approx(prices.max())

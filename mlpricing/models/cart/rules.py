@@ -1,7 +1,7 @@
 """A tree in the user's own names of factors and levels."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,19 +32,25 @@ def leaf_rules(tree: Tree, factors: Sequence[Factor]) -> dict[int, str]:
 
 def outline(tree: Tree, factors: Sequence[Factor]) -> str:
     """The tree as indented lines, each with its node's last condition and its value."""
-    lines, conditions = [], node_conditions(tree, factors)
-    for node, depth, _, _ in _walk(tree):
+    lines = []
+    for node, depth, column, spans in _walk(tree):
+        condition = _condition(tree, factors, column, spans[column]) if depth else "all"
         arrow = "=>" if tree.left[node] < 0 else ":"
-        lines.append(f"{'|  ' * depth}{conditions[node]} {arrow} {tree.value[node]:.5g}")
+        lines.append(f"{'|  ' * depth}{condition} {arrow} {tree.value[node]:.5g}")
     return "\n".join(lines)
 
 
 def node_conditions(tree: Tree, factors: Sequence[Factor]) -> dict[int, str]:
-    """For each node, from the root down and from left to right, its last condition."""
-    return {
-        node: _condition(tree, factors, column, spans[column]) if depth else "all"
-        for node, depth, column, spans in _walk(tree)
-    }
+    """For each node, from the root down and from left to right, its side of its parent's split."""
+    conditions, lefts = {}, set(tree.left)
+    for node, depth, column, spans in _walk(tree):
+        span = spans.get(column, _Span())
+        if not isinstance(factors[column], Levels) and span.low < span.high:
+            span = (
+                replace(span, low=-_UNBOUNDED) if node in lefts else replace(span, high=_UNBOUNDED)
+            )
+        conditions[node] = _condition(tree, factors, column, span) if depth else "all"
+    return conditions
 
 
 def _walk(tree: Tree) -> Iterator[tuple[int, int, int, dict[int, _Span]]]:

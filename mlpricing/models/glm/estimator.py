@@ -9,6 +9,7 @@ import pandas as pd
 from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.design import balance_rows, learn_design
+from mlpricing.models.glm.ceiling import ceiling
 from mlpricing.models.glm.interactions import Columns, choose_pairs, named_pairs
 from mlpricing.models.glm.regression import Regression
 from mlpricing.models.glm.tables import Inference
@@ -26,7 +27,8 @@ class Glm(GlmForm, PricingEstimator):
     """A generalised linear model: a base rate times one multiplier for each factor.
 
     Frequency is Poisson or negative binomial, and severity is gamma, both with log links. A
-    numeric factor gets a cubic spline, over its logarithm if it has a long tail.
+    numeric factor gets a cubic spline, over its logarithm if it has a long tail. A penalised model
+    with such a factor also gets a ceiling on its premium, learned from the dearest members.
 
     Parameters
     ----------
@@ -110,35 +112,40 @@ class Glm(GlmForm, PricingEstimator):
     def search_space(self, sample: Sample) -> dict[str, Any]:
         from optuna.distributions import FloatDistribution, IntDistribution
 
-        space: dict[str, Any] = {"alpha": FloatDistribution(0.01, 1e4, log=True)}
-        if SEVERITY in parts_of(sample, self.parts):
-            space["severity_shrinkage"] = FloatDistribution(0.01, 1e4, log=True)
+        noise = self._noise(sample)
+        # Folds cannot see a wild price for a combination that hardly any member has, so
+        # interactions never get a prior much wider than the usual one.
+        least = [0.3 * noise[0], noise[-1] / noise[0]] if self.interactions else [0.01, 0.01]
+        space: dict[str, Any] = {"alpha": FloatDistribution(least[0], 1e4, log=True)}
+        if len(noise) > 1:
+            space["severity_shrinkage"] = FloatDistribution(least[1], 1e4, log=True)
         if any(term.knots for term in learn_design(sample).terms):
             space["knots"] = IntDistribution(3, 20, log=True)
         if self.interactions:
-            space["interaction_shrinkage"] = FloatDistribution(0.03, 100, log=True)
+            space["interaction_shrinkage"] = FloatDistribution(0.5, 100, log=True)
         return space
 
     def first_trials(self, sample: Sample) -> list[dict[str, Any]]:
         # A prior of the same width on both parts, against likelihoods as noisy as the data's.
-        parts = parts_of(sample, self.parts)
-        noise = [float(np.clip(part.dispersion(sample), 0.1, 300)) for part in parts]
+        noise = self._noise(sample)
         return [
             {"alpha": precision * noise[0], "knots": knots}
-            | ({"severity_shrinkage": more * noise[1] / noise[0]} if SEVERITY in parts else {})
+            | ({"severity_shrinkage": more * noise[1] / noise[0]} if len(noise) > 1 else {})
             | ({"interaction_shrinkage": 1.0} if self.interactions else {})
             for precision, more, knots in ((10, 3, 10), (1, 1, 6), (30, 3, 6), (1, 3, 16))
         ]
 
     def learn(self, sample: Sample) -> None:
         self.design_ = learn_design(sample, int(self.knots), self._pairs(sample))
-        self.coefficients_, self.size_ = {}, np.inf
+        self.coefficients_, self.size_, self.ceiling_ = {}, np.inf, None
         for part in parts_of(sample, self.parts):
             regression = self._regression(sample, part)
             if self.needs_rows and part.family == "poisson":
                 self.coefficients_[part.name], self.size_ = regression.solve_negative_binomial()
             else:
                 self.coefficients_[part.name] = regression.solve()
+        if self.alpha and any(term.scale for term in self.design_.terms):
+            self.ceiling_ = ceiling(sample, np.multiply(*self.estimate(sample.codes)))
 
     def rating_table(self, held: Mapping[int, float]) -> Rated | None:
         return read_off(self, held, [pair.columns for pair in self.design_.pairs])
@@ -164,6 +171,8 @@ class Glm(GlmForm, PricingEstimator):
             fit = {"gamma_dispersion": fit["gamma_dispersion"], "size": self.size_}
         if self.interactions:
             fit["interactions"] = list(map(list, self.interactions_))
+        if self.ceiling_ is not None:
+            fit["ceiling"] = self.ceiling_ * self.balance_[0] * self.balance_[1]
         balance = [self.balance_[0] * self.balance_[1]] if self.premium_only else self.balance_
         return {
             "coefficients.csv": pd.concat(
@@ -175,6 +184,10 @@ class Glm(GlmForm, PricingEstimator):
             ),
             "fit.json": fit,
         }
+
+    def _noise(self, sample: Sample) -> list[float]:
+        parts = parts_of(sample, self.parts)
+        return [float(np.clip(part.dispersion(sample), 0.1, 300)) for part in parts]
 
     def _pairs(self, sample: Sample) -> list[Columns]:
         def chosen() -> list[Columns]:
