@@ -11,6 +11,7 @@ for library in ("OMP", "OPENBLAS", "MKL"):
 os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
 
 ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("MLPRICING_SHARED", ROOT.parent / "shared"))
 
 
 @pytest.fixture(scope="session")
@@ -21,10 +22,20 @@ def root():
 @pytest.fixture(scope="session")
 def shared():
     """The folder of public data and reference values, which is not part of the repository."""
-    folder = Path(os.environ.get("MLPRICING_SHARED", ROOT.parent / "shared"))
-    if not (folder / "reference").is_dir():
+    if not SHARED.is_dir():
         pytest.skip("no folder of public data and reference values: set MLPRICING_SHARED")
-    return folder
+    return SHARED
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """With the public data at hand, a test that skips for want of it has lost its way."""
+    report = yield
+    if report.skipped and not hasattr(report, "wasxfail") and SHARED.is_dir():
+        reason = report.longrepr[2]
+        if "shared" in reason.casefold() or "public data" in reason:
+            report.outcome, report.longrepr = "failed", f"{SHARED} is there, yet: {reason}"
+    return report
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -22,13 +22,13 @@ from mlpricing.models.sample import sample_of
 
 
 @dataclass(frozen=True)
-class _Members:
+class _SimulatedRows:
     X: pd.DataFrame
     y: pd.DataFrame
     exposure: pd.Series
 
 
-def _simulated(count: int = 1200) -> _Members:
+def _simulated(count: int = 1200) -> _SimulatedRows:
     """Exposure depends on the region, so a fit that ignores it gets the regions wrong."""
     chance = np.random.default_rng(7)
     X = pd.DataFrame(
@@ -41,7 +41,7 @@ def _simulated(count: int = 1200) -> _Members:
     exposure = np.where(X["region"] == "north", 0.25, 1.0) * chance.choice([0.8, 1.0], count)
     claims = chance.poisson(exposure * np.exp(0.02 * (X["age"] - 50) + 0.5 * (X["sex"] == "F")) * 2)
     cost = chance.gamma(3.0 * claims, 40 * np.exp(0.01 * (X["age"] - 50)))
-    return _Members(X, pd.DataFrame({"claims": claims, "cost": cost}), pd.Series(exposure))
+    return _SimulatedRows(X, pd.DataFrame({"claims": claims, "cost": cost}), pd.Series(exposure))
 
 
 def _same(one: pd.DataFrame, other: pd.DataFrame, tolerance: float = 1e-9) -> None:

@@ -29,7 +29,7 @@ _NOTHING = 1e-9
 
 def explain(model: PricingModel, sample: Sample) -> dict[str, pd.DataFrame]:
     """The four tables, by file name. `sample` has the cells that the model was fitted to."""
-    members = _Members.drawn(model, sample, _MEMBERS)
+    members = _Drawn.drawn(model, sample, _MEMBERS)
     names = [factor.name for factor in model.factors]
     used = [names.index(factor.name) for factor in model.used]
     own, *swapped = members.log_prices([(), *((column,) for column in used)])
@@ -46,7 +46,7 @@ def explain(model: PricingModel, sample: Sample) -> dict[str, pd.DataFrame]:
         for (one, other), both in zip(pairs, members.log_prices(pairs), strict=True)
     ]
     interactions = sorted((each for each in interactions if each[2]), key=lambda each: -each[2])
-    few = _Members.drawn(model, sample, _MEMBERS_OF_A_CURVE)
+    few = _Drawn.drawn(model, sample, _MEMBERS_OF_A_CURVE)
     scale = np.exp(own).mean() / np.exp(few.log_prices([()])[0]).mean()
     curves = [_curve(few, sample, column, scale) for column in ranked[:_MOST_CURVES]]
     return {
@@ -60,7 +60,7 @@ def explain(model: PricingModel, sample: Sample) -> dict[str, pd.DataFrame]:
 
 
 @dataclass(frozen=True)
-class _Members:
+class _Drawn:
     """Members drawn by exposure, and for each of them another, whose values it can borrow."""
 
     model: PricingModel
@@ -69,7 +69,7 @@ class _Members:
     insured_value: np.ndarray
 
     @classmethod
-    def drawn(cls, model: PricingModel, sample: Sample, count: int) -> "_Members":
+    def drawn(cls, model: PricingModel, sample: Sample, count: int) -> "_Drawn":
         # Cells are sorted, so even steps through their exposure spread over the factors.
         cells = _at_shares(sample["exposure"], (np.arange(count) + 0.5) / count)
         codes = sample.codes[cells]
@@ -90,7 +90,7 @@ class _Members:
         return np.log(self.prices(variants))
 
 
-def _curve(members: _Members, sample: Sample, column: int, scale: float) -> pd.DataFrame:
+def _curve(members: _Drawn, sample: Sample, column: int, scale: float) -> pd.DataFrame:
     """The mean premium if every member had each of the factor's values, and all else stayed."""
     factor, (values, which) = sample.factors[column], sample.distinct[column]
     exposure = np.bincount(which, sample["exposure"])
