@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import model_validator
 
 from mlpricing.config.data_keys import DataKeys
-from mlpricing.config.data_parts import Snapshots, listed
+from mlpricing.config.data_parts import CoverDates, Snapshots, listed
 from mlpricing.config.history import PRIOR
 
 
@@ -68,6 +68,8 @@ class DataSection(DataKeys):
         ]
         if len(set(named)) < len(named):
             raise ValueError("`claims_file` lists the same amounts twice: they would count twice.")
+        if files and isinstance(self.exposure, CoverDates) and self.exposure.prorate:
+            raise ValueError("`exposure.prorate` is for a row's own cost: name `claims_file.date`.")
         if files and self.cells and self.count == "users":
             raise ValueError("a claims file cannot count the users of a cell: drop `count: users`.")
         return self
@@ -88,6 +90,8 @@ class DataSection(DataKeys):
         if isinstance(self.exposure, Snapshots) and not self.member:
             raise ValueError("monthly snapshots need `member`, to add up each member's months.")
         dated = self.period or self.has_cover
+        if self.merge_overlaps and not (self.member and (dated or self.claims_files)):
+            raise ValueError("`merge_overlaps` needs `member`, and `period` or dates of cover.")
         for name, factor in self.factors.items():
             if factor.born and factor.at is None and not dated:
                 raise ValueError(

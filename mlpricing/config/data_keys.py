@@ -73,6 +73,9 @@ class DataKeys(Section):
     where: dict[ColumnName, Condition] | None = Field(
         None, description="Price only the rows in which each column has these values, or a range."
     )
+    merge_overlaps: bool = Field(
+        False, description="Count once the time that several rows of a member cover."
+    )
     weight: ColumnName | None = Field(
         None, description="The column with the number of members that a row stands for."
     )

@@ -132,6 +132,11 @@ class CoverDates(Section):
         description="The last day of the study. Cover still in force ends here; later cover and "
         "claims are set aside.",
     )
+    prorate: bool | None = Field(
+        None,
+        description="For cost without dates on a row that the study trims: `true` keeps the "
+        "study's share of it, and `false` says that it is all the study's.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

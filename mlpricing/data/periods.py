@@ -66,9 +66,10 @@ def periods_in_names(names: Sequence[str]) -> list[str] | None:
     if len(names) < 2 or len({len(matches) for matches in found}) > 1:
         return None
     varying = [each for each in zip(*found, strict=True) if len({m[0] for m in each}) > 1]
-    if len(varying) != 1:
+    spelt = {tuple("-".join(filter(None, m.groups())) for m in each) for each in varying}
+    if len(spelt) != 1:
         return None
-    written = ["-".join(filter(None, match.groups())) for match in varying[0]]
+    written = spelt.pop()
     fiscal = [fiscal_year(text) for text in written]
     periods = fiscal if all(fiscal) else [period_text(text) for text in written]
     known = [period for period in periods if period]

@@ -80,13 +80,13 @@ def read_lines(
         tables.append(table)
     name = read = view(connection, "claim_lines", " UNION ALL ".join(queries))
     as_of = next((file.as_of for file in data.claims_files if file.as_of), None)
-    if as_of:
-        query = f"FROM {read} WHERE coalesce(paid <= {date_literal(as_of)}, true)"
-        name = view(connection, "paid_lines", query)
-    elif any(file.paid for file in data.claims_files):
+    if not as_of and any(file.paid for file in data.claims_files):
         # Warehouses mark a line that is not paid yet with a day in 2099 or later.
         query = f"SELECT max(paid) FROM {read} WHERE year(paid) < 2099"
         [(as_of,)] = connection.execute(query).fetchall()
+    if as_of:
+        query = f"FROM {read} WHERE coalesce(paid <= {date_literal(as_of)}, true)"
+        name = view(connection, "paid_lines", query)
     return Lines(name, read, tables, as_of)
 
 

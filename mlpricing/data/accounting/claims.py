@@ -12,7 +12,7 @@ from mlpricing.data.accounting.exposure import date_literal
 from mlpricing.data.accounting.matching import Matcher
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import LINE_REASONS, ROW_REASONS, Ledger
-from mlpricing.data.accounting.repeats import Repeats
+from mlpricing.data.accounting.repeats import Repeats, some_members
 from mlpricing.data.accounting.tally import tally, tally_where
 from mlpricing.data.database import literal, store, view
 from mlpricing.errors import InputError
@@ -45,12 +45,8 @@ def charge_claims(
     ledger: Ledger,
 ) -> Charged:
     lines = read_lines(connection, data, members, further)
-    _survey(connection, lines, ledger)
-    dated = 0
-    if data.has_cover:
-        query = f"SELECT count(date), min(date), max(date) FROM {lines.name}"
-        [(dated, first, last)] = connection.execute(query).fetchall()
-        ledger.claim_days = (first, last) if dated else None
+    dated = _survey(connection, lines, ledger)
+    _note_repeated_amounts(connection, data, lines, ledger)
     matcher = Matcher(data, members, repeats, dated > 0, dated < ledger.claim_lines)
     placed = place_claims(connection, data, lines, matcher, ledger)
     claims = view(connection, "claims", placed.claims)
@@ -84,13 +80,14 @@ def charge_claims(
         benefits,
         any(negative for *_, negative in facts),
         f"SELECT {shown} FROM {claims} WHERE piece IS NOT NULL",
-        f"""SELECT {", ".join([shown, "id, line_id", *further])} FROM ({placed.lines})
+        f"""SELECT {", ".join([shown, "id, line_id, own_period", *further])} FROM ({placed.lines})
             WHERE piece IS NOT NULL""",
         lines,
     )
 
 
-def _survey(connection: duckdb.DuckDBPyConnection, lines: Lines, ledger: Ledger) -> None:
+def _survey(connection: duckdb.DuckDBPyConnection, lines: Lines, ledger: Ledger) -> int:
+    """Note the odd lines, and return how many have a date."""
     notes = {
         "refund": "amount < 0",
         "zero_line": "amount = 0",
@@ -98,7 +95,8 @@ def _survey(connection: duckdb.DuckDBPyConnection, lines: Lines, ledger: Ledger)
         "claim_without_date": "has_dates AND date IS NULL",
     }
     conditions = {**notes, "huge": "cost IS NULL"}
-    read = tally(connection, lines.read, {"cost": "cost"}, conditions, row="line_id")
+    sums = {"cost": "cost", "dated": "(date IS NOT NULL)::INTEGER"}
+    read = tally(connection, lines.read, sums, conditions, row="line_id")
     for line in read.where["huge"].examples:
         raise InputError(f"{lines.locate(line)}: the amount is 10^12 or more. Correct the line.")
     ledger.claim_lines, ledger.cost_read = read.whole.count, read.whole["cost"]
@@ -111,6 +109,45 @@ def _survey(connection: duckdb.DuckDBPyConnection, lines: Lines, ledger: Ledger)
             connection, f"(SELECT *, line_id AS row_id FROM {lines.read})", sums, later
         )
         ledger.set_aside("paid_later", found, lines.locate, "line")
+    dated = int(read.whole["dated"])
+    ledger.undated_share = 1 - dated / max(ledger.claim_lines, 1)
+    return dated
+
+
+def _note_repeated_amounts(
+    connection: duckdb.DuckDBPyConnection, data: DataSection, lines: Lines, ledger: Ledger
+) -> None:
+    """Without an id, a claim's total on each of its lines shows as repeats of a rare amount."""
+    if all(file.id or file.keep_duplicates for file in data.claims_files):
+        return
+    unnamed = f"FROM {lines.name} WHERE id IS NULL AND NOT keep_duplicates AND outside = 0"
+
+    def repeats(chosen: str) -> str:
+        # Fees are common to many members, who may well have the same care twice.
+        return f"""
+            WITH alike AS (
+                SELECT member, abs(cost) AS size, max(line_id) AS row_id,
+                    sum(sign(cost))::BIGINT - 1 AS repeats
+                FROM ({unnamed} AND {chosen}) WHERE cost <> 0
+                GROUP BY member, period, date, paid, benefit, size)
+            SELECT row_id, repeats, repeats * size AS cost FROM alike
+            WHERE repeats > 0 AND size IN (
+                SELECT size FROM alike GROUP BY size HAVING count(DISTINCT member)
+                    <= greatest(2, 0.02 * (SELECT count(DISTINCT member) FROM alike)))"""
+
+    sample = some_members(ledger.claim_lines)
+    [(count, share)] = connection.execute(
+        f"""SELECT sum(repeats), sum(cost) / (SELECT sum(cost) FROM {lines.name} WHERE {sample})
+            FROM ({repeats(sample)})"""
+    ).fetchall()
+    # Without dates, a monthly prescription repeats too.
+    if (count or 0) >= 10 and (share or 0) >= (0.25 if ledger.undated_share > 0.5 else 0.05):
+        sums, every = {"cost": "cost"}, {"": "true"}
+        found = tally(connection, f"({repeats('true')})", sums, every, count="sum(repeats)").where[
+            ""
+        ]
+        effect = f"They carry {share:.0%} of the cost, which may not be real."
+        ledger.note("repeated_amounts", found, lines.locate, "line", effect=effect)
 
 
 def _set_strays_aside(

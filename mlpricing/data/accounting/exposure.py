@@ -2,6 +2,7 @@
 
 Every kind of exposure gives the same columns: `exposure_read`, the part of it in use as `exposure`,
 `cover_start` and `cover_end` (the day after the last), and the `reason` to set the row aside.
+Dates add `kept_share`: the study's share of the cover that a cost without a date belongs to.
 """
 
 import datetime
@@ -37,7 +38,7 @@ def exposure_columns(data: DataSection) -> dict[str, Column]:
 def with_exposure(relation: str, data: DataSection, within_period: bool) -> str:
     """`relation` with its exposure. `within_period` keeps only the cover in a row's own period."""
     if isinstance(data.exposure, CoverDates):
-        return _from_dates(relation, data.exposure, within_period)
+        return _from_dates(relation, data.exposure, within_period, data.year_starts)
     start = end = "NULL::DATE"
     if isinstance(data.exposure, Snapshots):
         start = "date_trunc('month', snapshot_day)::DATE"
@@ -54,6 +55,10 @@ def with_exposure(relation: str, data: DataSection, within_period: bool) -> str:
                 WHEN exposure < 0 THEN 'negative_exposure'
                 WHEN exposure = 0 THEN 'zero_exposure' END AS reason
         FROM {relation}"""
+
+
+def prorates(data: DataSection) -> bool:
+    return isinstance(data.exposure, CoverDates) and bool(data.exposure.prorate)
 
 
 def date_literal(day: datetime.date | None) -> str:
@@ -78,11 +83,19 @@ def cut_into_periods(relation: str, unit: str, year_starts: int | None) -> str:
             FROM {relation})"""
 
 
-def _from_dates(relation: str, cover: CoverDates, within_period: bool) -> str:
+def _from_dates(
+    relation: str, cover: CoverDates, within_period: bool, year_starts: int | None
+) -> str:
     # `greatest` and `least` skip a NULL, which here is a bound that was not given.
     since, until = date_literal(cover.since), f"({date_literal(cover.until)} + 1)"
     first = f"greatest({since}, period_start)" if within_period else since
     last = f"least({until}, period_end)" if within_period else until
+    # A cost without a date is that of its whole period, or else of all the row's cover.
+    opens, closes = ("period_start", "period_end") if within_period else ("NULL", "NULL")
+    if cover.cut and not within_period:
+        opens = period_start(since, cover.cut, year_starts)
+        closes = period_start(date_literal(cover.until), cover.cut, year_starts)
+        closes = f"({closes} + {unit_length(cover.cut)})::DATE"
     return f"""
         SELECT *,
             CASE WHEN start_day >= {_EARLIEST_START} THEN start_day
@@ -94,6 +107,8 @@ def _from_dates(relation: str, cover: CoverDates, within_period: bool) -> str:
             least(whole_end, {last}) AS cover_end,
             (whole_end - whole_start) / {literal(DAYS_A_YEAR)} AS exposure_read,
             (cover_end - cover_start) / {literal(DAYS_A_YEAR)} AS exposure,
+            (cover_end - cover_start)
+                / (least(whole_end, {closes}) - greatest(whole_start, {opens})) AS kept_share,
             CASE WHEN whole_start IS NULL THEN 'missing_exposure'
                 WHEN whole_end IS NULL THEN 'open_cover'
                 WHEN whole_end < whole_start THEN 'negative_exposure'

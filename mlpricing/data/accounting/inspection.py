@@ -1,24 +1,20 @@
 """The scans that account for the member rows and look for problems in them."""
 
-import datetime
 from collections.abc import Sequence
 
 import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, Snapshots
-from mlpricing.data.accounting.exposure import date_literal
+from mlpricing.data.accounting.exposure import prorates
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import ROW_REASONS, Ledger, Totals, some
-from mlpricing.data.accounting.repeats import Repeats
 from mlpricing.data.accounting.selection import one_of
 from mlpricing.data.accounting.tally import Tally, tally, tally_where
 from mlpricing.data.database import literal
 from mlpricing.errors import InputError
 
 _LARGEST = 1e16
-# Claims can pause for a while by chance; cover that outlasts them by more is suspect.
-_QUIET_DAYS = datetime.timedelta(days=92)
 _MOST_SPELLINGS = 1000
 _ROW_NOTES = ("refund", "empty_cost", "empty_claims", "fractional_claims", "empty_member")
 
@@ -56,10 +52,13 @@ def account_for_rows(
         "empty_member": "member IS NULL" * bool(data.member and not data.claims_files),
     }
     notes["negative"] = any_benefit("claims_{i} < 0", benefits)
-    notes["trimmed"] = "exposure < exposure_read" * isinstance(data.exposure, CoverDates)
+    notes["trimmed"] = "exposure + merged + 1e-9 < exposure_read" * isinstance(
+        data.exposure, CoverDates
+    )
+    notes["merged"] = "merged > 0" * data.merge_overlaps
     conditions = {name: f"({test or 'false'}) AND reason IS NULL" for name, test in notes.items()}
-    for name in _ROW_NOTES:
-        conditions[name] += " AND selected"
+    conditions |= {name: f"{conditions[name]} AND selected" for name in _ROW_NOTES}
+    conditions["any_refund"] = f"({notes['refund'] or 'false'}) AND reason IS NULL"
     sums = {
         "exposure": "exposure_read",
         "claims": all_benefits(claims, benefits),
@@ -84,8 +83,16 @@ def account_for_rows(
     else:
         members.declare_all_usable(connection)
     if found.where["trimmed"].count:
-        trimmed = closer(conditions["trimmed"], {"exposure": "exposure_read - exposure"})
-        ledger.set_aside("trimmed_cover", trimmed, members.locate)
+        lost = {"exposure": "exposure_read - exposure - merged"}
+        if prorates(data):
+            lost["cost"] = f"({sums['cost']}) * (1 - kept_share)"
+        if prorates(data) and not counts_users(data):
+            counted = all_benefits("greatest(claims_{i}, 0)", benefits)
+            lost["claims"] = f"({counted}) * (1 - kept_share)"
+        ledger.set_aside("trimmed_cover", closer(conditions["trimmed"], lost), members.locate)
+    if found.where["merged"].count:
+        merged = closer(conditions["merged"], {"exposure": "merged"})
+        ledger.set_aside("merged_cover", merged, members.locate)
     if found.where["negative"].count:
         below = "0" if counts_users(data) else all_benefits("least(claims_{i}, 0)", benefits)
         negative = closer(conditions["negative"], {"claims": below})
@@ -95,23 +102,7 @@ def account_for_rows(
         if name == "refund" and rows.count:
             rows = closer(conditions[name], {"cost": all_benefits("least(cost_{i}, 0)", benefits)})
         ledger.note(name, rows, members.locate)
-    return found.whole.count - found.where["unusable"].count, found.where["refund"].count > 0
-
-
-def note_repeats(
-    connection: duckdb.DuckDBPyConnection,
-    data: DataSection,
-    members: Members,
-    repeats: Repeats,
-    costs: str,
-    ledger: Ledger,
-) -> None:
-    """`costs` selects `row_id` and `cost` for each piece."""
-    if repeats.clashes:
-        clashing = f"(FROM ({costs}) SEMI JOIN (FROM {repeats.table} WHERE clash) USING (row_id))"
-        by_row = f"(SELECT row_id, sum(cost::DECIMAL(38, 9)) AS cost FROM {clashing} GROUP BY ALL)"
-        name = "overlapping_cover" if isinstance(data.exposure, CoverDates) else "repeated_member"
-        ledger.note(name, tally_where(connection, by_row, {"cost": "cost"}, "true"), members.locate)
+    return found.whole.count - found.where["unusable"].count, found.where["any_refund"].count > 0
 
 
 def inspect_rows(
@@ -120,17 +111,11 @@ def inspect_rows(
     members: Members,
     rows: str,
     benefits: int,
-    periods: Sequence[str],
     ledger: Ledger,
 ) -> Totals:
     """Note the problems of the rows in use, and return their exposure, claims and cost."""
     cost = all_benefits("cost_{i}", benefits)
     checks: list[tuple[str, str | None, str, str]] = [
-        (
-            "cover_without_claims",
-            None,
-            *_quiet_times(connection, rows, cost, periods, ledger),
-        ),
         ("claims_without_cost", None, "", any_benefit("claims_{i} > 0 AND cost_{i} = 0", benefits)),
     ]
     for name, spec in data.variables.items():
@@ -165,27 +150,6 @@ def inspect_rows(
         unit,
     )
     return Totals(0, found.whole["exposure"], found.whole["claims"], found.whole["cost"])
-
-
-def _quiet_times(
-    connection: duckdb.DuckDBPyConnection,
-    rows: str,
-    cost: str,
-    periods: Sequence[str],
-    ledger: Ledger,
-) -> tuple[str, str]:
-    """Words and SQL for cover at times that the claims may not reach."""
-    if ledger.claim_days:
-        first, last = ledger.claim_days
-        early = f"cover_start < {date_literal(first)} - {_QUIET_DAYS.days}"
-        late = f"cover_end > {date_literal(last)} + {_QUIET_DAYS.days}"
-        return f"claims run from {first} to {last}", f"{early} OR {late}"
-    if len(periods) < 2:
-        return "", "false"
-    query = f"SELECT DISTINCT period FROM {rows} WHERE {cost} > 0"
-    busy = {period for (period,) in connection.execute(query).fetchall()}
-    quiet = [period for period in periods if period not in busy]
-    return some(quiet), one_of("period", quiet)
 
 
 def _look_alikes(connection: duckdb.DuckDBPyConnection, rows: str, column: str) -> tuple[str, str]:

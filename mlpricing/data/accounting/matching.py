@@ -54,7 +54,8 @@ class Matcher:
         return f"""
             WITH known AS (
                 SELECT member, list(DISTINCT {{period: period, reason: reason}})
-                    FILTER (reason NOT IN ('outside_study', 'repeated_row')) AS faults,
+                    FILTER (reason NOT IN ('outside_study', 'repeated_row', 'merged_cover'))
+                        AS faults,
                     bool_or(selected) AS selected
                 FROM {self.members.rows} WHERE member IN (SELECT member FROM {unplaced})
                 GROUP BY member)
@@ -84,7 +85,8 @@ class Matcher:
         """`crowded` holds for the members of whom several pieces can fit one line."""
         select = """
             SELECT line.* REPLACE (coalesce(piece.period, line.period) AS period),
-                if(line.outside = 0, piece.piece, NULL) AS piece
+                if(line.outside = 0, piece.piece, NULL) AS piece,
+                coalesce(line.period, piece.period) AS own_period
             FROM {lines} line LEFT JOIN {pieces} piece ON {condition}"""
         pieces = self.members.pieces
         if crowded is None:

@@ -11,6 +11,7 @@ from mlpricing.config.data_parts import CoverDates
 from mlpricing.data.accounting.exposure import (
     PIECES_A_ROW,
     cut_into_periods,
+    prorates,
     with_exposure,
 )
 from mlpricing.data.accounting.member_columns import (
@@ -21,6 +22,7 @@ from mlpricing.data.accounting.member_columns import (
     split_sql,
     wanted_columns,
 )
+from mlpricing.data.accounting.overlaps import merge_overlaps
 from mlpricing.data.accounting.problems import Ledger
 from mlpricing.data.accounting.selection import Selection, one_of
 from mlpricing.data.accounting.sources import (
@@ -46,7 +48,7 @@ class Members:
     `row_id`, `member`, `period`, `split_value`, `exposure`, `insured_value`, `weight`,
     `cover_start`, `cover_end`, the factors under the names in `columns`, the table's own claims
     and costs, any further columns, and whether `where` has `selected` them.
-    `kept_periods` is None unless `where` names the period.
+    `kept_periods` is None unless `where` names the period. `read` are the columns as read.
     """
 
     table: SourceView
@@ -57,6 +59,7 @@ class Members:
     calendar: str | None
     file_periods: Sequence[str]
     kept_periods: Sequence[str] | None
+    read: Sequence[str]
 
     def locate(self, row_id: int) -> str:
         return self.table.locate(*divmod(row_id, ROWS_A_FILE))
@@ -77,6 +80,7 @@ def read_members(
         ledger.assumptions.append("No `exposure` is given, so each row counts as 1: a whole year.")
     data = data.model_copy(update={"path": _source(data, ledger)})
     selection = Selection.of(data)
+    passes = selection.sql(ages=False)
     wanted = {**wanted_columns(data, split_column), **selection.columns, **further}
     table = read_files(connection, data.path, wanted, data.format, "data")
     table, periods = settle_periods(connection, table, data.year_starts is not None)
@@ -87,14 +91,16 @@ def read_members(
 
     cuts = isinstance(data.exposure, CoverDates) and data.cut is not None
     timed = with_exposure(f"({keyed_sql(table, data, calendar)})", data, cuts and has_period)
-    passes = selection.sql(ages=False)
     if has_period and selection.of_period:
         passes += f" AND coalesce({one_of('period', selection.periods(periods)[0])}, false)"
     fault = f"coalesce(reason, {fault_sql(data, has_period)})"
     if data.where:
         fault = f"CASE WHEN {passes} OR {fault} IS NULL THEN {fault} ELSE 'where' END"
-    query = f"SELECT * REPLACE ({fault} AS reason), {passes} AS selected FROM ({timed})"
+    query = f"""SELECT * REPLACE ({fault} AS reason), {passes} AS selected, 0 AS merged
+        FROM ({timed})"""
     rows = view(connection, "member_rows", query)
+    if data.merge_overlaps:
+        rows = merge_overlaps(connection, data, rows, wanted, calendar)
     usable = view(connection, "usable_rows", f"FROM {rows} WHERE reason IS NULL")
     used = f"SELECT *, row_id * {PIECES_A_ROW} AS piece FROM {usable}"
     if data.cut and cuts and not has_period:
@@ -108,12 +114,16 @@ def read_members(
             f"{factor_sql(data, name, spec, f'read_{columns[name]}')} AS {columns[name]}"
             for name, spec in data.variables.items()
         ),
-        *(f"claims_{i}, cost_{i}" for i in range(len(data.outcome_columns))),
+        *(
+            f"{name}_{i}{' * kept_share' * prorates(data)} AS {name}_{i}"
+            for i in range(len(data.outcome_columns))
+            for name in ("claims", "cost")
+        ),
         *further,
     ]
     pieces = view(connection, "pieces", f"SELECT {', '.join(listed)} FROM ({used})")
     pieces, kept = selection.apply(connection, rows, pieces, periods, ledger)
-    return Members(table, rows, usable, pieces, columns, calendar, periods, kept)
+    return Members(table, rows, usable, pieces, columns, calendar, periods, kept, list(wanted))
 
 
 def _source(data: DataSection, ledger: Ledger) -> Any:

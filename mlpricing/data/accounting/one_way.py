@@ -10,17 +10,24 @@ from mlpricing.config.data_parts import FactorSpec
 from mlpricing.data.accounting.inspection import all_benefits
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
+from mlpricing.data.small_cells import SmallCells
+from mlpricing.scoring.factors import MISSING
 
 MOST_LEVELS = 25
 _RANGES = 10
-_MISSING = "(missing)"
 _SUMS = ["exposure", "claims", "cost"]
 
 
 def one_way_tables(
-    connection: duckdb.DuckDBPyConnection, data: DataSection, portfolio: Portfolio
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    portfolio: Portfolio,
+    min_members: int = 1,
 ) -> dict[str, pd.DataFrame]:
-    """A table for the period and for each factor and control, by the user's name for it."""
+    """A table for the period and for each factor and control, by the user's name for it.
+
+    A level of fewer than `min_members` shows only its exposure.
+    """
     tables = {}
     if data.period:
         by_period = _sums(connection, portfolio, "period").set_index("level")
@@ -29,6 +36,10 @@ def one_way_tables(
         if name not in tables:
             table = _by_level if spec.kind == "categorical" else _by_range
             tables[name] = table(connection, portfolio, portfolio.columns[name], spec)
+    small = SmallCells.of(connection, portfolio.rows, min_members, data.cells)
+    for table in tables.values():
+        hidden = small.hidden(table.pop("records"), table["exposure"])
+        table.loc[hidden, ["claims", "cost"]] = math.nan
     return {name: _with_ratios(table) for name, table in tables.items()}
 
 
@@ -45,7 +56,7 @@ def benefit_table(connection: duckdb.DuckDBPyConnection, portfolio: Portfolio) -
 
 def _query(portfolio: Portfolio, level: str) -> str:
     benefits = len(portfolio.benefits)
-    return f"""SELECT {level} AS level, fsum(weight * exposure) AS exposure,
+    return f"""SELECT {level} AS level, count(*) AS records, fsum(weight * exposure) AS exposure,
             fsum(weight * ({all_benefits("claims_{i}", benefits)})) AS claims,
             fsum(weight * ({all_benefits("cost_{i}", benefits)})) AS cost
         FROM {portfolio.rows} GROUP BY 1"""
@@ -61,7 +72,7 @@ def _by_level(
     """The most exposed levels, then all the others as one."""
     return connection.execute(
         f"""SELECT if(count(*) > 1, format('({{:,}} other levels)', count(*)),
-                coalesce(min(level), '{_MISSING}')) AS level,
+                coalesce(min(level), '{MISSING}')) AS level, sum(records) AS records,
                 fsum(exposure) AS exposure, fsum(claims) AS claims, fsum(cost) AS cost
             FROM (
                 SELECT *, if(level IS NULL, {MOST_LEVELS + 1}, least({MOST_LEVELS},
@@ -94,11 +105,11 @@ def _by_range(
     table = _sums(connection, portfolio, place or f"if({column} IS NULL, NULL, 0)")
     ends = [_number(edge) for edge in (*edges, math.inf)]
     labels = [f"below {ends[0]}", *(f"[{ends[i]}, {ends[i + 1]})" for i in range(len(edges)))]
-    return table.assign(level=[_MISSING if pd.isna(i) else labels[int(i)] for i in table["level"]])
+    return table.assign(level=[MISSING if pd.isna(i) else labels[int(i)] for i in table["level"]])
 
 
 def _number(value: float) -> str:
-    return _MISSING if pd.isna(value) else f"{value:.12g}"
+    return MISSING if pd.isna(value) else f"{value:.12g}"
 
 
 def _with_ratios(table: pd.DataFrame) -> pd.DataFrame:

@@ -10,12 +10,12 @@ import duckdb
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import Snapshots
 from mlpricing.data.accounting.claims import Charged, charge_claims
+from mlpricing.data.accounting.doubts import Doubts
 from mlpricing.data.accounting.inspection import (
     account_for_rows,
     all_benefits,
     counts_users,
     inspect_rows,
-    note_repeats,
 )
 from mlpricing.data.accounting.member_periods import add_up_months, count_users
 from mlpricing.data.accounting.members import Members, read_members
@@ -44,7 +44,7 @@ class Portfolio:
     `claims` has a row for each claim of `rows`: `piece`, `member`, `period`, `benefit`, `date`,
     `paid` (its first payment) and `cost`. `refunds` has the same for those below zero.
     `lines` has the same for each line of `all_rows`, and `id`, `line_id` and `selected`. A line
-    keeps its own days, and takes the piece and period of its claim.
+    keeps its own days and `own_period`, and takes the piece and period of its claim.
     `places` has the `row_id` and `place`, from 0, of every row read, and each `piece` of it in
     `all_rows`, or NULL.
     `spans` and the table `calendar` give the days of `all_periods`, where they have days.
@@ -111,10 +111,12 @@ def load_portfolio(
         all_periods = _periods(connection, all_rows) if data.period else []
         usable = _set_others_aside(connection, members, all_rows, benefits, usable, ledger)
     spans = period_spans(members.file_periods or all_periods, data.year_starts)
+    if counts_users(data) and spans and max((b - a).days for a, b in spans.values()) < 365:
+        ledger.assumptions.append("A user counts once in each period, and so several times a year.")
+    used = inspect_rows(connection, data, members, rows, benefits, ledger)
     cost = all_benefits("cost_{i}", benefits)
-    costs = f"SELECT row_id, {cost} AS cost FROM {pieces} WHERE selected"
-    note_repeats(connection, data, members, repeats, costs, ledger)
-    used = inspect_rows(connection, data, members, rows, benefits, periods, ledger)
+    doubts = Doubts(connection, data, members, charged.read, pieces, cost, used, spans, ledger)
+    doubts.note_all(repeats, periods)
     claims = _of_rows(connection, data, charged.claims, all_rows, merged, only_selected=True)
     tables = charged.read.tables if charged.read else ()
     return Portfolio(

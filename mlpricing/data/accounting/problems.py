@@ -1,6 +1,5 @@
 """Every problem that the data can have, and the ledger that collects them while it loads."""
 
-import datetime
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -19,6 +18,11 @@ ROW_REASONS = {
     "missing_period": ("No period", "The period is empty."),
     "no_insured_value": ("No insured value", "It is empty, zero or negative."),
     "no_weight": ("No weight", "It is empty, zero or negative."),
+    "repeated_row": ("Copies of a row", "`merge_overlaps` keeps the first."),
+    "merged_cover": (
+        "Cover that another row has",
+        "`merge_overlaps` counts it in the earlier row.",
+    ),
     "where": ("Left out by `where`", "The experiment asks for other rows."),
 }
 LINE_REASONS = {
@@ -26,7 +30,10 @@ LINE_REASONS = {
         "Claims without a member",
         "The member table lacks the id. See that both files spell ids alike: 007 is not 7.",
     ),
-    "claim_outside_cover": ("Claims outside cover", "The member had no cover at that time."),
+    "claim_outside_cover": (
+        "Claims outside cover",
+        "The member had no cover at that time. With dates, see whether `inclusive: true` applies.",
+    ),
     "claim_without_period": ("Claims without a period", "They have neither a period nor a date."),
 }
 _OTHER_REASONS = {
@@ -39,16 +46,25 @@ _OTHER_REASONS = {
     "paid_later": ("Paid after `as_of`", "They were not known on that day."),
     "negative_net_cost": (
         "Refunds beyond the member's cost",
-        "A net cost below zero is used as zero. This is the remainder.",
+        "A net cost below zero is used as zero. This is the remainder. With `claims_file.id`, a "
+        "refund finds its claim in an earlier period.",
     ),
     "negative_claims": ("Negative number of claims", "It is used as zero."),
     "trimmed_cover": (
         "Cover trimmed to the study or period",
-        "The rows are used with the rest of their cover, and with all cost that has no date.",
+        "The rows are used with the rest of their cover. Cost without a date stays whole, unless "
+        "`exposure.prorate` is true.",
     ),
 }
 # What the experiment asked to set aside, which `max_set_aside` does not limit.
-ASKED_FOR = ("outside_study", "where", "repeated_total", "paid_later")
+ASKED_FOR = (
+    "outside_study",
+    "where",
+    "repeated_total",
+    "paid_later",
+    "repeated_row",
+    "trimmed_cover",
+)
 _NOTES = {
     "where_value_absent": (
         "Values under `where` that no row has",
@@ -64,9 +80,30 @@ _NOTES = {
         "The shared days count in each row's exposure, and a claim line counts once.",
     ),
     "cover_without_claims": (
-        "Cover at times without any claims",
-        "If the claims of that time are missing, prices will be too low. Add them, or leave the "
-        "cover out (with dates: `exposure.since` and `until`).",
+        "Cover at times that the claims do not reach",
+        "Until then, all this cover counts.",
+    ),
+    "cost_beyond_cover": (
+        "Whole cost on trimmed cover",
+        "If the cost is the study's alone, say so with `exposure.prorate: false`.",
+    ),
+    "claims_beyond_exposure": (
+        "Claims of more time than the exposure",
+        "Keep the claims of the exposure's time with `claims_file.since` and `until`, or let "
+        "`data.exposure` count all of it.",
+    ),
+    "repeated_amounts": (
+        "Lines that repeat a member's amount",
+        "If a claim's total stands on each of its lines, set `claims_file.id` and `totals: true`. "
+        "If each was paid, set `keep_duplicates: true`.",
+    ),
+    "exposure_beyond_period": (
+        "Exposure longer than its period",
+        "`exposure: COLUMN` is in years, and `exposure: {months: COLUMN}` in months.",
+    ),
+    "short_rows_without_member": (
+        "Short rows without a member id",
+        "Name the id under `data.member`.",
     ),
     "empty_member": ("No member id", "Each row counts as a member of its own."),
     "refund": ("Refunds", "They are netted per member, period and benefit."),
@@ -114,7 +151,7 @@ class Problem:
     set_aside: bool
     count: int
     unit: str
-    cost: float
+    cost: float | None
     examples: tuple[str, ...] = ()
     factor: str | None = None
     warns: bool = False
@@ -156,7 +193,8 @@ class Ledger:
     cost_read: Fraction = Fraction(0)
     claim_lines: int = 0
     kept_share: Fraction = Fraction(1)
-    claim_days: tuple[datetime.date, datetime.date] | None = None
+    # The share of the cost that has no date.
+    undated_share: float = 1.0
 
     def note(
         self,

@@ -14,7 +14,7 @@ from mlpricing.data.accounting.problems import (
     importance,
     title_of,
 )
-from mlpricing.errors import InputError, RunError
+from mlpricing.errors import RunError, UnusableRows
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,18 @@ class Summary:
 
     def adjusted(self, name: str, figures: Mapping[str, Any]) -> "Summary":
         return replace(self, adjustments={**self.adjustments, name: figures})
+
+    def shareable(self, min_members: int) -> "Summary":
+        """Without the cost of a problem of so few rows in use that it would be a member's own."""
+        return replace(
+            self,
+            problems=tuple(
+                each
+                if each.set_aside or each.count >= min_members or not each.cost
+                else replace(each, cost=None)
+                for each in self.problems
+            ),
+        )
 
     def warnings(self) -> list[str]:
         return [f"{each.title}. {each.advice}" for each in self.problems if each.warns]
@@ -97,7 +109,8 @@ class Summary:
 
 def _described(problem: Problem) -> str:
     first = "".join(f"; first at {place}" for place in problem.examples[:1])
-    return f"{problem.title}: {counted(problem)}, cost {problem.cost:,.2f}{first}"
+    cost = "" if problem.cost is None else f", cost {problem.cost:,.2f}"
+    return f"{problem.title}: {counted(problem)}{cost}{first}"
 
 
 def counted(problem: Problem) -> str:
@@ -133,7 +146,7 @@ def refusal(summary: Summary, data: DataSection) -> str | None:
         return None
     causes = "".join(
         f"\n  {_described(problem)}. {problem.advice}"
-        for problem in sorted(summary.problems, key=lambda problem: -abs(problem.cost))
+        for problem in sorted(summary.problems, key=lambda problem: -abs(problem.cost or 0))
         if problem.set_aside and (problem.name in summary.lost or not summary.used.cost)
     )
     if not summary.used.rows and "where" in summary.set_aside:
@@ -151,7 +164,7 @@ def refusal(summary: Summary, data: DataSection) -> str | None:
 
 def refuse_excess(summary: Summary, data: DataSection) -> None:
     if reason := refusal(summary, data):
-        raise InputError(reason)
+        raise UnusableRows(reason)
 
 
 def _lower_first(text: str) -> str:

@@ -12,6 +12,7 @@ from mlpricing.data.accounting.members import Members
 from mlpricing.data.database import store
 
 _HASHES_A_PASS = 25_000_000  # 200 MB
+_SAMPLE_ROWS = 300_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class Repeats:
 
     table: str | None = None
     clashes: int = 0
+
+
+def some_members(rows: int) -> str:
+    """SQL that keeps all the rows of some members: enough of `rows` to estimate a share."""
+    return "true" if rows <= _SAMPLE_ROWS else f"hash(member) % {1 + rows // _SAMPLE_ROWS} = 0"
 
 
 def repeated_keys(

@@ -14,6 +14,7 @@ from mlpricing.data.database import literal, view
 from mlpricing.data.periods import Span, canonical_period, period_span, period_spans
 from mlpricing.errors import InputError
 from mlpricing.scoring.headers import Column, Kind, bare_name
+from mlpricing.scoring.levels import level_of
 
 _COMPARE = {">=": operator.ge, "<": operator.lt, "<=": operator.le}
 
@@ -46,7 +47,7 @@ class ColumnTest:
         return [each for each in self.condition if each and self._value(each) not in present]
 
     def _value(self, text: str) -> str | float:
-        return text if self.kind == "text" else float(text)
+        return (level_of(text) or text) if self.kind == "text" else float(text)
 
     def _bound(self, sign: str, bound: int | float | str) -> str:
         if self.kind == "number":

@@ -4,56 +4,14 @@ import io
 import pandas as pd
 import pytest
 
-from mlpricing.config.data import DataSection
 from mlpricing.config.loading import load_experiment
 from mlpricing.data.accounting.one_way import one_way_tables
-from mlpricing.data.accounting.portfolio import load_portfolio, refuse_excess
-from mlpricing.data.database import connect
+from mlpricing.data.accounting.portfolio import refuse_excess
 from mlpricing.errors import InputError
 from mlpricing.scoring.ages import ages_on
 
 OWN = {"exposure": "years", "claims": "n", "cost": "paid"}
 DATES = {"start": "from", "end": "to"}
-
-
-class Loaded:
-    def __init__(self, data):
-        self.data, self.connection = data, connect(threads=1)
-        self.portfolio = load_portfolio(self.connection, data)
-        self.summary = self.portfolio.summary.as_dict()
-        self.problems = {problem.name: problem for problem in self.portfolio.summary.problems}
-        rows = self.connection.sql(f"FROM {self.portfolio.rows} ORDER BY row_id, period").df()
-        self.rows = rows.rename(
-            columns={alias: name for name, alias in self.portfolio.columns.items()}
-        )
-
-    def aside(self, total):
-        return {reason: totals[total] for reason, totals in self.summary["set_aside"].items()}
-
-    def found(self, name):
-        problem = self.problems[name]
-        return problem.count, problem.cost, [int(each.split()[-1]) for each in problem.examples]
-
-
-@pytest.fixture
-def load(tmp_path):
-    """Tables are written one line a word, so that row n of a file is its nth word."""
-
-    def write(name, words):
-        (tmp_path / name).write_text("\n".join(words.split()) + "\n")
-        return tmp_path / name
-
-    def load(members, *claims, lines=None, **keys):
-        keys = {"path": write("members.csv", members), "factors": {"x": "categorical"}, **keys}
-        if claims:
-            keys["claims_file"] = [
-                {"path": write(f"claims{i}.csv", words), "cost": "paid", **(lines or {})}
-                for i, words in enumerate(claims)
-            ]
-            keys = {"member": "id", "exposure": 1, **keys}
-        return Loaded(DataSection(**keys))
-
-    return load
 
 
 def test_rows_without_usable_exposure_are_set_aside_with_their_cost(load):
@@ -319,7 +277,8 @@ def test_faults_of_cover(load):
     assert loaded.found("overlapping_cover") == (2, 9, [2, 3])
     assert loaded.aside("rows") == {"negative_exposure": 1, "missing_exposure": 1, "open_cover": 1}
     assert (loaded.aside("cost")["open_cover"], loaded.summary["cost"]) == (4, 27)
-    assert loaded.found("cover_without_claims") == (1, 0, [9])
+    # These rows have cover before the first claim, of 20 January.
+    assert loaded.found("cover_without_claims") == (3, 1, [2, 4, 9])
     assert loaded.found("claim_without_date") == (1, 16, [6])
 
 
@@ -398,8 +357,8 @@ def test_one_way_tables_hold_all_exposure_and_cost(load):
     assert list(tables["cut"].pure_premium) == [2, 52, 149.5]
 
 
-def test_pg17_reconciles_to_the_cent(shared):
-    loaded = Loaded(load_experiment(shared / "experiments/pg17.yaml").data)
+def test_pg17_reconciles_to_the_cent(shared, load_data):
+    loaded = load_data(load_experiment(shared / "experiments/pg17.yaml").data)
     assert loaded.summary["rows"] + sum(loaded.aside("rows").values()) == 100_000
     assert round(loaded.summary["cost"] + sum(loaded.aside("cost").values()), 2) == 11_724_608.37
     assert loaded.summary["read"]["claim_lines"] == 14_243

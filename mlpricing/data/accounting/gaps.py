@@ -1,0 +1,75 @@
+"""Runs of days with too few claims for their exposure to be chance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+# A log likelihood ratio that chance passes about once in a thousand tables.
+_UNLIKELY = 9.0
+# Over a quarter without any claim, once in a hundred suffices.
+_QUARTER, _UNLIKELY_QUARTER = 92, 4.6
+# Seasons and holidays lower the rate of claims less than this, or for fewer days.
+_LOW_SEASON, _THIN, _THIN_DAYS, _EMPTY_DAYS = 0.6, 0.4, 21, 7
+
+Daily = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class ClaimsGap:
+    """The days from `start` and before `stop` lack this share of their claims."""
+
+    start: int
+    stop: int
+    lacking: float
+
+
+def gap_at_end(claims: Daily, exposure: Daily) -> ClaimsGap | None:
+    """The last days, if their claims stop or thin out. Both arrays have a value for each day."""
+    late, share = (np.cumsum(each[::-1])[::-1] for each in (claims, exposure / exposure.sum()))
+    total, days = claims.sum(), np.arange(len(claims))
+    # Claims may be dated by week or month, so a gap must outlast every earlier pause.
+    busy = np.flatnonzero(claims)
+    pause = np.zeros(len(claims) + 1)
+    pause[busy[1:] + 1] = np.diff(busy)
+    pause = np.maximum.accumulate(pause)[:-1]
+    length = len(claims) - days
+    early = total - late
+
+    def evidence(usual: float) -> Daily:
+        """Against the last days' rate being `usual` times that of the earlier ones."""
+        chance = usual * share / (usual * share + 1 - share)
+        of_late = np.where(late > 0, late * np.log(late / (total * chance)), 0)
+        return np.asarray(of_late + early * np.log(early / (total * (1 - chance))))
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = (late / share) / (early / (1 - share))
+        uneven, unseasonal = evidence(1), evidence(_LOW_SEASON)
+    needed = np.where(length > _QUARTER, _UNLIKELY_QUARTER, _UNLIKELY)
+    unlikely = np.where(late == 0, uneven > needed, unseasonal > _UNLIKELY)
+    lasts = length >= np.maximum(1.5 * pause, np.where(late > 0, _THIN_DAYS, _EMPTY_DAYS))
+    found = (pause > 0) & lasts & (ratio < _THIN) & unlikely
+    if not found.any():
+        return None
+    start = int(np.where(found, uneven, 0).argmax())
+    return ClaimsGap(start, len(claims), 1 - float(ratio[start]))
+
+
+def gap_at_start(claims: Daily, exposure: Daily) -> ClaimsGap | None:
+    gap = gap_at_end(claims[::-1], exposure[::-1])
+    return gap and replace(gap, start=0, stop=len(claims) - gap.start)
+
+
+def gaps_inside(claims: Daily, exposure: Daily) -> list[ClaimsGap]:
+    """Weeks without any claim, as a missing monthly file leaves, where other pauses are short."""
+    busy = np.flatnonzero(claims)
+    if len(busy) < 3:
+        return []
+    pauses = np.diff(busy)
+    longest = max(_THIN_DAYS, 3 * float(np.quantile(pauses, 0.95)))
+    rate = len(busy) / exposure[busy[0] : busy[-1] + 1].sum()
+    return [
+        ClaimsGap(int(busy[i]) + 1, int(busy[i + 1]), 1.0)
+        for i in np.flatnonzero(pauses > longest)
+        if rate * exposure[busy[i] + 1 : busy[i + 1]].sum() > 2 * _UNLIKELY
+    ]
