@@ -18,6 +18,14 @@ class Forecasted(Section):
     forecast: FilePath = Field(description="The forecast experiment's file.")
 
 
+class ForecastFactor(Forecasted):
+    """A factor taken from the best model of a forecast experiment."""
+
+    totals: bool = Field(
+        False, description="Whether its several series are totals, which are added up unweighted."
+    )
+
+
 class Margin(Section):
     """A safety margin that covers the total cost with a stated probability."""
 
@@ -73,21 +81,23 @@ class PremiumSection(Section):
     """From pure premium to price."""
 
     base_period: Level | None = Field(
-        None, description="The period that prices start from. Default: the last in training."
+        None,
+        description="The period that prices start from. Default: the last in training, "
+        "or the last months that are as long as the target.",
     )
     target_period: Level | None = Field(
         None, description="The period that is priced. Forecasts need it."
     )
-    frequency_factors: dict[Level, float | Forecasted] = Field(
+    frequency_factors: dict[Level, float | ForecastFactor] = Field(
         {}, description="Named changes from the base to the target period: 0.05, or `{forecast}`."
     )
-    severity_factors: dict[Level, float | Forecasted] = Field(
+    severity_factors: dict[Level, float | ForecastFactor] = Field(
         {}, description="Named changes from the base to the target period: 0.05, or `{forecast}`."
     )
     exposure: float | Forecasted | None = Field(
         None,
         description="The target period's exposure: a total, or `{forecast}` of members. "
-        "Default: the base period's.",
+        "Default: the base period's, scaled to the target's length.",
     )
     margin: float | Margin = Field(
         0.0, description="The safety margin: a fraction, or `{confidence}`."
@@ -103,7 +113,7 @@ class PremiumSection(Section):
     current: CurrentTariff | None = Field(None, description="The tariff in force, to compare with.")
 
     @property
-    def factors(self) -> dict[tuple[str, str], float | Forecasted]:
+    def factors(self) -> dict[tuple[str, str], float | ForecastFactor]:
         """Every factor, by its part (`frequency` or `severity`) and its name."""
         parts = {"frequency": self.frequency_factors, "severity": self.severity_factors}
         return {(part, name): own[name] for part, own in parts.items() for name in own}

@@ -8,6 +8,7 @@ from mlpricing import limits
 from mlpricing.config.base import Level, Section
 from mlpricing.config.data import DataSection
 from mlpricing.config.experiment import Experiment, ModelSpec
+from mlpricing.config.metric import DEFAULT_METRIC, Metric
 from mlpricing.config.premium import Forecasted, PremiumSection
 from mlpricing.config.shock import ShockCorrection
 from mlpricing.errors import nearest
@@ -62,6 +63,9 @@ class PricingExperiment(Experiment):
     models: list[ModelSpec] = Field(
         [ModelSpec(estimator=name, label=name) for name in ("glm", "cart", "gbm")],
         description="The models to compare. A flat premium, labelled `flat`, is always added.",
+    )
+    metric: Metric = Field(
+        DEFAULT_METRIC, description="The metric that tunes and ranks the models."
     )
     matrix: Matrix = Field(Matrix(), description="The pricing matrix.")
     refit: bool = Field(

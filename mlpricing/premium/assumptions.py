@@ -18,6 +18,8 @@ class Assumptions:
     factors: Mapping[tuple[str, str], float] = field(default_factory=dict)
     margin: float = 0.0
     cost_sharing: float = 1.0
+    # Where cost sharing differs by benefit, each one's share. `cost_sharing` is then their mean.
+    benefit_shares: Mapping[str, float] | None = None
     # Shares of the commercial premium, by name.
     charges: Mapping[str, float] = field(default_factory=dict)
 
@@ -28,6 +30,11 @@ class Assumptions:
     def projection(self) -> float:
         return self.trend("frequency") * self.trend("severity")
 
+    @property
+    def for_claims(self) -> float:
+        """The share of the commercial premium that the plan expects to pay in claims."""
+        return (1 - math.fsum(self.charges.values())) / (1 + self.margin)
+
     def loadings(self) -> tuple[Loading, ...]:
         """The steps of the trace. Each charge adds exactly its share of the commercial premium."""
         steps = [
@@ -37,7 +44,11 @@ class Assumptions:
         if self.margin:
             steps.append(Loading("margin", "risk_premium", 1 + self.margin))
         if self.cost_sharing != 1:
-            steps.append(Loading("cost_sharing", "commercial_premium", self.cost_sharing))
+            steps.append(
+                Loading(
+                    "cost_sharing", "commercial_premium", self.cost_sharing, self.benefit_shares
+                )
+            )
         reached = 1 - math.fsum(self.charges.values())
         for name, share in self.charges.items():
             if share:

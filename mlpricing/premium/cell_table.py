@@ -15,6 +15,7 @@ from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.factors import MISSING, band_labels
+from mlpricing.scoring.headers import matching
 
 _NUMBER = r"(-?(?:\d+\.?\d*|\.\d+|inf))"
 
@@ -65,12 +66,8 @@ class CellTable:
 
 def factor_columns(headers: Iterable[str], names: Iterable[str]) -> dict[str, str]:
     """The header that stands for each of `names` that has one, matched as the reader does."""
-
-    def plain(text: str) -> str:
-        return re.sub(r"[\s_]+", "", text).casefold()
-
-    by_plain = {plain(header): header for header in headers}
-    return {name: by_plain[plain(name)] for name in names if plain(name) in by_plain}
+    listed = list(headers)
+    return {name: listed[found[0]] for name in names if (found := matching(name, listed))}
 
 
 def cell_table(

@@ -1,24 +1,76 @@
 """What the amounts of a claims file say: the moments of one claim, and the effect of sharing."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.premium import CostSharing
+from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
 from mlpricing.data.training.adjustments import index_sql
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
+from mlpricing.premium.multiplicative import band_keys
+from mlpricing.premium.period import PricePeriod
+from mlpricing.scoring.factors import Factor, encode
+
+# A level's share is uneven when it is this far from its benefits', in size and in standard errors.
+_UNEVEN, _BEYOND_CHANCE = 0.1, 5.0
 
 
-def claims_of(
-    rows: Rows, claims: str, data: DataSection, periods: Sequence[str], base_period: str | None
-) -> Rows:
-    """The claims of these rows' members and periods. `amount` is in money of the base period."""
-    index = "1" if data.index is None else index_sql(data.index, periods, base_period)
+@dataclass(frozen=True)
+class Shares:
+    """The share of the cost that the plan pays."""
+
+    overall: float
+    by_benefit: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class UnevenShare:
+    """For one level of a factor, the plan pays 1 + `gap` times what the benefits' shares give."""
+
+    factor: str
+    level: str
+    gap: float
+
+
+def claims_of(rows: Rows, portfolio: Portfolio, data: DataSection, period: PricePeriod) -> Rows:
+    """The claims of these rows' members and periods, each with its member's weight and factors.
+
+    `amount` is in money of the base period. A refund cancels a claim of the same amount, or else
+    lowers all of the member's claims alike. Where a control takes out the trend, only the base
+    period's claims are of the size that prices stand for, so a benefit that has any keeps those.
+    """
+    index = "1" if data.index is None else index_sql(data.index, portfolio.periods, period.base)
+    places = list(enumerate(rows.benefits))
+    kept = [*rows.columns.values(), *["weight"] * rows.weighted]
+    members = f"""SELECT member, period, {period.in_span} AS in_span,
+            {", ".join(f"sum(cost_{i}) AS net_{i}" for i, _ in places)},
+            {", ".join(f"arg_min_null({name}, (row_id, exposure)) AS {name}" for name in kept)}
+        FROM {rows.source} GROUP BY member, period"""
+    net = " ".join(f"WHEN {literal(benefit)} THEN net_{i}" for i, benefit in places)
     source = f"""(
-        SELECT cost * {index} AS amount FROM {claims} claim SEMI JOIN {rows.source} own
-        ON claim.member = own.member AND claim.period IS NOT DISTINCT FROM own.period)"""
-    return Rows(rows.connection, source, {}, ())
+        SELECT benefit, in_span, {", ".join(kept)},
+            amount * least(round((CASE benefit {net} END) / sum(amount) OVER own, 9), 1) AS amount
+        FROM (SELECT *, cost * {index} AS amount FROM {_standing(portfolio)}) c
+        JOIN ({members}) m ON c.member = m.member AND c.period IS NOT DISTINCT FROM m.period
+        WINDOW own AS (PARTITION BY c.member, c.period, benefit))"""
+    claims = dataclasses.replace(rows, source=source).where("amount > 0")
+    if period.time_controls and period.span:
+        recent = ", ".join(map(literal, sorted(claims.where("in_span").distinct("benefit"))))
+        return claims.where(f"in_span OR benefit NOT IN ({recent})") if recent else claims
+    return claims
+
+
+def _standing(portfolio: Portfolio) -> str:
+    """The claims, less one for each refund of the same member, period, benefit and amount."""
+    claims = f"SELECT member, period, benefit, cost FROM {portfolio.claims}"
+    refunds = f"SELECT member, period, benefit, -cost FROM {portfolio.refunds}"
+    return f"({claims} EXCEPT ALL {refunds})" if portfolio.refunds else f"({claims})"
 
 
 def claim_moments(claims: Rows, trend: float) -> tuple[float, float, float]:
@@ -28,16 +80,48 @@ def claim_moments(claims: Rows, trend: float) -> tuple[float, float, float]:
     return first, second, third
 
 
-def share_paid(claims: Rows, terms: CostSharing, trend: float) -> float:
-    """The plan's share of the cost. Amounts are trended first, as a deductible stays put."""
-    amount = f"amount * {literal(float(trend))}"
-    paid = f"greatest({amount} - {literal(terms.deductible)}, 0) * {literal(1 - terms.copay)}"
-    if terms.limit is not None:
-        paid = f"least({paid}, {literal(terms.limit)})"
-    sums = claims.sums({"paid": paid, "cost": amount}).iloc[0]
-    if not sums["paid"] > 0:
+def shares_paid(claims: Rows, terms: CostSharing, trend: float) -> Shares:
+    """Amounts are trended first, as a deductible stays put."""
+    amount, paid = _amount_and_paid(terms, trend)
+    sums = claims.sums({"paid": paid, "cost": amount}, {"benefit": "benefit"}).set_index("benefit")
+    if not sums["paid"].sum() > 0:
         raise InputError(
             f"premium.cost_sharing: no claim exceeds the deductible of {terms.deductible:g}, so "
             "the plan would pay nothing. Lower it."
         )
-    return float(sums["paid"] / sums["cost"])
+    overall, own = float(sums["paid"].sum() / sums["cost"].sum()), sums["paid"] / sums["cost"]
+    return Shares(overall, {name: float(own.get(name, overall)) for name in claims.benefits})
+
+
+def uneven_share(
+    claims: Rows, terms: CostSharing, trend: float, factors: Sequence[Factor]
+) -> UnevenShare | None:
+    """The level that its benefits' shares suit least, as its claims are small or large."""
+    amount, paid = _amount_and_paid(terms, trend)
+    shares = shares_paid(claims, terms, trend).by_benefit.items()
+    cases = " ".join(f"WHEN {literal(benefit)} THEN {literal(own)}" for benefit, own in shares)
+    charged = f"{amount} * (CASE benefit {cases} END)"
+    gap = f"({paid} - {charged})"
+    keys = {f"factor {name}": sql for name, sql in band_keys(claims, factors).items()}
+    cells = claims.sums(
+        {"charged": charged, "gap": gap, "squares": claims.weigh(f"{gap} ** 2")}, keys
+    )
+    codes, _ = encode(factors, {f.name: cells[f"factor {f.name}"].array for f in factors})
+    found = []
+    for factor, column in zip(factors, codes.T, strict=True):
+        sums = cells[["charged", "gap", "squares"]].groupby(factor.positions(column)).sum()
+        clear = sums["gap"].abs() > np.maximum(
+            _BEYOND_CHANCE * np.sqrt(sums["squares"]), _UNEVEN * sums["charged"]
+        )
+        ratios = (sums["gap"] / sums["charged"])[clear]
+        found += [
+            UnevenShare(factor.name, factor.labels[at], float(own))
+            for at, own in zip(ratios.index, ratios, strict=True)
+        ]
+    return max(found, key=lambda each: abs(each.gap), default=None)
+
+
+def _amount_and_paid(terms: CostSharing, trend: float) -> tuple[str, str]:
+    amount = f"amount * {literal(float(trend))}"
+    paid = f"greatest({amount} - {literal(terms.deductible)}, 0) * {literal(1 - terms.copay)}"
+    return amount, paid if terms.limit is None else f"least({paid}, {literal(terms.limit)})"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaincinv
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.premium import CurrentTariff
@@ -12,6 +13,7 @@ from mlpricing.data.reading.table import column_names, read_frame
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import CellTable, cell_table, factor_columns
+from mlpricing.premium.target import Target
 from mlpricing.scoring.headers import Column
 
 _KEY = "premium.current"
@@ -76,21 +78,23 @@ def read_tariff(
 
 def compare(
     tariff: InForce,
-    row: np.ndarray,
-    exposure: np.ndarray,
-    insured_value: np.ndarray,
+    target: Target,
     cost: np.ndarray,
     price: np.ndarray,
+    spreads: np.ndarray,
+    level_error: float,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The comparison by cell of the tariff, and in total.
 
-    The arrays are by target cell: its `row` of the tariff, the `cost` that the plan expects to
-    pay, and the commercial `price`.
+    The arrays are by target cell: the `cost` that the plan expects to pay, the commercial
+    `price`, and the relative variance of the cell's cost. All cells share the `level_error`.
     """
+    row, exposure, insured_value = target.tariff_row, target.exposure, target.insured_value
     current = tariff.premium[row] * insured_value
     amounts = {"current_premium": current, "expected_cost": cost, "commercial_premium": price}
     sums = pd.DataFrame({name: exposure * own for name, own in amounts.items()})
-    sums = sums.assign(exposure=exposure)[exposure > 0].groupby(row[exposure > 0]).sum()
+    sums = sums.assign(exposure=exposure, variance=spreads * (exposure * cost) ** 2)
+    sums = sums[exposure > 0].groupby(row[exposure > 0]).sum()
 
     def figures(own: Any) -> dict[str, Any]:
         for_claims = tariff.scale * own["current_premium"]
@@ -107,6 +111,13 @@ def compare(
         }
 
     columns = figures(sums)
+    shape = 1 / ((sums["variance"] / sums["expected_cost"] ** 2).fillna(0) + level_error**2).clip(
+        1e-12
+    )
+    for end, tail in (("lower", 0.025), ("upper", 0.975)):
+        columns[f"expected_cost_{end}"] = (
+            columns["expected_cost"] * gammaincinv(shape, tail) / shape
+        )
     labels = tariff.labels.rename(columns=lambda n: f"{n} (factor)" if n in columns else n)
     by_cell = labels.loc[sums.index].assign(**columns).reset_index(drop=True)
     band = np.searchsorted(list(_CHANGES.values()), price / current - 1, side="right") - 1

@@ -4,6 +4,8 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from mlpricing.premium.distribution import TotalCost
 
 # A few large claims of one member can make two periods look the same.
@@ -12,7 +14,7 @@ _MOST_CORRELATION = 0.8
 
 @dataclass(frozen=True)
 class ResidualSums:
-    """Sums over the history. d is a member's cost in one period, less the model's premium.
+    """Sums over the history. d is a member's cost over the target's length, less the premium.
 
     D is the sum of a member's d over the rows that set the level of the prices.
     """
@@ -42,6 +44,8 @@ class Outturn:
     # The target's Σ exposure·premium² and Σ exposure·premium³, over the history's.
     squares_ratio: float
     cubes_ratio: float
+    # The relative standard error that a shock correction and unpaid claims add to `expected`.
+    level_error: float = 0.0
 
     @property
     def process_variance(self) -> float:
@@ -71,18 +75,24 @@ class Outturn:
         sums, weight = self.deviations, self.weight
         variance = self.process_variance + self.estimation_variance - 2 * self.covariance
         if variance <= 0:
-            return TotalCost(self.expected, 0.0, 0.0)
+            return TotalCost(self.expected, self.level_error * self.expected, 0.0)
         of_estimate = weight**3 * sums.level_cubes
         together = weight * self.squares_ratio * sums.mixed + of_estimate
         together *= variance / (self.process_variance + self.estimation_variance)
         third = self.cubes_ratio * sums.cubes - of_estimate + 3 * together
         # Costs are skewed to the right. A few cells' misfit to the left must not cut the margin.
         together, third = max(together, 0.0), max(third, 0.0)
+        variance += (self.level_error * self.expected) ** 2
         return TotalCost.of(self.expected + together / (2 * variance), variance, third)
 
     def margin(self, confidence: float) -> float:
         """The least fraction to add to `expected` for it to cover the cost with `confidence`."""
         return max(self.total_cost().value_at_risk(confidence) / self.expected - 1, 0.0)
+
+    def spreads(self, exposure: np.ndarray, premium: np.ndarray) -> np.ndarray:
+        """For each target cell, the variance of its cost less its price, over its mean squared."""
+        per_exposure = (self.process_variance + self.estimation_variance) / (exposure @ premium**2)
+        return np.divide(per_exposure, exposure, out=np.zeros(len(exposure)), where=exposure > 0)
 
     def grown(self, size: float, *, with_history: bool) -> "Outturn":
         """A portfolio `size` times as large, priced from this history or from one grown alike."""
@@ -91,4 +101,5 @@ class Outturn:
                 self, deviations=self.deviations.times(size), expected=size * self.expected
             )
         figures = (self.expected, self.weight, self.squares_ratio, self.cubes_ratio)
-        return Outturn(self.deviations, *(size * each for each in figures))
+        expected, weight, squares, cubes = (size * each for each in figures)
+        return Outturn(self.deviations, expected, weight, squares, cubes, self.level_error)

@@ -46,10 +46,9 @@ def pricing_matrix(
 ) -> pd.DataFrame:
     """Exposure-weighted means of `prices`. A severity is its premium's over its frequency's."""
     exposure = np.bincount(grid.groups, sample["exposure"])
-    columns: dict[str, np.ndarray] = {
-        "exposure": exposure,
-        "actual_premium": np.bincount(grid.groups, sample["cost"]) / exposure,
-    }
+    hidden = sample.cells.small.hidden(np.bincount(grid.groups, sample["records"]), exposure)
+    actual = np.where(hidden, np.nan, np.bincount(grid.groups, sample["cost"]) / exposure)
+    columns: dict[str, np.ndarray] = {"exposure": exposure, "actual_premium": actual}
     for name, price in prices.items():
         columns[name] = np.bincount(grid.groups, price * sample["exposure"]) / exposure
     for name in prices:

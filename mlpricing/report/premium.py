@@ -9,13 +9,14 @@ import pandas as pd
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.distribution import TotalCost
+from mlpricing.premium.period import PricePeriod
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Table, Text, number_text
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.trace import explain
 
-_MOST_FACTORS = 10
+_MOST_FACTORS, _MOST_CELLS = 10, 80
 _PER_CENT = ("margin", "coverage", "confidence", "share", "loss ratio", "new loss ratio")
 _FORMATS = dict.fromkeys(_PER_CENT, ".2%") | dict.fromkeys(("gap", "change", "value"), "+.2%")
 
@@ -23,23 +24,28 @@ _FORMATS = dict.fromkeys(_PER_CENT, ".2%") | dict.fromkeys(("gap", "change", "va
 def premium_sections(
     results: Sequence[ModelResult],
     assumptions: Assumptions | None,
-    periods: tuple[str | None, str | None],
+    period: PricePeriod,
 ) -> list[Chapter]:
     """Of the best model, with the other models' totals beside it."""
     best = results[0]
     price: list[Block] = [_waterfall(best.label, best.model)]
     if assumptions is None:
         return [Chapter("From base rate to price", price)]
-    base, target = (
-        period or f"the {name} period"
-        for period, name in zip(periods, ("base", "target"), strict=True)
-    )
+    base, target = period.name or "the base period", period.target or "the target period"
     rows = [(f"{part} factor: {name}", at) for (part, name), at in assumptions.factors.items()]
     rows += [("margin", assumptions.margin), ("cost sharing", assumptions.cost_sharing - 1)]
+    rows += [(f"cost sharing: {n}", at - 1) for n, at in (assumptions.benefit_shares or {}).items()]
     rows += [(f"{name}, as a share of the price", at) for name, at in assumptions.charges.items()]
     if used := [row for row in rows if row[1]]:
         table = pd.DataFrame(used, columns=["assumption", "value"])
         price.append(Table(table, f"From {base} to {target}.", _FORMATS))
+    if period.incomplete:
+        price.append(
+            Text(
+                f"The data covers {period.covered_months:.3g} months of {base}. Unless "
+                f"premium.exposure is given, totals are scaled to {period.target_months}."
+            )
+        )
     risks = {result.label: result.tables["risk.json"] for result in results}
     sections = [Chapter("From base rate to price", price), Chapter("Risk", _risk(risks))]
     if "comparison.csv" in best.tables:
@@ -105,6 +111,10 @@ def _risk(risks: Mapping[str, Mapping[str, Any]]) -> list[Block]:
             "trend, or for an event that moves all members at once."
         )
     ]
+    for name, source in (("shock", "shock correction"), ("completion", "unpaid claims")):
+        if error := risk.get(f"{name}_std_dev"):
+            share = error / risk["expected_cost"]
+            blocks.append(Text(f"It includes a standard error of {share:.2%} for the {source}."))
     if risk["margin"] < risk["minimum_margin"]:
         blocks.append(
             Notice(
@@ -187,5 +197,36 @@ def _in_force(risks: Mapping[str, Mapping[str, Any]], cells: pd.DataFrame) -> li
         Text(summary),
         chart("tariff_in_force", figure),
         _table(totals, caption),
+        *_by_cell(label, cells),
         Details("By cell", [_table(cells, f"{label}, per unit of exposure.")]),
     ]
+
+
+def _by_cell(label: str, cells: pd.DataFrame) -> list[Block]:
+    """Each cell's expected cost with its interval, beside what the tariff leaves for claims."""
+    factors = list(cells.columns[: list(cells.columns).index("exposure")])
+    shown = cells.nlargest(_MOST_CELLS, "exposure").sort_index()
+    names = [", ".join(map(str, row)) or "all" for row in shown[factors].to_numpy()]
+    figure, (axes,) = new_figure(height=1.2 + 0.17 * len(shown), width=9)
+    places, cost = np.arange(len(shown)), shown["expected_cost"]
+    ends = shown[["expected_cost_lower", "expected_cost_upper"]].to_numpy().T
+    axes.hlines(places, *ends, color=colour(0), lw=1.5)
+    axes.plot(cost, places, "o", ms=4, color=colour(0), label=f"{label}, with its 95% interval")
+    in_force = shown["current_pure_premium"]
+    axes.plot(in_force, places, "D", ms=4, mfc="none", color=colour(1), label="tariff in force")
+    axes.set_yticks(places, [short(name, 36) for name in names], fontsize=7.5)
+    axes.set(xlabel="cost per unit of exposure", xlim=0, ylim=(len(shown) - 0.4, -0.6))
+    axes.xaxis.set_major_formatter(lambda amount, _: number_text(amount))
+    axes.locator_params(axis="x", nbins=6)
+    axes.legend()
+    outside = (
+        (cells["current_pure_premium"] < cells["expected_cost_lower"]).sum(),
+        (cells["current_pure_premium"] > cells["expected_cost_upper"]).sum(),
+    )
+    caption = (
+        "The interval is where a cell's cost in the target period may fall by chance. The tariff "
+        f"lies below it in {outside[0]} of {len(cells)} cells, and above it in {outside[1]}."
+    )
+    if len(shown) < len(cells):
+        caption += f" The chart has the {len(shown)} largest."
+    return [chart("tariff_by_cell", figure, caption)]

@@ -1,7 +1,7 @@
 """The part of a pricing report that shows premiums with and without the shock."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,21 @@ class Correction:
     """
 
     effects: pd.DataFrame
-    by: str | None
+    by: Sequence[str]
     report: str | None = None
     doubts: Sequence[str] = ()
+    # For each period that was measured, joint posterior draws of the effect on all series together.
+    draws: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def level_error(self, costs: Mapping[str, float]) -> float:
+        """The relative standard error that the correction adds to prices set by these costs."""
+        moved = [
+            costs.get(period, 0.0) * (1 + own) / np.median(1 + own)
+            for period, own in self.draws.items()
+        ]
+        # Quantiles, since a ratio to a path near zero has no variance.
+        low, high = np.quantile(np.sum(moved, axis=0), [0.05, 0.95])
+        return float((high - low) / (2 * 1.645) / sum(costs.values()))
 
 
 def correction_section(
@@ -30,7 +42,7 @@ def correction_section(
     if correction.report:
         source = f"They were measured, with 95% intervals, by the run in {correction.report}."
     effects = correction.effects.assign(level=correction.effects["level"].fillna("all"))
-    effects = effects.rename(columns={"level": f"level of {correction.by}"})
+    effects = effects.rename(columns={"level": f"level of {' and '.join(correction.by)}"})
     if not correction.by:
         effects = effects.drop(columns=effects.columns[1])
 

@@ -10,8 +10,8 @@ import xlsxwriter
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.rating import Rating
 from mlpricing.report.workbook_calculator import (
+    LoadingCells,
     Placed,
-    Steps,
     matrix_calculator,
     rated_calculator,
 )
@@ -60,7 +60,7 @@ def write_workbook(
             rated_calculator(calculator, lookups, model, placed, steps)
         else:
             factors = [next(f for f in model.factors if f.name == name) for name in by]
-            matrix_calculator(calculator, lookups, factors, matrix, areas["pure_premium"], steps)
+            matrix_calculator(calculator, lookups, factors, matrix, areas, steps)
 
 
 def _assumptions(
@@ -69,7 +69,7 @@ def _assumptions(
     assumptions: Assumptions | None,
     tables: Mapping[str, Any],
     about: Mapping[str, str],
-) -> Steps:
+) -> LoadingCells:
     sheet.put(0, 0, "Assumptions", "title")
     row = 1
 
@@ -84,10 +84,12 @@ def _assumptions(
     for factor in model.factors:
         if (code := model.held.get(factor.name)) is not None:
             level = factor.labels[int(code)] if isinstance(factor, Levels) else f"{code:g}"
-            line(f"{factor.name} is held at", level)
+            line(
+                f"{factor.name} is held at", "the base period's mix" if model.control_mix else level
+            )
     if assumptions is None:
         line("Loadings", "none: the premiums are pure")
-        return {}
+        return LoadingCells()
 
     row += 1
     line("Loadings", "A change here moves only the calculator.", "head")
@@ -96,7 +98,12 @@ def _assumptions(
         for (part, name), value in assumptions.factors.items()
     ]
     margin = line("margin", assumptions.margin, "input share")
-    sharing = line("share that the plan pays", assumptions.cost_sharing, "input share")
+    shares = {
+        benefit: (line(f"share that the plan pays: {benefit}", share, "input share"), share)
+        for benefit, share in (assumptions.benefit_shares or {}).items()
+    }
+    share = 1.0 if shares else assumptions.cost_sharing
+    sharing = "1" if shares else line("share that the plan pays", share, "input share")
     charges = [line(name, share, "input share") for name, share in assumptions.charges.items()]
     kept = "-".join(["1", *charges])
     formulas = {
@@ -107,7 +114,7 @@ def _assumptions(
         "risk_premium": (f"1+{margin}", 1 + assumptions.margin),
         "commercial_premium": (
             f"IF({kept}>0,{sharing}/({kept}),NA())",
-            assumptions.cost_sharing / (1 - sum(assumptions.charges.values())),
+            share / (1 - sum(assumptions.charges.values())),
         ),
     }
     row += 1
@@ -120,7 +127,7 @@ def _assumptions(
     line("Risk", "target period, before cost sharing", "head")
     for name, style in _RISK.items():
         line(name.replace("_", " "), tables["risk.json"][name], style)
-    return steps
+    return LoadingCells(steps, shares)
 
 
 def _rating_tables(sheet: Sheet, model: PricingModel, ratings: Sequence[Rating]) -> list[Placed]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,19 @@ _HEAD = 3
 # A formula may have 8,192 characters.
 _MOST_CHECKED = 30
 
-# For each loaded premium, the cell with its multiplier on the one before, and that cell's value.
-Steps = Mapping[str, tuple[str, float]]
+# A reference or a formula, and its value.
+Figure = tuple[str, float]
+
+
+@dataclass(frozen=True)
+class LoadingCells:
+    """For each loaded premium, its multiplier on the one before.
+
+    Where cost sharing differs by benefit, the last multiplier leaves it to the `shares`.
+    """
+
+    multipliers: Mapping[str, Figure] = field(default_factory=dict)
+    shares: Mapping[str, Figure] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class Placed:
 
 
 def rated_calculator(
-    sheet: Sheet, lookups: Sheet, model: PricingModel, placed: Sequence[Placed], steps: Steps
+    sheet: Sheet, lookups: Sheet, model: PricingModel, placed: Sequence[Placed], steps: LoadingCells
 ) -> None:
     sheet.put(1, 0, "Type over the made-up members, or copy a row down for more.", "note")
     axes = {
@@ -47,11 +58,11 @@ def rated_calculator(
     for factor in model.rated:
         if isinstance(factor, Numeric) and factor.high - factor.low >= _EXAMPLES / 2:
             members[factor.name] = members[factor.name].round()
-    first = len(members.columns) + len(steps) + 2
+    first = len(members.columns) + len(steps.multipliers) + 2
     width = sum(len(own.terms) + 1 for own in placed)
     found = _write_members(sheet, lookups, members, list(axes.values()), steps, first + width)
     for row, member in enumerate(members.to_dict("records"), _HEAD + 1):
-        column, products, pure = first, [], 0.0
+        column, parts = first, {}
         for own in placed:
             benefit = f"{own.rating.benefit}: " if len(placed) > 1 else ""
             cells = [("base rate", own.base_rate, own.rating.base_rate)]
@@ -65,15 +76,15 @@ def rated_calculator(
                 sheet.put(_HEAD, at, benefit + name, "head")
                 sheet.formula(row, at, text, value, "money" if at == column else "multiplier")
             ends = (xl_rowcol_to_cell(row, at) for at in (column, column + len(cells) - 1))
-            products.append(f"PRODUCT({':'.join(ends)})")
-            pure += math.prod(value for _, _, value in cells)
+            product = math.prod(value for _, _, value in cells)
+            parts[own.rating.benefit] = f"PRODUCT({':'.join(ends)})", product
             column += len(cells)
-        text = "+".join(products)
+        text, pure = "+".join(t for t, _ in parts.values()), sum(v for _, v in parts.values())
         if model.insured_value:
             cell = xl_rowcol_to_cell(row, list(members).index(model.insured_value))
             text = f"({text})*IF({cell}+0>0,{cell},NA())"
             pure *= member[model.insured_value]
-        _write_premiums(sheet, row, len(members.columns), text, pure, steps)
+        _write_premiums(sheet, row, len(members.columns), (text, pure), parts, steps)
 
 
 def matrix_calculator(
@@ -81,10 +92,10 @@ def matrix_calculator(
     lookups: Sheet,
     factors: Sequence[Factor],
     matrix: pd.DataFrame,
-    premiums: str,
-    steps: Steps,
+    areas: Mapping[str, str],
+    steps: LoadingCells,
 ) -> None:
-    """`premiums` is the area of the matrix's pure premiums, and `factors` are its factors."""
+    """`areas` are where the matrix's columns stand, and `factors` are its factors."""
     note = (
         "This model is no table. The calculator gives the mean premium of the member's cell of "
         "the matrix, not the member's own: for that, use `mlpricing quote`."
@@ -106,11 +117,18 @@ def matrix_calculator(
         },
         dtype=object,
     )
-    found = _write_members(sheet, lookups, members, axes, steps, len(axes) + len(steps) + 2)
+    found = _write_members(
+        sheet, lookups, members, axes, steps, len(axes) + len(steps.multipliers) + 2
+    )
     for row, cell in enumerate(shown, _HEAD + 1):
         key = '&" "&'.join(xl_rowcol_to_cell(row, found[axis]) for axis in axes)
-        text = f'INDEX({premiums},MATCH({key}&"",{area},0))'
-        _write_premiums(sheet, row, len(axes), text, matrix["pure_premium"].iloc[cell], steps)
+        pure, *own = (
+            (f'INDEX({areas[name]},MATCH({key}&"",{area},0))', matrix[name].iloc[cell])
+            for name in ("pure_premium", *(f"{benefit}_pure_premium" for benefit in steps.shares))
+        )
+        _write_premiums(
+            sheet, row, len(axes), pure, dict(zip(steps.shares, own, strict=True)), steps
+        )
 
 
 def _axis(factor: Factor, grouping: Grouping) -> Axis:
@@ -126,7 +144,7 @@ def _write_members(
     lookups: Sheet,
     members: pd.DataFrame,
     axes: Sequence[Axis],
-    steps: Steps,
+    steps: LoadingCells,
     first: int,
 ) -> dict[Axis, int]:
     """The inputs, their check, and from column `first` their row on each axis, which it returns."""
@@ -148,7 +166,7 @@ def _write_members(
     for source, lookup in listed.items():
         choices = {"validate": "list", "source": f"={lookup.keys}", "error_type": "warning"}
         sheet.raw.data_validation(rows[0], source, rows[-1], source, choices)
-    check = len(names) + len(steps) + 1
+    check = len(names) + len(steps.multipliers) + 1
     sheet.put(_HEAD, check, "check", "head")
     for row in rows:
         notes = [
@@ -161,11 +179,23 @@ def _write_members(
 
 
 def _write_premiums(
-    sheet: Sheet, row: int, column: int, text: str, premium: float, steps: Steps
+    sheet: Sheet,
+    row: int,
+    column: int,
+    pure: Figure,
+    parts: Mapping[str, Figure],
+    steps: LoadingCells,
 ) -> None:
+    """`parts` are in proportion to each benefit's pure premium."""
+    text, premium = pure
     sheet.put(_HEAD, column, "pure_premium", "head")
     sheet.formula(row, column, text, premium, "price")
-    for at, (name, (cell, multiplier)) in enumerate(steps.items(), column + 1):
+    for at, (name, (cell, multiplier)) in enumerate(steps.multipliers.items(), column + 1):
+        if steps.shares and name == "commercial_premium":
+            paid = "+".join(f"{steps.shares[each][0]}*{part[0]}" for each, part in parts.items())
+            cell += f"*({paid})/({'+'.join(part[0] for part in parts.values())})"
+            shares = [steps.shares[each][1] for each in parts]
+            multiplier *= float(np.average(shares, weights=[part[1] for part in parts.values()]))
         premium *= multiplier
         sheet.put(_HEAD, at, name, "head")
         sheet.formula(row, at, f"{xl_rowcol_to_cell(row, at - 1)}*{cell}", premium, "price")

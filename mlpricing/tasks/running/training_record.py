@@ -7,6 +7,7 @@ from typing import Any
 
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
+from mlpricing.premium.period import PricePeriod
 from mlpricing.scoring import storage
 
 BASIS = "basis.json"
@@ -30,6 +31,15 @@ class TrainingRecord:
     effects: list[dict[str, Any]]
     # The test rows' `exposure`, `cost`, and the `variance` of that cost.
     test: Mapping[str, float]
+    # The fields of a `PricePeriod`. The first release did not save it.
+    period: Mapping[str, Any] | None = None
+
+    def price_period(self, target: str | None) -> PricePeriod:
+        """The time that the prices stand for. `target` serves if the record is too old."""
+        if self.period is not None:
+            return PricePeriod.from_json(self.period)
+        span = (self.base_period,) if self.base_period in self.periods else ()
+        return PricePeriod(self.base_period, target, span, tuple(self.periods))
 
     @classmethod
     def load(cls, folder: Path) -> "TrainingRecord":
@@ -37,7 +47,7 @@ class TrainingRecord:
             raise InputError(f"{folder}: {BASIS} is missing. Use the whole folder of the model.")
         with storage.loading(folder):
             saved = storage.read_json(folder / BASIS)
-            return cls(**{name: saved[name] for name in cls.__dataclass_fields__})
+            return cls(**{name: saved[name] for name in cls.__dataclass_fields__ if name in saved})
 
 
 def row_fingerprint(rows: Rows, *more: str) -> str:

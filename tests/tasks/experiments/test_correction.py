@@ -1,3 +1,5 @@
+from contextlib import closing
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,16 +30,20 @@ def matrix(folder, members, label="glm", **keys):
     data |= {"factors": {"region": "categorical", "sex": "categorical"}}
     document = {"name": "t", "data": data, "models": [GLM], "cv": {"folds": 2}} | keys
     folder.mkdir(exist_ok=True)
-    pricing.run(load_experiment(document | {"split": {"fraction": 0}}), workspace_in(folder))
+    experiment = load_experiment(document | {"split": {"fraction": 0}})
+    workspace = workspace_in(folder, experiment.links)
+    with closing(workspace.portfolios):
+        pricing.fit(pricing.read(experiment, workspace), workspace)
     return pd.read_csv(folder / "models" / label / "pricing_matrix.csv")
 
 
-def workspace_in(folder):
-    def run_linked(path):
+def workspace_in(folder, paths):
+    links, inner = {}, Workspace(folder / "s")
+    for path in paths:
         experiment = load_experiment(path)
-        return Linked(experiment, shock.run(experiment, Workspace(folder / "s")), folder / "s")
-
-    return Workspace(folder, run_linked=run_linked)
+        findings = shock.fit(shock.read(experiment, inner), inner)
+        links[path] = Linked(experiment, findings, inner.folder)
+    return Workspace(folder, links=links)
 
 
 def test_a_fifth_less_usage_raises_frequency_by_exactly_a_quarter(portfolio, tmp_path):
@@ -105,8 +111,7 @@ def test_the_example_corrects_each_region_and_links_the_runs(root, tmp_path):
 
 def test_periods_take_their_share_of_the_shock_and_must_be_covered(root, tmp_path):
     correction = ShockCorrection(experiment=root / "experiments" / "shock.yaml", by="region")
-    linked = workspace_in(tmp_path).run_linked(correction.experiment)
-    workspace = Workspace(tmp_path, links={correction.experiment: linked})
+    workspace = workspace_in(tmp_path, [correction.experiment])
     effects = shock_effects(correction, ["2019-Q4", "2020-Q1", "2020-Q2"], workspace).effects
     assert effects.iloc[0].tolist()[:3] == ["2019-Q4", None, 0]
     # Three of the first quarter's thirteen weeks are in the lockdown.

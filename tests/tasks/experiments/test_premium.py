@@ -158,9 +158,9 @@ def priced(folder, label, members):
 
 
 def training_claims(files):
+    """Those of the base period, as the year is a control, in money of the target period."""
     _, _, claims = files
-    claims = claims[claims["member"] % 5 != 0]
-    return claims["cost"] * np.where(claims["date"].dt.year == 2020, 1.05, 1) * 1.1
+    return 1.1 * claims["cost"][(claims["member"] % 5 != 0) & (claims["date"].dt.year == 2021)]
 
 
 def target_members(files):
@@ -173,15 +173,18 @@ def target_members(files):
 def test_the_chain_from_pure_to_commercial_premium(files, everything):
     members, amounts = files[1].query("year == 2021"), training_claims(files)
     burden = 24 * 12 / members["exposure"].sum()
-    share = ((amounts - 100).clip(0) * 0.9).clip(upper=900).sum() / amounts.sum()
+    service = files[2]["service"]
+    paid = ((amounts - 100).clip(0) * 0.9).clip(upper=900)
+    shares = paid.groupby(service).sum() / amounts.groupby(service).sum()
     for label in ("flat", "gbm", "tariff"):
         margin = risk_of(everything, label)["margin"]
-        steps = np.cumprod([1, (1 + burden) * 1.1, 1 + margin, share / 0.75])
+        steps = np.cumprod([1, (1 + burden) * 1.1, 1 + margin])
         matrix = pd.read_csv(everything / "models" / label / "pricing_matrix.csv")
         for prices in (matrix, pd.DataFrame(priced(everything, label, members))):
-            np.testing.assert_allclose(
-                prices[PREMIUMS], np.outer(prices["pure_premium"], steps), 1e-6
-            )
+            loaded = np.outer(prices["pure_premium"], steps)
+            np.testing.assert_allclose(prices[PREMIUMS[:3]], loaded, 1e-6)
+            plan = sum(prices[f"{name}_pure_premium"] * own for name, own in shares.items())
+            np.testing.assert_allclose(prices[PREMIUMS[3]], plan * steps[2] / 0.75, 1e-6)
 
 
 def test_totals_follow_the_forecast_of_each_cell(files, everything):
@@ -423,7 +426,8 @@ def test_missing_values_pooled_levels_and_odd_folds(tmp_path, data, settings):
     given |= {"premium": {"margin": {"confidence": 0.9}}} | settings
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PricingWarning)
-        pricing.run(load_experiment(given), Workspace(tmp_path, LocalExecutor(1)))
+        workspace = Workspace(tmp_path, LocalExecutor(1))
+        pricing.fit(pricing.read(load_experiment(given), workspace), workspace)
         risk = risk_of(tmp_path, "flat")
         base = members.query("year == 2021") if data else members
         assert risk["exposure"] == pytest.approx(len(base), rel=0.1)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mlpricing.evaluation.pricing.explanation import explain
 from mlpricing.evaluation.pricing.results import (
     ModelResult,
     estimator_tables,
@@ -15,8 +16,11 @@ from mlpricing.evaluation.pricing.results import (
 )
 from mlpricing.evaluation.pricing.sweep import refit
 from mlpricing.models.sample import Sample
+from mlpricing.premium.controls import with_control_mix
+from mlpricing.premium.experience import experience_table
 from mlpricing.premium.matrix import matrix_rows, pricing_matrix
 from mlpricing.premium.rating import has_own_table, rating_of
+from mlpricing.report.experience import experience_section
 from mlpricing.report.page import Chapter
 from mlpricing.report.premium import premium_sections
 from mlpricing.report.pricing import pricing_page
@@ -25,6 +29,7 @@ from mlpricing.report.workbook import write_workbook
 from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.storage import write_json
+from mlpricing.tasks.experiments.by_year import copula_years, shock_years
 from mlpricing.tasks.experiments.pricing.inputs import PricingInputs
 from mlpricing.tasks.experiments.pricing.loadings import ModelWithLoadings
 from mlpricing.tasks.experiments.pricing.ranking import Ranking
@@ -33,16 +38,7 @@ from mlpricing.tasks.running.output import write_csv
 from mlpricing.tasks.running.training_record import BASIS
 from mlpricing.tasks.running.workspace import Findings, ModelRecord, Workspace
 
-_HEADLINE = (
-    "cv_premium_deviance",
-    "gap_to_best",
-    "gap_std_error",
-    "test_premium_deviance",
-    "test_rmse",
-    "test_mape",
-    "test_gini",
-    "test_balance",
-)
+_HEADLINE = ("test_rmse", "test_mape", "test_gini", "test_balance")
 _MATRIX = "pricing_matrix.csv"
 
 ByLabel = Mapping[str, ModelWithLoadings]
@@ -63,13 +59,14 @@ def write_findings(
     for result in results:
         _save(result, folder / "models" / result.label)
     _write_workbooks(inputs, results, loaded, folder)
-    content = summary.as_dict() | {"adjustments": prepared.adjustments}
-    write_json(folder / "data_summary.json", content, indent=2)
-    sections = _sections(inputs, ranking, results, loaded)
+    write_json(folder / "data_summary.json", prepared.summary_dict(), indent=2)
+    ranks = (f"cv_{experiment.metric}", "gap_to_best", "gap_std_error", f"test_{experiment.metric}")
+    sections = _chapters(inputs, ranking, results, loaded, folder)
+    small = ranking.training.folding.cells.small
     return PricingFindings(
         [_record(result) for result in results],
-        pricing_page(experiment, summary, results, ranking.tested.held_out, sections),
-        _HEADLINE,
+        pricing_page(experiment, summary, results, ranking.tested.held_out, sections, small),
+        tuple(dict.fromkeys([*ranks, *_HEADLINE])),
         fingerprints(prepared, inputs.training) | {"matrix_by": ", ".join(experiment.matrix_by)},
         summary.used.as_dict(),
         results=results,
@@ -83,6 +80,7 @@ def _results(inputs: PricingInputs, ranking: Ranking, loaded: ByLabel) -> list[M
     for swept in ranking.models:
         own, scores = loaded[swept.spec.label], ranking.tested.scores.get(swept.spec.label, {})
         tables = {_MATRIX: _matrix(own.model, ranking.training)} | estimator_tables(swept)
+        tables |= explain(own.model, ranking.training.sample)
         metrics = leaderboard_metrics(swept, ranking.models[0], scores)
         results.append(ModelResult(swept, own.model, metrics, tables | own.tables | {BASIS: basis}))
     return results
@@ -97,8 +95,7 @@ def _matrix(model: PricingModel, training: Training) -> pd.DataFrame:
         # a row of the matrix are scaled as its mean premium there is.
         if columns := estimator.cell_columns(own, groups):
             fitted = np.multiply(*estimator.price(own.codes))
-            served = np.multiply(*estimator.price(model.holding_controls(own.codes)))
-            served *= model.excess[benefit] * own.insured_value
+            served = np.multiply(*model.benefit_rates(own.codes, own.insured_value)[benefit])
             scale = np.divide(*(np.bincount(groups, p * own["exposure"]) for p in (served, fitted)))
             prefix = f"{benefit}_" if len(model.estimators) > 1 else ""
             extra |= {f"{prefix}{name}": values * scale for name, values in columns.items()}
@@ -106,26 +103,53 @@ def _matrix(model: PricingModel, training: Training) -> pd.DataFrame:
     return pricing_matrix(training.grid, sample, prices, extra)
 
 
-def _sections(
-    inputs: PricingInputs, ranking: Ranking, results: Sequence[ModelResult], loaded: ByLabel
+def _chapters(
+    inputs: PricingInputs,
+    ranking: Ranking,
+    results: Sequence[ModelResult],
+    loaded: ByLabel,
+    folder: Path,
 ) -> list[Chapter]:
-    """The report's chapters that follow the pricing matrices."""
-    best = results[0]
-    sections = premium_sections(results, loaded[best.label].assumptions, _periods(inputs))
-    if shocked := inputs.shocked:
-        other = inputs.training_on(shocked.uncorrected, with_test_rows=inputs.experiment.refit)
-        uses_peers = any(fit.estimator.uses_peers for fit in best.swept.whole.values())
-        models = ranking.models if uses_peers else ranking.models[:1]
-        again = refit(models, inputs.training.folding, other.folding)[0]
-        without = _matrix(fitted_model(again, other.template), other)
-        sections.append(
-            correction_section(shocked.correction, best.label, best.tables[_MATRIX], without)
-        )
-    return sections
+    """The report's chapters that follow the pricing matrices. Some write a table of their own."""
+    best, training = results[0], ranking.training
+    return [
+        *premium_sections(results, loaded[best.label].assumptions, training.period),
+        *_experience(inputs, training, folder),
+        *copula_years(results, training.rows, folder),
+        *_shock(inputs, ranking, best, folder),
+    ]
 
 
-def _periods(inputs: PricingInputs) -> tuple[str | None, str | None]:
-    return (inputs.terms.base_period, inputs.terms.target_period) if inputs.terms else (None, None)
+def _experience(inputs: PricingInputs, training: Training, folder: Path) -> list[Chapter]:
+    experiment = inputs.experiment
+    if not (experiment.premium or experiment.data.cells):
+        return []
+    factors = [
+        f for name in experiment.matrix_by for f in training.template.factors if f.name == name
+    ]
+    table = experience_table(training.rows, factors, training.period, training.folding.cells.small)
+    if table is None:
+        return []
+    write_csv(table, folder / "experience.csv")
+    return [experience_section(table, experiment.data.index is not None)]
+
+
+def _shock(
+    inputs: PricingInputs, ranking: Ranking, best: ModelResult, folder: Path
+) -> list[Chapter]:
+    """The best model is fitted again without the correction, to show what that changed."""
+    if not (shocked := inputs.shocked):
+        return []
+    other = inputs.training_on(shocked.uncorrected, with_test_rows=inputs.experiment.refit)
+    uses_peers = any(fit.estimator.uses_peers for fit in best.swept.whole.values())
+    models = ranking.models if uses_peers else ranking.models[:1]
+    again = refit(models, inputs.training.folding, other.folding)[0]
+    without = _matrix(with_control_mix(fitted_model(again, other.template), other.base), other)
+    factors, small = ranking.training.template.factors, ranking.training.folding.cells.small
+    return [
+        correction_section(shocked.correction, best.label, best.tables[_MATRIX], without),
+        shock_years(inputs.prepared.rows, factors, small, folder),
+    ]
 
 
 def _write_workbooks(
@@ -135,17 +159,17 @@ def _write_workbooks(
 
     Any other model that is a multiplicative table gets a workbook under its own label.
     """
-    ratings = {r.label: rating_of(r.model, "coefficients.csv" in r.tables) for r in results}
+    ratings = {r.label: rating_of(r.model) for r in results}
     tabled = [result for result in results if ratings[result.label]]
     tabled.sort(key=lambda result: not has_own_table(result.model))
-    base, target = _periods(inputs)
+    period = inputs.training.period
     for place, result in enumerate(tabled or results[:1]):
         about = {
             "Experiment": inputs.experiment.name,
             "Model": result.label,
             "Rank": f"{[r.label for r in results].index(result.label) + 1} of {len(results)}",
-            "Base period": base,
-            "Target period": target,
+            "Base period": period.name,
+            "Target period": period.target,
         }
         write_workbook(
             folder / (f"tariff_{result.label}.xlsx" if place else "tariff.xlsx"),
@@ -179,5 +203,5 @@ def _record(result: ModelResult) -> ModelRecord:
         result.metrics,
         sum(fit.seconds for fit in swept.whole.values()),
         trials,
-        {"fold_premium_deviance": swept.losses},
+        swept.curves,
     )

@@ -4,15 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.accounting.portfolio import refuse_excess
-from mlpricing.data.training.prepare import Prepared, corrected, prepare
-from mlpricing.errors import InputError
-from mlpricing.models.base import PricingEstimator
-from mlpricing.models.registry import build_estimator
-from mlpricing.progress import say
+from mlpricing.data.training.loading import load_prepared
+from mlpricing.data.training.prepare import Prepared, corrected
+from mlpricing.evaluation.pricing.entrants import Entrant, check_entrants, entrants
 from mlpricing.report.shock_correction import Correction
+from mlpricing.tasks.experiments.pricing.doubts import with_doubts
 from mlpricing.tasks.experiments.pricing.premium_terms import (
     PremiumTerms,
     read_terms,
@@ -22,7 +19,7 @@ from mlpricing.tasks.experiments.pricing.shock_effects import check_shock, shock
 from mlpricing.tasks.experiments.pricing.training import Training, data_fingerprint, training_on
 from mlpricing.tasks.running.workspace import Workspace
 
-Models = Sequence[tuple[ModelSpec, PricingEstimator]]
+Models = Sequence[Entrant]
 
 
 @dataclass(frozen=True)
@@ -53,23 +50,22 @@ class PricingInputs:
 
 def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
     """Everything that can be refused without a fit. It writes no file."""
-    models = _models(experiment)
-    portfolio = workspace.portfolios.load(experiment)
-    for line in portfolio.summary.lines():
-        say(line)
-    refuse_excess(portfolio.summary, experiment.data)
-    prepared = prepare(workspace.portfolios.connection, experiment, portfolio)
+    models = entrants(experiment.models, experiment.seed, experiment.metric)
+    portfolios, memory = workspace.portfolios, workspace.memory
+    prepared = load_prepared(portfolios.connection, experiment, portfolios.load(experiment))
     terms = read_terms(experiment, prepared)
     check_shock(experiment, prepared)
-    memory = workspace.memory
     training = training_on(prepared.training, prepared, experiment, _row_bound(models), memory)
-    _check(models, training)
+    models = check_entrants(models, training.folding, experiment.data.controls)
     fingerprint = data_fingerprint(prepared)
     return PricingInputs(experiment, models, prepared, training, terms, fingerprint, memory)
 
 
 def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
-    """The inputs with the shock taken out of the rows, and the forecasts put into the terms."""
+    """The inputs with the shock taken out of the rows, and the forecasts put into the terms.
+
+    Only then can it be said what remains in doubt.
+    """
     experiment = inputs.experiment
     if experiment.shock:
         correction = shock_effects(experiment.shock, inputs.prepared.portfolio.periods, workspace)
@@ -80,29 +76,21 @@ def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
             training=inputs.training_on(prepared, with_test_rows=False),
             shocked=Shocked(correction, inputs.prepared),
         )
-    return dataclasses.replace(
-        inputs, terms=inputs.terms and with_forecasts(inputs.terms, workspace)
-    )
+    period, factors = inputs.training.period, inputs.training.template.factors
+    terms = inputs.terms and with_forecasts(inputs.terms, _base_shock(inputs), workspace)
+    prepared = with_doubts(experiment, inputs.prepared, period, terms, factors)
+    return dataclasses.replace(inputs, prepared=prepared, terms=terms)
 
 
-def _models(experiment: PricingExperiment) -> Models:
-    specs = list(experiment.models)
-    if not any(spec.label.casefold() == "flat" for spec in specs):
-        specs.insert(0, ModelSpec(estimator="flat", label="flat"))
-    return [
-        (spec, build_estimator(spec.estimator, spec.params, PricingEstimator, experiment.seed))
-        for spec in specs
-    ]
+def _base_shock(inputs: PricingInputs) -> float:
+    """The shock's effect on the cost of the base period."""
+    if not inputs.shocked:
+        return 0.0
+    rows = inputs.prepared.rows.where(inputs.training.period.in_span)
+    cost = rows.total("cost")
+    seen, normal = rows.sums({"seen": cost, "normal": f"{cost} * raw_exposure / exposure"}).iloc[0]
+    return round(seen / normal - 1, 9) if normal else 0.0
 
 
 def _row_bound(models: Models) -> list[str]:
     return [spec.label for spec, estimator in models if estimator.needs_rows]
-
-
-def _check(models: Models, training: Training) -> None:
-    training.folding.check()
-    for spec, estimator in models:
-        try:
-            estimator.check_params(training.template.factors)
-        except InputError as error:
-            raise InputError(f"models: {spec.label}: {error}") from None

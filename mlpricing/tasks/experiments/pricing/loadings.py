@@ -1,25 +1,26 @@
-"""The step that gives each model its margin and loadings."""
+"""The step that gives each model its mix of controls, its margin and its loadings."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.training.prepare import Prepared
+from mlpricing.config.premium import Margin
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import fitted_model
-from mlpricing.evaluation.pricing.sweep import SweptModel
 from mlpricing.premium.assumptions import Assumptions
+from mlpricing.premium.cell_noise import CellNoise, cell_noise
+from mlpricing.premium.controls import in_base, with_control_mix
 from mlpricing.premium.current import compare
-from mlpricing.premium.distribution import poisson_total
+from mlpricing.premium.distribution import TotalCost, poisson_total
+from mlpricing.premium.margin import Outturn
 from mlpricing.premium.residuals import History, PricedRows, histories
 from mlpricing.premium.risk import bernoulli_risks, risk_figures
 from mlpricing.premium.target import Target, target_of
 from mlpricing.progress import say, warn
-from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.experiments.pricing.inputs import PricingInputs
 from mlpricing.tasks.experiments.pricing.premium_terms import PremiumTerms
@@ -39,28 +40,138 @@ class ModelWithLoadings:
     assumptions: Assumptions | None = None
 
 
+@dataclass(frozen=True)
+class _Outlook:
+    """What the margins of all models share."""
+
+    terms: PremiumTerms
+    training: Training
+    target: Target
+    # By source, the relative standard error that it adds to the level of the prices.
+    level_errors: dict[str, float]
+    noise: CellNoise | None
+
+    def outturn(self, model: PricingModel, past: History) -> Outturn:
+        prices = model.price(self.target.codes, self.target.insured_value)
+        error = math.hypot(*self.level_errors.values())
+        projected = prices["pure_premium"] * self.terms.assumptions.projection
+        return past.outturn(self.target.exposure, projected, error)
+
+
 def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWithLoadings]:
     """By label, best first."""
-    experiment, basis, swept, training = (
-        inputs.experiment,
-        inputs.terms,
-        ranking.models,
-        ranking.training,
-    )
-    models = {model.spec.label: fitted_model(model, training.template) for model in swept}
-    if basis is None:
+    training, terms = ranking.training, inputs.terms
+    models = {
+        swept.spec.label: with_control_mix(fitted_model(swept, training.template), training.base)
+        for swept in ranking.models
+    }
+    if terms is None:
         return {label: ModelWithLoadings(model, {}) for label, model in models.items()}
-    tariff = basis.tariff.table if basis.tariff else None
-    scale = 1 / (experiment.sample or 1.0)
-    target = target_of(basis.rows, training.template, basis.enrolment, tariff, scale)
-    pasts = _histories(experiment, inputs.prepared, swept, inputs.training, training)
+    # With a control of time, only the base period's rows tell how high prices should be.
+    base = in_base(training.rows, training.template, terms.period)
+    sets_level = base if terms.period.time_controls else "true"
+    outlook = _Outlook(
+        terms,
+        training,
+        _target(inputs, terms, training, base),
+        _level_errors(inputs, training, sets_level),
+        cell_noise(training.rows, training.template.factors, sets_level)
+        if inputs.experiment.data.cells
+        else None,
+    )
+    pasts = histories(_priced_rows(inputs, ranking), terms.period, sets_level)
     loaded = {
-        label: _loaded(model, basis, target, past, training)
+        label: _loaded(model, past, outlook)
         for (label, model), past in zip(models.items(), pasts, strict=True)
     }
-    label, best = next(iter(loaded.items()))
-    risk = best.tables["risk.json"]
+    label = next(iter(loaded))
+    _comment(label, loaded[label], outlook)
+    return loaded
+
+
+def _target(inputs: PricingInputs, terms: PremiumTerms, training: Training, base: str) -> Target:
+    scale = terms.period.exposure_scale / (inputs.experiment.sample or 1.0)
+    tariff = terms.tariff.table if terms.tariff else None
+    return target_of(terms.rows.where(base), training.template, terms.enrolment, tariff, scale)
+
+
+def _level_errors(inputs: PricingInputs, training: Training, sets_level: str) -> dict[str, float]:
+    errors, rows = {}, training.rows.where(sets_level)
+    if inputs.shocked and inputs.shocked.correction.draws:
+        costs = rows.sums({"cost": rows.total("cost")}, {"period": "period"})
+        by_period = dict(zip(costs["period"], costs["cost"], strict=True))
+        errors["shock"] = inputs.shocked.correction.level_error(by_period)
+    return errors
+
+
+def _loaded(model: PricingModel, past: History, outlook: _Outlook) -> ModelWithLoadings:
+    terms, target, sample = outlook.terms, outlook.target, outlook.training.sample
+    outturn = outlook.outturn(model, outlook.noise.onto(past) if outlook.noise else past)
+    classic, asked = _classic(model, outturn.expected, outlook), terms.section.margin
+    if model.premium_only and isinstance(asked, Margin) and asked.method == "bernoulli":
+        # Without a frequency there is no chance of a claim.
+        asked = asked.model_copy(update={"method": "members"})
+    risk = risk_figures(outturn, float(target.exposure.sum()), asked, classic)
+    risk |= {f"{n}_std_dev": own * outturn.expected for n, own in outlook.level_errors.items()}
+    cost, exposure = sample["cost"].sum(), sample["exposure"]
+    risk["uniform_premium"] = float(cost / exposure.sum())
+    if model.insured_value:
+        risk["uniform_rate"] = float(cost / (exposure * sample.insured_value).sum())
+
+    assumptions = dataclasses.replace(terms.assumptions, margin=risk["margin"])
+    model = dataclasses.replace(model, loadings=assumptions.loadings())
+    tables: dict[str, Any] = {"risk.json": risk}
+    if terms.tariff:
+        prices = model.price(target.codes, target.insured_value)
+        price = prices["commercial_premium"]
+        spreads = outturn.spreads(target.exposure, prices["projected_premium"])
+        tables["comparison.csv"], risk["current"] = compare(
+            terms.tariff,
+            target,
+            price * assumptions.for_claims,
+            price,
+            spreads,
+            outturn.level_error,
+        )
+    return ModelWithLoadings(model, tables, assumptions)
+
+
+def _classic(model: PricingModel, expected: float, outlook: _Outlook) -> dict[str, TotalCost]:
+    terms, target, classic = outlook.terms, outlook.target, {}
+    if moments := terms.claim_moments:
+        classic["poisson"] = poisson_total(expected / moments[0], moments)
+    if model.insured_value and not model.premium_only:
+        prices = model.price(target.codes, target.insured_value)
+        rates = (prices[part] * terms.assumptions.trend(part) for part in ("frequency", "severity"))
+        if total := bernoulli_risks(target, *rates):
+            classic["bernoulli"] = total
+    return classic
+
+
+def _comment(label: str, best: ModelWithLoadings, outlook: _Outlook) -> None:
+    """Say the best model's total, and warn of what its figures cannot be trusted for."""
+    risk, period, noise = best.tables["risk.json"], outlook.terms.period, outlook.noise
     say(f"{label}: expected cost {risk['expected_cost']:,.0f}, margin {risk['margin']:.2%}")
+    if period.incomplete and outlook.terms.enrolment is None:
+        say(
+            f"The data covers {period.covered_months:.3g} months of {period.name}, so its exposure "
+            f"is scaled to {period.target_months}. premium.exposure sets another."
+        )
+    if risk["method"] == "members" and noise and not noise.repeated:
+        least = outlook.outturn(best.model, noise.at(1.0)).margin(risk["confidence"])
+        warn(
+            "premium.margin: with `cells: true` and few cells that repeat over periods, chance "
+            f"cannot be told from misfit. The margin of {risk['margin']:.1%} may be far too high: "
+            f"Poisson counts of equal claims would need {least:.1%}. Give members' rows, more "
+            "periods, or a fraction as premium.margin."
+        )
+    elif risk["method"] == "members" and len(period.fitted) == 1 and period.exposure_scale > 1.5:
+        warn(
+            f"premium.margin: {period.covered_months:.3g} months cannot show how much of a "
+            f"member's cost recurs over {period.target_months}, so the margin of "
+            f"{risk['margin']:.1%} may be too low. "
+            "Give a longer history, or a fraction as premium.margin."
+        )
     ratio = risk.get("current", {}).get("loss_ratio", 1.0)
     if not 1 / _PLAUSIBLE_LOSS_RATIO < ratio < _PLAUSIBLE_LOSS_RATIO:
         unit = "exposure and of insured value" if best.model.insured_value else "exposure"
@@ -68,51 +179,11 @@ def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWith
             f"premium.current: its expected loss ratio is {ratio:.1%}. "
             f"Check that its premiums are per unit of {unit}."
         )
-    return loaded
 
 
-def _loaded(
-    model: PricingModel, basis: PremiumTerms, target: Target, past: History, training: Training
-) -> ModelWithLoadings:
-    assumptions, prices = basis.assumptions, model.price(target.codes, target.insured_value)
-    projected = prices["pure_premium"] * assumptions.projection
-    outturn, classic = past.outturn(target.exposure, projected), {}
-    if moments := basis.claim_moments:
-        classic["poisson"] = poisson_total(outturn.expected / moments[0], moments)
-    if model.insured_value:
-        rates = (prices[part] * assumptions.trend(part) for part in ("frequency", "severity"))
-        if total := bernoulli_risks(target, *rates):
-            classic["bernoulli"] = total
-    risk = risk_figures(outturn, float(target.exposure.sum()), basis.section.margin, classic)
-    sample = training.sample
-    cost, exposure = sample["cost"].sum(), sample["exposure"]
-    risk["uniform_premium"] = float(cost / exposure.sum())
-    if model.insured_value:
-        risk["uniform_rate"] = float(cost / (exposure * sample.insured_value).sum())
-
-    assumptions = dataclasses.replace(assumptions, margin=risk["margin"])
-    loadings, tables = assumptions.loadings(), dict[str, Any]({"risk.json": risk})
-    if basis.tariff:
-        tables["comparison.csv"], risk["current"] = compare(
-            basis.tariff,
-            target.tariff_row,
-            target.exposure,
-            target.insured_value,
-            projected * assumptions.cost_sharing,
-            prices["pure_premium"] * np.prod([step.multiplier for step in loadings]),
-        )
-    return ModelWithLoadings(dataclasses.replace(model, loadings=loadings), tables, assumptions)
-
-
-def _histories(
-    experiment: PricingExperiment,
-    prepared: Prepared,
-    swept: Sequence[SweptModel],
-    first: Training,
-    training: Training,
-) -> list[History]:
+def _priced_rows(inputs: PricingInputs, ranking: Ranking) -> list[PricedRows]:
     """Deviations are from out-of-fold prices: a model that overfits would hide its own."""
-    folds, periods = first.folding.cells.folds, list(prepared.training_periods)
+    first, swept, folds = inputs.training, ranking.models, inputs.training.folding.cells.folds
 
     def out_of_fold(codes: np.ndarray, fold: np.ndarray) -> list[np.ndarray]:
         premiums = np.empty((len(swept), len(codes)))
@@ -126,16 +197,13 @@ def _histories(
     def refitted(codes: np.ndarray, _: np.ndarray) -> list[np.ndarray]:
         return [_premium(list(model.whole.values()), codes) for model in swept]
 
-    parts = [PricedRows(first.rows, first.template, folds.sql[folds.scoring_draw], out_of_fold)]
-    if training is not first:
-        parts.append(PricedRows(prepared.test, training.template, "0", refitted))
-        periods = prepared.portfolio.periods
-    held = training.template.held
-    controls = [
-        f.name for f in training.template.factors if f.name in held and isinstance(f, Levels)
-    ]
-    control = experiment.data.period if experiment.data.period in held else None
-    return histories(parts, periods, control or next(iter(controls), None))
+    fold = folds.sql[folds.scoring_draw]
+    parts = [PricedRows(first.rows, first.template.factors, fold, out_of_fold)]
+    if ranking.training is not first:
+        parts.append(
+            PricedRows(inputs.prepared.test, ranking.training.template.factors, "0", refitted)
+        )
+    return parts
 
 
 def _premium(fits: Sequence[Fit], codes: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from mlpricing.evaluation.pricing.sweep import SweptModel, refit, sweep
 from mlpricing.evaluation.pricing.tuning import Tuner
 from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
+from mlpricing.premium.controls import own_rates, with_fitted_levels
 from mlpricing.premium.matrix import matrix_rows
 from mlpricing.progress import say, warn
 from mlpricing.scoring.factors import describe_surprises
@@ -23,7 +24,10 @@ from mlpricing.tasks.running.workspace import Workspace
 
 @dataclass(frozen=True)
 class Tested:
-    """By label: the test cells with a model's prices, and its scores. Empty without test rows."""
+    """By label: the test cells with a model's prices, and its scores. Empty without test rows.
+
+    Of a model of the premium alone, only the product of the two rates means anything.
+    """
 
     prices: Mapping[str, tuple[Sample, Rates]] = field(default_factory=dict)
     scores: Mapping[str, dict[str, float]] = field(default_factory=dict)
@@ -46,14 +50,14 @@ class Ranking:
 
 def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
     experiment, first = inputs.experiment, inputs.training
-    say(f"{first.sample['rows'].sum():,.0f} training rows make {len(first.sample):,} cells")
+    say(f"{first.sample['records'].sum():,.0f} training rows make {len(first.sample):,} cells")
     tuner = Tuner(
         first.folding,
         workspace.executor,
         experiment.tuning,
         experiment.seed,
         workspace.journal,
-        workspace.study_prefix,
+        metric=experiment.metric,
     )
     swept = sweep(tuner, inputs.models)
     tested = _test(inputs, swept)
@@ -64,11 +68,11 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
 
 
 def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> Tested:
-    """Each model's scores on the test rows, priced as `quote` prices them."""
+    """Each model's scores on the test rows, with controls at their own levels as in the folds."""
     rows, template = inputs.prepared.test, inputs.training.template
     if not rows.one("count(*)")[0]:
         return Tested()
-    cells = collapse(rows, template.factors)
+    cells = collapse(with_fitted_levels(rows, template), template.factors, costly=True)
     unseen = {
         (name, kind): count
         for (name, kind), count in cells.surprises.items()
@@ -78,10 +82,12 @@ def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> Tested:
         warn(f"among the test rows, {sentence}")
     sample = Sample(cells, None)
     groups = matrix_rows(cells.factors, cells.codes, inputs.experiment.matrix_by).groups
-    prices, scores = {}, {}
+    prices, scores, later = {}, {}, inputs.experiment.split.from_period is not None
     for model in swept:
-        priced = fitted_model(model, template).price(sample.codes, sample.insured_value)
-        rates = priced["frequency"], priced["severity"]
+        priced = fitted_model(model, template)
+        rates = own_rates(priced, inputs.training.period, sample.codes, sample.insured_value, later)
         prices[model.spec.label] = sample, rates
-        scores[model.spec.label] = score(sample, rates, groups)
+        scores[model.spec.label] = score(
+            sample, None if priced.premium_only else rates, groups, np.multiply(*rates)
+        )
     return Tested(prices, scores)

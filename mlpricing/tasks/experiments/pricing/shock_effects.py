@@ -10,15 +10,14 @@ import pandas as pd
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.config.shock import CONTRACTS, ShockCorrection
-from mlpricing.data.periods import Span, period_spans
+from mlpricing.data.periods import Span, canonical_period, period_spans
 from mlpricing.data.series.shock_series import Steps, Usage, step_date, steps_within
-from mlpricing.data.training.adjustments import canonical_period
 from mlpricing.data.training.prepare import Prepared, corrected
 from mlpricing.errors import InputError
-from mlpricing.evaluation.shock.effects import measure_effect
-from mlpricing.evaluation.shock.tables import Measurement
+from mlpricing.evaluation.shock.effects import effect_draws, measure_effect
 from mlpricing.progress import warn
 from mlpricing.report.shock_correction import Correction
+from mlpricing.tasks.experiments.shock import ShockFindings
 from mlpricing.tasks.running.output import write_csv
 from mlpricing.tasks.running.workspace import Workspace
 
@@ -37,7 +36,7 @@ def check_shock(experiment: PricingExperiment, prepared: Prepared) -> None:
         raise InputError("shock: it corrects each period's exposure, and so needs data.period")
     if (path := correction.experiment) is None:
         with warnings.catch_warnings(action="ignore"):
-            effects = _table(_given(correction.effects or {}, periods))
+            effects = given_effects(correction, periods)
         corrected(prepared, effects, experiment)
         return
     _spans(periods)
@@ -50,11 +49,15 @@ def shock_effects(
 ) -> Correction:
     """The effects for a portfolio with these periods. They also go to shock_effects.csv."""
     if correction.experiment is None:
-        result = Correction(_table(_given(correction.effects or {}, periods)), correction.by)
+        result = Correction(given_effects(correction, periods), correction.factors)
     else:
-        result = _measured(correction.experiment, correction.by, periods, workspace)
+        result = _measured(correction.experiment, correction.factors, periods, workspace)
     write_csv(result.effects, workspace.folder / "shock_effects.csv")
     return result
+
+
+def given_effects(correction: ShockCorrection, periods: Sequence[str]) -> pd.DataFrame:
+    return _table(_given(correction.effects or {}, periods))
 
 
 def _table(rows: Sequence[Row]) -> pd.DataFrame:
@@ -65,7 +68,7 @@ def _table(rows: Sequence[Row]) -> pd.DataFrame:
 def _given(effects: Mapping[str, float | Mapping[str, float]], periods: Sequence[str]) -> list[Row]:
     by_period: dict[str, float | Mapping[str, float]] = {}
     for text, effect in effects.items():
-        period = canonical_period(text, "shock.effects")
+        period = canonical_period(text, "shock.effects", periods)
         if period in by_period:
             raise InputError(f"shock.effects: the period {period} is given twice")
         by_period[period] = effect
@@ -95,20 +98,17 @@ def _spans(periods: Sequence[str]) -> dict[str, Span]:
 
 
 def _measured(
-    path: str, by: str | None, periods: Sequence[str], workspace: Workspace
+    path: str, by: Sequence[str], periods: Sequence[str], workspace: Workspace
 ) -> Correction:
-    spans, linked = _spans(periods), workspace.links[path]
-    measurement: Measurement
-    measurement, doubts = linked.findings.detail
-    usage = measurement.usage
-    if by and not usage.panel.levels:
-        raise InputError(f"shock.by: {path} has a single series. Give it `data.series: {by}`.")
+    spans, linked = _spans(periods), workspace.linked(path, ShockFindings)
+    measurement, doubts = linked.findings.measurement, linked.findings.doubts
+    usage, groups = measurement.usage, measurement.groups(by)
     steps = {period: _steps(usage, period, *spans[period]) for period in periods}
     shocked = [period for period in periods if len(steps[period])]
 
     measured = []
-    for row in range(len(usage.panel.names)) if by else [len(usage.panel.names)]:
-        observed, paths, name = usage.observed(row), measurement.paths(row), usage.names[row]
+    for name, series in groups.items():
+        observed, paths = measurement.of(series)
         for period in shocked:
             effect = measure_effect(observed, paths, steps[period])
             if not effect.effect > -1:
@@ -135,7 +135,9 @@ def _measured(
         warn(caution)
     rows.sort(key=lambda row: periods.index(str(row["period"])))
     report = (linked.folder / "report.html").relative_to(workspace.folder).as_posix()
-    return Correction(_table(rows), by, report, (*doubts, *cautions))
+    [total] = measurement.groups([]).values()
+    draws = {period: effect_draws(*measurement.of(total), steps[period]) for period in shocked}
+    return Correction(_table(rows), by, report, (*doubts, *cautions), draws)
 
 
 def _steps(usage: Usage, period: str, start: datetime.date, end: datetime.date) -> Steps:

@@ -1,15 +1,12 @@
 """A pricing experiment as named steps. Each returns one frozen value."""
 
-import dataclasses
-
-from mlpricing.config.pricing import PricingExperiment
 from mlpricing.tasks.experiments.pricing.findings import PricingFindings, write_findings
 from mlpricing.tasks.experiments.pricing.inputs import PricingInputs, read, with_links
 from mlpricing.tasks.experiments.pricing.loadings import add_loadings
 from mlpricing.tasks.experiments.pricing.ranking import rank_models
 from mlpricing.tasks.running.workspace import Workspace
 
-__all__ = ["PricingFindings", "PricingInputs", "fit", "read", "run"]
+__all__ = ["PricingFindings", "PricingInputs", "fit", "read"]
 
 
 def fit(inputs: PricingInputs, workspace: Workspace) -> PricingFindings:
@@ -18,13 +15,3 @@ def fit(inputs: PricingInputs, workspace: Workspace) -> PricingFindings:
     ranking = rank_models(settled, workspace)
     loaded = add_loadings(settled, ranking)
     return write_findings(settled, ranking, loaded, workspace)
-
-
-def run(experiment: PricingExperiment, workspace: Workspace) -> PricingFindings:
-    try:
-        inputs = read(experiment, workspace)
-        links = {path: workspace.run_linked(path) for path in experiment.links}
-        workspace.confirm_data(inputs.fingerprint)
-        return fit(inputs, dataclasses.replace(workspace, links=links))
-    finally:
-        workspace.portfolios.close()

@@ -1,5 +1,6 @@
 """From prepared rows to the cells that a sweep fits and the template of its models."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,8 @@ import pandas as pd
 
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.database import machine_bytes
+from mlpricing.data.periods import in_time_order
+from mlpricing.data.small_cells import SmallCells
 from mlpricing.data.training.capacity import check_capacity
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.folds import member_folds, rolling_folds
@@ -17,7 +20,11 @@ from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.models.sample import Sample
+from mlpricing.premium.base_period import price_period
+from mlpricing.premium.controls import base_mix
 from mlpricing.premium.matrix import MatrixRows, matrix_rows
+from mlpricing.premium.period import PricePeriod
+from mlpricing.premium.target import Target
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.running.training_record import (
     TrainingRecord,
@@ -34,6 +41,9 @@ class Training:
     folding: Folding
     grid: MatrixRows
     template: PricingModel
+    period: PricePeriod
+    # The base period's cells, where controls have several levels in it.
+    base: Target | None
 
     @property
     def sample(self) -> Sample:
@@ -50,15 +60,28 @@ def training_on(
 ) -> Training:
     """`needs_rows` labels the models that cannot fit on cells."""
     data, cv = experiment.data, experiment.cv
-    factors, held = learn_factors(rows, experiment, prepared.base_period)
+    period = price_period(experiment, prepared)
+    factors, held = learn_factors(rows, experiment, _held_at(period, rows))
     if cv.rolling:
         folds = rolling_folds(rows, cv.folds, experiment.seed, prepared.training_periods)
     else:
         folds = member_folds(rows, cv.folds, experiment.seed)
     check_capacity(rows, factors, folds, needs_rows, memory or machine_bytes() // 2)
-    cells = collapse(rows, factors, folds, cell_rows=data.cells)
+    members = f"(SELECT key AS member FROM {rows.source})"
+    small = SmallCells.of(rows.connection, members, experiment.min_members, data.cells)
+    cells = collapse(
+        rows,
+        factors,
+        folds,
+        cell_rows=data.cells,
+        costly=True,
+        benefit_costs=experiment.metric == "mae",
+        small=small,
+    )
     pooled = (
-        collapse(rows, factors, folds, keep_rows=True, cell_rows=data.cells) if needs_rows else None
+        collapse(rows, factors, folds, keep_rows=True, cell_rows=data.cells, small=small)
+        if needs_rows
+        else None
     )
     grid = matrix_rows(factors, cells.codes, experiment.matrix_by)
     births = {
@@ -69,7 +92,21 @@ def training_on(
     template = PricingModel(factors, {}, {}, held, data.insured_value, births)
     if not template.rated:
         raise InputError("data.factors: every factor is a control, which leaves none to price by")
-    return Training(rows, Folding(cells, grid.groups, pooled), grid, template)
+    folding, base = Folding(cells, grid.groups, pooled), base_mix(rows, template, period)
+    return Training(rows, folding, grid, template, period, base)
+
+
+def _held_at(period: PricePeriod, rows: Rows) -> str | None:
+    """The period whose levels the controls are held at.
+
+    Before a refit, the base period may still be among the test rows. Then the last one serves.
+    """
+    if not period.span or not period.has_base_rows:
+        return period.base
+    if period.span[-1] not in period.fitted:
+        return period.span[-1]
+    present = rows.distinct("period")
+    return period.span[-1] if period.span[-1] in present else in_time_order(present)[-1]
 
 
 def data_fingerprint(prepared: Prepared) -> str:
@@ -115,12 +152,14 @@ def basis_of(
         {name: exposure.tolist() for name, exposure in mix.items()},
         [{str(key): None if pd.isna(v) else v for key, v in row.items()} for row in shock],
         _totals(prepared.test),
+        dataclasses.asdict(training.period),
     )
     return vars(basis)
 
 
 def _totals(rows: Rows) -> dict[str, float]:
-    members = f"SELECT sum(exposure) AS e, sum({rows.total('cost')}) AS c FROM {rows.source}"
+    amounts = f"sum({rows.weigh('exposure')}) AS e, sum({rows.weigh(rows.total('cost'))}) AS c"
+    members = f"SELECT {amounts} FROM {rows.source}"
     sums = "sum(e), sum(c), sum(c * c), sum(c * e), sum(e * e)"
     query = f"SELECT {sums} FROM ({members} GROUP BY key)"
     exposure, cost, squares, products, weights = rows.connection.execute(query).fetchall()[0]

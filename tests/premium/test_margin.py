@@ -1,0 +1,89 @@
+"""The margin with weights, with cells for rows, and with errors that all members share."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+from mlpricing.premium.margin import Outturn, ResidualSums
+from mlpricing.report.shock_correction import Correction
+
+MARGIN = {"margin": {"confidence": 0.95}}
+CELLS = {"member": None, "cells": True, "factors": {"age": "categorical", "area": "categorical"}}
+
+
+def with_interaction(plan, periods):
+    """No multiplicative model fits these 14 cells."""
+    rows = plan(periods, 7000, level=lambda rows: 1 + (rows["id"] % 14 % 3) / 3)
+    rows["area"] = rows["id"] % 7
+    cells = rows.groupby(["age", "area", "period"])[["years", "visits", "paid"]].sum()
+    return rows, cells.reset_index()
+
+
+def test_cells_that_repeat_give_about_the_margin_of_their_members(plan, price):
+    rows, cells = with_interaction(plan, [2020, 2021, 2022, 2023])
+    of_members = price(rows, {"factors": CELLS["factors"]}, premium=MARGIN)
+    found = price(cells, CELLS, premium=MARGIN)
+    assert found.risk["margin"] == pytest.approx(of_members.risk["margin"], rel=0.35)
+    assert found.said == []
+
+
+def test_cells_of_one_period_say_how_small_the_margin_could_be(plan, price):
+    rows, cells = with_interaction(plan, [2023])
+    [said] = price(cells, CELLS, premium=MARGIN).said
+    least = norm.ppf(0.95) * np.sqrt(2 / rows["visits"].sum())
+    assert f"would need {least:.1%}" in said
+    assert "premium.margin" in said
+
+
+def test_a_weight_scales_the_totals_and_adds_no_information(plan, price):
+    rows = plan([2022, 2023])
+    plain = price(rows, premium=MARGIN).risk
+    weighted = price(rows.assign(w=100), {"weight": "w"}, premium=MARGIN).risk
+    ratios = {
+        "exposure": 100,
+        "expected_cost": 100,
+        "estimation_std_dev": 100,
+        "process_std_dev": 10,
+    }
+    for name, ratio in ratios.items():
+        assert weighted[name] == pytest.approx(ratio * plain[name], rel=1e-5), name
+
+
+def test_unequal_weights_leave_the_effective_number_of_members(plan, price):
+    rows = plan([2023], 4000).assign(w=lambda rows: np.where(rows["id"] % 7 < 2, 10, 1))
+    risk = price(rows, {"weight": "w"}, premium=MARGIN).risk
+    sums = rows.assign(paid=rows["paid"] * rows["w"]).groupby("age")[["paid", "w"]].transform("sum")
+    deviations = rows["paid"] - sums["paid"] / sums["w"]
+    assert risk["expected_cost"] == pytest.approx(rows["paid"] @ rows["w"])
+    assert risk["estimation_std_dev"] == pytest.approx(
+        np.hypot.reduce(deviations * rows["w"]), 0.01
+    )
+
+
+def test_an_error_of_the_level_stays_however_large_the_portfolio():
+    outturn = Outturn(ResidualSums(9e6, 0, 16e6, 0, 0), 1e5, 1, 1, 1, level_error=0.12)
+    assert outturn.total_cost().std_dev == pytest.approx(13_000)
+    large = outturn.grown(1e9, with_history=True)
+    assert large.margin(0.95) == pytest.approx(norm.ppf(0.95) * 0.12)
+
+
+def test_a_shocks_error_counts_by_its_periods_share_of_the_cost():
+    noise = np.random.default_rng(0).normal(size=20_000)
+    draws = {"2020": 0.8 * (1 + 0.04 * noise) - 1, "2021": 1.1 * (1 + 0.02 * noise) - 1}
+    correction = Correction(pd.DataFrame(), [], draws=draws)
+    error = correction.level_error({"2019": 50, "2020": 25, "2021": 25})
+    assert error == pytest.approx(0.25 * 0.04 + 0.25 * 0.02, rel=0.02)
+    assert correction.level_error({"2019": 50}) == 0
+
+
+def test_a_cells_interval_is_that_of_its_members_mean(plan, price, tmp_path):
+    rows = plan([2023], 4000).assign(visits=lambda rows: rows["visits"].clip(1))
+    rows["paid"] = rows["age"] * np.random.default_rng(0).gamma(4, 2.5, len(rows))
+    (tmp_path / "tariff.csv").write_text("age,premium\n0-49,300\n50+,500\n")
+    found = price(rows, premium={"current": {"path": str(tmp_path / "tariff.csv")}})
+    table = found.tables["comparison.csv"]
+    width = table["expected_cost_upper"] - table["expected_cost_lower"]
+    # Next year's mean and this year's estimate each have the variance of a mean of 2,000.
+    errors = rows.groupby("age")["paid"].std() * np.sqrt(2 / 2000)
+    np.testing.assert_allclose(width, 2 * 1.96 * errors, rtol=0.03)
