@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from mlpricing.errors import InputError, RunError, redact
 from mlpricing.evaluation.execution.executor import Result, call_noting_warnings, repeat_warnings
+from mlpricing.evaluation.execution.parcels import packed
 
 _SECONDS_TO_CONNECT = 10
 _SECONDS_FOR_A_WORKER = 60
@@ -43,7 +44,7 @@ class DaskExecutor:
             self._send(shared)
         # Jobs travel as bytes, or Dask would take their tuples and strings for tasks and keys.
         futures = [
-            self._client.submit(_call, self._name.encode(), _dumps((function, item)), pure=False)
+            self._client.submit(_call, self._name.encode(), packed((function, item)), pure=False)
             for item in items
         ]
         try:
@@ -68,18 +69,12 @@ class DaskExecutor:
 
         self._withdraw()
         self._shared, self._name = shared, f"mlpricing-{uuid.uuid4().hex}"
-        self._client.register_plugin(Parcel(_dumps(shared)), name=self._name)
+        self._client.register_plugin(Parcel(packed(shared)), name=self._name)
 
     def _withdraw(self) -> None:
         if self._name and self._client.status == "running":
             self._client.unregister_worker_plugin(self._name)
         self._name = ""
-
-
-def _dumps(content: Any) -> bytes:
-    import cloudpickle
-
-    return bytes(cloudpickle.dumps(content))
 
 
 def _call(name: bytes, job: bytes) -> Any:

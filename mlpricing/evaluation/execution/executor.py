@@ -1,25 +1,28 @@
 """Where work runs: here, in local processes, or on Dask. Each gives the same results."""
 
+import contextlib
 import os
 import pickle
-import shutil
 import signal
 import sys
-import tempfile
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from concurrent.futures import BrokenExecutor, Future
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from mlpricing.errors import was_interrupted
+from mlpricing.evaluation.execution.parcels import Parcels, opened, packed
+
 Result = TypeVar("Result")
 
-# Starting a process and importing the libraries takes about this long, so less work stays here.
-_SECONDS_BEFORE_PROCESSES = 2.0
+# A process takes longer than this to start, so work that is over by then starts none.
+_SECONDS_BEFORE_PROCESSES = 0.5
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")}
 
 
@@ -63,53 +66,126 @@ def repeat_warnings(answers: Iterable[tuple[Result, list[Warning]]]) -> list[Res
 
 
 class LocalExecutor:
-    """Runs work in this process, and in `workers` processes once that pays."""
+    """Runs work in this process and, once that pays, in `workers` - 1 more.
+
+    This one never waits for another to start, and each takes the next job as it falls free.
+    """
 
     def __init__(self, workers: int | None = 1) -> None:
         self.workers = min(workers or cores(), cores())
-        self._seconds_here = 0.0
-        self._pool: Any = None
-        self._sent: tuple[Any, Path] | None = None
-        self._folder: Path | None = None
+        self._changed = threading.Condition()
+        self._round: _Round | None = None
+        self._helpers: list[threading.Thread] = []
+        self._pools: set[Any] = set()
+        self._closed = threading.Event()
+        self._parcels = Parcels()
 
     def map(
         self, function: Callable[[Any, Any], Result], items: Iterable[Any], shared: Any = None
     ) -> list[Result]:
-        waiting, results = list(items), []
+        items = list(items)
+        work = self._offer(function, items, shared) if min(self.workers, len(items)) > 1 else None
         with threadpool_limits(1):
-            while waiting and self._stays_here(len(waiting)):
-                start = time.perf_counter()
-                results.append(function(shared, waiting.pop(0)))
-                self._seconds_here += time.perf_counter() - start
-        if waiting:
-            self._pool, path = self._pool or process_pool(self.workers), self._send(shared)
-            futures = [self._pool.submit(_call, function, path, item) for item in waiting]
-            results += repeat_warnings(future.result() for future in futures)
-        return results
+            if work is None:
+                return [function(shared, item) for item in items]
+            try:
+                while (place := self._take(work)) is not None:
+                    self._answer(work, place, call_noting_warnings, function, shared, items[place])
+                with self._changed:
+                    self._changed.wait_for(lambda: len(work.answers) == work.taken)
+            finally:
+                self._round = None
+        # Jobs start in order, so the first failure is the one that a single process would meet.
+        return repeat_warnings(work.answers[place].result() for place in range(len(items)))
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown(wait=True, kill_workers=True)
-        if self._folder:
-            shutil.rmtree(self._folder, ignore_errors=True)
-        self._pool = self._folder = self._sent = None
+        with self._changed:
+            self._closed.set()
+            self._changed.notify_all()
+        for pool in list(self._pools):
+            pool.shutdown(wait=True, kill_workers=True)
+        self._parcels.close()
 
-    def _stays_here(self, waiting: int) -> bool:
-        if self._pool:
-            return False
-        return self.workers == 1 or waiting == 1 or self._seconds_here < _SECONDS_BEFORE_PROCESSES
+    def _offer(self, function: Any, items: list[Any], shared: Any) -> "_Round | None":
+        """Make the jobs ready for other processes. What cannot travel stays here."""
+        try:
+            # Packed now, since a job that runs here may change what another thread is packing.
+            work = _Round(self._parcels.put(shared), [packed((function, each)) for each in items])
+        except (pickle.PicklingError, TypeError):
+            return None
+        with self._changed:
+            self._round = work
+            self._changed.notify_all()
+        while len(self._helpers) < min(self.workers, len(items)) - 1:
+            self._helpers.append(threading.Thread(target=self._help, daemon=True))
+            self._helpers[-1].start()
+        return work
 
-    def _send(self, shared: Any) -> Path:
-        from loky.backend.reduction import dumps
+    def _take(self, work: "_Round") -> int | None:
+        with self._changed:
+            if work is not self._round or not work.waiting:
+                return None
+            work.taken += 1
+            return work.taken - 1
 
-        if self._sent is None or self._sent[0] is not shared:
-            self._folder = self._folder or Path(tempfile.mkdtemp(prefix="mlpricing-"))
-            if self._sent:
-                self._sent[1].unlink()
-            path = self._folder / str(time.monotonic_ns())
-            path.write_bytes(dumps(shared))
-            self._sent = shared, path
-        return self._sent[1]
+    def _answer(self, work: "_Round", place: int, call: Any, *arguments: Any) -> "Future[Any]":
+        answer: Future[Any] = Future()
+        try:
+            answer.set_result(call(*arguments))
+        except BaseException as error:
+            if was_interrupted(error) and threading.current_thread() not in self._helpers:
+                raise
+            answer.set_exception(error)
+        with self._changed:
+            work.answers[place] = answer
+            work.failed |= answer.exception() is not None
+            self._changed.notify_all()
+        return answer
+
+    def _help(self) -> None:
+        """Feed one process, and replace it if it dies."""
+        self._closed.wait(_SECONDS_BEFORE_PROCESSES)
+        pool = None
+        while work := self._next_round():
+            if pool is None:
+                pool = self._new_pool(work)
+            elif (place := self._take(work)) is not None:
+                answer = self._answer(work, place, _there, pool, work.parcel, work.jobs[place])
+                pool = None if isinstance(answer.exception(), BrokenExecutor) else pool
+
+    def _next_round(self) -> "_Round | None":
+        with self._changed:
+            while not self._closed.is_set():
+                if (work := self._round) and work.waiting:
+                    return work
+                self._changed.wait()
+        return None
+
+    def _new_pool(self, work: "_Round") -> Any:
+        """A process that has imported what the jobs need. If it failed, its first job says why."""
+        pool = process_pool(1)
+        with contextlib.suppress(Exception):
+            with self._changed:
+                self._pools.add(pool)
+                ready = None if self._closed.is_set() else pool.submit(_prepare, work.jobs[-1])
+            if ready:
+                ready.result()
+        return pool
+
+
+@dataclass
+class _Round:
+    """The jobs of one call of `map`."""
+
+    parcel: Path
+    jobs: list[bytes]
+    taken: int = 0
+    failed: bool = False
+    answers: dict[int, "Future[Any]"] = field(default_factory=dict)
+
+    @property
+    def waiting(self) -> bool:
+        return self.taken < len(self.jobs) and not self.failed
 
 
 def process_pool(workers: int) -> Any:
@@ -135,10 +211,14 @@ def _start(driver: int, paths: list[str]) -> None:
     threading.Thread(target=leave_with_driver, daemon=True).start()
 
 
-@lru_cache(maxsize=1)
-def _received(path: Path) -> Any:
-    return pickle.loads(path.read_bytes())
+def _prepare(job: bytes) -> None:
+    pickle.loads(job)
 
 
-def _call(function: Callable[[Any, Any], Result], path: Path, item: Any) -> Any:
-    return call_noting_warnings(function, _received(path), item)
+def _there(pool: Any, parcel: Path, job: bytes) -> Any:
+    return pool.submit(_call, parcel, job).result()
+
+
+def _call(parcel: Path, job: bytes) -> Any:
+    function, item = pickle.loads(job)
+    return call_noting_warnings(function, opened(parcel), item)

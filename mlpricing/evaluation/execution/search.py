@@ -140,7 +140,3 @@ def _tell(study: optuna.Study, asked: Sequence[optuna.Trial], trials: Sequence[T
             study.tell(
                 each, trial.value if trial.state == "complete" else None, STATES[trial.state]
             )
-
-
-def open_storage(uri: str) -> None:
-    optuna.storages.RDBStorage(uri)
