@@ -7,6 +7,8 @@ import typer
 
 from mlpricing.cli.options import Memory, Settings, TrackingUri
 
+_MOST_LINES = 40
+
 
 def run(
     file: Annotated[Path, typer.Argument(help="The experiment, in YAML.")],
@@ -22,13 +24,14 @@ def run(
     ] = None,
     memory: Memory = None,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Continue an interrupted run from its finished trials.")
+        bool, typer.Option("--resume", help="Continue a run from its finished trials.")
     ] = False,
     tracking_uri: TrackingUri = None,
 ) -> None:
-    """Run an experiment: tune and rank its models, and log them to MLflow."""
+    """Run an experiment or a grid: tune and rank its models, and log them to MLflow."""
     from mlpricing.cli.terminal import table_text
     from mlpricing.errors import redact
+    from mlpricing.report.notebook import main_columns
     from mlpricing.tasks import run as task
 
     result = task.run(
@@ -41,7 +44,7 @@ def run(
         memory=memory,
         resume=resume,
     )
-    shown = result.leaderboard[["model", *result.headline]].dropna(axis=1, how="all")
+    shown = main_columns(result.leaderboard, result.headline, result.swept)
     folder = result.folder
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     uri = redact(result.tracking_uri)
@@ -51,7 +54,10 @@ def run(
         where = f"{_program()} ui {shlex.quote(result.name)}"
         where += f" --tracking-uri {shlex.quote(uri)}" * bool(tracking_uri)
         where += f"\n        then {result.url}"
-    print(f"\n{table_text(shown)}\n\nReport: {folder / 'report.html'}\nMLflow: {where}")
+    table = table_text(shown.head(_MOST_LINES))
+    if len(shown) > _MOST_LINES:
+        table += f"\n... and {len(shown) - _MOST_LINES:,} more in leaderboard.csv"
+    print(f"\n{table}\n\nReport: {folder / 'report.html'}\nMLflow: {where}")
 
 
 def _program() -> str:

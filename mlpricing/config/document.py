@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,12 @@ import yaml
 
 from mlpricing import limits
 from mlpricing.config.base import Located
-from mlpricing.errors import InputError
+from mlpricing.config.instances import default_label, name_and_params
+from mlpricing.errors import InputError, nearest
 
 # Mappings of alternatives, of which a later file replaces the whole.
-_REPLACED_WHOLE = {"split", "exposure", "cap", "margin", "cost_sharing"}
+_REPLACED_WHOLE = {"split", "exposure", "cap", "margin", "cost_sharing", "sampler", "pruner"}
+_MODEL_KEYS = ("params", "label", "tune", "search", "factors")
 
 # YAML 1.1 reads NO (Norway) as false, 010 as eight and 1e-3 as text. These are YAML 1.2's rules.
 _SCALARS = {
@@ -95,24 +97,59 @@ def parse_setting(setting: str, folder: Path) -> tuple[str, Any]:
 
 
 def with_value(document: Any, keys: list[str], value: Any) -> Any:
-    """A copy of `document` with `value` at the path of `keys`; a number indexes a list."""
+    """A copy of `document` with `value` at the path of `keys`.
+
+    In a list, a key is a position from 0, or a model's label.
+    """
     if not keys:
         return value
-    key, rest = keys[0], keys[1:]
-    if isinstance(document, list):
-        if not key.isdigit() or int(key) >= len(document):
-            raise InputError(f"--set: {key!r} is not a position in a list of {len(document)}")
+    if isinstance(document, list | tuple):
         copy = list(document)
-        copy[int(key)] = with_value(copy[int(key)], rest, value)
+        labels = [_label(each) for each in copy]
+        key, rest = _first_key(keys, labels)
+        if key.isdigit() and int(key) < len(copy):
+            place = int(key)
+        elif key in labels:
+            place = labels.index(key)
+        else:
+            hint = nearest(key, labels)
+            raise InputError(f"{key!r} is not a position in a list of {len(copy)}.{hint}")
+        copy[place] = with_value(copy[place], rest, value)
         return copy
-    if isinstance(document, str) and key in ("params", "label", "tune"):
+    if keys[0] in _MODEL_KEYS and (isinstance(document, str) or hasattr(document, "get_params")):
         document = {"estimator": document}
     mapping = dict(document) if isinstance(document, Mapping) else {}
+    key, rest = _first_key(keys, mapping)
     known = next((old for old in mapping if str(old) == key), key)
     if key == "split" and rest in (["column"], ["fraction"], ["from_period"]):
         earlier = mapping.get(key) or {}
         mapping[key] = earlier if rest[0] in earlier else {}
     return {**mapping, known: with_value(mapping.get(known), rest, value)}
+
+
+def without(document: Any, keys: list[str]) -> Any:
+    """A copy of `document` that has nothing at the path of `keys`."""
+    if not isinstance(document, Mapping):
+        return document
+    key, rest = _first_key(keys, document)
+    return {
+        old: without(value, rest) if str(old) == key else value
+        for old, value in document.items()
+        if rest or str(old) != key
+    }
+
+
+def _first_key(keys: list[str], known: Iterable[Any]) -> tuple[str, list[str]]:
+    """The next key and those after it. A known one, such as a column's name, may hold dots."""
+    names = set(map(str, known))
+    count = next((n for n in range(1, len(keys) + 1) if ".".join(keys[:n]) in names), 1)
+    return ".".join(keys[:count]), keys[count:]
+
+
+def _label(model: Any) -> str:
+    if isinstance(model, Mapping):
+        return str(model.get("label") or _label(model.get("estimator", "")))
+    return default_label(name_and_params(model)[0] if hasattr(model, "get_params") else str(model))
 
 
 def document_text(document: Mapping[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,20 @@ from mlpricing.config.experiment import Experiment
 from mlpricing.errors import InputError, nearest, redact
 
 TASKS = ("pricing", "forecast", "shock")
+SWEEP = "sweep"
 
 ExperimentSource = str | os.PathLike[str] | Mapping[str, Any] | Experiment
 Overrides = Mapping[str, Any] | Sequence[str]
+
+
+@dataclass(frozen=True)
+class Written:
+    """An experiment as the user gave it, not yet checked."""
+
+    document: Mapping[str, Any]
+    # What messages call it.
+    origin: str
+    overridden: Sequence[str]
 
 
 def schema_of(task: str) -> type[Experiment]:
@@ -29,14 +41,19 @@ def schema_of(task: str) -> type[Experiment]:
 
 
 def load_experiment(source: ExperimentSource, overrides: Overrides = (), data: Any = None) -> Any:
-    """The experiment of whichever task `source` names.
+    """The experiment of whichever task `source` names. Of a grid, it is the one without `sweep`.
 
     `overrides` maps dotted keys to values, or lists them as `key.path=value`.
     `data` takes the place of `data.path`.
     """
+    if isinstance(source, Experiment) and not overrides and data is None:
+        return source
+    written = read_written(source, overrides, data)
+    return checked(written.document, written.origin)
+
+
+def read_written(source: ExperimentSource, overrides: Overrides, data: Any) -> Written:
     if isinstance(source, Experiment):
-        if not overrides and data is None:
-            return source
         source = source.model_dump(exclude_unset=True, by_alias=True)
     if isinstance(source, Mapping):
         origin, folder, document = "the experiment", Path.cwd(), extended(source)
@@ -45,17 +62,27 @@ def load_experiment(source: ExperimentSource, overrides: Overrides = (), data: A
         document = read_document(Path(source))
     if not isinstance(overrides, Mapping):
         overrides = dict(parse_setting(setting, folder) for setting in overrides)
+    overrides = {**overrides, **({} if data is None else {"data.path": data})}
     for key, value in overrides.items():
-        document = with_value(document, key.split("."), value)
-    if data is not None:
-        document = with_value(document, ["data", "path"], data)
+        try:
+            document = with_value(document, key.split("."), value)
+        except InputError as error:
+            raise InputError(f"--set {key}: {error}") from None
+    return Written(document, origin, list(overrides))
 
+
+def checked(document: Mapping[str, Any], origin: str) -> Experiment:
+    document = {key: value for key, value in document.items() if key != SWEEP}
     task = document.get("task", "pricing")
     if task not in TASKS:
         hint = nearest(task, TASKS) or f" The tasks are {', '.join(TASKS)}."
         raise InputError(f"{origin}: unknown task {str(task)!r}.{hint}")
+    schema = schema_of(task)
+    for key in document:
+        if key not in schema.model_fields and repr(SWEEP) in nearest(key, [SWEEP, "seed"]):
+            raise InputError(f"{origin}: unknown key {str(key)!r}.{nearest(key, [SWEEP])}")
     try:
-        return schema_of(task).model_validate(document)
+        return schema.model_validate(document)
     except ValidationError as error:
         raise InputError(f"{origin}: {_explain(error, document)}") from None
 

@@ -19,9 +19,10 @@ from mlpricing.evaluation.execution.studies import label_of, searches_in
 from mlpricing.evaluation.execution.study_store import StudyStore
 from mlpricing.models.trial import Trial
 from mlpricing.progress import collecting, say, silenced
-from mlpricing.tasks.experiments.table import TASKS, Inputs
+from mlpricing.tasks.experiments.table import TASKS, TaskInputs
 from mlpricing.tasks.running import resuming
 from mlpricing.tasks.running.common_files import (
+    LEADERBOARD,
     TRIALS,
     file_names,
     trials_table,
@@ -48,7 +49,7 @@ class Standing:
 class Accepted:
     """An experiment in which nothing was refused."""
 
-    inputs: Inputs
+    inputs: TaskInputs
     # The experiments that it names, by their file, each with the name of its folder.
     links: Mapping[str, tuple[str, Experiment]]
     # By label, a digest of all that decides the value of that model's trials.
@@ -76,6 +77,7 @@ class _LiveTrials:
 def accept(settings: Experiment, workspace: Workspace, variant: str | None = None) -> Accepted:
     """Refuse all that can be refused without a fit, in the linked experiments too."""
     journal, tuning = workspace.journal, settings.tuning
+    workspace = dataclasses.replace(workspace, factor_keys=resuming.is_first_release(journal))
     resuming.check_experiment(journal, settings)
     check_algorithms(tuning)
     inputs = TASKS[settings.task]().read(settings, workspace)
@@ -110,7 +112,10 @@ class Conductor:
         self._searches: dict[tuple[str, str], dict[str, list[Trial]]] = {}
 
     def conduct(self, settings: Experiment, workspace: Workspace, standing: Standing) -> Finished:
-        """Write the experiment's results in the workspace's folder, and log them."""
+        """Write the experiment's results in the workspace's folder, and log them.
+
+        A variant's are still being logged when this returns, so that the next can begin.
+        """
         with collecting() as warned:
             accepted = accept(settings, workspace, standing.variant)
             resuming.take_up(workspace.journal, settings, accepted.inputs.fingerprint)
@@ -123,10 +128,14 @@ class Conductor:
                 resuming.check_corrected_data(journal, findings.tags)
                 self._remember(settings, accepted, journal)
                 leaderboard = _publish(settings, findings, ready, recording)
+                if not standing.grid:
+                    leaderboard = await_logging(recording, leaderboard, workspace.folder)
             except BaseException as error:
                 recording.abandon(error)
                 raise
-        receipt = Receipt.of(recording, self._recorder.uri, findings.headline, warned)
+        receipt = Receipt.of(
+            settings.name, recording, self._recorder.uri, findings.headline, warned
+        )
         receipt.save(workspace.folder)
         journal.save(workspace.folder / JOURNAL)
         return Finished(findings, leaderboard, recording, receipt)
@@ -191,16 +200,23 @@ class Conductor:
 def _publish(
     settings: Experiment, findings: Findings, workspace: Workspace, recording: Recording
 ) -> pd.DataFrame:
-    """Write the files that every task has, and log the folder. The leaderboard."""
+    """Write the files that every task has, and start to log the folder. The leaderboard."""
     folder = workspace.folder
     write_common(settings, findings, folder)
     if len(trials := trials_table(workspace.journal)):
         write_csv(trials, folder / TRIALS)
     run_ids = recording.models(findings.models, findings.tags)
     leaderboard = write_leaderboard(findings, run_ids, folder)
-    recording.finish(folder, findings.metrics)
+    recording.finish(folder, findings.metrics, wait=False)
+    return leaderboard
+
+
+def await_logging(recording: Recording, leaderboard: pd.DataFrame, folder: Path) -> pd.DataFrame:
+    """The leaderboard once its `folder` is logged. If that failed, it names no runs."""
+    recording.wait()
     if recording.unlogged:
-        return write_leaderboard(findings, [""] * len(run_ids), folder)
+        leaderboard = leaderboard.assign(run_id="")
+        write_csv(leaderboard, folder / LEADERBOARD)
     return leaderboard
 
 

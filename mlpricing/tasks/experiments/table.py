@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, Protocol
 
 from mlpricing.tasks.running.workspace import Findings, Workspace
 
 
-class Inputs(Protocol):
+class TaskInputs(Protocol):
     @property
     def fingerprint(self) -> str:
         """A digest of the data."""
@@ -17,36 +16,33 @@ class Inputs(Protocol):
 @dataclass(frozen=True)
 class Task:
     # Reads and checks all that can be refused. It fits nothing and writes nothing.
-    read: Callable[[Any, Workspace], Inputs]
+    read: Callable[[Any, Workspace], TaskInputs]
     # Takes what `read` gave, once the linked experiments have run.
     fit: Callable[[Any, Workspace], Findings]
 
 
 def _pricing() -> Task:
     from mlpricing.tasks.experiments.pricing import steps
+    from mlpricing.tasks.running.held_out_prices import write_held_out
 
-    return Task(steps.read, steps.fit)
+    def fit(inputs: steps.PricingInputs, workspace: Workspace) -> Findings:
+        findings = steps.fit(inputs, workspace)
+        write_held_out(findings.results, findings.tested, workspace.folder)
+        return findings
+
+    return Task(steps.read, fit)
 
 
 def _forecast() -> Task:
     from mlpricing.tasks.experiments import forecast
 
-    return _steps(forecast)
+    return Task(forecast.read, forecast.fit)
 
 
 def _shock() -> Task:
     from mlpricing.tasks.experiments import shock
 
-    return _steps(shock)
-
-
-def _steps(module: Any) -> Task:
-    if hasattr(module, "fit"):
-        return Task(module.read, module.fit)
-    return Task(
-        lambda experiment, workspace: SimpleNamespace(experiment=experiment, fingerprint=""),
-        lambda inputs, workspace: module.run(inputs.experiment, workspace),
-    )
+    return Task(shock.read, shock.fit)
 
 
 TASKS: Mapping[str, Callable[[], Task]] = {

@@ -19,6 +19,8 @@ from mlpricing.tracking import flavor
 
 LEADERBOARD = "leaderboard.csv"
 TRIALS = "trials.csv"
+# The folder that holds a grid's variants.
+VARIANTS = "variants"
 
 
 def write_common(settings: Experiment, findings: Findings, folder: Path) -> None:

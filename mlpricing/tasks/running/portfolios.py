@@ -7,8 +7,9 @@ from typing import Any
 import duckdb
 
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio
+from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import connect
+from mlpricing.data.training.loading import read_portfolio
 
 # Keys of `data` that apply only once the files are read.
 _APPLIED_LATER = {"cap", "index", "rare_level", "max_set_aside"}
@@ -32,7 +33,7 @@ class Portfolios:
         if key not in self._read:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
-                portfolio = load_portfolio(self.connection, data, split)
+                portfolio = read_portfolio(self.connection, data, split)
             # Holding the experiment keeps its DataFrames alive, and so their ids unique.
             self._read[key] = portfolio, [note.message for note in caught], experiment
         portfolio, noted, _ = self._read[key]

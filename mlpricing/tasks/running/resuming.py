@@ -21,7 +21,7 @@ from mlpricing.tasks.running.output import make_parent
 
 _BUDGET = {"tuning.trials", "tuning.timeout"}
 # What holds when a run goes on with a larger budget. Its fits and its MLflow run do not.
-_KEPT_WITH_MORE_TRIALS = ("search/", "space/", "linked/", "study", "data", "inputs", "settings")
+_KEPT_WITH_MORE_TRIALS = ("search/", "space/", "linked/", "study", "data", "experiment")
 # Keys that change no trial's value. The data's fingerprint stands for its path.
 _NOT_SCORED = ("name", "tuning", "models", "refit", "premium", "data.path")
 
@@ -51,6 +51,19 @@ def unfinished(out: Path, resume: bool) -> Iterator[tuple[Path, Journal]]:
             path.unlink()
         finally:
             shutil.rmtree(staged if path.exists() else state, ignore_errors=True)
+
+
+def is_first_release(journal: Journal) -> bool:
+    """Whether release 0.1.0 began the journal."""
+    return journal.recall("experiment") is not None
+
+
+def check_grid(journal: Journal, swept: Mapping[str, Any]) -> None:
+    """Refuse a journal of another sweep. A single experiment has none."""
+    if journal.names() and (journal.recall("grid") or {}) != json.loads(json.dumps(swept)):
+        raise InputError(
+            "--resume: `sweep` has changed since the run began. Run again without --resume."
+        )
 
 
 def check_experiment(journal: Journal, settings: Experiment) -> bool:

@@ -60,6 +60,8 @@ class Workspace:
     # The finished experiments that this one names, by the path of their file.
     links: Mapping[str, Linked[Any]] = field(default_factory=dict)
     portfolios: Portfolios = field(default_factory=Portfolios)
+    # Whether rows without a member id are known by their factors, as release 0.1.0 had it.
+    factor_keys: bool = False
     # Runs the experiment in a file as an MLflow run of its own, linked to this one.
     run_linked: Callable[[str], Linked] = _no_links
     # Opens the run in MLflow. Until then, bad input has left no trace anywhere.
