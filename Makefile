@@ -6,7 +6,8 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.installed
 	@$(BIN)/python experiments/randhie.py
-	@$(BIN)/mlpricing run experiments/randhie_outpatient.yaml --out out/demo
+	@$(BIN)/mlpricing run experiments/demo.yaml --out out/demo
+	@$(BIN)/mlpricing run experiments/demo_forecast.yaml --out out/demo-forecast --workers 1
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --dist loadfile
@@ -22,8 +23,10 @@ bench: $(VENV)/.installed-dev
 	@test -n "$(DATA)" || { echo "Name the folder of public data: make bench DATA=folder"; exit 2; }
 	$(BIN)/python benchmarks/pricing.py "$(DATA)" $(ARGS)
 
-docs: $(VENV)/.installed
+# The site is site/index.html. A broken link fails it.
+docs: $(VENV)/.installed-dev
 	$(BIN)/python docs/write_keys.py
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

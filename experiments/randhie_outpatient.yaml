@@ -1,5 +1,6 @@
 # Outpatient care in the RAND Health Insurance Experiment (public domain): 20,190 years of 5,912
-# members. `python experiments/randhie.py` extracts the table, and `make demo` does both.
+# members. `python experiments/randhie.py` extracts the table. This is the demo with the study's own
+# column names and a full search.
 name: randhie-outpatient
 data:
   path: data/randhie.csv

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlpricing.errors import InputError
 from mlpricing.models.rating import Rated
 from mlpricing.models.registry import estimator_name, saved_estimator
-from mlpricing.models.regressor import Signature, factor_table, has_names, outcomes_of
+from mlpricing.models.regressor import Signature, amounts_of, factor_table, has_names
 from mlpricing.models.sample import Sample, sample_from
 from mlpricing.models.sweepable import Sweepable
 from mlpricing.models.trial import Trial
@@ -106,10 +106,10 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         self
         """
         table = factor_table(X)
-        outcomes = outcomes_of(y, exposure, sample_weight, len(table))
-        self.fit_sample(sample_from(table, outcomes, self.needs_rows))
+        given = amounts_of(y, exposure, sample_weight, len(table))
+        self.fit_sample(sample_from(table, given, self.needs_rows))
         columns = tuple(map(str, table.columns))
-        self._signature = Signature(columns, has_names(X), outcomes.single, outcomes.exposed)
+        self._signature = Signature(columns, has_names(X), given.single, given.exposed)
         return self
 
     def predict(self, X: Any) -> Any:
@@ -161,7 +161,7 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         from sklearn.metrics import d2_tweedie_score
 
         prices = self.predict(X)
-        actual = outcomes_of(y, exposure, sample_weight, len(prices))
+        actual = amounts_of(y, exposure, sample_weight, len(prices))
         if self._fitted_signature().exposed and not (actual.single or actual.exposed):
             raise InputError(
                 "the fit had an exposure, so the score needs one. Give `exposure`, or put that "

@@ -24,7 +24,7 @@ class Signature:
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class RowAmounts:
     """Each row's amounts, and the number of like rows that it stands for."""
 
     claims: np.ndarray
@@ -62,11 +62,11 @@ def has_names(X: Any) -> bool:
     return hasattr(X, "to_pandas")
 
 
-def outcomes_of(y: Any, exposure: Any, sample_weight: Any, count: int) -> Outcomes:
+def amounts_of(y: Any, exposure: Any, sample_weight: Any, count: int) -> RowAmounts:
     """`y` is a DataFrame of `claims` and `cost`, or else one premium for each of `count` rows."""
     if y is None:
         raise InputError("fitting requires y to be passed, but the target y is None")
-    weight = _amounts("sample_weight", sample_weight, count)
+    weight = _column("sample_weight", sample_weight, count)
     if not weight.any():
         raise InputError("sample_weight: every weight is zero")
     if not isinstance(y, pd.DataFrame) or y.shape[1] == 1:
@@ -75,9 +75,9 @@ def outcomes_of(y: Any, exposure: Any, sample_weight: Any, count: int) -> Outcom
                 "a 1-D y is the cost per unit of exposure, so give the exposure as sample_weight: "
                 "fit(X, cost / exposure, sample_weight=exposure)"
             )
-        premium = _amounts("y", column_or_1d(y, warn=True), count)
+        premium = _column("y", column_or_1d(y, warn=True), count)
         claims, cost = weight * (premium > 0), weight * premium
-        return Outcomes(claims, cost, weight, 1.0 * (weight > 0), True, False)
+        return RowAmounts(claims, cost, weight, 1.0 * (weight > 0), True, False)
     if exposure is None and "exposure" in y:
         exposure = y["exposure"]
     if exposure is None and sample_weight is not None:
@@ -86,16 +86,16 @@ def outcomes_of(y: Any, exposure: Any, sample_weight: Any, count: int) -> Outcom
             "for, and not its exposure. Give `exposure` too."
         )
     claims, cost = (
-        _amounts(name, np.nan_to_num(numbers_of(name, column_of(y, name))), count)
+        _column(name, np.nan_to_num(numbers_of(name, column_of(y, name))), count)
         for name in ("claims", "cost")
     )
-    length = _amounts("exposure", exposure, count)
+    length = _column("exposure", exposure, count)
     if not length.all():
         raise InputError(f"exposure, row {length.argmin() + 1}: it is not positive")
-    return Outcomes(claims, cost, length, weight, False, exposure is not None)
+    return RowAmounts(claims, cost, length, weight, False, exposure is not None)
 
 
-def _amounts(name: str, values: Any, count: int) -> np.ndarray:
+def _column(name: str, values: Any, count: int) -> np.ndarray:
     """`count` numbers, none negative. They are all 1 where none are given."""
     if values is None:
         return np.ones(count)

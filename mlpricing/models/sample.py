@@ -20,7 +20,7 @@ from mlpricing.data.training.folds import member_folds
 from mlpricing.data.training.hashing import hash_function
 from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError
-from mlpricing.models.regressor import Outcomes, outcomes_of
+from mlpricing.models.regressor import RowAmounts, amounts_of
 from mlpricing.scoring.frames import column_of, numbers_of
 from mlpricing.scoring.levels import levels_of
 
@@ -156,20 +156,20 @@ class Sample:
 
 def sample_of(X: pd.DataFrame, y: Any, exposure: Any, keep_rows: bool) -> Sample:
     """The sample that `fit(X, y, exposure)` learns from."""
-    return sample_from(X, outcomes_of(y, exposure, None, len(X)), keep_rows)
+    return sample_from(X, amounts_of(y, exposure, None, len(X)), keep_rows)
 
 
-def sample_from(X: pd.DataFrame, outcomes: Outcomes, keep_rows: bool) -> Sample:
+def sample_from(X: pd.DataFrame, given: RowAmounts, keep_rows: bool) -> Sample:
     """Raw rows as a sample. Columns of numbers are numeric factors, and the rest categorical."""
     if X.columns.empty:
         raise InputError("X has no column, so there is no factor to price by")
-    kept = outcomes.weight > 0
+    kept = given.weight > 0
     X = X if kept.all() else X[kept]
     table: dict[str, Any] = {
-        "exposure": outcomes.exposure[kept],
-        "claims_0": outcomes.claims[kept],
-        "cost_0": outcomes.cost[kept],
-        "weight": outcomes.weight[kept],
+        "exposure": given.exposure[kept],
+        "claims_0": given.claims[kept],
+        "cost_0": given.cost[kept],
+        "weight": given.weight[kept],
     }
     columns, kinds, typed = {}, {}, []
     for position, name in enumerate(sorted(map(str, X.columns))):
@@ -195,4 +195,4 @@ def sample_from(X: pd.DataFrame, outcomes: Outcomes, keep_rows: bool) -> Sample:
         )
         factors = [learn_factor(rows, name, kind) for name, kind in kinds.items()]
         cells = collapse(rows, factors, member_folds(rows, 5, 0), keep_rows=keep_rows)
-    return Sample(cells, "total", premium_only=outcomes.single)
+    return Sample(cells, "total", premium_only=given.single)
