@@ -23,7 +23,7 @@ bench: $(VENV)/.installed-dev
 	@test -n "$(DATA)" || { echo "Name the folder of public data: make bench DATA=folder"; exit 2; }
 	$(BIN)/python benchmarks/pricing.py "$(DATA)" $(ARGS)
 
-# The site is site/index.html. A broken link fails it.
+# The site is in site/; `.venv/bin/mkdocs serve` shows it with its search. A broken link fails it.
 docs: $(VENV)/.installed-dev
 	$(BIN)/python docs/write_keys.py
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

@@ -1,12 +1,15 @@
 """docs/estimators.md is run as it is written."""
 
 import re
+import runpy
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
 
+import mlpricing
 from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.flat import Flat
@@ -42,6 +45,17 @@ def test_the_pages_experiment_runs_and_quotes(page, command, simulated_members):
     )
     assert done.returncode == 0, done.stderr
     assert pd.read_csv(page / "prices.csv")["pure_premium"].nunique() == 3
+
+
+def test_the_pages_other_two_ways_run(page, simulated_members, monkeypatch):
+    simulated_members().to_csv(page / "members.csv", index=False)
+    monkeypatch.chdir(page)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mlpricing.PricingWarning)
+        found = runpy.run_path("with_scikit_learn.py")
+    assert found["model"].predict(found["X"]).shape == (3000,)
+    result = mlpricing.run("outside.yaml", "out", {"tuning.trials": 2, "cv.folds": 2}, workers=1)
+    assert "HistGradientBoostingRegressor" in result.leaderboard["model"][:2].tolist()
 
 
 def test_an_entry_point_names_an_estimator(page, monkeypatch):

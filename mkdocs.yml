@@ -1,0 +1,56 @@
+site_name: mlpricing
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            heading_level: 2
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - experiments.md
+      - report.md
+      - files.md
+      - data.md
+      - history.md
+      - models.md
+      - copula.md
+      - estimators.md
+      - python.md
+      - grids.md
+      - premium.md
+      - forecast.md
+      - shock.md
+      - quoting.md
+      - production.md
+      - team.md
+  - Reference:
+      - commands.md
+      - keys.md
+      - api.md
+      - benchmarks.md
+      - sources.md
