@@ -10,7 +10,9 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "run": "tasks.run",
+    "open_run": "tasks.result",
     "check": "tasks.check",
+    "simulate": "tasks.simulate",
     "quote": "tasks.quote",
     "load_model": "tasks.quote",
     "compare": "tasks.compare",
