@@ -152,10 +152,12 @@ def test_the_share_of_the_trend_follows_the_calendar():
 
 
 def test_the_period_is_saved_and_an_older_record_still_gives_one(plan, price, tmp_path):
-    found = price(plan(YEARS, 300), write=True, premium={"target_period": 2025})
+    keys = {"premium": {"target_period": 2024}, "split": {"from_period": 2023}}
+    found = price(plan(YEARS, 300), write=True, **keys)
     folder = tmp_path / "models" / "glm"
+    assert TrainingRecord.load(folder).test_trend(1.21) == pytest.approx(1.1)
     assert TrainingRecord.load(folder).price_period(None) == found.period
     saved = json.loads((folder / "basis.json").read_text())
     del saved["period"]
     (folder / "basis.json").write_text(json.dumps(saved))
-    assert TrainingRecord.load(folder).price_period("2025") == found.period
+    assert TrainingRecord.load(folder).price_period("2024") == found.period

@@ -29,7 +29,8 @@ class TrainingRecord:
     mix: Mapping[str, list[float]]
     # The shock's `period`, `level` and `effect`.
     effects: list[dict[str, Any]]
-    # The test rows' `exposure`, `cost`, and the `variance` of that cost.
+    # The test rows' `exposure`, `cost`, and the `variance` of that cost. Where they lie after
+    # the base period and have no index, the mean `progress` from there to the target.
     test: Mapping[str, float]
     # The fields of a `PricePeriod`. The first release did not save it.
     period: Mapping[str, Any] | None = None
@@ -40,6 +41,10 @@ class TrainingRecord:
             return PricePeriod.from_json(self.period)
         span = (self.base_period,) if self.base_period in self.periods else ()
         return PricePeriod(self.base_period, target, span, tuple(self.periods))
+
+    def test_trend(self, projection: float) -> float:
+        """The stated trend from the base period to the test rows, which their scores lack."""
+        return float(projection ** self.test.get("progress", 0.0))
 
     @classmethod
     def load(cls, folder: Path) -> "TrainingRecord":

@@ -151,10 +151,19 @@ def basis_of(
         float(sample["exposure"].sum()),
         {name: exposure.tolist() for name, exposure in mix.items()},
         [{str(key): None if pd.isna(v) else v for key, v in row.items()} for row in shock],
-        _totals(prepared.test),
+        _totals(prepared.test) | _progress(prepared, training.period),
         dataclasses.asdict(training.period),
     )
     return vars(basis)
+
+
+def _progress(prepared: Prepared, period: PricePeriod) -> dict[str, float]:
+    if set(prepared.portfolio.periods) <= set(period.fitted) or "index" in prepared.adjustments:
+        return {}
+    sums = prepared.test.sums({"exposure": "exposure"}, {"period": "period"})
+    return {
+        "progress": float(np.average(sums["period"].map(period.progress), weights=sums["exposure"]))
+    }
 
 
 def _totals(rows: Rows) -> dict[str, float]:
