@@ -60,7 +60,6 @@ def search(
     candidates: Sequence[Mapping[str, Any]] = (),
     journal: Journal | None = None,
     advance: Callable[[int], None] = lambda steps: None,
-    study_prefix: str = "",
 ) -> list[Trial]:
     """Try `first`, then what the sampler draws from `space`; or else try exactly the `candidates`.
 

@@ -49,9 +49,9 @@ def first_release_trials(
 
     `whole` is the experiment with its defaults, and `given` is without them.
     """
-    if _as_released(given, whole["task"]) != given:
+    if as_released(given, whole["task"]) != given:
         return None
-    document = _as_released(whole, whole["task"])
+    document = as_released(whole, whole["task"])
     for trials in range(document["tuning"]["trials"], 0, -1):
         document["tuning"]["trials"] = trials
         if hashlib.sha256(json.dumps(document).encode()).hexdigest() == digest:
@@ -59,11 +59,12 @@ def first_release_trials(
     return None
 
 
-def _as_released(value: Any, place: str) -> Any:
+def as_released(value: Any, place: str) -> Any:
+    """`value` with only the keys that the release had at `place`, in their order."""
     if isinstance(value, list):
-        return [_as_released(each, place) for each in value]
+        return [as_released(each, place) for each in value]
     if not isinstance(value, Mapping):
         return value
     known = next((keys for pattern, keys in _KEYS.items() if fnmatchcase(place, pattern)), None)
     keys = [key for key in known.split() if key in value] if known else value
-    return {key: _as_released(value[key], f"{place}.{key}") for key in keys}
+    return {key: as_released(value[key], f"{place}.{key}") for key in keys}

@@ -112,7 +112,7 @@ def take_up(journal: Journal, settings: Experiment, fingerprint: str) -> None:
 
 def trial_bases(settings: Experiment, data: Any) -> dict[str, str]:
     """By label, a digest of everything that decides the value of that model's trials on `data`."""
-    keys = dotted(resolved(settings, defaults=False))
+    keys = _given(settings)
     shared = {
         key: value
         for key, value in keys.items()
@@ -137,7 +137,16 @@ def adopt(journal: Journal, searches: Mapping[str, Sequence[Trial]]) -> None:
 
 def _given(settings: Experiment) -> dict[str, Any]:
     """Without defaults, so that a key which a later release adds is no change."""
-    return json.loads(json.dumps(dotted(resolved(settings, defaults=False))))
+    keys = json.loads(json.dumps(dotted(resolved(settings, defaults=False))))
+    return {key: _wherever(value) for key, value in keys.items()}
+
+
+def _wherever(value: Any) -> Any:
+    """A file by its name alone, so that a project may move. Fingerprints tell its content."""
+    if isinstance(value, list):
+        return list(map(_wherever, value))
+    is_file = isinstance(value, str) and Path(value).is_absolute() and Path(value).suffix
+    return Path(value).name if is_file else value
 
 
 def _same_data(kept: str | None, fingerprint: str | None) -> None:

@@ -1,6 +1,6 @@
 """What a task is given, and what it hands back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -12,7 +12,7 @@ from mlpricing.report.page import Page
 from mlpricing.tasks.running.portfolios import Portfolios
 from mlpricing.tracking.records import ModelRecord
 
-__all__ = ["Findings", "ModelRecord", "Workspace"]
+__all__ = ["Findings", "Linked", "ModelRecord", "Workspace"]
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,12 @@ class Findings:
 
     models: list[ModelRecord]
     page: Page
-    # The leaderboard columns to print in the terminal.
+    # The leaderboard columns to print in the terminal. The first one ranks the models.
     headline: tuple[str, ...] = ()
     # `data_fingerprint`, `folds_fingerprint` and the like: runs compare only where they agree.
     tags: dict[str, str] = field(default_factory=dict)
     # Figures of the whole run, for its parent run in MLflow.
     metrics: dict[str, float] = field(default_factory=dict)
-    # Whatever a task that runs this one needs from it. It is not saved.
-    detail: Any = None
 
 
 Found = TypeVar("Found", bound=Findings)
@@ -43,10 +41,6 @@ class Linked(Generic[Found]):
     folder: Path
 
 
-def _no_links(path: str) -> Linked:
-    raise InputError(f"{path}: an experiment that another one names cannot name a third")
-
-
 @dataclass(frozen=True)
 class Workspace:
     """A task writes its files under `folder`, and each model under `folder/models/LABEL`."""
@@ -55,19 +49,11 @@ class Workspace:
     executor: Executor = field(default_factory=LocalExecutor)
     journal: Journal = field(default_factory=Journal)
     memory: int | None = None
-    # Makes this run's Optuna studies distinct in a shared storage.
-    study_prefix: str = ""
     # The finished experiments that this one names, by the path of their file.
     links: Mapping[str, Linked[Any]] = field(default_factory=dict)
     portfolios: Portfolios = field(default_factory=Portfolios)
     # Whether rows without a member id are known by their factors, as release 0.1.0 had it.
     factor_keys: bool = False
-    # Runs the experiment in a file as an MLflow run of its own, linked to this one.
-    run_linked: Callable[[str], Linked] = _no_links
-    # Opens the run in MLflow. Until then, bad input has left no trace anywhere.
-    begin: Callable[[], None] = lambda: None
-    # Takes the `models` and `tags` of the findings early, to log them while the report is drawn.
-    announce: Callable[[list[ModelRecord], dict[str, str]], object] = lambda models, tags: None
 
     def linked(self, path: str, kind: type[Found]) -> Linked[Found]:
         """The finished experiment of the file `path`, whose task gives findings of this `kind`."""
@@ -75,12 +61,3 @@ class Workspace:
             task = self.links[path].experiment.task
             raise InputError(f"{path} is a {task} experiment, which cannot be named here")
         return self.links[path]
-
-    def confirm_data(self, fingerprint: str) -> None:
-        """Call before any fit. A resumed run stops here if its data has changed."""
-        kept = self.journal.recall("data") or self.journal.keep("data", fingerprint)
-        if kept != fingerprint:
-            raise InputError(
-                "--resume: the data has changed since the run began. Run again without --resume."
-            )
-        self.begin()
