@@ -45,7 +45,7 @@ class StudyStore:
             )
             stored = study.get_trials(deepcopy=False)
             if not all(trial.state.is_finished() for trial in stored):
-                # The first release stored trials as they began, and this run of it was cut short.
+                # Release 0.1.0 also stored trials that never ended. The journal has all that did.
                 optuna.delete_study(study_name=study.study_name, storage=self._storage)
                 return self.follow(search, trials)
             if not stored:

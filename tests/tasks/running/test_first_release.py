@@ -60,8 +60,12 @@ def test_its_interrupted_run_resumes_without_repeating_a_trial(plan):
 def test_its_finished_run_opens_and_its_stored_study_continues(plan):
     opened = mlpricing.open_run("out")
     prefix = Journal.read(plan / "out/.journal").recall("study")
-    stored = optuna.load_study(study_name=f"{prefix}glm", storage="sqlite:///studies.db")
-    before = [(trial.params, trial.value) for trial in stored.trials]
+
+    def stored():
+        study = optuna.load_study(study_name=f"{prefix}glm", storage="sqlite:///studies.db")
+        return [(trial.params, trial.value) for trial in study.trials if trial.state.is_finished()]
+
+    before = stored()
     assert [(trial.params, trial.value) for trial in opened.study("glm").trials] == before
     assert set(opened.leaderboard["model"]) == {"glm", "ByLevel", "flat"}
     assert "<td>glm</td>" in opened._repr_html_()
@@ -71,7 +75,6 @@ def test_its_finished_run_opens_and_its_stored_study_continues(plan):
 
     as_if_begun_here(plan / "out/.journal", "plan.yaml")
     mlpricing.run("plan.yaml", "out", {"tuning.trials": 4}, resume=True, workers=1)
-    assert [(trial.params, trial.value) for trial in stored.trials][:2] == before
-    assert len(stored.trials) == 4
+    assert (stored()[:2], len(stored())) == (before, 4)
     with pytest.raises(mlpricing.InputError, match="holds a later run"):
         opened.model("glm")

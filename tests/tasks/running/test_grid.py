@@ -11,7 +11,6 @@ import mlpricing
 from mlpricing.config.grid import load_variants
 from mlpricing.data.training import loading
 from mlpricing.evaluation.execution.executor import LocalExecutor
-from mlpricing.tasks.result import open_run
 from mlpricing.tasks.running import portfolios
 
 UNTUNED = [{"estimator": "glm", "tune": False}]
@@ -99,7 +98,7 @@ def test_a_grid_is_one_mlflow_experiment_and_opens_again(grid, tracking_uri):
     runs = client.search_runs([client.get_experiment_by_name("whole grid").experiment_id])
     finished = {run.info.run_id for run in runs if run.info.status == "FINISHED"}
     assert {result.run_id, *result.leaderboard["run_id"]} <= finished
-    again = open_run(result.folder)
+    again = mlpricing.open_run(result.folder)
     pd.testing.assert_frame_equal(again.leaderboard, result.leaderboard)
     assert again.trials.groupby("variant").size().tolist() == [2] * 4
     assert (

@@ -9,7 +9,6 @@ from sklearn.ensemble import RandomForestRegressor
 
 import mlpricing
 from mlpricing.progress import silenced
-from mlpricing.tasks.result import open_run
 
 UNTUNED = {"estimator": "glm", "tune": False}
 
@@ -72,7 +71,7 @@ def test_predictions_keep_the_index_and_mark_the_rows_that_were_not_used(result,
 
 
 def test_a_run_opens_again_from_a_folder_that_has_moved(result, members, tmp_path):
-    again = open_run(shutil.copytree(result.folder, tmp_path / "moved"), data=members)
+    again = mlpricing.open_run(shutil.copytree(result.folder, tmp_path / "moved"), data=members)
     pd.testing.assert_frame_equal(again.leaderboard, result.leaderboard)
     pd.testing.assert_frame_equal(again.trials, result.trials)
     pd.testing.assert_frame_equal(again.predictions("glm"), result.predictions("glm"))
@@ -86,11 +85,13 @@ def test_a_run_opens_again_from_a_folder_that_has_moved(result, members, tmp_pat
 
 def test_predictions_refuse_other_data_and_ask_for_a_frame(result, members):
     with pytest.raises(mlpricing.InputError, match="the data has changed"):
-        open_run(result.folder, data=members.assign(paid=members["paid"] * 2)).predictions()
+        mlpricing.open_run(
+            result.folder, data=members.assign(paid=members["paid"] * 2)
+        ).predictions()
     with pytest.raises(mlpricing.InputError, match="as `data`"):
-        open_run(result.folder).predictions()
+        mlpricing.open_run(result.folder).predictions()
     with pytest.raises(mlpricing.InputError, match="no finished run"):
-        open_run(result.folder / "models")
+        mlpricing.open_run(result.folder / "models")
     with pytest.raises(mlpricing.InputError, match="Did you mean 'glm'"):
         result.model("glmm")
     with pytest.raises(mlpricing.InputError, match="not tuned"):
