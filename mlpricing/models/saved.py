@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING
 
 from mlpricing.scoring import storage
 from mlpricing.scoring.model import PricingModel
-from mlpricing.scoring.verifying import CHECK_TOLERANCE as CHECK_TOLERANCE
-from mlpricing.scoring.verifying import relative_gap
 
 if TYPE_CHECKING:
     from mlpricing.models.series.saved import SavedForecaster
@@ -25,9 +23,3 @@ def load_saved(folder: Path) -> "PricingModel | SavedForecaster":
     from mlpricing.models.series.saved import load_forecaster
 
     return load_forecaster(folder)
-
-
-def check_gap(model: PricingModel, folder: Path) -> float:
-    """The largest relative gap between the check prices that were stored and today's."""
-    check = storage.read_json(folder / storage.MANIFEST)["model"]["check"]
-    return relative_gap(check["prices"], model.price_raw(check["rows"]))

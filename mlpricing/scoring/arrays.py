@@ -1,12 +1,17 @@
 """The many column types of pandas and Arrow, reduced to the few that the rules must know."""
 
 import datetime
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+# A decimal of so many digits survives 32 bits.
+SURE_DIGITS = 6
+# Halves, quarters and so on down to this share are exact in any width, and mean what they are.
+EXACT_FRACTIONS = 64
 # What no rule reads as a level, a number or a date.
 _UNFIT = {
     "lists": (list, tuple, set, dict, np.ndarray),
@@ -53,33 +58,47 @@ def _from_arrow(values: Any) -> Any:
 def _floats(values: Any) -> np.ndarray:
     if not isinstance(values, np.ndarray):
         values = values.to_numpy(values.dtype.numpy_dtype, na_value=np.nan)
-    return values if values.dtype == float else widened(values)
+    return widened(values)
 
 
 def widened(numbers: np.ndarray) -> np.ndarray:
-    """Numbers in 64 bits. A narrower one becomes the decimal that it stands for.
+    """Floats in 64 bits. A narrower one becomes the decimal that it stands for.
 
-    Widened as it is, a 32-bit 0.7 is 0.69999999, and falls below a band that starts at 0.7.
+    Widened as it is, a 32-bit 0.7 is 0.699999988079071, and falls below a band that starts at 0.7.
+    Where another program has done that already, a decimal of six digits is still recognised.
     """
-    wide = numbers.astype(float)
-    if numbers.dtype.kind != "f" or numbers.dtype.itemsize >= 8:
-        return wide
+    wide = np.asarray(numbers, float)
     with np.errstate(all="ignore"):
-        scale, result = 10.0 ** (8 - np.floor(np.log10(np.abs(wide)))), wide
-        # From nine digits down to the fewest, each decimal that reads back replaces the last.
-        for fewer in range(4 if numbers.dtype.itemsize == 4 else 7):
-            decimal = np.rint(wide * (scale / 10**fewer)) / (scale / 10**fewer)
-            result = np.where(decimal.astype(numbers.dtype) == numbers, decimal, result)
-        return np.where(wide == np.trunc(wide), wide, result)
+        if numbers.dtype.itemsize < 8:
+            fewest = SURE_DIGITS if numbers.dtype.itemsize == 4 else 3
+            places = np.flatnonzero(wide != np.trunc(wide))
+            return _as_decimals(wide, places, numbers.dtype, range(9, fewest - 1, -1))
+        fractions = wide * EXACT_FRACTIONS
+        places = np.flatnonzero(
+            (wide.astype(np.float32) == wide) & (fractions != np.trunc(fractions))
+        )
+        return _as_decimals(wide, places, np.float32, [SURE_DIGITS]) if len(places) else wide
+
+
+def _as_decimals(
+    wide: np.ndarray, places: np.ndarray, narrow: Any, digits: Iterable[int]
+) -> np.ndarray:
+    """At `places`, the decimal with the last of `digits` that is the same `narrow` number."""
+    result, given = wide.copy(), wide.flat[places]
+    magnitude = np.floor(np.log10(np.abs(given)))
+    for count in digits:
+        scale = 10.0 ** (count - 1 - magnitude)
+        decimal = np.rint(given * scale) / scale
+        fits = decimal.astype(narrow) == given
+        result.flat[places[fits]] = decimal[fits]
+    return result
 
 
 def true_number(value: object) -> float | None:
     """A value of a column of mixed types, if it is a number and not the text of one."""
-    if isinstance(value, np.floating):
+    if isinstance(value, float | np.floating):
         return float(widened(np.asarray(value)))
-    return (
-        float(value) if isinstance(value, int | float | Decimal | np.integer | np.bool_) else None
-    )
+    return float(value) if isinstance(value, int | Decimal | np.integer | np.bool_) else None
 
 
 def unfit_content(values: Any) -> str | None:

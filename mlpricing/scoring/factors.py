@@ -17,7 +17,7 @@ import numpy as np
 
 from .frames import column_of as column_of
 from .frames import numbers_of as numbers_of
-from .levels import distinct_texts, level_of
+from .levels import distinct_texts, level_of, level_text
 
 MISSING = "(missing)"
 OTHER = "(other)"
@@ -159,11 +159,13 @@ def is_number(factor: Factor) -> bool:
 
 
 def _loose(text: str) -> str:
-    """One spelling for what programs write in several: 1 and 1.0, TRUE and true."""
+    """One spelling for what programs write in several: 0.7 and 0.70, a day and its midnight."""
     text = level_of(text) or text
     if text.lower() in ("true", "false"):
         return text.lower()
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+    if re.fullmatch(r"-?(?:0|[1-9]\d{0,14})\.\d+", text):
+        return level_text(float(text))
+    return re.sub(r"^(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?$", r"\1", text)
 
 
 def encode(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from . import dates, numbers
-from .arrays import plain_values, true_number, unfit_content
+from .arrays import plain_values, true_number, unfit_content, widened
 from .date_columns import moments_of, orders_shown
 from .headers import Column
 from .levels import distinct_texts
@@ -111,7 +111,7 @@ def _read(given: dict[str, tuple[str, Any]], wanted: Wanted, label: str) -> dict
             shown |= orders_shown(set(days))
     for alias, column in written.items():
         if wanted.columns[alias].kind == "number":
-            parsed = _numbers(column, shown, wanted)
+            parsed = widened(_numbers(column, shown, wanted))
             read[alias] = np.where(column.index < 0, read[alias], parsed)
         else:
             read[alias] = _days(column, shown, wanted)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import plain_values, widened
+from .arrays import plain_values, true_number
 
 # What stands for no value among numbers and dates. Among levels, `NA` is a level.
 NO_VALUE = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "-", ".")
@@ -46,7 +46,7 @@ def level_text(value: object) -> str:
     if isinstance(value, float | np.floating | Decimal):
         if abs(float(value)) < 1e38 and value == int(value):
             return str(int(value))
-        return str(float(widened(np.asarray(value)) if isinstance(value, np.floating) else value))
+        return str(true_number(value))
     if isinstance(value, datetime.datetime):
         text = str(value.replace(tzinfo=None)).removesuffix(" 00:00:00")
         return text.rstrip("0") if "." in text else text

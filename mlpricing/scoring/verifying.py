@@ -13,7 +13,7 @@ CHECK_TOLERANCE = 1e-9
 Prices = Mapping[str, Any]
 
 
-def relative_gap(wanted: Prices, found: Prices) -> float:
+def _relative_gap(wanted: Prices, found: Prices) -> float:
     """The largest relative difference over the columns of `wanted`."""
     tiny = np.finfo(float).tiny
     gaps = [
@@ -28,7 +28,7 @@ def require_prices(
 ) -> None:
     """Refuse unless `price()` gives `wanted`. `message` puts the fault in its setting."""
     try:
-        gap = relative_gap(wanted, price())
+        gap = _relative_gap(wanted, price())
     except InputError:
         raise
     except Exception as error:

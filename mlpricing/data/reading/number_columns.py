@@ -11,7 +11,13 @@ from mlpricing.data.reading import numbers
 from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.survey import Field
 from mlpricing.data.reading.text import widened_sql
-from mlpricing.scoring.numbers import NOT_A_NUMBER, Style, decimal_mark, require_one_currency
+from mlpricing.scoring.numbers import (
+    NOT_A_NUMBER,
+    Style,
+    decimal_mark,
+    decimals_shown,
+    require_one_currency,
+)
 
 
 def number_column_sql(
@@ -41,6 +47,8 @@ def number_column_sql(
         sql = numbers.number_sql(field.written, decimal)
     else:
         sql = numbers.plain_number_sql(field.written)
+    if decimals_shown(styles):
+        sql = f"list_transform([{sql}], lambda x: {widened_sql('x', pa.float64())})[1]"
     return f"coalesce(n{field.position}, {sql})" if field.is_mixed else sql
 
 

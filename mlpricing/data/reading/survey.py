@@ -71,10 +71,11 @@ class Field:
 
     def marked(self, connection: DuckDBPyConnection, sql: Callable[[Any], str]) -> Written[Any]:
         """The column as `scoring` sees it. `sql` gives the condition that a row has a mark."""
+        shown = text.written_sql(self.value, self.stored)
         return Written(
             self.table.label,
             self.header,
-            lambda mark: self.table.locate(connection, sql(mark), self.value),
+            lambda mark: self.table.locate(connection, sql(mark), shown),
         )
 
 

@@ -1,11 +1,13 @@
 """The rules of `scoring.levels` in SQL, and stored values as the text that they stand for."""
 
 import re
+from collections.abc import Iterable
 
 import pyarrow as pa
 
 from mlpricing.data.database import literal
 from mlpricing.scoring import levels
+from mlpricing.scoring.arrays import EXACT_FRACTIONS, SURE_DIGITS
 from mlpricing.scoring.dates import CLOCK
 
 ROUNDED_ID = literal(r"\d[.,]\d{1,5}E\+[1-9]\d")
@@ -54,18 +56,25 @@ def widened_sql(value: str, stored: pa.DataType) -> str:
     if pa.types.is_decimal(stored) and stored.precision > _EXACT_DIGITS:
         return f"CAST(CAST({value} AS VARCHAR) AS DOUBLE)"
     wide = f"CAST({value} AS DOUBLE)"
-    if not pa.types.is_float32(stored):
-        return wide
-    decimals = [
-        f"({wide} * (scale / {fewer}) + {_ROUNDER} - {_ROUNDER}) / (scale / {fewer})"
-        for fewer in (1000, 100, 10, 1)
-    ]
-    first = " ".join(f"WHEN CAST({each} AS FLOAT) = {value} THEN {each}" for each in decimals)
-    scale = f"pow(10, 8 - floor(log10(abs({wide}))))"
-    return (
-        f"CASE WHEN {value} = trunc({value}) THEN {wide} "
-        f"ELSE list_transform([{scale}], lambda scale: CASE {first} ELSE {wide} END)[1] END"
-    )
+    if pa.types.is_float32(stored):
+        decimal = _as_decimal_sql(wide, range(SURE_DIGITS, 10))
+        return f"CASE WHEN {value} = trunc({value}) THEN {wide} ELSE {decimal} END"
+    if pa.types.is_float64(stored):
+        fractions = f"{value} * {EXACT_FRACTIONS}"
+        return (
+            f"CASE WHEN TRY_CAST({value} AS FLOAT) = {value} AND {fractions} <> trunc({fractions}) "
+            f"THEN {_as_decimal_sql(value, [SURE_DIGITS])} ELSE {value} END"
+        )
+    return wide
+
+
+def _as_decimal_sql(wide: str, digits: Iterable[int]) -> str:
+    """The decimal with the first of `digits` that is the same 32-bit number."""
+    scales = [f"(scale * {10 ** (count - SURE_DIGITS)})" for count in digits]
+    decimals = [f"({wide} * {scale} + {_ROUNDER} - {_ROUNDER}) / {scale}" for scale in scales]
+    first = " ".join(f"WHEN CAST({each} AS FLOAT) = {wide} THEN {each}" for each in decimals)
+    scale = f"pow(10, {SURE_DIGITS - 1} - floor(log10(abs({wide}))))"
+    return f"list_transform([{scale}], lambda scale: CASE {first} ELSE {wide} END)[1]"
 
 
 def is_text(stored: pa.DataType) -> bool:
