@@ -5,7 +5,10 @@ from typing import Annotated
 import typer
 
 Model = Annotated[
-    str, typer.Argument(help="A DIR/models/LABEL folder, or a URI such as models:/NAME@production.")
+    str,
+    typer.Argument(
+        help="A DIR/models/LABEL folder, or a URI: models:/NAME@production, models:/m-ID."
+    ),
 ]
 Name = Annotated[str, typer.Argument(help="The experiment's name.")]
 Formats = Annotated[

@@ -2,8 +2,6 @@
 
 import json
 import platform
-import re
-from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,59 +9,48 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from mlpricing import __version__
-from mlpricing.models.registry import ENTRY_POINTS
+from mlpricing.models.saved import load_pricing
 from mlpricing.scoring import storage
+from mlpricing.tracking.serving.answers import SURPRISES
+from mlpricing.tracking.serving.archive import write_archive
+from mlpricing.tracking.serving.needs import needs_of
 
 MLMODEL = "MLmodel"
 EXPERIMENT = "experiment.yaml"
+CODE = "code.zip"
 _EXAMPLE, _REQUEST = "input_example.json", "serving_input_example.json"
-_REQUIREMENTS, _ENVIRONMENT = "requirements.txt", "python_env.yaml"
-FILES = (MLMODEL, EXPERIMENT, _EXAMPLE, _REQUEST, _REQUIREMENTS, _ENVIRONMENT)
+_REQUIREMENTS, _VIRTUALENV, _CONDA = "requirements.txt", "python_env.yaml", "conda.yaml"
+FILES = (MLMODEL, EXPERIMENT, CODE, _EXAMPLE, _REQUEST, _REQUIREMENTS, _VIRTUALENV, _CONDA)
 
-_LOADER = "mlpricing.tracking.served"
-_GUIDE = "mlpricing_loader"
-_GUIDE_CODE = f'''"""Hands the model to mlpricing, or says how to install it."""
-
-from importlib.util import find_spec
-from pathlib import Path
-
-
-def _load_pyfunc(folder):
-    if find_spec("mlpricing") is None:
-        raise ModuleNotFoundError(
-            "This model needs the package mlpricing. Install it with: "
-            f'pip install -r "{{Path(folder, "{_REQUIREMENTS}")}}"',
-            name="mlpricing",
-        )
-    from {_LOADER} import _load_pyfunc
-
-    return _load_pyfunc(folder)
-'''
 _EXAMPLE_ROWS = 3
+# The parameters of a request. MLflow wants a default for each, and these stand for none.
+_PARAMS = {"on": "", "decimal": "", "date_order": "", "latest_year": 0}
 
 
-def write_flavor(folder: Path, estimator: str) -> None:
-    """Let `mlflow.pyfunc.load_model` take the saved model in `folder`."""
+def write_flavor(folder: Path, estimator: str = "") -> None:
+    """Let MLflow load and serve the model in `folder`, also where mlpricing is not installed.
+
+    Only MLflow runs the code that this adds. mlpricing itself runs nothing that a model holds.
+    """
     pricing = storage.saved_task(folder) == "pricing"
-    signature, example = _pricing(folder) if pricing else _forecast(folder)
-    table = example.to_dict("split", index=False)
-    storage.write_json(folder / _EXAMPLE, table)
+    signature, example = _pricing(folder) if pricing else _forecast()
+    storage.write_json(folder / _EXAMPLE, example.to_dict("split", index=False))
     storage.write_json(folder / _REQUEST, {"dataframe_records": example.to_dict("records")}, 2)
-    lines = "".join(f"{line}\n" for line in _requirements(estimator))
-    (folder / _REQUIREMENTS).write_text(lines, encoding="utf-8")
-    python = platform.python_version()
-    _write_yaml(
-        folder / _ENVIRONMENT,
-        {"python": python, "build_dependencies": ["pip"], "dependencies": [f"-r {_REQUIREMENTS}"]},
-    )
-    flavor = {
-        "loader_module": _LOADER,
-        "python_version": python,
-        "env": {"virtualenv": _ENVIRONMENT},
+    needs, python = needs_of(folder), platform.python_version()
+    _write_environments(folder, python, sorted(needs.requirements.values()))
+    flavors: dict[str, Any] = {
+        "python_function": {
+            "loader_module": write_archive(folder / CODE, needs),
+            "code": CODE,
+            "python_version": python,
+            "env": {"virtualenv": _VIRTUALENV, "conda": _CONDA},
+        }
     }
+    if "lightgbm" in needs.requirements:
+        # Only this flavor makes MLflow's Dockerfile install OpenMP, which LightGBM needs.
+        flavors["lightgbm"] = {"lgb_version": metadata.version("lightgbm")}
     description = {
-        "flavors": {"python_function": flavor},
+        "flavors": flavors,
         "mlflow_version": metadata.version("mlflow"),
         "signature": {part: own and json.dumps(own) for part, own in signature.items()},
         "saved_input_example_info": {
@@ -76,36 +63,46 @@ def write_flavor(folder: Path, estimator: str) -> None:
     _write_yaml(folder / MLMODEL, description)
 
 
-def add_guide(folder: Path, run_id: str) -> None:
-    """Make MLflow's copy of a model say how to install mlpricing where it is missing.
-
-    Only MLflow runs this code. mlpricing itself runs nothing that a model holds.
-    """
-    (folder / "code").mkdir()
-    (folder / "code" / f"{_GUIDE}.py").write_text(_GUIDE_CODE, encoding="utf-8")
+def name_run(folder: Path, run_id: str) -> None:
+    """Make MLflow's copy of a model name the run that logs it."""
     description = yaml.safe_load((folder / MLMODEL).read_bytes())
-    description["flavors"]["python_function"] |= {"loader_module": _GUIDE, "code": "code"}
     _write_yaml(folder / MLMODEL, description | {"run_id": run_id, "artifact_path": "model"})
 
 
-def _pricing(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
-    from mlpricing.models.saved import load_pricing
+add_guide = name_run
 
+
+def _write_environments(folder: Path, python: str, requirements: list[str]) -> None:
+    (folder / _REQUIREMENTS).write_text("\n".join([*requirements, ""]), encoding="utf-8")
+    _write_yaml(
+        folder / _VIRTUALENV,
+        {"python": python, "build_dependencies": ["pip"], "dependencies": [f"-r {_REQUIREMENTS}"]},
+    )
+    packages = [f"python={python}", "pip", {"pip": requirements}]
+    _write_yaml(
+        folder / _CONDA, {"name": "model", "channels": ["conda-forge"], "dependencies": packages}
+    )
+
+
+def _pricing(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
     model = load_pricing(folder)
-    born = [str(birth["column"]) for birth in model.births.values()]
+    born = {name: str(own["column"]) for name, own in model.births.items() if name in model.inputs}
     # MLflow refuses whole numbers for `double` and number codes for `string`, so the model checks
     # the types itself.
     inputs = [
-        _column(name, "any", name not in model.births and name not in born)
-        for name in dict.fromkeys([*model.inputs, *born])
+        _column(name, "any", name not in (*born, *born.values()))
+        for name in dict.fromkeys([*model.inputs, *born.values()])
     ]
-    day = [{"name": "on", "type": "string", "default": "", "shape": None}]
-    outputs = [_column(name, "double") for name in model.outputs]
-    example = model.examples(_EXAMPLE_ROWS)
-    return {"inputs": inputs, "outputs": outputs, "params": day if born else None}, example
+    params = [
+        {"name": name, "type": "long" if none == 0 else "string", "default": none, "shape": None}
+        for name, none in _PARAMS.items()
+    ]
+    outputs = [*(_column(name, "double") for name in model.outputs), _column(SURPRISES, "string")]
+    example = model.examples(_EXAMPLE_ROWS)[list(model.inputs)]
+    return {"inputs": inputs, "outputs": outputs, "params": params}, example
 
 
-def _forecast(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
+def _forecast() -> tuple[dict[str, Any], pd.DataFrame]:
     outputs = [_column(name, "string") for name in ("model", "series", "time")]
     outputs += [_column(name, "double") for name in ("forecast", "lower", "upper")]
     inputs = [_column("horizon", "any"), _column("series", "any", required=False)]
@@ -114,28 +111,6 @@ def _forecast(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
 
 def _column(name: str, kind: str, required: bool = True) -> dict[str, Any]:
     return {"type": kind, "name": name, "required": required}
-
-
-@cache
-def _requirements(estimator: str) -> list[str]:
-    plugins = metadata.entry_points(group=ENTRY_POINTS, name=estimator)
-    names = ["mlpricing", "mlflow", *(point.dist.name for point in plugins if point.dist)]
-    return [_requirement(name) for name in dict.fromkeys(names)]
-
-
-def _requirement(name: str) -> str:
-    """The package as it was installed: an index may hold another one of the same name."""
-    try:
-        package = metadata.distribution(name)
-    except metadata.PackageNotFoundError:
-        return f"{name}=={__version__}"
-    origin = json.loads(package.read_text("direct_url.json") or "{}")
-    if not origin:
-        return f"{name}=={package.version}"
-    url = re.sub(r"^(https?://)[^/]*@", r"\1", origin["url"])
-    if source := origin.get("vcs_info"):
-        url = f"{source['vcs']}+{url}@{source['commit_id']}"
-    return f"{name} @ {url}"
 
 
 def _write_yaml(path: Path, content: Any) -> None:

@@ -1,43 +1,26 @@
-"""A saved model as it answers `mlflow.pyfunc` and the REST server."""
+"""A saved model of any kind as it answers `mlflow.pyfunc` and the REST server."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from mlpricing.errors import InputError, nearest
 from mlpricing.models.saved import load_saved
-from mlpricing.scoring.frames import headers_of, numbers_of
-from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
-from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.frames import read_columns
+from mlpricing.scoring.headers import Column
+from mlpricing.scoring.levels import levels_of
 from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.wanted import Wanted
+from mlpricing.tracking.serving.answers import REQUEST, ServedPrices, bad_request
+from mlpricing.tracking.serving.bodies import as_frame, leave_reading_to_the_model
 
 if TYPE_CHECKING:
     from mlpricing.models.series.saved import SavedForecaster
 
-
-@dataclass(frozen=True)
-class ServedPrices:
-    """One row of `quote`'s added columns for each member."""
-
-    model: PricingModel
-
-    def predict(
-        self, members: pd.DataFrame, params: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
-        with _bad_request():
-            on = parse_day((params or {}).get("on"), "params.on")
-            inputs = Inputs.of(self.model, headers_of(members), on, "params.on")
-            values = inputs.read(members)
-            prices = by_cell(self.model.price, *inputs.encode(values))
-        inputs.warn_of_surprises()
-        return pd.DataFrame(prices, index=members.index)
-
-    def get_raw_model(self) -> PricingModel:
-        return self.model
+_ASKED = Wanted({"horizon": Column("horizon", "number"), "series": Column("series", "text", False)})
 
 
 @dataclass(frozen=True)
@@ -46,20 +29,24 @@ class ServedForecasts:
 
     model: "SavedForecaster"
 
-    def predict(self, asked: pd.DataFrame) -> pd.DataFrame:
-        with _bad_request():
-            names = asked["series"] if "series" in asked else [None] * len(asked)
-            rows = zip(numbers_of("horizon", asked["horizon"].array), names, strict=True)
+    def __post_init__(self) -> None:
+        leave_reading_to_the_model()
+
+    def predict(self, body: Any) -> pd.DataFrame:
+        with bad_request():
+            asked = read_columns(as_frame(body), _ASKED, REQUEST)
+            index, names = levels_of(asked.get("series", [None] * len(asked["horizon"])))
+            rows = zip(asked["horizon"], np.array(names, object)[index], strict=True)
             tables = [self._answer(horizon, name) for horizon, name in rows]
         return pd.concat(tables, ignore_index=True) if tables else self.model.forecast().head(0)
 
-    def _answer(self, horizon: float, series: Any) -> pd.DataFrame:
+    def _answer(self, horizon: float, name: str | None) -> pd.DataFrame:
         if not (horizon.is_integer() and 1 <= horizon <= self.model.horizon):
             raise InputError(f"horizon {horizon:g}: expected a step from 1 to {self.model.horizon}")
         table = self.model.forecast(int(horizon))
-        if pd.isna(series):
+        if name is None:
             return table
-        if (name := level_text(series)) not in set(table["series"]):
+        if name not in set(table["series"]):
             raise InputError(f"there is no series {name!r}.{nearest(name, set(table['series']))}")
         return table[table["series"] == name]
 
@@ -71,14 +58,3 @@ def _load_pyfunc(folder: str) -> ServedPrices | ServedForecasts:
     """MLflow calls this by its name, which saved models therefore fix for good."""
     model = load_saved(Path(folder))
     return ServedPrices(model) if isinstance(model, PricingModel) else ServedForecasts(model)
-
-
-@contextmanager
-def _bad_request() -> Iterator[None]:
-    """The server shows the message of MLflow's own error, and a traceback for any other."""
-    from mlflow.exceptions import MlflowException
-
-    try:
-        yield
-    except InputError as error:
-        raise MlflowException.invalid_parameter_value(str(error)) from None

@@ -1,8 +1,8 @@
 """Saved models through MLflow's own loader and REST application. The data is simulated."""
 
 import dataclasses
+import io
 import json
-import subprocess
 import sys
 import warnings
 
@@ -21,13 +21,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Any type hint is inferred")
 ESTIMATORS = ["flat", "glm", "cart", "gbm", "blend", "tariff", "copula"]
 
 
-def rest(model, body):
+def rest(model, body, kind="application/json"):
     """What `mlflow models serve` runs for POST /invocations."""
     from mlflow.pyfunc import scoring_server
 
     text = body if isinstance(body, str) else json.dumps(body)
     schema = model.metadata.get_input_schema()
-    answer = scoring_server.invocations(text, "application/json", model, schema)
+    answer = scoring_server.invocations(text, kind, model, schema)
     return pd.DataFrame(json.loads(answer.response)["predictions"])
 
 
@@ -47,12 +47,13 @@ def test_rest_pyfunc_quote_and_the_matrix_agree(sweep, members, label):
     wanted = quoted.drop(columns=list(members))
     assert "commercial_premium" in wanted
     served = mlflow.pyfunc.load_model(uri)
-    assert served.metadata.get_output_schema().input_names() == list(wanted)
+    assert served.metadata.get_output_schema().input_names() == [*wanted, "surprises"]
     for found in (
         served.predict(members),
         mlflow.pyfunc.load_model(folder).predict(members),
         rest(served, {"dataframe_split": members.head(500).to_dict("split")}),
     ):
+        assert not found.pop("surprises").any()
         pd.testing.assert_frame_equal(found, wanted.head(len(found)), rtol=1e-9, atol=0)
 
     matrix = pd.read_csv(
@@ -89,9 +90,12 @@ def test_whole_numbers_nulls_and_extra_columns_are_accepted(sweep):
         warnings.simplefilter("ignore", PricingWarning)
         wanted = mlpricing.load_model(folder).predict(rows)
         for key in ("dataframe_records", "instances", "inputs"):
-            pd.testing.assert_frame_equal(rest(served, {key: records}), wanted, rtol=1e-9)
+            found = rest(served, {key: records})[list(wanted)]
+            pd.testing.assert_frame_equal(found, wanted, rtol=1e-9)
             for record, (_, prices) in zip(records, wanted.iterrows(), strict=True):
-                np.testing.assert_allclose(rest(served, {key: [record]}).iloc[0], prices, rtol=1e-9)
+                for spelt in (record, {name.upper(): value for name, value in record.items()}):
+                    found = rest(served, {key: [spelt]})[list(wanted)]
+                    np.testing.assert_allclose(found.iloc[0], prices, rtol=1e-9)
     with pytest.raises(MlflowException, match="missing inputs"):
         rest(served, {"dataframe_records": [{"age": 40, "sex": "F"}]})
 
@@ -99,7 +103,7 @@ def test_whole_numbers_nulls_and_extra_columns_are_accepted(sweep):
 def test_a_served_model_takes_birth_dates_or_ages(sweep, tmp_path):
     model = mlpricing.load_model(sweep.folder / "models" / "glm")
     dataclasses.replace(model, births={"age": {"column": "born", "at": None}}).save(tmp_path / "m")
-    write_flavor(tmp_path / "m", "glm")
+    write_flavor(tmp_path / "m")
     served, member = mlflow.pyfunc.load_model(tmp_path / "m"), {"region": 1, "sex": "F"}
     dated = {"dataframe_records": [member | {"born": "1990-06-02"}]}
     by_age = rest(served, {"dataframe_records": [member | {"age": 34}]})
@@ -108,16 +112,44 @@ def test_a_served_model_takes_birth_dates_or_ages(sweep, tmp_path):
         rest(served, dated)
 
 
-def test_without_mlpricing_the_loader_says_how_to_install_it(sweep, tmp_path):
-    folder = mlflow.artifacts.download_artifacts(
-        f"runs:/{sweep.leaderboard['run_id'][0]}/model", dst_path=tmp_path
-    )
-    code = f"import mlpricing_loader; mlpricing_loader._load_pyfunc({folder!r})"
-    # -S leaves out every installed package.
-    bare = [sys.executable, "-S", "-E", "-c", code]
-    errors = subprocess.run(bare, cwd=f"{folder}/code", capture_output=True, text=True).stderr
-    assert f'pip install -r "{folder}/requirements.txt"' in errors
-    assert (tmp_path / "model" / "requirements.txt").read_text().startswith("mlpricing")
+def test_a_csv_body_keeps_its_levels_and_the_answer_names_each_row_s_surprises(sweep):
+    folder = sweep.folder / "models" / "glm"
+    served = mlflow.pyfunc.load_model(folder)
+    body = "Age,REGION,sex\n40,01,F\n40,1,F\n40,NA,F\n,moon,F\n400,1,F\n"
+    rows = pd.DataFrame({"age": [40, 40, 40, None, 400], "region": ["01", "1", "NA", "moon", "1"]})
+    with warnings.catch_warnings(action="ignore", category=PricingWarning):
+        found = rest(served, body, "text/csv")
+        wanted = mlpricing.load_model(folder).predict(rows.assign(sex="F"))
+    np.testing.assert_allclose(found[list(wanted)], wanted, rtol=1e-9)
+    assert found["surprises"].tolist() == [
+        "",
+        "",
+        "",
+        "age: missing; region: unseen",
+        "age: outside",
+    ]
+    with pytest.raises(MlflowException, match="row 2 has 2 fields"):
+        rest(served, "age,region,sex\n40,1,F\n40,1\n", "text/csv")
+    unclear = {"dataframe_records": [{"age": "1,500", "region": "1", "sex": "F"}]}
+    with pytest.raises(MlflowException, match=r"params\.decimal"):
+        rest(served, unclear)
+    with warnings.catch_warnings(action="ignore", category=PricingWarning):
+        assert (
+            rest(served, unclear | {"params": {"decimal": "."}})["surprises"][0] == "age: outside"
+        )
+
+
+def test_other_models_in_the_process_keep_their_schema(sweep):
+    from mlflow.pyfunc import scoring_server
+    from mlflow.types import ColSpec, Schema
+
+    mlflow.pyfunc.load_model(sweep.folder / "models" / "glm")
+    schema = Schema([ColSpec("double", "age")])
+    assert scoring_server.parse_csv_input(io.StringIO("age\n1"), schema)["age"].dtype == float
+    with pytest.raises(MlflowException, match="missing inputs"):
+        mlflow.pyfunc._validate_prediction_input(
+            pd.DataFrame({"Age": [1.0]}), None, schema, None, "mlflow.sklearn"
+        )
 
 
 def test_a_forecaster_is_served_and_gated(tmp_path):

@@ -1,0 +1,72 @@
+"""A pricing model as it answers `mlflow.pyfunc` and the REST server.
+
+Models carry a copy of this file and of `bodies`, so both import only `scoring` and `errors`.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ...errors import InputError
+from ...scoring.dates import ORDERS
+from ...scoring.frames import headers_of
+from ...scoring.inputs import Inputs, by_cell, parse_day
+from ...scoring.model import PricingModel
+from ...scoring.wanted import Conventions, Wanted
+from .bodies import as_frame, leave_reading_to_the_model
+
+REQUEST = "the request"
+SURPRISES = "surprises"
+
+
+@dataclass(frozen=True)
+class ServedPrices:
+    """For each member, `quote`'s added columns and the surprises among its values."""
+
+    model: PricingModel
+
+    def __post_init__(self) -> None:
+        leave_reading_to_the_model()
+
+    def predict(self, body: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        params = params or {}
+        with bad_request():
+            members, on = as_frame(body), parse_day(params.get("on"), "params.on")
+            inputs = Inputs.of(self.model, headers_of(members), on, "params.on")
+            conventions = _conventions(params)
+            is_whole = Wanted(inputs.columns).is_met_by(headers_of(members))
+            with bad_request("" if is_whole else "Model is missing inputs: "):
+                values = inputs.read(members, conventions, "params", REQUEST)
+            prices = by_cell(self.model.price, *inputs.encode(values))
+        inputs.warn_of_surprises()
+        answer = pd.DataFrame(prices, index=members.index)
+        # MLflow would write NaN, which is not JSON, where it writes pandas' NA as null.
+        answer = answer.astype(dict.fromkeys(answer.columns[answer.isna().any()], "Float64"))
+        return answer.assign(**{SURPRISES: inputs.surprises_by_row(values, len(members))})
+
+    def get_raw_model(self) -> PricingModel:
+        return self.model
+
+
+@contextmanager
+def bad_request(opening: str = "") -> Iterator[None]:
+    """The server shows the message of MLflow's own error, and a traceback for any other."""
+    from mlflow.exceptions import MlflowException
+
+    try:
+        yield
+    except InputError as error:
+        raise MlflowException.invalid_parameter_value(f"{opening}{error}") from None
+
+
+def _conventions(params: Mapping[str, Any]) -> Conventions:
+    for name, choices in (("decimal", (".", ",")), ("date_order", ORDERS)):
+        if params.get(name) and params[name] not in choices:
+            raise InputError(f"params.{name}: expected one of {', '.join(map(repr, choices))}")
+    year = params.get("latest_year") or None
+    if year and not 1900 <= year <= 2200:
+        raise InputError("params.latest_year: expected a year from 1900 to 2200")
+    return Conventions(params.get("decimal") or None, params.get("date_order") or None, year)

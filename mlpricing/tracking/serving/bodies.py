@@ -1,0 +1,93 @@
+"""Getting a request's body to the model as it was sent.
+
+MLflow has no setting for this. It drops every column whose name is not exactly the signature's,
+and cannot parse CSV for columns of any type. With typed columns it would take the level `NA` for
+a missing value, and without a signature also `01` for `1`.
+"""
+
+import csv
+import functools
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+
+_MARK = "leaves_reading_to_mlpricing"
+
+
+def leave_reading_to_the_model() -> None:
+    """Wrap two of MLflow's functions. Other models in the process are treated as before."""
+    from mlflow import pyfunc
+    from mlflow.pyfunc import scoring_server
+
+    _wrap(pyfunc, "_validate_prediction_input", _keep_columns)
+    _wrap(scoring_server, "parse_csv_input", _keep_text)
+
+
+def as_frame(body: Any) -> pd.DataFrame:
+    """A table, a list of records, one record or a mapping of columns as a DataFrame."""
+    if isinstance(body, pd.DataFrame):
+        return body
+    if isinstance(body, dict) and any(np.ndim(own) for own in body.values()):
+        columns = {
+            name: [*map(_bare, own)] if np.ndim(own) else _bare(own) for name, own in body.items()
+        }
+        if len({len(own) for own in columns.values() if isinstance(own, list)}) > 1:
+            raise InputError("the request's columns differ in length. Send null for a gap.")
+        return pd.DataFrame(columns, dtype=object)
+    records = [body] if isinstance(body, dict) else body
+    if not (isinstance(records, list) and all(isinstance(each, dict) for each in records)):
+        raise InputError('the request has no named columns. Send {"dataframe_records": [{...}]}.')
+    rows = [{name: _bare(value) for name, value in each.items()} for each in records]
+    return pd.DataFrame(rows, dtype=object)
+
+
+def _bare(value: Any) -> Any:
+    """MLflow makes an array of each value whose column it does not know."""
+    return value[()] if isinstance(value, np.ndarray) else value
+
+
+def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
+    original = getattr(module, name, None)
+    if original is not None and not hasattr(original, _MARK):
+        wrapped = functools.partial(wrapper, original)
+        setattr(wrapped, _MARK, True)
+        setattr(module, name, wrapped)
+
+
+def _keep_columns(
+    original: Callable[..., Any], data: Any, params: Any, input_schema: Any, *rest: Any, **more: Any
+) -> Any:
+    is_ours = any(str(loader).startswith("mlpricing") for loader in rest[1:2])
+    unchecked = is_ours and isinstance(data, pd.DataFrame | dict | list)
+    return original(data, params, None if unchecked else input_schema, *rest, **more)
+
+
+def _keep_text(original: Callable[..., Any], csv_input: Any, schema: Any = None) -> Any:
+    from mlflow.exceptions import MlflowException
+    from mlflow.types.schema import AnyType
+
+    # For such a signature, MLflow's own parser only fails.
+    is_ours = schema and all(isinstance(column.type, AnyType) for column in schema.inputs)
+    if not (is_ours and hasattr(csv_input, "read")):
+        return original(csv_input, schema)
+    try:
+        return _text_table(csv_input.read())
+    except (InputError, csv.Error) as error:
+        raise MlflowException.invalid_parameter_value(f"the request's CSV: {error}") from None
+
+
+def _text_table(text: str) -> pd.DataFrame:
+    lines = io.StringIO(text.removeprefix("\ufeff"), newline="")
+    table = [row for row in csv.reader(lines, skipinitialspace=True, strict=True) if row]
+    if not table:
+        raise InputError("it has no header and no rows")
+    header, *rows = table
+    for number, row in enumerate(rows, 1):
+        if len(row) != len(header):
+            raise InputError(f"row {number} has {len(row)} fields, and the header {len(header)}")
+    return pd.DataFrame(rows, columns=header, dtype=str)
