@@ -78,7 +78,7 @@ def log_model(
 
 
 def _matrix_json(file: Path) -> str:
-    """The matrix with a first column that names each cell, by which the UI pairs the rows."""
+    """The matrix with one column, `cell`, in place of the factors."""
     header = list(pd.read_csv(file, nrows=0))
     factors = header[: header.index("exposure")]
     table = pd.read_csv(
@@ -88,5 +88,7 @@ def _matrix_json(file: Path) -> str:
         ", ".join(f"{name} {level}" for name, level in zip(factors, levels, strict=True))
         for levels in table[factors].to_numpy()
     ]
-    table.insert(0, "(cell)" if "cell" in table else "cell", cells)
+    # The UI pairs rows by the first column, and opens on the second.
+    table = table[["pure_premium", *table.columns.drop([*factors, "pure_premium"])]]
+    table.insert(0, "cell", cells)
     return table.to_json(orient="split", index=False, double_precision=6)

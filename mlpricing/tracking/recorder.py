@@ -62,8 +62,9 @@ class Recorder:
         file = sqlite_file(self.uri)
         is_new = file is not None and not file.exists() and os.access(_nearest(file), os.W_OK)
         opened = self.start(_open, self.uri, opening)
-        # A store that refuses must stop the run before any fit. A new one has nothing to refuse.
-        if opened.done() or not is_new:
+        # A store that refuses must stop the run before any fit. A new one has nothing to refuse,
+        # and a grid has asked already.
+        if opened.done() or not (is_new or within):
             _answer(opened)
         return Recording(self, attempt, settings["task"], opened)
 

@@ -10,13 +10,14 @@ from mlpricing.config.metric import DEFAULT_METRIC, as_loss
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tracking import artifacts, lineage, view
-from mlpricing.tracking.entries import KIND, PARENT, create_run, curve, figures, log, now
+from mlpricing.tracking.entries import KIND, PARENT, create_run, curve, figures, flattened, log, now
 from mlpricing.tracking.lookup import search
 from mlpricing.tracking.records import ModelRecord
 from mlpricing.tracking.store import TrackingError, experiment_id, open_client, reaching
 
 # Stays the same when a run is resumed, and so finds the MLflow run again.
 ATTEMPT = "mlpricing.attempt"
+_OWN_FIGURES = {"rank", "fit_seconds"}
 _STATUS = {"complete": "FINISHED", "pruned": "KILLED", "failed": "FAILED"}
 
 
@@ -61,7 +62,7 @@ class SweepRun:
         self._live = True
         with reaching(uri):
             self.experiment_id = experiment_id(self.client, uri, settings["name"])
-            shown = view.view_of(self._task, self._metric, opening.is_grid or bool(variant))
+            shown = view.view_of(flattened(settings), opening.is_grid or bool(variant))
             self.client.set_experiment_tag(self.experiment_id, view.VIEW_TAG, shown)
             self.run_id = self._reopened() or self._open()
 
@@ -204,10 +205,11 @@ class SweepRun:
     def _name_the_winner(self, best: Any, leaderboard: Path) -> None:
         """With its best model's figures, one run compares with another."""
         label, scores = best.data.tags["model"], best.data.metrics
+        settings = flattened(self._opening.settings)
         ranked = leaderboard.read_text("utf-8").partition("\n")[0].split(",")
-        own = {name: scores[name] for name in set(ranked) & scores.keys() - {"rank", "fit_seconds"}}
+        own = {name: scores[name] for name in ranked if name in scores.keys() - _OWN_FIGURES}
         tags = {"best_model": label, "best_run_id": best.info.run_id}
-        tags |= {"mlflow.note.content": view.description(leaderboard, self._task, self._metric)}
+        tags |= {"mlflow.note.content": view.description(leaderboard, settings)}
         log(self.client, self.run_id, figures(own), tags=tags)
         self.client.update_run(self.run_id, name=f"{label} wins: {self._title}"[:250])
 

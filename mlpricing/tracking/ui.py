@@ -12,7 +12,6 @@ import urllib.request
 import webbrowser
 from typing import Any
 
-from mlpricing.config.metric import DEFAULT_METRIC
 from mlpricing.errors import InputError, RunError
 from mlpricing.progress import say
 from mlpricing.tracking import view
@@ -39,7 +38,8 @@ def serve_ui(name: str | None, tracking_uri: str | None, port: int, browser: boo
     }
     command = ["-m", "mlflow", "server", "--host", view.HOST, "--port", str(port), "--workers", "1"]
     options = ["--no-serve-artifacts", "--uvicorn-opts", "--log-level warning"]
-    server = subprocess.Popen([sys.executable, *command, *options], env=environment)
+    # Standard output holds the link alone.
+    server = subprocess.Popen([sys.executable, *command, *options], env=environment, stdout=2)
     try:
         while server.poll() is None and not _answers(port):
             time.sleep(0.2)
@@ -62,8 +62,7 @@ def _comparison(client: Any, uri: str, name: str | None, port: int) -> str:
         if not latest:
             return view.comparison_url(uri, places[0] if places else "0", port)
         info, run = latest[0].info, latest[0].data
-        metric = run.params.get("metric", DEFAULT_METRIC)
-        shown = view.view_of(run.params["task"], metric, "variant" in run.tags)
+        shown = view.view_of(run.params, "variant" in run.tags)
         # One who may only read the store can still look at it.
         with contextlib.suppress(Exception):
             client.set_experiment_tag(info.experiment_id, view.VIEW_TAG, shown)

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 from mlpricing.config.metric import DEFAULT_METRIC, HIGHER_IS_BETTER
@@ -14,8 +15,8 @@ _SCORES = {
     "pricing": ("cv_premium_deviance", "test_premium_deviance", "test_gini", "test_balance"),
     "series": ("mape", "rmse", "coverage"),
 }
-# What the literature on pricing reports.
-_ALSO_SHOWN = ("test_rmse", "test_mape", "xvcic")
+# The widths of the two columns that MLflow always puts first.
+_PINNED = {"attributes.`Run Name`": 125, "runDateAndNestInfo": 45}
 # MLflow keeps at most 5,000 characters of a description.
 _DESCRIPTION_LENGTH = 4800
 
@@ -32,19 +33,30 @@ def ascending(task: str, metric: str) -> bool:
     return task != "pricing" or metric not in HIGHER_IS_BETTER
 
 
-def shown_scores(task: str, metric: str) -> list[str]:
-    first, *others = scores_of(task, metric)
-    return list(dict.fromkeys([first, *(_ALSO_SHOWN if task == "pricing" else ()), *others]))
+def _shown(settings: Mapping[str, str]) -> list[str]:
+    """The score that ranks, and those that the literature on pricing reports."""
+    scores = scores_of(settings["task"], settings.get("metric", DEFAULT_METRIC))
+    if settings["task"] != "pricing":
+        return list(scores)
+    rows = "test" if float(settings.get("split.fraction", 1)) else "cv"
+    return list(dict.fromkeys([scores[0], f"{rows}_rmse", f"{rows}_mape", "xvcic"]))
 
 
-def view_of(task: str, metric: str, variants: bool) -> str:
-    """The value of the experiment's `VIEW_TAG`: its models with their scores, and no trials."""
-    metrics = [f"metrics.`{name}`" for name in shown_scores(task, metric)]
+def view_of(settings: Mapping[str, str], variants: bool) -> str:
+    """The value of the experiment's `VIEW_TAG`: its models with their scores, and no trials.
+
+    `settings` are a sweep's, by dotted key.
+    """
+    widths = {f"metrics.`{name}`": 20 + 8 * max(len(name), 7) for name in _shown(settings)}
+    columns = [*widths, *["tags.`variant`"] * variants, "tags.`folds_fingerprint`"]
     state = {
         "searchFilter": "metrics.rank > 0",
-        "orderByKey": metrics[0],
-        "orderByAsc": ascending(task, metric),
-        "selectedColumns": [*metrics, *["tags.`variant`"] * variants, "tags.`folds_fingerprint`"],
+        "orderByKey": columns[0],
+        "orderByAsc": ascending(settings["task"], settings.get("metric", DEFAULT_METRIC)),
+        "selectedColumns": columns,
+        # Ahead of MLflow's own columns, which would push the scores off a small screen.
+        "columnOrder": [*_PINNED, *columns],
+        "columnWidths": _PINNED | widths,
     }
     return json.dumps({"name": "Models, best first", "createdAt": 0, "state": json.dumps(state)})
 
@@ -57,11 +69,11 @@ def comparison_url(uri: str, experiment_id: str, port: int = PORT) -> str:
     return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{query}"
 
 
-def description(leaderboard: Path, task: str, metric: str) -> str:
+def description(leaderboard: Path, settings: Mapping[str, str]) -> str:
     """The winner and the leaderboard, in Markdown."""
     with leaderboard.open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
-    scores = [name for name in shown_scores(task, metric) if any(row.get(name) for row in rows)]
+    scores = [name for name in _shown(settings) if any(row.get(name) for row in rows)]
     names = [name for name in ("rank", "variant", "model") if name in rows[0]]
     text = f"**{_text(rows[0]['model'])}** ranks first"
     text += f", by {_text(scores[0])}.\n\n" if scores else ".\n\n"

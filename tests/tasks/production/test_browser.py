@@ -1,10 +1,12 @@
 """What a user sees in Chromium. Every request that would leave loopback is stopped."""
 
+import re
 import shutil
+import time
 from urllib.parse import urlsplit
 
+import pandas as pd
 import pytest
-from mlflow import MlflowClient
 
 import mlpricing
 
@@ -48,30 +50,41 @@ def test_reports_show_a_level_as_text_and_stay_offline(sweep, members, page, tmp
     assert {urlsplit(url).scheme for url in requests} - {"data"} == {"file"}
 
 
-def test_the_ui_compares_two_models_and_opens_a_matrix(sweep, page, serve, tmp_path):
-    experiment = MlflowClient(sweep.tracking_uri).get_experiment_by_name("every").experiment_id
-    board = sweep.leaderboard.set_index("model")
-    with serve(["mlpricing", "ui"], tmp_path) as address:
-        page.goto(f"{address}/#/experiments/{experiment}/runs")
-        page.get_by_role("button", name="Close").last.click()
-        page.get_by_role("button", name="Views").click()
-        page.get_by_text("Models, best first").click()
-        for label in ("glm", "flat"):
-            row = page.get_by_role("row").filter(
-                has=page.get_by_role("link", name=label, exact=True)
-            )
-            row.get_by_role("checkbox").first.check()
-        names = page.get_by_role("grid").get_by_role("link").all_inner_texts()
-        assert sorted(names) == sorted(board.index)
+@pytest.fixture(scope="module")
+def link(sweep, serve, tmp_path_factory):
+    """The link that `ui` prints."""
+    folder = tmp_path_factory.mktemp("ui")
+    with serve(["mlpricing", "ui", "every", "--no-browser"], folder) as address:
+        while not (printed := re.search(rf"{address}/#\S+", (folder / "server.log").read_text())):
+            time.sleep(0.1)
+        yield printed[0]
 
-        page.get_by_role("button", name="Compare", exact=True).click()
-        page.get_by_text("Comparing 2 Runs").first.wait_for()
-        page.get_by_role("link", name="cv_premium_deviance").wait_for()
-        for score in board.loc[["glm", "flat"], "cv_premium_deviance"]:
-            page.get_by_text(f"{score:.4g}", exact=True).first.wait_for()
 
-        page.get_by_role("link", name=board.loc["glm", "run_id"]).first.click()
-        page.get_by_role("tab", name="Artifacts").click()
-        page.get_by_text("pricing_matrix.csv").first.click()
-        page.get_by_text("actual_premium").first.wait_for()
-        assert page.get_by_text(LEVEL, exact=True).count() > 0
+def test_the_link_shows_the_models_best_first_without_a_click(sweep, page, link):
+    page.set_viewport_size({"width": 1280, "height": 720})
+    page.goto(link)
+    for name in ("cv_premium_deviance", "cv_rmse", "cv_mape", "xvcic"):
+        api.expect(page.get_by_text(name, exact=True).last).to_be_in_viewport(timeout=60_000)
+    tops = [
+        page.get_by_role("link", name=label, exact=True).bounding_box()["y"]
+        for label in sweep.leaderboard["model"]
+    ]
+    assert tops == sorted(tops)
+    xvcic = sweep.leaderboard["xvcic"].dropna().item()
+    page.get_by_text(str(xvcic)[:6]).first.wait_for()
+
+    page.get_by_role("link", name="Models", exact=True).click()
+    page.get_by_text("Logged from").wait_for()
+    api.expect(page.get_by_text("Ready", exact=True)).to_have_count(len(sweep.leaderboard))
+
+
+def test_pricing_matrices_open_side_by_side(sweep, page, link):
+    page.set_viewport_size({"width": 2200, "height": 1000})
+    page.goto(f"{link}&compareRunsMode=ARTIFACT")
+    page.get_by_text(f"region {LEVEL}, sex F").first.wait_for(state="attached")
+    boxes = []
+    for label in sweep.leaderboard["model"][:2]:
+        matrix = pd.read_csv(sweep.folder / "models" / label / "pricing_matrix.csv")
+        shown = page.get_by_text(f"{matrix['pure_premium'][0]:.6f}"[:-2]).first
+        boxes.append(shown.bounding_box())
+    assert boxes[0]["y"] == boxes[1]["y"]
