@@ -1,5 +1,6 @@
 """The checks that a pricing model must pass before it goes to production."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -90,7 +91,9 @@ def judge(
         low, high = balance.interval(BALANCE_MISS, 1 + exposure / candidate.basis.exposure)
         checks = [
             Check("rows", True, f"{rows} that {whose} fitted on{trust}"),
-            _balance(float(balance.ratio[0]), float(low[0]), float(high[0])),
+            _balance(
+                float(balance.ratio[0]), float(low[0]), float(high[0]), advice=experience.trend_note
+            ),
             *([_accuracy(loss)] if production else []),
         ]
     if not production:
@@ -149,7 +152,7 @@ def _measure(
     by = candidate.experiment(experience.here).matrix_by
     impact = Impact({name: factors[name].labels for name in by})
     balance, loss, exposure = ActualExpected(1), PairedLoss(), 0.0
-    for batch in experience.batches(" AND ".join(f"({sql})" for sql in unfitted), projected=True):
+    for batch in experience.batches(" AND ".join(f"({sql})" for sql in unfitted)):
         (ours, *others), kept = batch.expected, batch.chosen
         member, cost = batch.member[kept], batch.cost[kept]
         balance.add(member, 0, cost, ours.cost[kept])
@@ -160,13 +163,14 @@ def _measure(
     return balance, loss, exposure, impact
 
 
-def _balance(ratio: float, low: float, high: float, note: str = "") -> Check:
+def _balance(ratio: float, low: float, high: float, note: str = "", advice: str = "") -> Check:
     """`ratio` and its bounds are of actual over expected cost, the inverse of the balance."""
     bounds = f"{1 / high:.3f} to {1 / low if low else np.inf:.3f}"
     detail = (
         f"expected cost is {1 / ratio:.3f} of actual ({1 - BALANCE_MISS:.0%} interval {bounds})"
     )
-    return Check("balance", low <= 1 <= high, detail + note)
+    passed = low <= 1 <= high
+    return Check("balance", passed, detail + note + f". {advice}" * bool(advice and not passed))
 
 
 def _accuracy(loss: PairedLoss) -> Check:
@@ -189,6 +193,7 @@ def _without_rows(
     basis = models[0].basis
     if basis.fitted_on_test_rows or not (test_balance and basis.test.get("cost")):
         return [Check("balance", None, f"{reason}. Give --data FILE to check it on new rows.")]
+    test_balance *= basis.test_trend(math.prod(models[0].projection))
     cost, widening = basis.test["cost"], 1 + basis.test["exposure"] / basis.exposure
     variance = np.array([basis.test["variance"] * widening])
     bounds = gamma_interval(np.array([cost]), variance, BALANCE_MISS)

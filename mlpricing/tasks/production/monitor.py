@@ -70,7 +70,7 @@ def monitor(
     if (folder / "leaderboard.csv").exists():
         raise InputError(f"--out {out}: this would replace the run in that folder. Name another.")
     with model_folder(model, uri) as saved:
-        fitted = StoredModel.load(saved, "the model")
+        fitted = StoredModel.load(saved, "the model", uri)
         model_run = logged_run(saved)
     with connect() as connection:
         new = NewRows(data, overrides, read_options(format))
@@ -86,6 +86,9 @@ def monitor(
     )
     drift = monitoring.drift(groupings, members)
     result = Monitoring(table, drift, _breaches(table, drift), folder)
+    if monitoring.overall(table)["breach"].any() and experience.trend_note:
+        warn(experience.trend_note)
+        notices.append(f"t{experience.trend_note[1:]}")
     settings = {"model": title, "false_alarms": false_alarms, "tolerance": tolerance}
     with staged_folder(folder) as staged:
         write_csv(table, staged / "actual_expected.csv")
@@ -112,7 +115,7 @@ def tally(experience: ObservedRows) -> tuple[list[LevelSums], int]:
     overall = LevelSums(OVERALL, [OVERALL], None, measures)
     by_factor = [_grouping(factor, mix[factor.name], measures) for factor in fitted.model.rated]
     by_period = [LevelSums("(period)", periods, None, measures)] if len(periods) > 1 else []
-    for batch in experience.batches(projected=True):
+    for batch in experience.batches():
         (expected,) = batch.expected
         amounts = {"claims": (batch.claims, expected.claims), "cost": (batch.cost, expected.cost)}
         levels = [(overall, np.zeros_like(batch.member)), *((g, batch.period) for g in by_period)]

@@ -17,6 +17,7 @@ from mlpricing.data.accounting.portfolio import Portfolio, refuse_excess
 from mlpricing.data.database import literal
 from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.rows import Rows
+from mlpricing.tasks.production.period_levels import levels_sql, without_trend
 from mlpricing.tasks.production.stored_model import Expected, NewRows, StoredModel
 
 BATCH_ROWS = 250_000
@@ -74,12 +75,17 @@ class ObservedRows:
         """These rows, as any of the models would be told to read them."""
         return NewRows(self.data.path, self.new.overrides, self.new.options)
 
+    @property
+    def trend_note(self) -> str:
+        """Why the first model may miss these rows' level through no fault of its own, if it may."""
+        return without_trend(self.models[0], self.portfolio.periods, self.data)
+
     def total_exposure(self, definition: Any) -> float:
         """The exposure of the same files, were it defined otherwise."""
         data = self.data.model_copy(update={"exposure": definition})
         return float(read_portfolio(self.views[0].connection, data).summary.used.exposure)
 
-    def batches(self, chosen: str = "true", projected: bool = False) -> Iterator[MemberBatch]:
+    def batches(self, chosen: str = "true") -> Iterator[MemberBatch]:
         """`chosen` is SQL that marks some of the rows, which it may name `here`."""
         rows, periods = self.views[0], self.portfolio.periods
         selection = {
@@ -92,7 +98,7 @@ class ObservedRows:
             "chosen": chosen,
         } | {column: column for view in self.views for column in view.columns.values()}
         for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
-            levels = fitted.levels_sql(view, periods, self.here, projected)
+            levels = levels_sql(fitted, view, periods, fitted.experiment(self.here).data)
             selection |= {f"level_{place}_{i}": f"({sql})::DOUBLE" for i, sql in enumerate(levels)}
         columns = ", ".join(f"{sql} AS {name}" for name, sql in selection.items())
         query = f"SELECT {columns} FROM {rows.source} here ORDER BY who, period, row_id"
@@ -115,7 +121,8 @@ class ObservedRows:
             }
             columns = {name: frame[column].array for name, column in names.items()}
             levels = frame[f"level_{place}_0"].to_numpy(), frame[f"level_{place}_1"].to_numpy()
-            expected.append(fitted.expected(columns, exposure, levels))
+            unfitted = ~frame["period"].isin(fitted.period.fitted).to_numpy()
+            expected.append(fitted.expected(columns, exposure, levels, unfitted))
         places = {period: place for place, period in enumerate(self.portfolio.periods)}
         return MemberBatch(
             np.cumsum(np.append(0, who[1:] != who[:-1])),

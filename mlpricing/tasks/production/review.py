@@ -30,7 +30,7 @@ def verdict_on(
         with model_folder(registry.address(run), registry.uri) as folder:
             loads = reproduces(folder)
             if run.task == "pricing":
-                candidate = StoredModel.load(folder, run.label)
+                candidate = StoredModel.load(folder, run.label, registry.uri)
             else:
                 backtest = backtest_of(registry.backtest(folder, run.run_id), run.label)
     except InputError as error:
@@ -43,7 +43,7 @@ def verdict_on(
                 if candidate is None:
                     served = backtest_of(*registry.served_backtest(folder, previous))
                     return Verdict([loads, compare_backtests(backtest, served)])
-                production = StoredModel.load(folder, f"version {previous}")
+                production = StoredModel.load(folder, f"version {previous}", registry.uri)
     except InputError as error:
         return Verdict([loads, Check("accuracy", False, f"{ALIAS} cannot be compared: {error}")])
     if candidate is None:

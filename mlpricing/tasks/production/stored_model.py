@@ -1,29 +1,27 @@
 """A saved pricing model with the experiment that made it, and what it expects of members' rows."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import yaml
 
 from mlpricing.config.loading import Overrides, load_experiment
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.config.reading import ReadOptions
-from mlpricing.data.database import literal
 from mlpricing.data.periods import canonical_period
-from mlpricing.data.training.adjustments import index_sql, shock_sql
-from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.models.saved import load_pricing
-from mlpricing.progress import say, warn
+from mlpricing.premium.controls import own_rates
+from mlpricing.premium.period import PricePeriod
+from mlpricing.progress import warn
 from mlpricing.scoring import storage
 from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.inputs import by_cell
 from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel, Surprises
+from mlpricing.tasks.production.moved_files import found_again, project_folders
 from mlpricing.tasks.running.training_record import TrainingRecord
 from mlpricing.tracking.flavor import EXPERIMENT
 
@@ -41,7 +39,7 @@ class NewRows:
 class Expected:
     """For each row of a batch. `claims` and `cost` are over the row's exposure.
 
-    A model of the premium alone expects no number of claims, and has NaN there.
+    A model of the premium alone expects no number of claims, so its `claims` mean nothing.
     """
 
     claims: np.ndarray
@@ -64,14 +62,34 @@ class StoredModel:
     surprises: Surprises = field(default_factory=Surprises)
 
     @classmethod
-    def load(cls, folder: Path, title: str) -> "StoredModel":
+    def load(cls, folder: Path, title: str, uri: str) -> "StoredModel":
+        """`uri` is the store's, beside which the experiment's files may have moved."""
         model, basis = load_pricing(folder), TrainingRecord.load(folder)
         with storage.loading(folder):
-            return cls(title, model, basis, yaml.safe_load((folder / EXPERIMENT).read_bytes()))
+            document = yaml.safe_load((folder / EXPERIMENT).read_bytes())
+            document["data"] = found_again(document["data"], project_folders(uri))
+        return cls(title, model, basis, document)
 
     @property
     def premium_name(self) -> str:
         return "pure_premium" if self.model.loadings is None else LOADED_PREMIUMS[-1]
+
+    @property
+    def period(self) -> PricePeriod:
+        target = (self.document.get("premium") or {}).get("target_period")
+        return self.basis.price_period(
+            target and canonical_period(target, "premium.target_period", self.basis.periods)
+        )
+
+    @property
+    def projection(self) -> tuple[float, float]:
+        """The multipliers on frequency and on severity from the base period to the target."""
+        steps = [step for step in self.model.loadings or () if step.premium == LOADED_PREMIUMS[0]]
+        frequency, severity = (
+            float(np.prod([step.multiplier for step in steps if step.name.startswith(part)]))
+            for part in ("frequency_", "severity_")
+        )
+        return frequency, severity
 
     def experiment(self, new: NewRows | None = None) -> PricingExperiment:
         """The experiment as it ran, or reading `new` in place of its own rows."""
@@ -86,42 +104,17 @@ class StoredModel:
         experiment = load_experiment(document, new.overrides, new.source)
         return load_experiment(experiment, formats) if formats else experiment
 
-    def levels_sql(
-        self, rows: Rows, periods: list[str], new: NewRows, projected: bool = False
-    ) -> tuple[str, str]:
-        """The multipliers on frequency and on severity from the base period to a row's own.
-
-        They undo the index and the shock. With `projected`, the target period's rows take the
-        model's projection instead.
-        """
-        data, frequency, severity = self.experiment(new).data, "1", "1"
-        target = (self.document.get("premium") or {}).get("target_period") if projected else None
-        target = target and canonical_period(target, "premium.target_period", periods)
-        if self.basis.effects and periods:
-            effects = pd.DataFrame(self.basis.effects)
-            frequency = shock_sql(effects, self.document["shock"].get("by"), data, rows)
-        if data.index is not None:
-            base, others = self.basis.base_period, [each for each in periods if each != target]
-            known = _indexed(data.index, others, base)
-            if lacking := [period for period in others if period not in known]:
-                warn(
-                    f"data.index has no value for {', '.join(lacking)}, so {self.title} expects "
-                    f"the costs of {base} there. Add one with --set data.index.{lacking[0]}=VALUE."
-                )
-            if known:
-                severity = f"coalesce(1 / {index_sql(data.index, known, base)}, 1)"
-        if target in periods and target not in self.basis.periods:
-            say(f"The rows of {target} are compared with the projected premium")
-            frequency, severity = (
-                f"CASE WHEN period = {literal(target)} THEN {literal(by)} ELSE {otherwise} END"
-                for by, otherwise in zip(self._projection(), (frequency, severity), strict=True)
-            )
-        return frequency, severity
-
     def expected(
-        self, columns: Mapping[str, Any], exposure: np.ndarray, levels: tuple[Any, Any]
+        self,
+        columns: Mapping[str, Any],
+        exposure: np.ndarray,
+        levels: tuple[Any, Any],
+        unfitted: np.ndarray,
     ) -> Expected:
-        """A control takes the row's own level where that was fitted, and is otherwise held."""
+        """A control takes the row's own level where that was fitted, and is otherwise held.
+
+        `levels` come from `levels_sql`, and `unfitted` marks the rows of periods that are new.
+        """
         model, positions, marks = self.model, {}, {}
         codes = np.empty((len(exposure), len(model.factors)), order="F")
         for place, factor in enumerate(model.factors):
@@ -136,35 +129,15 @@ class StoredModel:
         insured = np.asarray(columns[model.insured_value], float) if model.insured_value else 1.0
         if not np.all(insured > 0):
             raise InputError(f"{self.title} needs a positive {model.insured_value!r} on every row")
-        own = quoted = by_cell(model.price, codes, insured)
+        quoted = by_cell(model.price, codes, insured)
+        frequency, pure_premium = quoted["frequency"], quoted["pure_premium"]
         if model.held:
-            own = by_cell(dataclasses.replace(model, held={}).price, codes, insured)
-        claims = own["frequency"] * exposure * levels[0]
-        cost = own["pure_premium"] * exposure * levels[0] * levels[1]
+            frequency, severity = own_rates(model, self.period, codes, insured, unfitted)
+            pure_premium = frequency * severity
+        claims = frequency * exposure * levels[0]
+        cost = pure_premium * exposure * levels[0] * levels[1]
         return Expected(claims, cost, quoted[self.premium_name], positions, marks)
 
     def warn_of_surprises(self) -> None:
         for sentence in describe_surprises(self.model.factors, self.surprises):
             warn(f"for {self.title}, {sentence}")
-
-    def _projection(self) -> tuple[float, float]:
-        steps = [step for step in self.model.loadings or () if step.premium == LOADED_PREMIUMS[0]]
-        frequency, severity = (
-            float(np.prod([step.multiplier for step in steps if step.name.startswith(part)]))
-            for part in ("frequency_", "severity_")
-        )
-        return frequency, severity
-
-
-def _indexed(index: Mapping[str, float] | str, periods: list[str], base: str | None) -> list[str]:
-    """Those of `periods` for which the index has a value."""
-
-    def covers(wanted: list[str]) -> bool:
-        try:
-            return bool(index_sql(index, wanted, base))
-        except InputError:
-            if not wanted:
-                raise
-            return False
-
-    return periods if covers([]) and covers(periods) else [p for p in periods if covers([p])]

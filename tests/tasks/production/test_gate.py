@@ -232,3 +232,18 @@ def test_controls_an_index_and_a_shock_are_undone(fit, simulate, file):
         assert checks(model)["balance"].passed
     assert checks(restated, controlled)["accuracy"].passed
     assert not checks(fit(path), restated)["accuracy"].passed
+
+
+def test_test_rows_a_year_on_take_a_year_of_the_stated_trend(fit, simulate, file):
+    """Costs double every year, so the factor from 2021 to 2023 is 4, and 2022 takes 2."""
+    path = file(simulate(8000, years=3, trend=1.0))
+    keys = {"data": {"controls": ["year"]}, "split": {"from_period": 2022}}
+    silent = checks(fit(path, **keys))["balance"]
+    assert not silent.passed and "may be trend" in silent.detail
+
+    stated = fit(path, **keys, premium={"target_period": 2023})
+    for factor, passes in ((4.0, True), (2.0, False)):
+        steps = (Loading("severity_inflation", "projected_premium", factor),)
+        model = dataclasses.replace(stated.model, loadings=steps)
+        balance = checks(dataclasses.replace(stated, model=model))["balance"]
+        assert balance.passed is passes and "may be trend" not in balance.detail
