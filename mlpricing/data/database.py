@@ -76,6 +76,11 @@ def view(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> str:
     return name
 
 
+def column_types(connection: duckdb.DuckDBPyConnection, relation: str) -> dict[str, str]:
+    described = connection.execute(f"DESCRIBE FROM {relation}").fetchall()
+    return {name: kind for name, kind, *_ in described}
+
+
 def store(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> tuple[str, int]:
     """Keep a query's result: the table's name and its number of rows."""
     name = f"{label}_{next(_serial)}"

@@ -64,6 +64,11 @@ class Development:
         process = np.divide(relative, share, out=np.zeros(size), where=share > 0)
         return cls(share, np.cumsum(process[::-1])[::-1], relative / volumes)
 
+    def spanning(self, months: int) -> "Development":
+        """For `months` that go on past the triangle's last. Nothing is paid for those yet."""
+        before = (months - len(self.share_paid), 0)
+        return Development(*(np.pad(each, before) for each in vars(self).values()))
+
     def chain_ladder(self, paid: np.ndarray) -> Ultimates:
         """`paid` has each month's payments so far, oldest first."""
         share = self.share_paid[::-1]

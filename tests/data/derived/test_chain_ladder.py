@@ -3,23 +3,9 @@ import pytest
 
 from mlpricing.data.derived.chain_ladder import Development
 
-# Taylor and Ashe's (1983) payments, the example of Mack (1993).
-TAYLOR_ASHE = [
-    [357848, 766940, 610542, 482940, 527326, 574398, 146342, 139950, 227229, 67948],
-    [352118, 884021, 933894, 1183289, 445745, 320996, 527804, 266172, 425046],
-    [290507, 1001799, 926219, 1016654, 750816, 146923, 495992, 280405],
-    [310608, 1108250, 776189, 1562400, 272482, 352053, 206286],
-    [443160, 693190, 991983, 769488, 504851, 470639],
-    [396132, 937085, 847498, 805037, 705960],
-    [440832, 847631, 1131398, 1063269],
-    [359480, 1061648, 1443370],
-    [376686, 986608],
-    [344014],
-]
 
-
-def test_the_chain_ladder_gives_macks_published_figures():
-    triangle = np.array([row + [0] * (10 - len(row)) for row in TAYLOR_ASHE], float)
+def test_the_chain_ladder_gives_macks_published_figures(taylor_ashe):
+    triangle = np.array([row + [0] * (10 - len(row)) for row in taylor_ashe], float)
     found = Development.of(triangle).chain_ladder(triangle.sum(axis=1))
     assert (found.ultimate - found.paid).sum() == pytest.approx(18_680_856, abs=1)
     assert found.std_error == pytest.approx(2_447_095, abs=1)

@@ -1,0 +1,133 @@
+"""Factors from a member's earlier periods: their names, and how they join a period's rows.
+
+All of them are empty for a member without earlier cover. Those of the last period are also empty
+for a member who had none in that one.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from mlpricing.config.history import PRIOR
+from mlpricing.data.accounting.claim_lines import has_benefits
+from mlpricing.data.database import literal, store_on_disk, view
+from mlpricing.data.derived.past import Past
+from mlpricing.errors import InputError, nearest
+from mlpricing.scoring.headers import bare_name
+
+LAST_EXPOSURE, LAST_COST = f"{PRIOR}exposure", f"{PRIOR}cost"
+TOTAL_EXPOSURE = f"{PRIOR}total_exposure"
+_CODE = f"{PRIOR}code_"
+
+
+@dataclass(frozen=True)
+class PriorFactor:
+    """`sql` is over the columns of `Past.sums`."""
+
+    sql: str
+    kind: Literal["numeric", "categorical"] = "numeric"
+    # Whether it sums all earlier periods, and whether it is of one benefit.
+    long_run: bool = False
+    of_benefit: bool = False
+
+
+def prior_factors(past: Past, codes: Sequence[str]) -> dict[str, PriorFactor]:
+    """Every factor that this past can give, by name."""
+    factors = {
+        LAST_EXPOSURE: PriorFactor("round(last_exposure, 9)"),
+        TOTAL_EXPOSURE: PriorFactor("round(all_exposure, 9)", long_run=True),
+    }
+    factors |= _outcome_factors("", range(len(past.benefits)))
+    for place, benefit in enumerate(past.benefits):
+        factors |= _outcome_factors(f"_{benefit}", [place])
+    columns = past.data.history.columns if past.data.history else {}
+    for column, (alias, kind) in zip(columns, past.kinds.items(), strict=True):
+        name = PRIOR + column
+        name += "_column" * (bare_name(name) in map(bare_name, factors))
+        factors[name] = PriorFactor(alias, "categorical" if kind == "categorical" else "numeric")
+    for place, code in enumerate(codes):
+        flag = f"CASE WHEN all_exposure IS NOT NULL THEN coalesce(has_{place}, false)::DOUBLE END"
+        factors[_CODE + code] = PriorFactor(flag)
+    return factors
+
+
+def named_factors(past: Past, names: Iterable[str]) -> tuple[dict[str, PriorFactor], list[str]]:
+    """The factors of these names, as a saved model has them, and the codes that they need."""
+    names, plain = list(names), prior_factors(past, [])
+    coded = [name for name in names if name.startswith(_CODE) and name not in plain]
+    has_codes = past.data.history and past.data.history.codes
+    codes = [name.removeprefix(_CODE) for name in coded if has_codes]
+    factors = prior_factors(past, codes)
+    for name in names:
+        # Newer claims files may lack a benefit that the model knows.
+        for stem, none in _outcome_factors("_", []).items():
+            if name.startswith(stem) and has_benefits(past.data):
+                factors.setdefault(name, none)
+        if name not in factors:
+            raise InputError(
+                f"data.history does not make the model's factor {name!r}.{nearest(name, factors)} "
+                "Give it the `columns` and `codes` that the model was fitted with."
+            )
+    return {name: factors[name] for name in names}, codes
+
+
+def commonest_codes(
+    past: Past, rows: str, periods: Sequence[str], top: int, min_members: int
+) -> list[str]:
+    """The codes that most members had before one of their `rows`, in the order of their names."""
+    had = " UNION ".join(
+        f"""SELECT DISTINCT member, code FROM {past.codes(past.lookback(period))}
+            SEMI JOIN (FROM {rows} WHERE period = {literal(period)}) USING (member)"""
+        for period in periods
+    )
+    query = f"""SELECT code FROM ({had}) WHERE code IS NOT NULL GROUP BY code
+        HAVING count(*) >= {min_members} ORDER BY count(*) DESC, code LIMIT {top}"""
+    return sorted(code for (code,) in past.connection.execute(query).fetchall())
+
+
+def join_history(
+    past: Past,
+    rows: str,
+    periods: Sequence[str],
+    factors: Mapping[str, PriorFactor],
+    codes: Sequence[str],
+) -> tuple[str, dict[str, str]]:
+    """A view of `rows`, whose periods these are, with the factors; and each one's column.
+
+    One period is summed at a time, so that memory follows the members and not the years.
+    """
+    columns = {name: f"{past.cover}_{place}" for place, name in enumerate(factors)}
+    types = {"numeric": "DOUBLE", "categorical": "VARCHAR"}
+    values = ", ".join(f"{factors[name].sql} AS {columns[name]}" for name in factors)
+    nothing = ", ".join(f"NULL::{types[factors[name].kind]} AS {columns[name]}" for name in factors)
+    parts = []
+    for period in periods:
+        known, own = past.lookback(period), f"(FROM {rows} WHERE period = {literal(period)})"
+        if not known.begun:
+            parts.append(f"SELECT *, {nothing} FROM {own}")
+            continue
+        history = f"(SELECT member, {values} FROM {past.sums(known, codes)})"
+        query = f"""SELECT own.*, {", ".join(columns.values())}
+            FROM {own} own LEFT JOIN {history} earlier ON own.member = earlier.member"""
+        parts.append(f"FROM {store_on_disk(past.connection, 'with_history', query)}")
+    return view(past.connection, "with_history", " UNION ALL ".join(parts)), columns
+
+
+def _outcome_factors(suffix: str, benefits: Sequence[int]) -> dict[str, PriorFactor]:
+    """The last period's amounts as they are. Those of all periods are per unit of exposure,
+    since totals would grow with every year that a member stays.
+    """
+    factors = {}
+    for outcome in ("claims", "cost"):
+        last, whole = (
+            " + ".join(["0", *(f"coalesce({span}_{outcome}_{i}, 0)" for i in benefits)])
+            for span in ("last", "all")
+        )
+        factors[f"{PRIOR}{outcome}{suffix}"] = PriorFactor(
+            f"CASE WHEN last_exposure IS NOT NULL THEN round(({last})::DOUBLE, 6) END",
+            of_benefit=bool(suffix),
+        )
+        factors[f"{PRIOR}mean_{outcome}{suffix}"] = PriorFactor(
+            f"round(({whole}) / nullif(all_exposure, 0), 6)", long_run=True, of_benefit=bool(suffix)
+        )
+    return factors

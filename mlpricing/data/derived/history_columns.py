@@ -1,0 +1,82 @@
+"""The further columns that `data.history` reads, and what kind each is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import duckdb
+
+from mlpricing.config.data import DataSection
+from mlpricing.config.data_parts import listed
+from mlpricing.data.accounting.sources import ColumnList, read_files
+from mlpricing.errors import InputError
+from mlpricing.scoring.headers import Column, bare_name
+
+
+@dataclass(frozen=True)
+class HistoryColumns:
+    """By SQL alias: the columns of the member table, those that add up, and those of claims."""
+
+    members: Mapping[str, Column] = field(default_factory=dict)
+    amounts: tuple[str, ...] = ()
+    codes: Mapping[str, Column] = field(default_factory=dict)
+
+
+def history_columns(connection: duckdb.DuckDBPyConnection, data: DataSection) -> HistoryColumns:
+    """What to read. A column without a stated kind is numeric if all of it reads as numbers."""
+    if not data.history:
+        return HistoryColumns()
+    kinds = stated_kinds(data)
+    names = dict(zip(kinds, data.history.columns, strict=True))
+    unknown = {alias: names[alias] for alias, kind in kinds.items() if kind == "auto"}
+    texts = _text_columns(connection, data, unknown) if unknown else set()
+    members = {
+        alias: Column(names[alias], "text" if kind == "categorical" or alias in texts else "number")
+        for alias, kind in kinds.items()
+    }
+    codes = {
+        alias: Column(name, "text", required=False) for alias, name in code_names(data).items()
+    }
+    return HistoryColumns(members, tuple(a for a in kinds if kinds[a] == "amount"), codes)
+
+
+def stated_kinds(data: DataSection) -> dict[str, str]:
+    """By alias, each column's kind as far as the experiment tells it."""
+    known = {
+        bare_name(name): "categorical" if spec.kind == "categorical" else "numeric"
+        for name, spec in data.variables.items()
+    }
+    for benefit in data.outcome_columns.values():
+        outcomes = (*listed(benefit.claims), *listed(benefit.cost))
+        known |= dict.fromkeys(map(bare_name, outcomes), "amount")
+    columns = data.history.columns if data.history else {}
+    return {
+        f"past_{place}": known.get(bare_name(name), kind) if kind == "auto" else kind
+        for place, (name, kind) in enumerate(columns.items())
+    }
+
+
+def code_names(data: DataSection) -> dict[str, str]:
+    """By alias, the claims files' columns of codes."""
+    if not (data.history and data.history.codes):
+        return {}
+    names = data.history.codes.column
+    return dict(zip(ColumnList("code", names).aliases, names, strict=True))
+
+
+def _text_columns(
+    connection: duckdb.DuckDBPyConnection, data: DataSection, names: Mapping[str, str]
+) -> set[str]:
+    """The aliases with a word or a code such as 007. The reader judges the numbers' spelling."""
+    columns = {alias: Column(name, "text") for alias, name in names.items()}
+    try:
+        table = read_files(connection, data.path, columns, data.format, "data")
+    except InputError as error:
+        raise InputError(f"data.history.columns: {error}") from None
+    tests = (
+        rf"""bool_or(regexp_matches({alias}, '^0\d|\d[-/:]\d') OR (regexp_matches({alias}, '\pL')
+            AND try_cast({alias} AS DOUBLE) IS NULL
+            AND upper({alias}) NOT IN ('NA', 'N/A', 'NULL')))"""
+        for alias in names
+    )
+    [found] = connection.execute(f"SELECT {', '.join(tests)} FROM {table.name}").fetchall()
+    return {alias for alias, is_text in zip(names, found, strict=True) if is_text}
