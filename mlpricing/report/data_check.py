@@ -1,7 +1,6 @@
 """The data's reconciliation, problems and one-way tables, for `check` and for a run's report."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -26,25 +25,29 @@ def check_page(
     refusal: str | None,
     one_way: Mapping[str, pd.DataFrame],
     benefits: pd.DataFrame | None,
-    adjustments: Mapping[str, Mapping[str, Any]],
+    adjustments: Sequence[str],
+    further: Sequence[Chapter] = (),
 ) -> Page:
-    verdict: Block = Text("The data can be priced.")
+    """`adjustments` are sentences, and the `further` chapters follow them."""
+    warnings = [Notice(warning) for warning in summary.warnings()]
+    verdict: Block = Text("The data can be priced" + (", but see below." if warnings else "."))
     if refusal:
         # Its further lines list the causes, which the table of problems shows.
         verdict = Notice(f"A run would stop: {refusal.splitlines()[0]}")
     sections = [
-        Chapter("Reconciliation", [verdict, *_reconciliation(summary)]),
+        Chapter("Reconciliation", [verdict, *warnings, *_reconciliation(summary)]),
         Chapter("Problems", _problems(summary) or [Text("None was found.")]),
     ]
     if adjustments:
-        sections.append(Chapter("Adjustments", _adjustments(adjustments)))
+        sections.append(Chapter("Adjustments", [*map(Text, adjustments)]))
+    sections += further
     if benefits is not None:
         sections.append(Chapter("Benefits", [_one_way_table("benefit", benefits)]))
     if one_way:
         tables = [
             Details(factor, [_one_way_table(factor, table)]) for factor, table in one_way.items()
         ]
-        about = Text("All rows in use, test rows included, before any index, cap or shock.")
+        about = Text("All rows in use, test rows included, before any weight or adjustment.")
         sections.append(Chapter("One-way tables", [about, _one_way_chart(one_way), *tables]))
     return Page(f"Data check: {name}", "Nothing was fitted.", sections)
 
@@ -68,6 +71,7 @@ def _reconciliation(summary: Summary) -> list[Block]:
             "What was read is what is used plus what is set aside. Rows are those of the member "
             f"table.{lines} Share of cost set aside: {summary.share_set_aside:.2%}."
         ),
+        *map(Text, summary.assumptions),
     ]
 
 
@@ -101,22 +105,6 @@ def _examples(places: tuple[str, ...]) -> str:
     )
 
 
-def _adjustments(adjustments: Mapping[str, Mapping[str, Any]]) -> list[Block]:
-    blocks: list[Block] = []
-    if index := adjustments.get("index"):
-        base, change = index["base_period"], index["cost"]
-        blocks.append(Text(f"Restating costs to {base} changes them by {change:+,.2f}."))
-    if cap := adjustments.get("cap"):
-        caps = ", ".join(f"{benefit} {at:,.2f}" for benefit, at in cap["at"].items())
-        blocks.append(
-            Text(
-                f"The cap ({caps}) takes {abs(cap['cost']):,.2f} off {cap['rows']:,} rows in the "
-                "fit. That of the training rows comes back as a flat loading."
-            )
-        )
-    return blocks
-
-
 def _one_way_table(name: str, table: pd.DataFrame) -> Table:
     return Table(table, f"By {name}", _ONE_WAY)
 
@@ -135,7 +123,7 @@ def _one_way_chart(one_way: Mapping[str, pd.DataFrame]) -> Chart:
         panel.set(title=short(name, 50), ylabel="exposure")
         dots = panel.twinx()
         dots.plot(places, table["pure_premium"], "o", color=colour(0), clip_on=False)
-        dots.set_ylim(0, 1.1 * table["pure_premium"].max() or 1)
+        dots.set_ylim(0, 1.1 * table["pure_premium"].fillna(0).max() or 1)
         dots.set_ylabel("pure premium", color=colour(0), fontsize=9)
         dots.tick_params(colors=colour(0), labelsize=9)
         dots.spines["top"].set_visible(False)

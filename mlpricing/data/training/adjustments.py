@@ -1,25 +1,22 @@
-"""The price index, the cap and the shock, each as SQL on the rows."""
+"""The price index, the cap and the shock, each as SQL on the rows; and all of them in words."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CapQuantile
+from mlpricing.config.shock import SEPARATOR
 from mlpricing.data.database import literal
-from mlpricing.data.reading.dates import period_text
+from mlpricing.data.periods import canonical_period
 from mlpricing.data.reading.table import column_names, read_frame
-from mlpricing.data.training.rows import Rows, bin_of
+from mlpricing.data.training.levels import band_of
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError, nearest
-from mlpricing.scoring.factors import MISSING, band_labels
+from mlpricing.scoring.factors import MISSING
 from mlpricing.scoring.headers import Column
-
-
-def canonical_period(text: str, key: str) -> str:
-    if (period := period_text(text)) is None:
-        raise InputError(f"{key}: {text!r} is not a period, such as 2021, 2021-Q1 or 2021-03")
-    return period
 
 
 def index_sql(index: Mapping[str, float] | str, periods: Sequence[str], base: str | None) -> str:
@@ -27,7 +24,9 @@ def index_sql(index: Mapping[str, float] | str, periods: Sequence[str], base: st
     if isinstance(index, str):
         given = _index_table(index)
     else:
-        given = [(canonical_period(period, "data.index"), at) for period, at in index.items()]
+        given = [
+            (canonical_period(period, "data.index", periods), at) for period, at in index.items()
+        ]
     values: dict[str | None, float] = {}
     for period, value in given:
         if values.setdefault(period, value) != value:
@@ -74,19 +73,12 @@ def _quantile(rows: Rows, cost: str, share: float) -> float:
     return float(low + beyond * (high - low))
 
 
-def shock_sql(effects: pd.DataFrame, by: str | None, data: DataSection, rows: Rows) -> str:
+def shock_sql(
+    effects: pd.DataFrame, by: str | Sequence[str] | None, data: DataSection, rows: Rows
+) -> str:
     """1 + f for a row. `effects` has `period`, `effect`, and a `level` of `by` or None for all."""
-    level = "NULL"
-    if by is not None:
-        if by not in data.variables or data.variables[by].kind == "numeric":
-            raise InputError(
-                f"shock.by: {by!r} is no categorical or banded factor.{nearest(by, data.factors)}"
-            )
-        level = rows.columns[by]
-        if bands := data.variables[by].bands:
-            labels = ", ".join(map(literal, band_labels(bands)))
-            level = f"[{labels}][{bin_of(level, bands[1:], range(1, len(bands) + 1))}]"
-        level = f"coalesce({level}, {literal(MISSING)})"
+    names = [by] if isinstance(by, str) else list(by or ())
+    level, by = level_sql(names, data, rows), SEPARATOR.join(names)
     cases = []
     for period, own in effects.groupby("period"):
         named = own[own["level"].notna()]
@@ -101,3 +93,51 @@ def shock_sql(effects: pd.DataFrame, by: str | None, data: DataSection, rows: Ro
         for test, effect in zip(tests, [*named["effect"], *for_all], strict=True):
             cases.append(f"WHEN period = {literal(period)}{test} THEN {literal(1.0 + effect)}")
     return f"(CASE {' '.join(cases)} ELSE 1 END)" if cases else "1"
+
+
+def level_sql(names: Sequence[str], data: DataSection, rows: Rows) -> str:
+    """A row's level of these factors together, as a shock's effects name it."""
+    levels = []
+    for name in names:
+        if name not in data.variables or data.variables[name].kind == "numeric":
+            hint = nearest(name, data.factors)
+            raise InputError(f"shock.by: {name!r} is no categorical or banded factor.{hint}")
+        bands = data.variables[name].bands
+        level = band_of(rows.columns[name], bands) if bands else rows.columns[name]
+        levels.append(f"coalesce({level}, {literal(MISSING)})")
+    return f"({f' || {literal(SEPARATOR)} || '.join(levels)})" if levels else "NULL"
+
+
+def described(adjustments: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """A sentence or two for each of data_summary.json's adjustments."""
+    sentences = []
+    if unpaid := adjustments.get("completion"):
+        sentences.append(
+            f"Claims not paid by {unpaid['as_of']} add {unpaid['cost']:,.2f} to the cost, with a "
+            f"standard error of {unpaid['std_error']:,.2f}."
+        )
+    if weight := adjustments.get("weight"):
+        sentences.append(
+            f"Weighted, the rows stand for an exposure of {weight['exposure']:,.2f} and a cost of "
+            f"{weight['cost']:,.2f}. They tell as much as {weight['effective_members']:,.0f} "
+            "members of equal weight."
+        )
+    if history := adjustments.get("history"):
+        hidden = (
+            f" Since hardly any member is new, {history['hidden_rows']:,} of them are fitted "
+            "without it, to learn what a new member costs."
+        )
+        sentences.append(
+            f"History makes {len(history['factors'])} factors, and {history['renewing_rows']:,} "
+            f"training rows have one.{hidden * bool(history['hidden_rows'])}"
+        )
+    if index := adjustments.get("index"):
+        base, change = index["base_period"], index["cost"]
+        sentences.append(f"Restating costs to {base} changes them by {change:+,.2f}.")
+    if cap := adjustments.get("cap"):
+        caps = ", ".join(f"{benefit} {at:,.2f}" for benefit, at in cap["at"].items())
+        sentences.append(
+            f"The cap ({caps}) takes {abs(cap['cost']):,.2f} off {cap['rows']:,} rows in the "
+            "fit. That of the training rows comes back as a flat loading."
+        )
+    return sentences

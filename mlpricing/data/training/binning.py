@@ -8,7 +8,7 @@ from decimal import ROUND_FLOOR, Decimal
 import numpy as np
 
 from mlpricing import limits
-from mlpricing.errors import InputError
+from mlpricing.errors import UnusableRows
 from mlpricing.scoring.factors import MISSING, OTHER, Levels, Numeric, band_labels
 
 MOST_BINS = 255
@@ -18,7 +18,7 @@ MOST_BANDS = 10
 def learn_numeric(name: str, values: np.ndarray, exposure: np.ndarray, missing: bool) -> Numeric:
     """`values` are distinct and ascending. More than 255 of them are binned by exposure."""
     if not len(values):
-        raise InputError(f"the factor {name!r} is empty on every training row")
+        raise UnusableRows(f"the factor {name!r} is empty on every training row")
     low, high = float(values[0]), float(values[-1])
     cuts = _round_quantiles(values, exposure, MOST_BINS) if len(values) > MOST_BINS else []
     starts = np.array([low, *cuts]) if cuts else values
@@ -47,7 +47,7 @@ def learn_bands(
     name: str, edges: Sequence[float], values: np.ndarray, exposure: np.ndarray, missing: bool
 ) -> Levels:
     if len(values) and values[0] < edges[0]:
-        raise InputError(
+        raise UnusableRows(
             f"data.factors.{name}: the value {values[0]:g} lies below the first band, which starts "
             f"at {edges[0]:g}. Start the bands lower, or correct the value."
         )
@@ -66,7 +66,7 @@ def learn_levels(
     if pooled:
         kept[OTHER] = kept.get(OTHER, 0.0) + math.fsum(exposure[level] for level in pooled)
     if len(kept) > limits.LEVELS:
-        raise InputError(
+        raise UnusableRows(
             f"the factor {name!r} has {len(kept):,} levels, and the limit is {limits.LEVELS:,}. "
             "Raise data.rare_level, or declare it numeric."
         )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from mlpricing.data.training.cells import cell_keys, identical_row_keys
 from mlpricing.data.training.folds import Folds
 from mlpricing.data.training.rows import Rows
-from mlpricing.errors import InputError
+from mlpricing.errors import UnusableRows
 from mlpricing.progress import say
 from mlpricing.scoring.factors import Factor
 
@@ -43,5 +43,5 @@ def check_capacity(
     )
     offer = f"For a seeded sample of the members, add --set sample={share:g}."
     if needed > budget:
-        raise InputError(f"{finding}, and {budget / 1e9:.1f} GB is allowed (--memory). {offer}")
+        raise UnusableRows(f"{finding}, and {budget / 1e9:.1f} GB is allowed (--memory). {offer}")
     say(f"{finding}. {offer}")

@@ -14,8 +14,9 @@ import pandas as pd
 from mlpricing.data.small_cells import SmallCells
 from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
 from mlpricing.data.training.folds import NO_FOLDS, Folds
+from mlpricing.data.training.levels import level_exposure
 from mlpricing.data.training.rows import Rows, bin_of
-from mlpricing.scoring.factors import MISSING, Factor, Numeric, encode
+from mlpricing.scoring.factors import Factor, Numeric, encode
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000
@@ -63,6 +64,8 @@ class Cells:
     costly: Costly | None = None
     # Which groups of these cells are too few members to be priced or shown on their own.
     small: SmallCells = _NO_RULE
+    # Whether unpaid claims were added, which makes fractions of the numbers of claims.
+    completed: bool = False
 
 
 def outcome_terms(claims: str, cost: str) -> dict[str, str]:
@@ -165,6 +168,7 @@ def collapse(
         unit,
         _costly(rows, groups, parts, benefit_costs) if wants_costly else None,
         small,
+        rows.completed,
     )
 
 
@@ -218,11 +222,6 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         key, size = key * len(values) + rank, size * len(values)
     _, first, which = np.unique(key, return_index=True, return_inverse=True)
     return first, which
-
-
-def level_exposure(rows: Rows, name: str) -> dict[str, float]:
-    found = rows.sums({"exposure": "raw_exposure"}, {"level": rows.columns[name]})
-    return found.groupby(found["level"].astype(object).fillna(MISSING))["exposure"].sum().to_dict()
 
 
 def learn_factor(

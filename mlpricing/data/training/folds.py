@@ -7,7 +7,7 @@ import numpy as np
 
 from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows, bin_of
-from mlpricing.errors import InputError
+from mlpricing.errors import UnusableRows
 
 # Below this many rows, chance would leave folds of unequal size, so members are dealt out evenly.
 _DEALT_EVENLY = 100_000
@@ -36,7 +36,9 @@ def member_folds(rows: Rows, count: int, seed: int) -> Folds:
 def rolling_folds(rows: Rows, count: int, seed: int, periods: Sequence[str]) -> Folds:
     """Each of the last `count` of the training `periods` is held out after those before it."""
     if len(periods) < 2:
-        raise InputError("cv.rolling needs data.period, and at least two periods of training rows")
+        raise UnusableRows(
+            "cv.rolling needs data.period, and at least two periods of training rows"
+        )
     held = periods[1:][-count:]
     cases = " ".join(f"WHEN {literal(period)} THEN {fold}" for fold, period in enumerate(held))
     return Folds(

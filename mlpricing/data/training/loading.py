@@ -1,29 +1,67 @@
 """The one way from an experiment's files to its prepared rows."""
 
+import dataclasses
+
 import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio, refuse_excess
+from mlpricing.data.derived.history_columns import history_columns
+from mlpricing.data.training.factor_checks import factor_problems
 from mlpricing.data.training.prepare import Prepared, prepare
-from mlpricing.progress import say
+from mlpricing.data.training.splitting import ordering_columns
+from mlpricing.errors import InputError
+from mlpricing.progress import say, warn
 
 
 def read_portfolio(
     connection: duckdb.DuckDBPyConnection, data: DataSection, split_column: str | None = None
 ) -> Portfolio:
     """The portfolio, with the further columns that `prepare` needs."""
-    return load_portfolio(connection, data, split_column)
+    history = history_columns(connection, data)
+    if ordering := ordering_columns(data):
+        try:
+            return load_portfolio(connection, data, split_column, member_columns=ordering)
+        except InputError:
+            # A column that the experiment does not name, such as one of lists, must not stop it.
+            # Any other fault is found again below.
+            pass
+    return load_portfolio(
+        connection,
+        data,
+        split_column,
+        member_columns=history.members,
+        line_columns=history.codes,
+        summed=history.amounts,
+    )
 
 
 def load_prepared(
     connection: duckdb.DuckDBPyConnection,
     experiment: PricingExperiment,
     portfolio: Portfolio | None = None,
+    *,
+    factor_keys: bool = False,
 ) -> Prepared:
     """Read, refuse or prepare, and say what was found. `portfolio` is from `read_portfolio`."""
     portfolio = portfolio or read_portfolio(connection, experiment.data, experiment.split.column)
-    for line in portfolio.summary.lines():
+    for line in portfolio.summary.shareable(experiment.min_members).lines():
         say(line)
     refuse_excess(portfolio.summary, experiment.data)
-    return prepare(connection, experiment, portfolio)
+    prepared = inspected(
+        prepare(connection, experiment, portfolio, factor_keys=factor_keys), experiment
+    )
+    for line in prepared.remarks():
+        say(line)
+    for warning in prepared.portfolio.summary.warnings():
+        warn(warning)
+    return prepared
+
+
+def inspected(prepared: Prepared, experiment: PricingExperiment) -> Prepared:
+    """With the problems of its factors and benefits in its summary."""
+    summary = prepared.portfolio.summary.noting(*factor_problems(prepared.training, experiment))
+    summary = summary.shareable(experiment.min_members)
+    portfolio = dataclasses.replace(prepared.portfolio, summary=summary)
+    return dataclasses.replace(prepared, portfolio=portfolio)

@@ -1,38 +1,49 @@
-"""From the portfolio to the rows that models see: split, index, cap and shock."""
+"""From the portfolio to the rows that models see: completion, split, history, index and cap."""
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import duckdb
 import pandas as pd
 
+from mlpricing.config.data import DataSection
+from mlpricing.config.data_parts import FactorSpec
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
-from mlpricing.data.database import literal, store_on_disk
-from mlpricing.data.periods import in_time_order
-from mlpricing.data.training.adjustments import canonical_period, cap_sql, index_sql, shock_sql
+from mlpricing.data.database import column_types, literal
+from mlpricing.data.derived.completion import Completion, complete
+from mlpricing.data.periods import canonical_period, in_time_order
+from mlpricing.data.training.adjustments import cap_sql, described, index_sql, shock_sql
 from mlpricing.data.training.binning import learn_levels
-from mlpricing.data.training.cells import learn_factor, level_exposure
-from mlpricing.data.training.hashing import hash_function
-from mlpricing.data.training.rows import Rows, anonymous_key
-from mlpricing.errors import InputError, nearest
-from mlpricing.scoring.factors import MISSING, Factor, is_number
+from mlpricing.data.training.cells import learn_factor
+from mlpricing.data.training.history import choose_history
+from mlpricing.data.training.levels import level_exposure, levels_of_few
+from mlpricing.data.training.rows import Rows
+from mlpricing.data.training.splitting import split_rows
+from mlpricing.errors import UnusableRows
+from mlpricing.scoring.factors import MISSING, Factor, Levels, is_number
 from mlpricing.scoring.levels import level_text
 
-_DEFAULT_TEST_FRACTION = 0.2
+Adjustments = dict[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
 class Prepared:
+    """`portfolio` is completed, but has no factors from history: `rows` has those."""
+
     portfolio: Portfolio
     rows: Rows
     # The periods that have training rows, in time order.
     training_periods: tuple[str, ...]
     base_period: str | None
-    # What the index, the cap and the shock each changed, as data_summary.json gives it.
-    adjustments: dict[str, dict[str, Any]]
+    # What each step changed, as data_summary.json gives it.
+    adjustments: Adjustments
+    # The experiment's factors and controls, then those from history.
+    variables: Mapping[str, FactorSpec]
+    completion: Completion | None = None
 
     @property
     def training(self) -> Rows:
@@ -46,37 +57,74 @@ class Prepared:
         """The content of data_summary.json."""
         return self.portfolio.summary.as_dict() | {"adjustments": self.adjustments}
 
+    def remarks(self) -> list[str]:
+        return described(self.adjustments)
+
 
 def prepare(
-    connection: duckdb.DuckDBPyConnection, experiment: PricingExperiment, portfolio: Portfolio
+    connection: duckdb.DuckDBPyConnection,
+    experiment: PricingExperiment,
+    portfolio: Portfolio,
+    *,
+    factor_keys: bool = False,
 ) -> Prepared:
-    """Apply all but the shock, whose effects may need a fit."""
+    """Apply all but the shock, whose effects may need a fit.
+
+    With `factor_keys`, rows without a member id are split as the first release split them.
+    """
     data = experiment.data
-    rows = _split(connection, portfolio, experiment)
-    training = rows.where("NOT is_test")
-    if not (present := training.distinct("period")):
-        raise InputError("split: it leaves no training rows")
+    portfolio, completion = complete(connection, data, portfolio)
+    rows = split_rows(connection, portfolio, experiment, factor_keys)
+    rows = dataclasses.replace(rows, completed=completion is not None)
+    if not (present := rows.where("NOT is_test").distinct("period")):
+        raise UnusableRows("split: it leaves no training rows")
     periods = tuple(period for period in portfolio.periods if period in present)
     base = periods[-1] if periods else None
     if experiment.base_period is not None:
-        base = canonical_period(experiment.base_period, "premium.base_period")
+        base = canonical_period(experiment.base_period, "premium.base_period", portfolio.periods)
 
-    adjustments: dict[str, dict[str, Any]] = {}
-    costs = [f"cost_{i}" for i in range(len(rows.benefits))]
+    adjustments, variables = dict(portfolio.summary.adjustments), data.variables
+    if data.weight:
+        adjustments["weight"] = _weighted_totals(rows)
+    if data.history:
+        chosen = choose_history(rows, portfolio, experiment, data.history, periods, base)
+        rows, variables = chosen.rows, variables | dict(chosen.factors)
+        adjustments["history"] = chosen.figures
     if data.index is not None:
         factor = index_sql(data.index, portfolio.periods, base)
+        costs = [f"cost_{i}" for i in range(len(rows.benefits))]
         rows, change = _replaced(rows, {cost: f"{cost} * {factor}" for cost in costs})
         adjustments["index"] = {"base_period": base, "cost": change}
-    capped, caps = costs, None
+    rows, cap = _with_fitted_costs(rows, data)
+    return Prepared(portfolio, rows, periods, base, adjustments | cap, variables, completion)
+
+
+def _weighted_totals(rows: Rows) -> dict[str, float]:
+    """What the rows stand for, and Kish's effective number of members."""
+    terms = {"rows": "1", "exposure": "exposure"}
+    totals = rows.sums(terms | {name: rows.total(name) for name in ("claims", "cost")}).iloc[0]
+    members = f"(SELECT avg(weight) AS weight FROM {rows.source} GROUP BY key)"
+    query = f"SELECT sum(weight) ** 2 / sum(weight ** 2) FROM {members}"
+    [(effective,)] = rows.connection.execute(query).fetchall()
+    return {str(name): float(total) for name, total in totals.items()} | {
+        "effective_members": round(effective, 1)
+    }
+
+
+def _with_fitted_costs(rows: Rows, data: DataSection) -> tuple[Rows, Adjustments]:
+    """The rows with `fit_cost_i`, and what the cap took off."""
+    capped = costs = [f"cost_{i}" for i in range(len(rows.benefits))]
+    adjustments: Adjustments = {}
     if data.cap is not None:
         capped, caps = cap_sql(data.cap, rows.where("NOT is_test"))
         excess = " + ".join(f"{kept} - {cost}" for cost, kept in zip(costs, capped, strict=True))
-        found = rows.sums({"cost": excess, "rows": f"({excess} < 0)::INTEGER"}).iloc[0]
+        terms = {"cost": excess, "rows": f"({excess} < 0)::INTEGER"}
+        found = rows.sums(terms, weighted=False).iloc[0]
         adjustments["cap"] = {"at": caps, "rows": int(found["rows"]), "cost": float(found["cost"])}
     fitted = ", ".join(f"{cost} / insured_value AS fit_cost_{i}" for i, cost in enumerate(capped))
-    source, as_is = f"(SELECT *, {fitted} FROM {rows.source})", not (caps or data.insured_value)
-    rows = dataclasses.replace(rows, source=source, fits_actual_cost=as_is)
-    return Prepared(portfolio, rows, periods, base, adjustments)
+    as_is = data.cap is None and not data.insured_value
+    source = f"(SELECT *, {fitted} FROM {rows.source})"
+    return dataclasses.replace(rows, source=source, fits_actual_cost=as_is), adjustments
 
 
 def corrected(prepared: Prepared, effects: pd.DataFrame, experiment: PricingExperiment) -> Prepared:
@@ -92,12 +140,19 @@ def learn_factors(
     rows: Rows, experiment: PricingExperiment, base_period: str | None
 ) -> tuple[tuple[Factor, ...], dict[str, float]]:
     """The factors and controls of `rows`, by name, and the code at which each control is held."""
-    data = experiment.data
+    data, types = experiment.data, column_types(rows.connection, rows.source)
     factors, held = [], {}
-    for name, spec in sorted(data.variables.items()):
+    for name, column in sorted(rows.columns.items()):
+        from_history = FactorSpec(kind="categorical" if types[column] == "VARCHAR" else "numeric")
+        spec = data.variables.get(name, from_history)
         factor = learn_factor(rows, name, spec.kind, spec.bands or (), data.rare_level)
         if name in data.controls:
             factor, held[name] = _control(rows, factor, data.period, base_period)
+        elif isinstance(factor, Levels) and factor.pooled and not data.cells:
+            # The name of a few members' level may identify them. Unnamed, it is priced the same.
+            few = levels_of_few(rows, column, experiment.min_members)
+            named = tuple(level for level in factor.pooled if level not in few or level == MISSING)
+            factor = dataclasses.replace(factor, pooled=named)
         factors.append(factor)
     return tuple(factors), held
 
@@ -116,7 +171,7 @@ def _control(
     elif timed:
         levels = {level: 1.0 for level in levels if level == (base_period or max(levels))}
     if not levels:
-        raise InputError(
+        raise UnusableRows(
             f"premium.base_period: no training row is of {base_period}, "
             f"so the control {name!r} has no level to be held at"
         )
@@ -129,48 +184,5 @@ def _replaced(rows: Rows, columns: dict[str, str]) -> tuple[Rows, float]:
     change = " + ".join(f"{sql} - {name}" for name, sql in columns.items())
     replacements = ", ".join(f"{sql} AS {name}" for name, sql in columns.items())
     source = f"(SELECT * REPLACE ({replacements}) FROM {rows.source})"
-    total = float(rows.sums({"change": change})["change"].iloc[0])
+    total = float(rows.sums({"change": change}, weighted=False)["change"].iloc[0])
     return dataclasses.replace(rows, source=source), total
-
-
-def _split(
-    connection: duckdb.DuckDBPyConnection, portfolio: Portfolio, experiment: PricingExperiment
-) -> Rows:
-    split, seed = experiment.split, experiment.seed
-    read = Rows(connection, portfolio.rows, portfolio.columns, tuple(portfolio.benefits))
-    digest = hash_function(connection)
-    keyed = f"SELECT *, {digest}(member) AS key FROM {read.source}"
-    if not experiment.data.member or read.one("count(*) - count(member)")[0]:
-        factors = [read.columns[name] for name in sorted(read.columns)]
-        outcomes = [f"{name}_{i}" for i in range(len(read.benefits)) for name in ("claims", "cost")]
-        key = anonymous_key(
-            [*factors, "period", "split_value"], ["exposure", "insured_value", *outcomes], digest
-        )
-        keyed += " WHERE member IS NOT NULL UNION ALL "
-        keyed += f"SELECT *, {key} AS key FROM {read.source} WHERE member IS NULL"
-
-    if split.column is not None:
-        is_test = f"coalesce(lower(split_value) = lower({literal(split.test)}), false)"
-        if not read.one(f"count(*) FILTER ({is_test})")[0]:
-            values = sorted(read.distinct("split_value") - {None})[:20]
-            hint = nearest(split.test, values) or f" It holds {', '.join(map(repr, values))}."
-            raise InputError(f"split.test: no row has {split.test!r} in {split.column!r}.{hint}")
-    elif split.from_period is not None:
-        first = canonical_period(split.from_period, "split.from_period")
-        if not portfolio.periods:
-            raise InputError("split.from_period needs data.period")
-        ordered = in_time_order({*portfolio.periods, first})
-        later = [
-            period for period in ordered[ordered.index(first) :] if period in portfolio.periods
-        ]
-        if not later:
-            raise InputError(f"split.from_period: the data ends before {first}, in {ordered[-2]}")
-        is_test = f"period IN ({', '.join(map(literal, later))})"
-    else:
-        fraction = _DEFAULT_TEST_FRACTION if split.fraction is None else split.fraction
-        is_test = f"{read.draw(seed, 0)} < {literal(float(fraction))}"
-    sampled = f"WHERE {read.draw(seed, 4)} < {experiment.sample}" if experiment.sample else ""
-    # Later steps scan the rows many times, and hashing the ids again would be most of each scan.
-    query = f"SELECT *, {is_test} AS is_test FROM ({keyed}) {sampled}"
-    stored = store_on_disk(connection, "split", query)
-    return dataclasses.replace(read, source=f"(SELECT *, exposure AS raw_exposure FROM {stored})")

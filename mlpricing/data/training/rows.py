@@ -5,6 +5,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -14,6 +15,7 @@ from mlpricing.data.database import literal
 from mlpricing.data.training.hashing import hash_function
 
 _KEYS = literal(2.0**64)
+_VALUES_WORTH_KEEPING = 100_000
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,12 @@ class Rows:
     columns: Mapping[str, str]
     benefits: tuple[str, ...]
     weighted: bool = False
+    # Whether claims and costs include those not yet paid.
+    completed: bool = False
     # Whether `fit_cost_i` is just `cost_i`, so that their sums need to be taken only once.
     fits_actual_cost: bool = False
     # The relations never change, so the answer to a query is kept for whichever step repeats it.
-    answers: dict[str, tuple] = dataclasses.field(default_factory=dict, repr=False, compare=False)
+    answers: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
     def where(self, condition: str) -> "Rows":
         return dataclasses.replace(self, source=f"(SELECT * FROM {self.source} WHERE {condition})")
@@ -91,9 +95,12 @@ class Rows:
         ]
         places = ", ".join(str(place + 1) for place in range(len(by)))
         grouping = f"GROUP BY {places} ORDER BY {places}" if by else ""
-        found = self.connection.execute(
-            f"SELECT {', '.join(selection)} FROM {self.source} {grouping}"
-        ).df()
+        query = f"SELECT {', '.join(selection)} FROM {self.source} {grouping}"
+        found = (
+            self.answers[query] if query in self.answers else self.connection.execute(query).df()
+        )
+        if found.size <= _VALUES_WORTH_KEEPING:
+            self.answers[query] = found
         return pd.DataFrame(
             {name: found[f"g{i}"] for i, name in enumerate(by)}
             | {name: found[f"t{distinct.index(term)}"].fillna(0.0) for name, term in terms.items()}

@@ -4,18 +4,18 @@ import pytest
 
 from mlpricing import limits
 from mlpricing.config.loading import load_experiment
-from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
 from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.folds import member_folds
+from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.prepare import learn_factors, prepare
 from mlpricing.errors import InputError
 
 
 def prepared(experiment, rows):
     connection, settings = connect(), load_experiment(experiment, data=rows)
-    portfolio = load_portfolio(connection, settings.data, settings.split.column)
+    portfolio = read_portfolio(connection, settings.data, settings.split.column)
     return prepare(connection, settings, portfolio), settings
 
 
