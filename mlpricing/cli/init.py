@@ -7,12 +7,13 @@ import typer
 
 
 def init(
-    data: Annotated[str, typer.Argument(help="The member table: a file or a quoted glob.")],
+    data: Annotated[list[str], typer.Argument(help="The member table: files or a quoted glob.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path(
         "experiment.yaml"
     ),
     claims: Annotated[
-        str | None, typer.Option(metavar="FILE", help="A table of claim lines to join.")
+        list[str] | None,
+        typer.Option(metavar="FILE", help="A table of claim lines. May be repeated."),
     ] = None,
     settings: Annotated[
         list[str] | None,

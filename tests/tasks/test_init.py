@@ -10,7 +10,8 @@ from mlpricing.config.reading import ReadOptions
 from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
 from mlpricing.data.simulation import Simulation, simulate_portfolio
-from mlpricing.errors import InputError
+from mlpricing.errors import InputError, PricingWarning
+from mlpricing.tasks.init import init as public_init
 from mlpricing.tasks.init import write_starter
 
 FACTORS = {"region": "categorical", "age": "numeric", "sex": "categorical"}
@@ -105,15 +106,15 @@ def test_dates_give_exposure_and_age_and_odd_names_survive(init, members):
         )
     )
     data = experiment["data"]
-    assert data["exposure"] == {"start": "CoverStart", "end": "CoverEnd", "inclusive": False}
+    assert data["exposure"] == {"start": "CoverStart", "end": "CoverEnd", "inclusive": True}
     assert data["factors"] == {"age": {"born": "DOB"}} | dict.fromkeys(odd, "categorical")
     assert data["count"] == "users"
-    assert summary["exposure"] == pytest.approx(600 * 365 / 365.25)
+    assert summary["exposure"] == pytest.approx(600 * 366 / 365.25)
 
 
 def test_a_claims_file_is_joined(init, members, portfolio):
     experiment, summary = init(members.drop(columns=["claims", "cost"]), portfolio.claims)
-    expected = {"path": "../claims.csv", "cost": "cost", "date": "date"}
+    expected = {"path": "../claims.csv", "cost": "cost", "date": "date", "id": "claim"}
     assert experiment["data"]["claims_file"] == expected
     assert summary["claims"] == len(portfolio.claims)
 
@@ -131,15 +132,22 @@ def test_what_stands_in_the_way_is_said(tmp_path):
 @pytest.mark.parametrize(
     ("cover", "line"),
     [
-        ({"exposure_months": 12}, "exposure: FILL_IN"),
+        ({"exposure_days": 365}, "exposure: FILL_IN"),
         ({"start": "2020-01-01", "end": "9999-12-31"}, "until: FILL_IN"),
     ],
 )
 def test_exposure_that_cannot_be_guessed_is_left_to_the_user(tmp_path, members, cover, line):
-    members.drop(columns="exposure").assign(**cover).to_parquet(tmp_path / "members.parquet")
+    table = members.query("year == 2020").drop(columns="exposure")
+    table.assign(**cover).to_parquet(tmp_path / "members.parquet")
     (to_do,) = write_starter(str(tmp_path / "members.parquet"), tmp_path / "experiment.yaml")
     assert "Replace FILL_IN" in to_do
     assert line in (tmp_path / "experiment.yaml").read_text()
+
+
+def test_cover_that_each_years_row_repeats_is_cut(init, members):
+    table = members.drop(columns="exposure").assign(start="2019-07-01", end="9999-12-31")
+    _, summary = init(table)
+    assert summary["exposure"] == pytest.approx(600 * 731 / 365.25)
 
 
 def test_an_existing_file_is_never_overwritten(tmp_path, members):
@@ -157,3 +165,136 @@ def test_the_health_fund_gets_its_eight_benefits_and_three_factors(shared, tmp_p
     for key in ("exposure", "benefits", "factors"):
         assert getattr(guessed.data, key) == getattr(written.data, key)
     assert guessed.split == written.split
+
+
+@pytest.mark.parametrize("name", ["member_months", "COVERAGE_MONS", "MM", "Mths", "exposure"])
+def test_months_of_cover_are_exposure(init, members, name):
+    months = np.ceil(12 * members["exposure"]).astype(int)
+    table = members.drop(columns="exposure").assign(
+        **{name: months}, age_months=members["age"] * 12
+    )
+    experiment, summary = init(table)
+    assert experiment["data"]["exposure"] == {"months": name}
+    assert list(experiment["data"]["factors"]) == [*FACTORS, "age_months"]
+    assert summary["exposure"] == pytest.approx(months.sum() / 12)
+
+
+def test_the_plans_payments_add_up_and_other_shares_are_left_out(init, members):
+    half, cost = members["member"] % 2, members["cost"]
+    table = members.drop(columns=["claims", "cost"]).assign(
+        REIMB_A=cost * half,
+        REIMB_B=cost * (1 - half),
+        OWN_A=cost * half / 4,
+        copay_amount=cost / 5,
+        billed_amount=cost * 2,
+        high_cost=(cost > 500).astype(int),
+        PERWT21F=1000 + members["member"] * 1.5,
+        died=(members["member"] % 50 == 0).astype(int),
+        weight=50 + members["member"] % 40,
+        prior_cost=np.roll(cost, 7),
+    )
+    experiment, summary = init(table)
+    assert experiment["data"]["cost"] == ["REIMB_A", "REIMB_B"]
+    assert list(experiment["data"]["factors"]) == [*FACTORS, "weight", "prior_cost"]
+    assert summary["cost"] == pytest.approx(cost.sum())
+
+
+@pytest.mark.parametrize("names", [("HIGH_COST", "zq"), ("cost_2020", "cost_2021")])
+def test_a_cost_that_is_in_doubt_is_asked_for(tmp_path, members, names):
+    cost = members["cost"]
+    first = (cost > 500).astype(int) if names[0] == "HIGH_COST" else np.roll(cost, 7)
+    table = members.drop(columns=["claims", "cost"]).assign(**{names[0]: first, names[1]: cost})
+    table.to_parquet(tmp_path / "members.parquet")
+    with pytest.warns(PricingWarning, match="Replace FILL_IN"):
+        out = public_init(tmp_path / "members.parquet", tmp_path / "experiment.yaml")
+    data = yaml.safe_load(out.read_text())["data"]
+    assert (data["cost"], data["factors"]) == ("FILL_IN", FACTORS)
+
+
+@pytest.mark.parametrize("names", [("2020", "2021"), ("2020-21", "2021-22")])
+def test_each_file_gets_the_period_in_its_name(tmp_path, members, names, monkeypatch):
+    monkeypatch.setattr("mlpricing.data.guessing.sample._MOST_ROWS", 700)
+    for name, (_, rows) in zip(names, members.groupby("year"), strict=True):
+        rows.drop(columns="year").to_csv(tmp_path / f"m_{name}.csv", index=False)
+    data = load_experiment(public_init(tmp_path / "m_*.csv", tmp_path / "plan.yaml")).data
+    with connect() as connection:
+        portfolio = load_portfolio(connection, data)
+    assert portfolio.periods == [name.replace("-", "/") for name in names]
+    assert (data.member, portfolio.summary.used.rows) == (("member",), len(members))
+
+
+def simulated_lines(first, last):
+    random = np.random.default_rng(0)
+    lines = pd.DataFrame({"patient_id": random.integers(0, 600, 900), "claim_no": range(900)})
+    lines["served"] = random.choice(pd.date_range(first, last), 900)
+    return lines.assign(amount=random.gamma(2, 90, 900).round(2))
+
+
+def test_the_study_is_the_time_of_the_claims(init, members):
+    table = members.query("year == 2020")[["member", *FACTORS]]
+    lines = simulated_lines("2023-01-02", "2023-09-29")
+    lines.loc[0, "served"] = pd.Timestamp("2013-05-05")
+    table = table.assign(joined="2021-01-01", left=np.where(table["member"] % 2, "2024-06-30", ""))
+    claimed = table["member"].isin(lines["patient_id"])
+    experiment, summary = init(table.assign(x=claimed & (table["member"] % 3 > 0)), lines)
+    data = experiment["data"]
+    assert [str(data["exposure"][key]) for key in ("since", "until")] == [
+        "2023-01-01",
+        "2023-09-30",
+    ]
+    assert (data["claims_file"]["member"], data["factors"]) == ("patient_id", FACTORS)
+    assert summary["exposure"] == pytest.approx(600 * 273 / 365.25)
+
+
+def test_fiscal_years_begin_with_their_claims(init, members):
+    table = members.drop(columns=["claims", "cost"]).rename(columns={"year": "fiscal_year"})
+    table["fiscal_year"] = table["fiscal_year"].map({2020: "2020/21", 2021: "2021/22"})
+    experiment, _ = init(table, simulated_lines("2020-04-01", "2022-03-31"))
+    assert (experiment["data"]["period"], experiment["data"]["year_starts"]) == ("fiscal_year", 4)
+
+
+def test_a_total_on_every_line_and_an_id_of_two_columns(init, members):
+    claims = simulated_lines("2020-01-01", "2020-12-31").assign(claim_office="A")
+    claims = pd.concat([claims, claims.head(200).assign(claim_office="B")], ignore_index=True)
+    lines = claims.loc[claims.index.repeat(1 + claims.index % 3)]
+    table = members.query("year == 2020")[["member", *FACTORS]]
+    experiment, summary = init(table, lines.assign(paid_on=lines["served"] + pd.Timedelta(days=9)))
+    found = experiment["data"]["claims_file"]
+    assert [found[key] for key in ("id", "date", "paid")] == [
+        ["claim_no", "claim_office"],
+        "served",
+        "paid_on",
+    ]
+    assert summary["read"]["cost"] - summary["set_aside"]["repeated_total"][
+        "cost"
+    ] == pytest.approx(claims["amount"].sum())
+
+
+def test_each_claims_table_has_its_own_columns(tmp_path, members):
+    members.query("year == 2020")[["member", *FACTORS]].to_csv(tmp_path / "m.csv", index=False)
+    lines = simulated_lines("2020-01-01", "2020-12-31").query("patient_id > 0")
+    lines.assign(benefit=lines["claim_no"] % 2).to_csv(tmp_path / "a.csv", index=False)
+    lines.set_axis(["member", "rx", "filled", "drug_cost"], axis=1).to_csv(
+        tmp_path / "b.csv", index=False
+    )
+    out = public_init(
+        tmp_path / "m.csv", tmp_path / "e.yaml", claims=[tmp_path / "a.csv", tmp_path / "b.csv"]
+    )
+    with connect() as connection:
+        summary = load_portfolio(connection, load_experiment(out).data).summary
+    assert float(summary.used.cost) == pytest.approx(2 * lines["amount"].sum())
+
+
+def test_the_medicare_files_need_no_edit(shared, tmp_path):
+    assert write_starter(str(shared / "data/medicare_20*.csv.gz"), tmp_path / "e.yaml") == []
+    guessed = load_experiment(tmp_path / "e.yaml").data
+    written = load_experiment(shared / "experiments/medicare.yaml").data
+    for key in ("member", "period", "exposure", "cost"):
+        assert getattr(guessed, key) == getattr(written, key)
+    assert list(guessed.path) == ["2008", "2009", "2010"]
+    assert list(guessed.factors) == [
+        *written.factors,
+        "BENE_RACE_CD",
+        "SP_STATE_CODE",
+        "BENE_COUNTY_CD",
+    ]

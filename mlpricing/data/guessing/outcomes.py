@@ -1,165 +1,117 @@
 """Which columns are claims and cost, and which others would give them away."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from mlpricing.data.guessing import words
 from mlpricing.data.guessing.sample import Profile
-
-COST_WORDS = frozenset(
-    [
-        "amt",
-        "amount",
-        "amounts",
-        "cost",
-        "costs",
-        "paid",
-        "payment",
-        "payments",
-        "incurred",
-        "loss",
-        "losses",
-        "spend",
-        "spending",
-        "expense",
-        "expenses",
-        "expenditure",
-        "charge",
-        "charges",
-        "billed",
-        "allowed",
-        "reimbursed",
-        "importe",
-        "costo",
-        "coste",
-        "monto",
-        "montant",
-        "cout",
-        "kosten",
-        "betrag",
-        "importo",
-    ]
-)
-COUNT_WORDS = frozenset(
-    [
-        "n",
-        "nb",
-        "nbr",
-        "nr",
-        "num",
-        "number",
-        "count",
-        "counts",
-        "cnt",
-        "anzahl",
-        "nombre",
-        "numero",
-    ]
-)
-EVENT_WORDS = frozenset(
-    [
-        "claim",
-        "claims",
-        "nclaims",
-        "numclaims",
-        "clm",
-        "visit",
-        "visits",
-        "admission",
-        "admissions",
-        "encounters",
-        "episodes",
-        "services",
-        "siniestros",
-        "sinistres",
-        "schaden",
-        "sinistri",
-    ]
-)
-# Amounts that are known when the cover is sold.
-_TERM_WORDS = frozenset(
-    [
-        "insured",
-        "assured",
-        "limit",
-        "deductible",
-        "excess",
-        "income",
-        "salary",
-        "premium",
-        "cover",
-        "coverage",
-        "prior",
-        "previous",
-        "prev",
-        "past",
-        "last",
-        "free",
-        "bonus",
-    ]
-)
-_DERIVED_WORDS = frozenset(
-    ["average", "avg", "mean", "severity", "frequency", "freq", "ratio", "rate", "per", "max"]
-)
-_TOTAL_WORDS = frozenset(("total", "tot", "all", "sum", "claim", "claims"))
-_JOINED_COST = re.compile(r"\w+(dol|cost|amt|paid)|(cost|amt|claimcst)\w*")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A cost column, and the count that goes with it if there is one."""
+    """Cost columns that add up, and the counts that go with them, if there are any."""
 
     benefit: str
-    cost: Profile
-    claims: Profile | None
+    cost: list[Profile]
+    claims: list[Profile]
 
 
 def cost_columns(columns: Sequence[Profile]) -> list[Profile]:
-    """The number columns that are named like money spent on claims."""
+    """The number columns that are named like money spent on claims, and hold amounts."""
+    others = words.TERMS | words.DERIVED | words.COUNT | {"id", "date", "flag", "code"}
     return [
         column
         for column in columns
         if column.numbers is not None
         and not column.is_dated
-        and (column.has(COST_WORDS) or any(map(_JOINED_COST.fullmatch, column.words)))
-        and not column.has(_TERM_WORDS | _DERIVED_WORDS | COUNT_WORDS | {"id", "date", "flag"})
+        and _names_cost(column)
+        and not column.has(others)
+        and not _is_flag_or_grade(column)
     ]
 
 
 def find_outcomes(columns: Sequence[Profile]) -> list[Outcome]:
-    """Pairs such as num_dental and amt_dental as benefits, or else the one largest cost."""
+    """Pairs such as num_dental and amt_dental as benefits, or else the costs that add up."""
     costs = cost_columns(columns) or [
-        column for column in columns if column.has(EVENT_WORDS) and _is_money(column)
+        column for column in columns if column.has(words.EVENT) and _is_money(column)
     ]
-    counts = [column for column in columns if column not in costs and _is_count(column)]
+    costs = [cost for cost in costs if not cost.has(words.OTHERS)]
+    # Billed and allowed amounts are larger than what the insurer pays.
+    costs = [cost for cost in costs if not cost.has(words.GROSS)] or costs
+    counts = [c for c in columns if c not in costs and _is_count(c) and not c.has(words.TERMS)]
     pairs = {}
     for cost in costs:
-        partners = [
-            count for count in counts if _stem(count) == _stem(cost) and _names_count(count)
-        ]
+        partners = [count for count in counts if _stem(count) == _stem(cost)]
         if _stem(cost) and partners:
-            pairs[_stem(cost)] = Outcome("_".join(_stem(cost)), cost, partners[0])
-    if len(pairs) > 1:
+            pairs[_stem(cost)] = Outcome("_".join(_stem(cost)), [cost], partners[:1])
+    paired = [outcome.cost[0] for outcome in pairs.values()]
+    # A cost without a count, unless it is a total, must not go unpriced.
+    unpaired = [c for c in costs if c not in paired and not any(_is_in(p, c) for p in paired)]
+    if len(pairs) > 1 and all(any(_is_in(c, p) for p in paired) for c in unpaired):
         return list(pairs.values())
-    if not costs:
+    costs = _parts(costs)
+    if not costs or len({tuple(filter(str.isdigit, cost.words)) for cost in costs}) > 1:
+        # A column for each year: only the user knows which is to be priced.
         return []
-    # Billed and allowed amounts are larger than what the insurer pays.
-    cost = max(costs, key=lambda c: (not c.has({"billed", "allowed"}), _total(c)))
-    counts = [c for c in counts if _names_count(c) and not c.has(_TERM_WORDS)]
-    counts = [c for c in counts if c.has(EVENT_WORDS) or _gives_away(c, cost)]
-    claims = max(counts, key=lambda c: (_positive(c) == _positive(cost)).mean(), default=None)
-    return [Outcome("total", cost, claims)]
+    counts = [c for c in counts if c.has(words.EVENT) or any(_gives_away(c, k) for k in costs)]
+    spent = np.any([_positive(cost) for cost in costs], axis=0)
+    if len(costs) == 1:
+        counts = sorted(counts, key=lambda count: -(_positive(count) == spent).mean())[:1]
+    elif counts := _parts(counts):
+        counted = np.any([_positive(count) for count in counts], axis=0)
+        counts = counts if counted[spent].mean() > 0.9 else []
+    return [Outcome("total", costs, counts)]
 
 
 def is_outcome(column: Profile, costs: Sequence[Profile]) -> bool:
-    """Whether a column is named like an outcome, or its values give away one of `costs`."""
-    named = column.has(COST_WORDS | EVENT_WORDS) or any(map(_JOINED_COST.fullmatch, column.words))
-    if named and not column.has(_TERM_WORDS):
+    """Whether a column is named or shaped like an outcome, or gives away one of `costs`."""
+    if not column.has(words.TERMS) and (
+        _names_cost(column) or column.has(words.EVENT) or _is_spending(column)
+    ):
         return True
-    return any(_gives_away(column, cost) for cost in costs if cost is not column)
+    test = _follows if column.has(words.PAST) else _gives_away
+    return any(test(column, cost) for cost in costs if cost is not column)
+
+
+def _names_cost(column: Profile) -> bool:
+    return column.has(words.COST) or any(map(words.JOINED_COST.fullmatch, column.words))
+
+
+def _is_flag_or_grade(column: Profile) -> bool:
+    assert column.numbers is not None
+    most = column.numbers.abs().max()
+    return bool(most <= 1 or (column.is_whole and most <= (20 if len(column.levels) > 30 else 2)))
+
+
+def _is_spending(column: Profile) -> bool:
+    """Many zeros and a long tail, as the cost of care has and hardly a rating factor."""
+    if column.numbers is None or column.distinct <= 20 or column.has(words.CODE):
+        return False
+    amounts = column.numbers[column.numbers > 0]
+    many_zeros = (column.numbers.fillna(0) == 0).mean() > 0.1
+    return bool(many_zeros and amounts.median() >= 10 and amounts.max() > 5 * amounts.median())
+
+
+def _is_in(part: Profile, whole: Profile) -> bool:
+    """Whether `whole` may include `part`: it is hardly ever the smaller."""
+    assert part.numbers is not None
+    assert whole.numbers is not None
+    return bool((whole.numbers.fillna(0) + 0.02 >= part.numbers)[part.numbers > 0].mean() >= 0.98)
+
+
+def _parts(columns: Sequence[Profile]) -> list[Profile]:
+    """The columns that no larger one includes, in the table's order; or their total alone."""
+    largest = max(columns, key=lambda column: column.total, default=None)
+    if largest and sum(_is_in(column, largest) for column in columns) > 2:
+        return [largest]
+    kept: list[Profile] = []
+    for column in sorted(columns, key=lambda column: -column.total):
+        if not kept or (column.total and not any(_is_in(column, larger) for larger in kept)):
+            kept.append(column)
+    return [column for column in columns if column in kept]
 
 
 def _gives_away(column: Profile, cost: Profile) -> bool:
@@ -170,9 +122,13 @@ def _gives_away(column: Profile, cost: Profile) -> bool:
         expected = free.mean() * (~usual).sum()
         if expected >= 5 and (free & ~usual).sum() < 0.2 * expected:
             return True
-    if column.numbers is None or cost.numbers is None or (~free).sum() < 20:
+    return _follows(column, cost)
+
+
+def _follows(column: Profile, cost: Profile) -> bool:
+    if column.numbers is None or cost.numbers is None or _positive(cost).sum() < 20:
         return False
-    pairs = pd.DataFrame({"column": column.numbers, "cost": cost.numbers})[~free]
+    pairs = pd.DataFrame({"column": column.numbers, "cost": cost.numbers})[_positive(cost)]
     ranks = pairs.dropna().head(5000).rank()
     return bool(ranks.corr().iloc[0, 1] > 0.9)
 
@@ -182,25 +138,17 @@ def _positive(column: Profile) -> "pd.Series[bool]":
     return column.numbers.fillna(0) != 0
 
 
-def _total(column: Profile) -> float:
-    assert column.numbers is not None
-    return float(column.numbers.sum())
-
-
 def _is_count(column: Profile) -> bool:
-    return column.numbers is not None and column.is_whole and column.numbers.min() >= 0
+    named = column.has(words.COUNT | words.EVENT) and not column.has(words.ID | words.COST)
+    return named and column.numbers is not None and column.is_whole and column.numbers.min() >= 0
 
 
 def _is_money(column: Profile) -> bool:
-    return column.numbers is not None and not column.is_whole and not column.has(_DERIVED_WORDS)
-
-
-def _names_count(column: Profile) -> bool:
-    return column.has(COUNT_WORDS | EVENT_WORDS)
+    return column.numbers is not None and not column.is_whole and not column.has(words.DERIVED)
 
 
 def _stem(column: Profile) -> tuple[str, ...]:
     """What is left of a name without the words for amount and count: the benefit."""
-    markers = COST_WORDS | COUNT_WORDS | _TOTAL_WORDS | {"of"}
+    markers = words.COST | words.COUNT | words.TOTAL | {"of"}
     stem = tuple(word for word in column.words if word not in markers)
-    return tuple(word for word in stem if word not in EVENT_WORDS) or stem
+    return tuple(word for word in stem if word not in words.EVENT) or stem
