@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.metric import DEFAULT_METRIC, as_loss
 from mlpricing.errors import InputError, RunError
@@ -69,10 +71,11 @@ class SweptModel:
 
 def _shown(params: Mapping[str, Any]) -> dict[str, Any]:
     """An outside regressor's parameters may be any objects."""
-    as_json = json.dumps(
-        params, default=lambda of: of.tolist() if hasattr(of, "tolist") else repr(of)
-    )
-    return json.loads(as_json, parse_constant=str)
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
+
+    return json.loads(json.dumps(params, default=plain), parse_constant=str)
 
 
 def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) -> list[SweptModel]:

@@ -44,7 +44,7 @@ def result(members, tmp_path_factory):
     factors = dict.fromkeys(["age", "size", "noise"], "numeric")
     factors |= dict.fromkeys(["smoker", "plan"], "categorical")
     outside = HistGradientBoostingRegressor(loss="poisson", max_depth=3, min_samples_leaf=100)
-    models = {"glm": Glm(), "gbm": Gbm(rounds=150), "outside": outside}
+    models = {"glm": Glm(), "gbm": Gbm(rounds=150, learning_rate=0.1), "outside": outside}
     experiment = {
         "name": "explained",
         "data": {"claims": "claims", "cost": "cost", "factors": factors},
