@@ -34,7 +34,6 @@ _HOMES = {
     "Mlp": "models.series.mlp",
     "Combination": "models.series.combination",
     "Bsts": "models.series.bsts.estimator",
-    "Blend": "models.blend",
     "PricingEstimator": "models.base",
     "Forecaster": "models.series.base",
     "InputError": "errors",

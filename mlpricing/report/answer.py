@@ -99,7 +99,7 @@ def _to_check(label: str, folded: HeldOut, warnings: int) -> str:
         ratio = (actual["actual"] / priced[label])[known]
         errors = np.log(ratio).abs() / actual["relative_error"][known]
         misses += [(errors[at], factor.name, factor.labels[at], ratio[at]) for at in ratio.index]
-    text = "The cost of no level of any factor is further from its price than chance allows."
+    text = "At every level of every factor, cost is as near to price as chance allows."
     if not misses:
         text = "No level has enough members to compare its cost with its price."
     elif max(misses)[0] > -ndtri(_FALSE_ALARM / 2 / len(misses)):

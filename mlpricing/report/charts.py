@@ -95,6 +95,7 @@ def chart(name: str, figure: Figure, caption: str = "") -> Chart:
         # A level in a script that the font lacks still shows in the tables.
         warnings.filterwarnings("ignore", "Glyph|Tight layout|Matplotlib currently")
         for axes in figure.axes:
+            axes.title.set_fontsize(min(axes.title.get_fontsize(), _STYLE["axes.titlesize"]))
             _lift_legend(axes, figure.get_figwidth() * axes.get_position().width)
         for label in figure.findobj(Label):
             if label.get_text().count("$") > 1 and not label.get_text().startswith("$\\mathdef"):

@@ -87,7 +87,9 @@ def _effect(name: str, factor: str, curves: pd.DataFrame, places: dict[str, int]
         style = charts.line_style(places[str(label)], joined=bool(numeric))
         axes.plot(x, own["pure_premium"].to_numpy(), label=charts.short(label), **style)
     charts.exposure_bars(axes, x, own["exposure_share"].to_numpy())
-    if not numeric:
+    if numeric:
+        axes.locator_params("x", nbins=5)
+    else:
         charts.label_levels(axes, own["level"].tolist())
     axes.set(title=charts.short(factor, 40), ylabel="pure premium")
     charts.legend(axes)

@@ -46,15 +46,18 @@ def pricing_page(
     results: Sequence[ModelResult],
     tested: HeldOut | None,
     further: Sequence[Chapter],
-    small: SmallCells | None = None,
+    small: SmallCells,
 ) -> Page:
     """`results` come best first. `further` sections follow the pricing matrices."""
     folded = HeldOut.of(
         [sample for sample, _ in results[0].swept.out_of_fold],
         {r.label: [np.multiply(*rates) for _, rates in r.swept.out_of_fold] for r in results},
     )
-    folded = dataclasses.replace(folded, small=small or folded.small)
-    tested = tested and dataclasses.replace(tested, small=folded.small)
+    totals, widening = results[0].tables["basis.json"]["test"], 1.0
+    if tested and totals["cost"]:
+        widening = tested.widening_to(np.sqrt(totals["variance"]) / totals["cost"])
+    folded = dataclasses.replace(folded, small=small, widening=widening)
+    tested = tested and dataclasses.replace(tested, small=small, widening=widening)
     warnings = warnings_section()
     details = [
         why_section(results, folded),

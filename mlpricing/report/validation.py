@@ -55,8 +55,8 @@ def validation_section(held: HeldOut, rows: str) -> Chapter:
     concentration.set_ylabel("share of cost")
     caption = (
         f"Pure premium on the {rows}, for up to {_MOST_FACTORS} factors and {_MOST_LEVELS} levels. "
-        "Grey bars are exposure. The intervals hold 95% if rows are independent, so they are too "
-        "narrow where members have several rows. A level with few members shows no actual cost."
+        "Grey bars are exposure, and the lines through the dots 95% intervals. A level with few "
+        "members shows no actual cost."
     )
     blocks: list[Block] = [
         chart("lift_and_lorenz", curves, "A lower Lorenz curve tells risks apart better."),

@@ -30,6 +30,8 @@ class HeldOut:
     sums: Mapping[str, np.ndarray]
     unit_weight: float = 1.0
     small: SmallCells = field(default_factory=SmallCells)
+    # How much wider an interval is than if every row were another member's.
+    widening: float = 1.0
 
     @classmethod
     def of(
@@ -49,7 +51,7 @@ class HeldOut:
         """For each group with exposure, what happened; and the models' premiums.
 
         The first has `exposure`, the `actual` premium, its `relative_error`, and `low` and `high`
-        for 95%, with rows taken as independent. A small group has only its exposure.
+        for 95%. A small group has only its exposure.
         """
         exposure = np.bincount(groups, self.exposure)
         present = np.flatnonzero(exposure)
@@ -64,13 +66,18 @@ class HeldOut:
         cost[self.small.hidden(records, size)] = np.nan
         variance = np.maximum(squares / size - cost**2, 0) * self.unit_weight / rows
         enough = (paid * records / rows >= _FEWEST_PAID_ROWS) & (variance > 0)
-        error = np.sqrt(variance) / np.where(enough, cost, np.nan)
+        error = self.widening * np.sqrt(variance) / np.where(enough, cost, np.nan)
         # A mean of skewed costs is nearer to normal on the log scale.
         interval = {"low": cost * np.exp(-1.96 * error), "high": cost * np.exp(1.96 * error)}
         columns = {"exposure": size, "actual": cost, "relative_error": error} | interval
         actual = pd.DataFrame(columns, present)
         priced = {label: mean(premium * self.exposure) for label, premium in self.premiums.items()}
         return actual, pd.DataFrame(priced, present)
+
+    def widening_to(self, relative_error: float) -> float:
+        """The `widening` that gives the total cost this error, as measured over whole members."""
+        own = self.by_group(np.zeros(len(self.cost), int))[0]["relative_error"].iloc[0]
+        return float(np.fmax(1.0, self.widening * relative_error / own))
 
     def by_factor(self, column: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.by_group(self.factors[column].positions(self.codes[:, column]))

@@ -1,5 +1,7 @@
 """Explanations of models fitted to simulated members, whose true premium is known."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,3 +101,19 @@ def test_the_interval_of_the_actual_cost_holds_the_truth_95_times_in_100():
     sample = sample_of(X, y, exposure, keep_rows=False)
     actual, _ = HeldOut.of([sample], {}).by_factor(0)
     assert 0.92 < ((actual["low"] < 100) & (actual["high"] > 100)).mean() < 0.98
+
+
+def test_repeating_each_members_row_does_not_narrow_the_interval(members, tmp_path):
+    rows = members[:3000].assign(id=range(3000))
+    data = {"member": "id", "period": "year", "claims": "claims", "cost": "cost"}
+    experiment = {
+        "name": "again",
+        "data": data | {"factors": {"plan": "categorical"}},
+        "models": [],
+    }
+    intervals = []
+    for years in (1, 4):
+        repeated = rows.merge(pd.DataFrame({"year": 2020 + np.arange(years)}), how="cross")
+        folder = mlpricing.run(experiment, tmp_path / "out", data=repeated, workers=1).folder
+        intervals.append(re.search(r"95% interval [^)]+", (folder / "report.html").read_text())[0])
+    assert intervals[0] == intervals[1]
