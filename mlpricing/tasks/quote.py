@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mlpricing.config.reading import ReadOptions, read_options
-from mlpricing.data.reading.batches import read_batches
+from mlpricing.data.reading.batches import Batch, read_batches
 from mlpricing.data.reading.opening import Readable
 from mlpricing.data.reading.table import column_names
 from mlpricing.errors import InputError
@@ -75,7 +75,9 @@ def quote(
         # From one array, which is quicker than from several and shows in a single quote.
         block = pd.DataFrame(np.array([*prices.values()]).T, members.index, [*prices], copy=False)
         return pd.concat([members, block], axis=1)
-    with closing(_quote_batches(inputs, members, options, added)) as rows:
+    for_csv = out is not None and not str(out).lower().endswith(".parquet")
+    read = partial(read_batches, members, options=options, batch_rows=BATCH_ROWS, for_csv=for_csv)
+    with closing(_quote_batches(inputs, read, added)) as rows:
         if write is None:
             return pa.concat_tables(rows).to_pandas()
         count = write(rows)
@@ -85,8 +87,7 @@ def quote(
 
 def _quote_batches(
     inputs: Inputs,
-    members: Readable,
-    options: ReadOptions,
+    read: Callable[[Mapping[str, Column]], Iterable[Batch]],
     added: Callable[[Mapping[str, Any], Iterable[str], int], dict[str, np.ndarray]],
 ) -> Generator[pa.Table, None, None]:
     for name, day in inputs.days.items():
@@ -94,7 +95,7 @@ def _quote_batches(
     aliases = {name: f"input_{position}" for position, name in enumerate(inputs.columns)}
     columns: dict[str, Column] = {aliases[name]: own for name, own in inputs.columns.items()}
     done = 0
-    for table, values in read_batches(members, columns, options, BATCH_ROWS):
+    for table, values in read(columns):
         given = {name: values[alias].array for name, alias in aliases.items()}
         prices = added(given, table.column_names, done)
         done += len(table)

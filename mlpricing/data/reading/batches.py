@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from duckdb import DuckDBPyConnection
 
 from mlpricing.config.reading import ReadOptions
@@ -14,7 +15,9 @@ from mlpricing.data.reading.conversion import Conversion, conversions
 from mlpricing.data.reading.opening import Readable
 from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.text import is_text
 from mlpricing.errors import InputError
+from mlpricing.scoring.formulas import NEGATIVE_NUMBER, RISKY
 from mlpricing.scoring.headers import Column, folded_name
 
 
@@ -32,11 +35,13 @@ def read_batches(
     batch_rows: int = 250_000,
     *,
     key: str = "--format",
+    for_csv: bool = False,
 ) -> Iterator[Batch]:
     """Yield the input's columns unchanged, and `columns` parsed as by `read_table`.
 
     The whole source is checked before the first batch, so a value never depends on the batch
-    that it is in. Every batch has the same schema, also when the files differ.
+    that it is in. Every batch has the same schema, also when the files differ. `for_csv`
+    guards against formulas any text that does not come from a text file as it is.
     """
     request = Request(columns, options or ReadOptions(), key)
     with connect() as connection, conversions(connection, source, request, streaming=True) as parts:
@@ -46,6 +51,8 @@ def read_batches(
             for batch in part.table.batches(batch_rows):
                 if len(batch):
                     original = _original(batch, positions, fields)
+                    if for_csv and not part.table.is_text:
+                        original = _guarded(original)
                     yield Batch(original, _parsed(connection, batch, part))
 
 
@@ -95,6 +102,19 @@ def _original(
         for name, field in fields.items()
     ]
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields.values()))
+
+
+def _guarded(table: pa.Table) -> pa.Table:
+    """`formulas.guarded` of every text."""
+    for position, field in enumerate(table.schema):
+        if is_text(field.type.value_type if pa.types.is_dictionary(field.type) else field.type):
+            texts = table.column(position).cast(pa.string())
+            is_risky = pc.and_not(
+                *(pc.match_substring_regex(texts, own) for own in (RISKY, NEGATIVE_NUMBER))
+            )
+            texts = pc.if_else(is_risky, pc.binary_join_element_wise("'", texts, ""), texts)
+            table = table.set_column(position, field.name, texts)
+    return table
 
 
 def _parsed(connection: DuckDBPyConnection, batch: pa.Table, part: Conversion) -> pd.DataFrame:

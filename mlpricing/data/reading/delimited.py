@@ -6,7 +6,7 @@ import itertools
 import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +19,13 @@ from mlpricing.data.reading import layout
 from mlpricing.data.reading.decoding import as_utf8
 from mlpricing.data.reading.raw import RawTable, Shortcut, fresh_name, path_literal, stream
 from mlpricing.data.reading.request import Request
-from mlpricing.data.reading.totals import is_total, may_be_total, may_have_totals, refuse_subtotals
+from mlpricing.data.reading.totals import (
+    has_labelled_gap,
+    is_total,
+    may_be_total,
+    may_have_totals,
+    refuse_subtotals,
+)
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
 from mlpricing.scoring.wanted import shorten
@@ -76,7 +82,10 @@ def open_delimited(
     shortcut = Shortcut(
         header + 2, lines_below if regular else None, rows[header + 1 :], line_by_line
     )
-    return _read_directly(connection, file, shortcut)
+    table = _read_directly(connection, file, shortcut)
+    if regular and has_labelled_gap(connection, path, file.header_row, table, request):
+        return replace(table, shortcut=replace(shortcut, rows=None))
+    return table
 
 
 def _sample_rows(sample: str, separator: str, count: int) -> list[list[str]]:

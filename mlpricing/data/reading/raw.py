@@ -36,6 +36,11 @@ class RawTable:
     # By position, what a column holds that no rule reads.
     unfit: Mapping[int, str] = field(default_factory=dict)
 
+    @property
+    def is_text(self) -> bool:
+        """Whether it is a text file, whose dialect is its separator."""
+        return len(self.dialect) == 1
+
     def locate(self, connection: DuckDBPyConnection, condition: str, value: str) -> tuple[int, str]:
         """The number of the first row where `condition` holds, and its `value`."""
         row, text = connection.execute(

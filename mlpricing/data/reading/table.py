@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
+import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from mlpricing.config.reading import ReadOptions
@@ -14,6 +15,8 @@ from mlpricing.data.reading.conversion import Conversion, conversions
 from mlpricing.data.reading.opening import Readable, list_files, open_source
 from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.subtotals import find_subtotal
+from mlpricing.data.reading.totals import subtotal_refusal
 from mlpricing.scoring.headers import Column
 
 __all__ = ["Column", "SourceView", "column_names", "read_frame", "read_table"]
@@ -43,6 +46,7 @@ def read_table(
     options: ReadOptions | None = None,
     *,
     key: str = "data",
+    additive: bool = False,
 ) -> SourceView:
     """Read `columns`, keyed by SQL alias, from files or a DataFrame.
 
@@ -51,19 +55,25 @@ def read_table(
     "2020-03", "2020-03-15" or a whole number. Parquet stays on disk; the rest is loaded once.
 
     Messages name the reading options under `key`: an experiment key, or a command-line option
-    such as "--format".
+    such as "--format". In an `additive` table, such as one of members or claims, no row may sum up
+    others.
     """
     request = Request(columns, options or ReadOptions(), key)
     name = fresh_name("source")
     with conversions(connection, source, request) as parts:
         queries = [_load(connection, part, index) for index, part in enumerate(parts)]
     connection.execute(f"CREATE VIEW {name} AS {_union(queries)}")
-    return SourceView(
+    table = SourceView(
         name,
         files=tuple(part.table.label for part in parts),
         rows=sum(part.rows for part in parts),
         found=frozenset(alias for part in parts for alias in part.positions),
     )
+    if additive and request.options.total_row is not False:
+        found = {alias: column for alias, column in columns.items() if alias in table.found}
+        if place := find_subtotal(connection, name, found, _written_aliases(parts)):
+            raise subtotal_refusal(table.locate(*place), request)
+    return table
 
 
 def read_frame(
@@ -98,6 +108,16 @@ def column_names(
             (table,) = open_source(connection, list_files(source, key)[0], request, Path(scratch))
         headers = table.schema.names
     return [header.strip() for header in headers if header.strip()]
+
+
+def _written_aliases(parts: list[Conversion]) -> set[str]:
+    """The columns that some file stores as text, and that could therefore hold a label."""
+    return {
+        alias
+        for part in parts
+        for alias, position in part.positions.items()
+        if not pa.types.is_primitive(part.table.schema.types[position])
+    }
 
 
 def _load(connection: DuckDBPyConnection, part: Conversion, index: int) -> str:

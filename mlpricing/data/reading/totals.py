@@ -1,13 +1,17 @@
 """Rows of totals in a table. Read as members, they would count the cost twice."""
 
+import mmap
 import re
 from collections.abc import Iterable
+from pathlib import Path
 
+import duckdb
 from duckdb import DuckDBPyConnection
 
 from mlpricing.data.database import literal
 from mlpricing.data.reading.layout import Row
 from mlpricing.data.reading.numbers import number_sql
+from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
@@ -17,6 +21,9 @@ _WORD = r"(?:totals?|totale[sn]?|totaal|totalt|sum|summe|suma|somme|gesamt\w*|in
 _TOTAL = re.compile(
     rf"(?i)\s*(?:grand |overall )?{_WORD}(?: general| général| geral| generale)?:?\s*"
 )
+# Letters that a label has after its first: all of them, and the few worth a search of every byte.
+_HINTS = ("ota", "um", "omme", "esamt", "azem", "verage", "ean")
+_STEMS = (b"otal", b"OTAL", b"umme", b"esamt")
 # Also "North Total" and "Total (12 members)", which could as well be levels.
 _SUMMARY = re.compile(rf"(?i)\s*(?:(?:.* )?(?:sub-?)?{_WORD}(?:[ :].*)?|average|mean)\s*")
 
@@ -27,6 +34,47 @@ def may_have_totals(some_rows: Iterable[Row], last_row: Row, request: Request) -
         return False
     return may_be_total(last_row, request) or any(
         "" in row and any(map(_SUMMARY.fullmatch, row)) for row in some_rows
+    )
+
+
+def has_labelled_gap(
+    connection: DuckDBPyConnection, path: Path, header_row: int, table: RawTable, request: Request
+) -> bool:
+    """`may_have_totals` for all rows of a text file. Few files pass the search of their bytes."""
+    if request.options.total_row is False:
+        return False
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = sum(len(file.readline()) for _ in range(header_row))
+        if all(content.find(stem, start) < 0 for stem in _STEMS):
+            return False
+    cells = [f"c{n}" for n, header in enumerate(table.schema.names) if header.strip()]
+    gap = " OR ".join(f"{cell} IS NULL" for cell in cells)
+    query = (
+        f"SELECT 1 FROM {table.relation} "
+        f"WHERE ({gap}) AND ({' OR '.join(map(is_label_sql, cells))}) LIMIT 1"
+    )
+    try:
+        return bool(connection.execute(query).fetchall())
+    except duckdb.InvalidInputException:
+        return True  # The file is irregular, and must be read line by line in any case.
+
+
+def is_label_sql(text: str) -> str:
+    """Whether `text` is a label such as "North Total"."""
+    # These tests are far quicker than the pattern.
+    hint = " OR ".join(
+        f"contains({text}, '{own}')" for stem in _HINTS for own in (stem, stem.upper())
+    )
+    return (
+        f"CASE WHEN {hint} "
+        f"THEN regexp_full_match({text}, {literal(_SUMMARY.pattern)}) ELSE false END"
+    )
+
+
+def subtotal_refusal(place: str, request: Request) -> InputError:
+    return InputError(
+        f"{place} seems to sum up other rows, which would be counted twice. Remove such rows, or "
+        f"set {request.setting('total_row', 'false')} if they are data."
     )
 
 
@@ -91,11 +139,7 @@ def refuse_subtotals(
     found = connection.execute(f"SELECT {', '.join(first_gaps)} FROM {rows}").fetchall()[0]
     if any(found):
         row, text = min(filter(None, found))
-        raise InputError(
-            f"{label}, row {row} ('{shorten(text)}') seems to sum up other rows, which would be "
-            f"counted twice. Remove such rows, or set {request.setting('total_row', 'false')} if "
-            "they are data."
-        )
+        raise subtotal_refusal(f"{label}, row {row} ('{shorten(text)}')", request)
 
 
 def _text(position: int) -> str:

@@ -1,5 +1,6 @@
 """Output that appears whole or not at all."""
 
+import csv
 import os
 import shutil
 import tempfile
@@ -72,8 +73,16 @@ def staged_file(path: Path) -> Iterator[Path]:
 
 
 def write_csv(frame: "pd.DataFrame", path: Path) -> None:
+    """No text in the file starts a spreadsheet formula. `unguarded_table` gives it back."""
+    from mlpricing.scoring.formulas import guarded_table
+
     path.parent.mkdir(parents=True, exist_ok=True)
-    frame.to_csv(path, index=False, lineterminator="\n")
+    frame = guarded_table(frame)
+    text = frame.to_csv(index=False, lineterminator="\n")
+    if "\r" in text:
+        # Left without quotes, a carriage return would start a row.
+        text = frame.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    path.write_bytes(text.encode())
 
 
 def make_parent(path: Path) -> None:

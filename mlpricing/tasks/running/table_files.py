@@ -14,6 +14,7 @@ import pyarrow.parquet
 
 from mlpricing.data.database import connect, literal
 from mlpricing.errors import InputError
+from mlpricing.scoring.formulas import guarded
 from mlpricing.tasks.running.output import staged_file
 
 Batches = Iterator[pa.Table]
@@ -44,10 +45,10 @@ def _write_parquet(schema: pa.Schema, batches: Batches, path: Path) -> int:
 def _write_csv(schema: pa.Schema, batches: Batches, path: Path) -> int:
     """DuckDB quotes only what needs it, and writes the shortest digits that read back exactly."""
     header, piece = io.StringIO(), path.with_name(f"piece of {path.stem}.csv")
-    csv.writer(header, lineterminator="\n").writerow(schema.names)
+    csv.writer(header).writerow(map(guarded, schema.names))
     packed = path.suffix.lower() == ".gz"
     with connect() as connection, gzip.open(path, "wb", 3) if packed else path.open("wb") as file:
-        file.write(header.getvalue().encode())
+        file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
 
         def append(batch: pa.Table) -> None:
             # SQL would not tell `age` from `Age`.
