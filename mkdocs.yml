@@ -35,6 +35,7 @@ nav:
       - experiments.md
       - report.md
       - files.md
+      - init.md
       - data.md
       - history.md
       - models.md
@@ -52,5 +53,6 @@ nav:
       - commands.md
       - keys.md
       - api.md
+      - problems.md
       - benchmarks.md
       - sources.md

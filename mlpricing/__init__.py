@@ -12,6 +12,7 @@ _HOMES = {
     "run": "tasks.run",
     "open_run": "tasks.result",
     "check": "tasks.check",
+    "init": "tasks.init",
     "simulate": "tasks.simulate",
     "quote": "tasks.quote",
     "load_model": "tasks.quote",

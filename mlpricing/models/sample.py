@@ -107,9 +107,10 @@ class Sample:
             self._kept[key] = compute()
         return self._kept[key]
 
-    def forget(self) -> None:
-        """Free the memory of whatever was cached."""
-        self._kept.clear()
+    def forget(self, *keys: Hashable) -> None:
+        """Free the memory of what was cached under `keys`, or else of all that was."""
+        for key in keys or list(self._kept):
+            self._kept.pop(key, None)
 
     def only(self, names: Collection[str], pool: bool = True) -> tuple["Sample", np.ndarray]:
         """The same rows with fewer factors, and the place there of each of this sample's cells.
