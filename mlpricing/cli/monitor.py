@@ -11,7 +11,9 @@ _BREACHES_SHOWN = 20
 
 def monitor(
     model: Model,
-    file: Annotated[list[str], typer.Argument(help="Newer rows, laid out like the model's own.")],
+    file: Annotated[
+        list[str], typer.Argument(help="Newer rows, laid out like the model's own, or PERIOD=FILE.")
+    ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")],
     fail_on_breach: Annotated[
         bool, typer.Option("--fail-on-breach", help="Exit 1 on a breach, for schedulers.")

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.accounting.reconciliation import Summary
+from mlpricing.data.derived.completion import Completion
 from mlpricing.evaluation.production.monitoring import DRIFT_LIMIT, OVERALL
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
+from mlpricing.report.completion import completion_section
 from mlpricing.report.data_check import summary_section
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
 
@@ -25,8 +27,9 @@ def monitor_page(
     drift: pd.DataFrame,
     breaches: Sequence[str],
     notices: Sequence[str],
+    completion: Completion | None,
 ) -> Page:
-    verdict: list[Block] = [Notice(f"Note that {notice}") for notice in notices]
+    verdict: list[Block] = [Notice(notice[:1].upper() + notice[1:]) for notice in notices]
     verdict += [Notice(f"Breach in {sentence}") for sentence in breaches[:_BREACHES_LISTED]]
     if len(breaches) > _BREACHES_LISTED:
         verdict.append(Text(f"The tables below mark all {len(breaches)} breaches."))
@@ -38,9 +41,12 @@ def monitor_page(
         "allows for the noise in the training rows. If nothing has changed, all the intervals hold "
         f"1 at once in about {100 - 100 * settings['false_alarms']:.4g}% of such "
         "reports. A breach is an "
-        f"interval that misses 1{beyond}. Claims that are not yet "
-        "reported make recent periods look low."
+        f"interval that misses 1{beyond}. "
     )
+    if completion:
+        method += "Actual amounts include the claims not yet paid, and the intervals their error."
+    else:
+        method += "Claims that are not yet paid make recent periods look low."
     overall = _shown(table[table["factor"] == OVERALL]).drop(columns="level")
     verdict += [Table(overall, "All rows.", _RATIOS | _AMOUNTS), Text(method)]
 
@@ -55,13 +61,15 @@ def monitor_page(
     indices = drift.drop_duplicates("factor")[["factor", "stability_index", "breach"]]
     caption = (
         "The population stability index of each factor's exposure against training. Below 0.1 is "
-        f"customarily stable, and above {DRIFT_LIMIT} is a breach unless the rows are too few."
+        f"customarily stable, and above {DRIFT_LIMIT} is a breach unless the rows are too few. "
+        "For a factor from history it is among the members who have one."
     )
     mix = Table(_marked(indices), caption, {"stability_index": ".3f"})
     sections = [
         Chapter("Result", verdict),
         Chapter("By factor", by_factor),
         Chapter("Mix", [mix]),
+        *([completion_section(completion)] if completion else []),
         summary_section(summary),
     ]
     return Page("Actual against expected", str(settings["model"]), sections)

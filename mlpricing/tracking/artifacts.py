@@ -43,7 +43,7 @@ def log_tables(client: Any, run_id: str, saved: Path) -> None:
 def copy_for_mlflow(saved: Path, run_id: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
         copy = shutil.copytree(saved, Path(scratch, "model"))
-        flavor.add_guide(copy, run_id)
+        flavor.name_run(copy, run_id)
         yield copy
 
 

@@ -5,6 +5,7 @@ A member's rows are summed first, since they are not independent.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -51,18 +52,26 @@ class ActualExpected:
         return self.actual / np.where(self.expected > 0, self.expected, np.nan)
 
     def interval(
-        self, miss: float, widening: np.ndarray | float = 1.0
+        self, miss: float, widening: np.ndarray | float = 1.0, unpaid: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on each group's ratio that miss the truth with probability `miss`.
 
         `widening` multiplies the variance, for the noise in the expected amounts themselves.
+        `unpaid` is the standard error of the completion in the actual amounts, as a share of them.
         """
         actual, _, squares, products, weights = self.sums[:5]
-        ratio = np.nan_to_num(self.ratio)
-        variance = np.maximum(squares - 2 * ratio * products + ratio**2 * weights, 0)
-        low, high = gamma_interval(actual, variance * widening, miss)
+        variance = residual_squares(np.nan_to_num(self.ratio), squares, products, weights)
+        low, high = gamma_interval(actual, variance * widening + (unpaid * actual) ** 2, miss)
         expected = np.where(self.expected > 0, self.expected, np.nan)
         return low / expected, high / expected
+
+
+def residual_squares(ratio: Any, squares: Any, products: Any, weights: Any) -> Any:
+    """The sum of (a − ratio·e)² over members, from their sums of a², a·e and e².
+
+    It is the variance of the total of a, and over the squared total of e that of the ratio.
+    """
+    return np.maximum(squares - 2 * ratio * products + ratio**2 * weights, 0)
 
 
 def gamma_interval(
@@ -110,8 +119,7 @@ class PairedLoss:
     @property
     def std_error(self) -> float:
         _, exposure, squares, products, weights = self.sums
-        variance = squares - 2 * self.gap * products + self.gap**2 * weights
-        return float(np.sqrt(max(variance, 0)) / exposure)
+        return float(np.sqrt(residual_squares(self.gap, squares, products, weights)) / exposure)
 
 
 def stability_index(before: np.ndarray, after: np.ndarray) -> float:

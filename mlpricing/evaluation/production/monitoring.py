@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mlpricing.config.history import PRIOR
 from mlpricing.data.small_cells import SmallCells
 from mlpricing.evaluation.production.actual_expected import ActualExpected, stability_index
+from mlpricing.scoring.factors import MISSING
 
 # The customary mark of a major shift in the population stability index.
 DRIFT_LIMIT = 0.25
 OVERALL = "(all)"
 MEASURES = ("claims", "cost")
+# Factors from all of a member's past move with every period that passes, whoever is covered.
+_GROWING = tuple(f"{PRIOR}{kind}_" for kind in ("total", "mean", "code"))
 
 
 @dataclass
@@ -24,6 +28,8 @@ class LevelSums:
     labels: Sequence[str]
     trained: np.ndarray | None = None
     measures: Sequence[str] = MEASURES
+    # The relative standard error that the completion of unpaid claims leaves in each level.
+    unpaid: np.ndarray | float = 0.0
     exposure: np.ndarray = field(init=False)
     deviations: dict[str, ActualExpected] = field(init=False)
 
@@ -66,7 +72,7 @@ def actual_against_expected(
             np.divide(grouping.exposure, grouping.trained, out=share, where=grouping.trained > 0)
         for measure, own in grouping.deviations.items():
             hidden = (small or SmallCells()).hidden(own.members, grouping.exposure)
-            found = own.actual, own.ratio, *own.interval(miss, 1 + share)
+            found = own.actual, own.ratio, *own.interval(miss, 1 + share, grouping.unpaid)
             actual, ratio, lower, upper = (np.where(hidden, np.nan, each) for each in found)
             columns = {
                 "factor": grouping.name,
@@ -97,16 +103,22 @@ def drift(groupings: Sequence[LevelSums], members: float) -> pd.DataFrame:
             continue
         present = (trained > 0) | (grouping.exposure > 0)
         before, after = trained[present], grouping.exposure[present]
-        index = stability_index(before, after)
+        labels = np.asarray(grouping.labels)[present]
+        from_history = grouping.name.startswith(PRIOR)
+        # The first period of training has no history, so it overstates the share of new members.
+        counted = (labels != MISSING) | (not from_history)
+        both = before[counted].any() and after[counted].any()
+        index = stability_index(before[counted], after[counted]) if both else 0.0
         # With few members the index is large by chance: n times it is about chi-squared.
         chance = stats.chi2.isf(1e-4, max(len(before) - 1, 1)) / members
         columns = {
             "factor": grouping.name,
-            "level": np.asarray(grouping.labels)[present],
+            "level": labels,
             "training_share": before / before.sum(),
             "share": after / after.sum(),
             "stability_index": index,
-            "breach": index > max(DRIFT_LIMIT, 3 * chance),
+            "breach": index > max(DRIFT_LIMIT, 3 * chance)
+            and not grouping.name.startswith(_GROWING),
         }
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

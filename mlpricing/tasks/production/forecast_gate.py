@@ -8,7 +8,8 @@ from scipy import stats
 
 from mlpricing.data.series.panel import TOTAL
 from mlpricing.models.metrics import paired_gap
-from mlpricing.tasks.production.gate import ACCURACY_MISS, Check
+from mlpricing.tasks.production.checks import Check
+from mlpricing.tasks.production.gate import ACCURACY_MISS
 
 
 def backtest_of(content: bytes, label: str) -> pd.DataFrame:

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from itertools import compress
 
 import numpy as np
 from scipy import stats
@@ -17,8 +16,12 @@ from mlpricing.evaluation.production.actual_expected import (
     gamma_interval,
 )
 from mlpricing.evaluation.production.impact import Impact
+from mlpricing.progress import warn
+from mlpricing.tasks.production.checks import Check, Verdict
+from mlpricing.tasks.production.definitions import narrower_scope, unlike_exposure
+from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.observed_rows import ObservedRows
-from mlpricing.tasks.production.stored_model import NewRows, StoredModel
+from mlpricing.tasks.production.stored_model import StoredModel
 from mlpricing.tasks.production.untrained_rows import Finder
 
 # How often a sound model is refused by chance, for its balance and for its accuracy.
@@ -27,26 +30,7 @@ BALANCE_MISS, ACCURACY_MISS = 0.01, 0.025
 LEAST_CLAIMANTS = 20
 # The share by which the total premium that is charged may move, unless the user says otherwise.
 MAX_CHANGE = 0.25
-# Two definitions of exposure are one when their totals differ by no more than this share.
-_SAME_EXPOSURE = 0.02
 _ADVICE = "Give --data FILE, with rows that are new to both."
-
-
-@dataclass(frozen=True)
-class Check:
-    """`passed` is None for a check that could not be made and does not stop a promotion."""
-
-    name: str
-    passed: bool | None
-    detail: str
-
-
-@dataclass(frozen=True)
-class Verdict:
-    checks: list[Check] = field(default_factory=list)
-    impact: Impact | None = None
-    # Which premiums the impact compares, and on which rows.
-    impact_title: str = ""
 
 
 def judge(
@@ -71,12 +55,14 @@ def judge(
             if candidate.document["data"]["path"] == FRAME_PLACEHOLDER:
                 reason = f"{candidate.title} was fitted on a DataFrame, which is not stored"
             return Verdict(_without_rows(models, reason, test_balance))
-        unlike = _unlike_exposure(experience) if production else []
-        if unlike and unlike[0].passed is False:
+        unlike = unlike_exposure(experience) + narrower_scope(experience) if production else []
+        if any(check.passed is False for check in unlike):
             return Verdict(unlike)
         finder = Finder(experience)
         found = [finder.unfitted(*pair) for pair in zip(models, experience.views, strict=True)]
-        balance, loss, exposure, impact = _measure(experience, [own.sql for own in found])
+        balance, loss, exposure, impact, periods = _measure(experience, [own.sql for own in found])
+    for warning in experience.portfolio.summary.warnings() if new.source is not None else ():
+        warn(warning)
 
     if balance.claimants < LEAST_CLAIMANTS:
         reason = "; ".join(own.reason for own in found if own.reason) or "the rows are few"
@@ -88,7 +74,10 @@ def judge(
         whose = "neither model was" if production else "it was not"
         trust = "" if all(own.verified for own in found) else ", taken on trust"
         rows = f"{exposure:,.0f} of exposure, with {balance.claimants:,} members who had cost,"
-        low, high = balance.interval(BALANCE_MISS, 1 + exposure / candidate.basis.exposure)
+        # In a fitted period, the prices share the error of the completion.
+        later = periods - set(candidate.period.fitted)
+        unpaid = experience.unpaid_error(later) if later else 0.0
+        low, high = balance.interval(BALANCE_MISS, 1 + exposure / candidate.basis.exposure, unpaid)
         checks = [
             Check("rows", True, f"{rows} that {whose} fitted on{trust}"),
             _balance(
@@ -101,36 +90,6 @@ def judge(
     names = " to ".join(dict.fromkeys([production.premium_name, candidate.premium_name]))
     title = f"{names}, over {experience.portfolio.summary.used.rows:,} rows"
     return Verdict([*unlike, *checks, _change(impact, names, max_change)], impact, title)
-
-
-def _unlike_exposure(experience: ObservedRows) -> list[Check]:
-    """Prices are per unit of exposure, so they compare only where the two models' units agree."""
-    ours, theirs = (model.experiment(experience.here).data.exposure for model in experience.models)
-    in_years = not any(isinstance(each, str | float | int) for each in (ours, theirs))
-    if in_years or ours == theirs:
-        return []
-    defined = " and ".join(
-        f"{model.title} {_exposure_text(own)}"
-        for model, own in zip(experience.models, (ours, theirs), strict=True)
-    )
-    defined = f"the two define exposure differently: {defined}"
-    try:
-        ratio = experience.portfolio.summary.used.exposure / experience.total_exposure(theirs)
-    except InputError:
-        return [Check("exposure", None, f"{defined}. These rows do not have both.")]
-    if abs(ratio - 1) <= _SAME_EXPOSURE:
-        return []
-    detail = (
-        f"{defined}. The same rows have {ratio:.3g} times as much of the first, so their prices "
-        "are in different units, and every caller of the model would have to change too."
-    )
-    return [Check("exposure", False, detail)]
-
-
-def _exposure_text(exposure: Any) -> str:
-    if isinstance(exposure, str):
-        return f"by the column {exposure!r}"
-    return f"as {exposure:g} a row" if isinstance(exposure, float | int) else "in years of cover"
 
 
 def _change(impact: Impact, names: str, limit: float) -> Check:
@@ -146,21 +105,24 @@ def _change(impact: Impact, names: str, limit: float) -> Check:
 
 def _measure(
     experience: ObservedRows, unfitted: Sequence[str]
-) -> tuple[ActualExpected, PairedLoss, float, Impact]:
+) -> tuple[ActualExpected, PairedLoss, float, Impact, set[str]]:
+    """Also the exposure and the periods of the rows that the `unfitted` conditions all mark."""
     candidate = experience.models[0]
     factors = {factor.name: factor for factor in candidate.model.factors}
     by = candidate.experiment(experience.here).matrix_by
     impact = Impact({name: factors[name].labels for name in by})
     balance, loss, exposure = ActualExpected(1), PairedLoss(), 0.0
+    seen = np.zeros(len(experience.portfolio.periods) or 1, bool)
     for batch in experience.batches(" AND ".join(f"({sql})" for sql in unfitted)):
         (ours, *others), kept = batch.expected, batch.chosen
         member, cost = batch.member[kept], batch.cost[kept]
         balance.add(member, 0, cost, ours.cost[kept])
         exposure += batch.exposure[kept].sum()
+        seen[batch.period[kept]] = True
         for theirs in others:
             loss.add(member, batch.exposure[kept], cost, ours.cost[kept], theirs.cost[kept])
             impact.add(ours.positions, batch.exposure, theirs.premium, ours.premium)
-    return balance, loss, exposure, impact
+    return balance, loss, exposure, impact, set(compress(experience.portfolio.periods, seen))
 
 
 def _balance(ratio: float, low: float, high: float, note: str = "", advice: str = "") -> Check:

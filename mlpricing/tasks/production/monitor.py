@@ -1,8 +1,9 @@
 """Watching a model on newer rows: actual against expected, and the drift of the mix."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,10 @@ import pandas as pd
 from mlpricing.config.loading import Overrides
 from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.database import connect
+from mlpricing.data.derived.completion import COMPLETION
 from mlpricing.data.reading.opening import Readable
 from mlpricing.data.small_cells import SmallCells
+from mlpricing.data.training.adjustments import described
 from mlpricing.errors import InputError, RunError, redact
 from mlpricing.evaluation.production import monitoring
 from mlpricing.evaluation.production.monitoring import MEASURES, OVERALL, LevelSums
@@ -23,8 +26,9 @@ from mlpricing.report.monitor import monitor_page
 from mlpricing.report.page import write_page
 from mlpricing.scoring.factors import MISSING, Factor
 from mlpricing.scoring.storage import write_json
+from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.observed_rows import ObservedRows
-from mlpricing.tasks.production.stored_model import NewRows, StoredModel
+from mlpricing.tasks.production.stored_model import StoredModel
 from mlpricing.tasks.running.output import check_replaceable, staged_folder, write_csv
 from mlpricing.tasks.running.training_record import row_fingerprint
 from mlpricing.tracking.fetching import model_folder
@@ -75,12 +79,13 @@ def monitor(
     with connect() as connection:
         new = NewRows(data, overrides, read_options(format))
         experience = ObservedRows.read(connection, [fitted], new)
+        min_members = fitted.experiment(experience.here).min_members
         summary = experience.portfolio.summary
-        for line in summary.lines():
+        for line in summary.lines() + described(summary.adjustments):
             say(line)
-        notices = _notices(experience)
+        notices, summary = _notices(experience), summary.shareable(min_members)
         groupings, members = tally(experience)
-    small = SmallCells(fitted.experiment(new).min_members, 1, experience.data.cells)
+    small = SmallCells(min_members, 1, experience.data.cells)
     table = monitoring.actual_against_expected(
         groupings, fitted.basis.exposure, false_alarms, tolerance, small
     )
@@ -88,15 +93,19 @@ def monitor(
     result = Monitoring(table, drift, _breaches(table, drift), folder)
     if monitoring.overall(table)["breach"].any() and experience.trend_note:
         warn(experience.trend_note)
-        notices.append(f"t{experience.trend_note[1:]}")
+        notices.append(experience.trend_note)
     settings = {"model": title, "false_alarms": false_alarms, "tolerance": tolerance}
+    tables = {"actual_expected.csv": table, "drift.csv": drift}
+    tables |= {COMPLETION: experience.completion.table} if experience.completion else {}
     with staged_folder(folder) as staged:
-        write_csv(table, staged / "actual_expected.csv")
-        write_csv(drift, staged / "drift.csv")
+        for file, content in tables.items():
+            write_csv(content, staged / file)
         write_json(staged / "data_summary.json", summary.as_dict(), indent=2)
-        page = monitor_page(settings, summary, table, drift, result.breaches, notices)
+        page = monitor_page(
+            settings, summary, table, drift, result.breaches, notices, experience.completion
+        )
         write_page(page, staged / "report.html")
-    files = ["actual_expected.csv", "drift.csv", "data_summary.json", "report.html"]
+    files = [*tables, "data_summary.json", "report.html"]
     try:
         name, paths = fitted.document["name"], [folder / file for file in files]
         run_id = log_monitoring(uri, name, model_run, settings, _metrics(result), paths)
@@ -108,13 +117,15 @@ def monitor(
     return dataclasses.replace(result, run_id=run_id)
 
 
-def tally(experience: ObservedRows) -> tuple[list[LevelSums], int]:
-    """The sums overall, by factor and by period, and the number of members."""
-    fitted, periods, members = experience.models[0], experience.portfolio.periods, 0
-    mix, measures = fitted.basis.mix, ("cost",) if fitted.model.premium_only else MEASURES
-    overall = LevelSums(OVERALL, [OVERALL], None, measures)
-    by_factor = [_grouping(factor, mix[factor.name], measures) for factor in fitted.model.rated]
-    by_period = [LevelSums("(period)", periods, None, measures)] if len(periods) > 1 else []
+def tally(experience: ObservedRows) -> tuple[list[LevelSums], float]:
+    """The sums overall, by factor and by period, and Kish's effective number of members."""
+    fitted, periods, weights = experience.models[0], experience.portfolio.periods, np.zeros(2)
+    measures = ("cost",) if fitted.model.premium_only else MEASURES
+    sums = functools.partial(LevelSums, measures=measures, unpaid=experience.unpaid_error())
+    overall = sums(OVERALL, [OVERALL])
+    by_factor = [sums(*_levels(own, fitted.basis.mix[own.name])) for own in fitted.model.rated]
+    unpaid = np.array([experience.unpaid_error([period]) for period in periods])
+    by_period = [sums("(period)", periods, unpaid=unpaid)] if len(periods) > 1 else []
     for batch in experience.batches():
         (expected,) = batch.expected
         amounts = {"claims": (batch.claims, expected.claims), "cost": (batch.cost, expected.cost)}
@@ -127,14 +138,15 @@ def tally(experience: ObservedRows) -> tuple[list[LevelSums], int]:
             levels.append((grouping, level))
         for grouping, level in levels:
             grouping.add(batch.member, level, batch.exposure, amounts)
-        members += int(batch.member[-1]) + 1
-    return [overall, *by_factor, *by_period], members
+        weight = np.bincount(batch.member, batch.weight) / np.bincount(batch.member)
+        weights += weight.sum(), weight @ weight
+    return [overall, *by_factor, *by_period], weights[0] ** 2 / weights[1]
 
 
-def _grouping(factor: Factor, mix: list[float], measures: Sequence[str]) -> LevelSums:
+def _levels(factor: Factor, mix: list[float]) -> tuple[str, list[str], np.ndarray]:
     """Values that the model only stands in for are groups of their own."""
     labels = list(dict.fromkeys([*factor.labels, MISSING, UNSEEN]))
-    return LevelSums(factor.name, labels, np.pad(mix, (0, len(labels) - len(mix))), measures)
+    return factor.name, labels, np.pad(mix, (0, len(labels) - len(mix)))
 
 
 def _notices(experience: ObservedRows) -> list[str]:
@@ -143,6 +155,7 @@ def _notices(experience: ObservedRows) -> list[str]:
         notices.append("these are the rows that the model was fitted on, so they flatter it.")
     elif old := [period for period in experience.portfolio.periods if period in basis.periods]:
         notices.append(f"the model was fitted on rows of {', '.join(old)}, which may flatter it.")
+    notices += experience.portfolio.summary.warnings()
     for notice in notices:
         warn(notice)
     return notices

@@ -1,6 +1,7 @@
 """Members' rows with their outcomes, read once for one or two models and streamed by member."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,20 +16,27 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
 from mlpricing.data.accounting.portfolio import Portfolio, refuse_excess
 from mlpricing.data.database import literal
+from mlpricing.data.derived.completion import Completion, complete
 from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.rows import Rows
+from mlpricing.tasks.production.member_history import add_history
+from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.period_levels import levels_sql, without_trend
-from mlpricing.tasks.production.stored_model import Expected, NewRows, StoredModel
+from mlpricing.tasks.production.stored_model import Expected, StoredModel
 
 BATCH_ROWS = 250_000
 
 
 @dataclass(frozen=True)
 class MemberBatch:
-    """All the rows of some members. `member` numbers them from 0, and `period` their periods."""
+    """All the rows of some members. `member` numbers them from 0, and `period` their periods.
+
+    Exposure, claims and cost, and what is expected of them, are multiplied by the `weight`.
+    """
 
     member: np.ndarray
     period: np.ndarray
+    weight: np.ndarray
     exposure: np.ndarray
     claims: np.ndarray
     cost: np.ndarray
@@ -46,29 +54,40 @@ class ObservedRows:
     models: Sequence[StoredModel]
     views: Sequence[Rows]
     new: NewRows
+    completion: Completion | None
 
     @classmethod
     def read(
         cls, connection: duckdb.DuckDBPyConnection, models: Sequence[StoredModel], new: NewRows
     ) -> "ObservedRows":
         """Exposure and outcomes are as the first model's experiment defines them."""
-        data = models[0].experiment(new).data
+        new = new.by_period(models[0].document["data"])
+        data = new.later_periods_kept(models[0].experiment(new).data)
+        owns = [each.experiment(NewRows(data.path, new.overrides)).data for each in models]
         variables, names = dict(data.variables), []
-        for fitted in models:
-            own = fitted.document["data"]
-            wanted = fitted.experiment(NewRows(data.path, new.overrides)).data.variables
-            if own.get("insured_value") not in (None, data.insured_value):
-                wanted = wanted | {own["insured_value"]: FactorSpec(kind="numeric")}
+        for own in owns:
+            wanted = own.variables
+            if own.insured_value not in (None, data.insured_value):
+                wanted = wanted | {own.insured_value: FactorSpec(kind="numeric")}
             names.append({name: _include(variables, name, spec) for name, spec in wanted.items()})
         data = data.model_copy(update={"factors": variables})
         portfolio = read_portfolio(connection, data)
         refuse_excess(portfolio.summary, data)
+        portfolio, completion = complete(connection, data, portfolio)
+        columns = []
+        for stored, own, aliases in zip(models, owns, names, strict=True):
+            with_history = add_history(connection, stored, own, data, portfolio)
+            read = {name: portfolio.columns[alias] for name, alias in aliases.items()}
+            columns.append(read | dict(with_history.columns))
+            portfolio = dataclasses.replace(portfolio, rows=with_history.rows)
         source = f"(SELECT *, exposure AS raw_exposure FROM {portfolio.rows})"
-        views = []
-        for own_names in names:
-            columns = {name: portfolio.columns[alias] for name, alias in own_names.items()}
-            views.append(Rows(connection, source, columns, tuple(portfolio.benefits)))
-        return cls(data, portfolio, models, views, new)
+        benefits, weighted = tuple(portfolio.benefits), bool(data.weight)
+        views = [Rows(connection, source, each, benefits, weighted) for each in columns]
+        return cls(data, portfolio, models, views, new, completion)
+
+    def unpaid_error(self, periods: Collection[str] = ()) -> float:
+        """The standard error that completion leaves in these periods' cost, as a share of it."""
+        return self.completion.relative_error(periods) if self.completion else 0.0
 
     @property
     def here(self) -> NewRows:
@@ -91,10 +110,11 @@ class ObservedRows:
         selection = {
             "who": "CASE WHEN member IS NULL THEN hash(row_id, 0) ELSE hash(member) END",
             "period": "period",
-            "exposure": "exposure",
+            "weight": f"({rows.weigh('1')})::DOUBLE",
+            "exposure": rows.weigh("exposure"),
             "insured_value": "insured_value",
-            "claims": f"{rows.total('claims')}::DOUBLE",
-            "cost": f"{rows.total('cost')}::DOUBLE",
+            "claims": rows.weigh(f"{rows.total('claims')}::DOUBLE"),
+            "cost": rows.weigh(f"{rows.total('cost')}::DOUBLE"),
             "chosen": chosen,
         } | {column: column for view in self.views for column in view.columns.values()}
         for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
@@ -127,6 +147,7 @@ class ObservedRows:
         return MemberBatch(
             np.cumsum(np.append(0, who[1:] != who[:-1])),
             frame["period"].map(places).fillna(0).to_numpy(np.intp),
+            frame["weight"].to_numpy(),
             exposure,
             frame["claims"].to_numpy(),
             frame["cost"].to_numpy(),

@@ -13,9 +13,10 @@ from mlpricing.data.reading.opening import Readable
 from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.production.impact import Impact
 from mlpricing.progress import warn
-from mlpricing.tasks.production.gate import MAX_CHANGE, Check
+from mlpricing.tasks.production.checks import Check
+from mlpricing.tasks.production.gate import MAX_CHANGE
+from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.review import earlier_names, reproduces, verdict_on
-from mlpricing.tasks.production.stored_model import NewRows
 from mlpricing.tracking.fetching import model_folder
 from mlpricing.tracking.lookup import choose, model_runs
 from mlpricing.tracking.production import ALIAS, Move, Registry

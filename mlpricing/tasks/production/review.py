@@ -9,9 +9,11 @@ import numpy as np
 from mlpricing.errors import InputError, RunError
 from mlpricing.models.saved import load_saved
 from mlpricing.scoring.model import PricingModel
+from mlpricing.tasks.production.checks import Check, Verdict
 from mlpricing.tasks.production.forecast_gate import backtest_of, compare_backtests
-from mlpricing.tasks.production.gate import Check, Verdict, judge
-from mlpricing.tasks.production.stored_model import NewRows, StoredModel
+from mlpricing.tasks.production.gate import judge
+from mlpricing.tasks.production.new_rows import NewRows
+from mlpricing.tasks.production.stored_model import StoredModel
 from mlpricing.tracking.fetching import model_folder
 from mlpricing.tracking.lookup import ModelRun
 from mlpricing.tracking.production import ALIAS, Registry

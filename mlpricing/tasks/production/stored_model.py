@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import yaml
 
-from mlpricing.config.loading import Overrides, load_experiment
+from mlpricing.config.base import FRAME_PLACEHOLDER
+from mlpricing.config.data import DataSection
+from mlpricing.config.loading import load_experiment
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.config.reading import ReadOptions
 from mlpricing.data.periods import canonical_period
 from mlpricing.errors import InputError
 from mlpricing.models.saved import load_pricing
@@ -22,17 +23,9 @@ from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.inputs import by_cell
 from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel, Surprises
 from mlpricing.tasks.production.moved_files import found_again, project_folders
+from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.running.training_record import TrainingRecord
 from mlpricing.tracking.flavor import EXPERIMENT
-
-
-@dataclass(frozen=True)
-class NewRows:
-    """Rows that take the place of an experiment's own, and changes to the way they are read."""
-
-    source: Any = None
-    overrides: Overrides = ()
-    options: ReadOptions = field(default_factory=ReadOptions)
 
 
 @dataclass(frozen=True)
@@ -99,10 +92,16 @@ class StoredModel:
         # Only the keys that say how rows are read: the rest may name files that are gone.
         keys = ("name", "seed", "data", "split", "sample", "matrix", "min_members")
         document = {key: self.document[key] for key in keys if key in self.document}
+        document["data"] = new.claims_undated(document["data"])
         if self.basis.base_period is not None:
             document["premium"] = {"base_period": self.basis.base_period}
         experiment = load_experiment(document, new.overrides, new.source)
         return load_experiment(experiment, formats) if formats else experiment
+
+    def was_fitted_on(self, data: DataSection) -> bool:
+        """Whether `data` names the model's own member files, whatever they hold now."""
+        path = data.model_dump(mode="json", include={"path"})["path"]
+        return bool(path == self.document["data"]["path"] != FRAME_PLACEHOLDER)
 
     def expected(
         self,
@@ -139,5 +138,11 @@ class StoredModel:
         return Expected(claims, cost, quoted[self.premium_name], positions, marks)
 
     def warn_of_surprises(self) -> None:
-        for sentence in describe_surprises(self.model.factors, self.surprises):
+        # A new member has no history, and a long one outgrows any training range.
+        surprises = {
+            (name, kind): count
+            for (name, kind), count in self.surprises.items()
+            if kind == "unseen" or name in self.document["data"]["factors"]
+        }
+        for sentence in describe_surprises(self.model.factors, surprises):
             warn(f"for {self.title}, {sentence}")

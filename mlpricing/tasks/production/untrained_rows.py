@@ -10,6 +10,7 @@ import duckdb
 
 from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.config.data import DataSection
+from mlpricing.config.history import PRIOR
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
@@ -18,8 +19,9 @@ from mlpricing.data.training.prepare import prepare
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
+from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.observed_rows import ObservedRows
-from mlpricing.tasks.production.stored_model import NewRows, StoredModel
+from mlpricing.tasks.production.stored_model import StoredModel
 from mlpricing.tasks.running.training_record import row_fingerprint, split_fingerprint
 
 # A file repeats fitted rows when more than this share of its rows with cost are among them.
@@ -65,13 +67,16 @@ class Finder:
         """The rows that the model was fitted on, if `new` or its own files are just its data."""
         try:
             experiment = fitted.experiment(new)
-            prepared = prepare(self._connection, experiment, self._portfolio(experiment))
+            portfolio = self._portfolio(experiment)
+            # The first release split rows without ids by their factors.
+            for factor_keys in (False,) if experiment.data.member else (False, True):
+                prepared = prepare(self._connection, experiment, portfolio, factor_keys=factor_keys)
+                if split_fingerprint(prepared.rows) == fitted.basis.fingerprint:
+                    everything = fitted.basis.fitted_on_test_rows
+                    return experiment.data, prepared.rows if everything else prepared.training
         except InputError:
-            return None
-        if split_fingerprint(prepared.rows) != fitted.basis.fingerprint:
-            return None
-        everything = fitted.basis.fitted_on_test_rows
-        return experiment.data, prepared.rows if everything else prepared.training
+            pass
+        return None
 
     def _portfolio(self, experiment: PricingExperiment) -> Portfolio:
         data, column = experiment.data, experiment.split.column
@@ -111,7 +116,7 @@ class Finder:
             sql = f"here.period IN ({', '.join(map(literal, others))})"
             return UntrainedRows(sql, f"{lost}, so only periods that it was not fitted on are safe")
         # Its own file, a little changed, would hold nearly all of its training rows.
-        if self.experience.new.source is None or _is_own_file(fitted, ours):
+        if self.experience.new.source is None or fitted.was_fitted_on(ours):
             return UntrainedRows(
                 "false", f"{lost}, so the rows that it was fitted on are not known"
             )
@@ -123,11 +128,6 @@ class Finder:
         return UntrainedRows("true", verified=False)
 
 
-def _is_own_file(fitted: StoredModel, data: DataSection) -> bool:
-    path = data.model_dump(mode="json", include={"path"})["path"]
-    return bool(path == fitted.document["data"]["path"] != FRAME_PLACEHOLDER)
-
-
 def _shapes(periods: list[str]) -> set[str]:
     """Years, quarters and months cannot be told apart by their names alone."""
     return {period[4:].strip("0123456789") for period in periods}
@@ -136,7 +136,8 @@ def _shapes(periods: list[str]) -> set[str]:
 def _values(here: Rows, fitted: Rows) -> dict[str, tuple[str, str]]:
     values = {"exposure": ("here.raw_exposure", "raw_exposure")}
     for name, column in fitted.columns.items():
-        values[f"factor {name}"] = _text(f"here.{here.columns[name]}"), _text(column)
+        if not name.startswith(PRIOR):
+            values[f"factor {name}"] = _text(f"here.{here.columns[name]}"), _text(column)
     return values
 
 

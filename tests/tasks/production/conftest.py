@@ -13,16 +13,18 @@ import warnings
 from pathlib import Path
 
 import pytest
+import yaml
 
 import mlpricing
 from mlpricing.config.loading import load_experiment, resolved
-from mlpricing.data.accounting.portfolio import load_portfolio
 from mlpricing.data.database import connect
 from mlpricing.data.simulation import Simulation, simulate_portfolio
+from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.prepare import corrected, prepare
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.experiments.pricing.training import basis_of, training_on
 from mlpricing.tasks.production.stored_model import StoredModel
 from mlpricing.tasks.running.training_record import TrainingRecord
@@ -62,23 +64,36 @@ def describe():
 def fit():
     """A model as `run` fits it, without the folds, the report and MLflow."""
 
-    def fitted(path, estimator="glm", data=None, effects=None, **keys):
+    def fitted(path, estimator="glm", data=None, effects=None, params=None, **keys):
         settings = load_experiment(experiment(path, data, **keys))
         with connect(threads=1) as connection:
-            portfolio = load_portfolio(connection, settings.data, settings.split.column)
+            portfolio = read_portfolio(connection, settings.data, settings.split.column)
             prepared = prepare(connection, settings, portfolio)
             if effects is not None:
                 prepared = corrected(prepared, effects, settings)
             rows = prepared.rows if settings.refit else prepared.training
             training = training_on(rows, prepared, settings, [], None)
             basis = TrainingRecord(**basis_of(prepared, training, effects))
-        own = build_estimator(estimator, {}, PricingEstimator)
+        own = build_estimator(estimator, params or {}, PricingEstimator)
         own.fit_sample(Sample(training.folding.cells, "total"))
         parts = {"estimators": {"total": own}, "excess": {"total": 1.0}}
         model = dataclasses.replace(training.template, **parts)
         return StoredModel(estimator, model, basis, resolved(settings))
 
     return fitted
+
+
+@pytest.fixture(scope="session")
+def saved():
+    """Writes what `fit` gave as a model's folder."""
+
+    def save(fitted, folder):
+        fitted.model.save(folder)
+        write_json(folder / "basis.json", vars(fitted.basis))
+        (folder / "experiment.yaml").write_text(yaml.safe_dump(dict(fitted.document)))
+        return folder
+
+    return save
 
 
 @pytest.fixture(scope="session")

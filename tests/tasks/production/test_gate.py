@@ -13,8 +13,8 @@ from mlpricing.errors import PricingWarning
 from mlpricing.scoring.model import Loading
 from mlpricing.tasks.production import observed_rows as experience
 from mlpricing.tasks.production.gate import judge
+from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.observed_rows import ObservedRows
-from mlpricing.tasks.production.stored_model import NewRows
 from mlpricing.tasks.production.untrained_rows import Finder
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the training range")

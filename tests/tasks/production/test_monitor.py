@@ -7,23 +7,14 @@ import socket
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 from mlflow import MlflowClient
 
 import mlpricing
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import PricingWarning
 from mlpricing.scoring.model import Loading
-from mlpricing.scoring.storage import write_json
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the training range")
-
-
-def saved(fitted, folder):
-    fitted.model.save(folder)
-    write_json(folder / "basis.json", vars(fitted.basis))
-    (folder / "experiment.yaml").write_text(yaml.safe_dump(dict(fitted.document)))
-    return folder
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +23,7 @@ def fitted(fit, simulate):
 
 
 @pytest.fixture(scope="module")
-def folder(fitted, tmp_path_factory):
+def folder(fitted, saved, tmp_path_factory):
     return saved(fitted, tmp_path_factory.mktemp("watched"))
 
 
@@ -110,7 +101,7 @@ def test_a_group_of_few_members_shows_no_actual_cost(folder, newer, tmp_path):
     assert "98,765" not in (tmp_path / "out" / "report.html").read_text()
 
 
-def test_the_target_period_is_compared_with_the_projection(fitted, newer, tmp_path):
+def test_the_target_period_is_compared_with_the_projection(fitted, saved, newer, tmp_path):
     steps = (
         Loading("frequency_trend", "projected_premium", 1.25),
         Loading("severity_trend", "projected_premium", 1.5),
@@ -129,7 +120,7 @@ def test_the_target_period_is_compared_with_the_projection(fitted, newer, tmp_pa
     assert (projected["expected"] / plain["expected"])[:2].tolist() == pytest.approx([1.25, 1.875])
 
 
-def test_claims_from_a_file_of_their_own_and_a_period_without_an_index(fit, tmp_path):
+def test_claims_from_a_file_of_their_own_and_a_period_without_an_index(fit, saved, tmp_path):
     portfolio = simulate_portfolio(Simulation(members=2000, years=2))
     members, claims = portfolio.members.drop(columns=["claims", "cost"]), portfolio.claims
     late = claims["date"].dt.year == 2021

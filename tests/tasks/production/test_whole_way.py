@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
+import pandas as pd
 import pytest
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
@@ -103,8 +104,7 @@ def test_run_promote_refuse_force_roll_back_serve_call(
     assert mlpricing.quote(uri, rows)["pure_premium"].equals(wanted["pure_premium"])
     with serve(["mlflow", "models", "serve", "-m", uri, "--env-manager", "local"], tmp_path) as at:
         answers = call(at, {"dataframe_records": rows.to_dict("records")})
-        assert [list(answer) for answer in answers] == [list(wanted)] * len(rows)
-        np.testing.assert_allclose([list(each.values()) for each in answers], wanted, rtol=1e-9)
+        np.testing.assert_allclose(pd.DataFrame(answers)[list(wanted)], wanted, rtol=1e-9)
         with pytest.raises(urllib.error.HTTPError) as refusal:
             call(at, {"dataframe_records": [{"age": "old", "region": 1, "sex": "F"}]})
         assert (
