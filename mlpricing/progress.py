@@ -13,12 +13,14 @@ from mlpricing.errors import PricingWarning, redact
 
 _SECONDS_BETWEEN_LINES = 10
 
-_silent = ContextVar("silent", default=False)
+_withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def say(text: str) -> None:
-    if not _silent.get():
+    if (lines := _withheld.get()) is not None:
+        lines.append(text)
+    else:
         # A notebook paints standard error red, as if something had gone wrong.
         print(redact(text), file=sys.stdout if _in_notebook() else sys.stderr, flush=True)
 
@@ -61,22 +63,29 @@ def collecting() -> Iterator[list[str]]:
 
 
 @contextmanager
+def withholding() -> Iterator[list[str]]:
+    """Yield a list that takes what would have been said."""
+    lines: list[str] = []
+    token = _withheld.set(lines)
+    try:
+        yield lines
+    finally:
+        _withheld.reset(token)
+
+
+@contextmanager
 def silenced() -> Iterator[None]:
     """Say nothing and warn of nothing, in work that is done again aloud or already was."""
-    token = _silent.set(True)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PricingWarning)
-            yield
-    finally:
-        _silent.reset(token)
+    with withholding(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", PricingWarning)
+        yield
 
 
 @contextmanager
 def track(description: str, total: int) -> Iterator[Callable[..., None]]:
     """Yield `advance(steps=1)`, which shows how much of `total` is done."""
     view = _cell if _in_notebook() else _bar if sys.stderr.isatty() else _lines
-    with (_lines if _silent.get() else view)(description, total) as advance:
+    with (view if _withheld.get() is None else _lines)(description, total) as advance:
         yield advance
 
 

@@ -71,6 +71,12 @@ def described(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{key}={_text(value)}" for key, value in values.items())
 
 
+def briefly_described(values: Mapping[str, Any]) -> str:
+    """With the last part of each key, where that tells them apart."""
+    brief = {key.rpartition(".")[2]: value for key, value in values.items()}
+    return described(brief if len(brief) == len(values) else values)
+
+
 def _swept(written: Written) -> dict[str, list[Any]]:
     """The values of each key. An override of a swept key settles it."""
     given, origin = written.document.get(SWEEP) or {}, written.origin

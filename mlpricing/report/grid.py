@@ -10,6 +10,7 @@ from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, 
 
 _MOST_IN_A_CHART = 25
 _MOST_GROUPS_DRAWN = 12
+_LONGEST_LABEL = 80
 
 
 def grid_page(
@@ -64,7 +65,9 @@ def leaderboard_chart(lines: pd.DataFrame, metric: str, labels: Mapping[str, str
     shown, paired = lines.head(_MOST_IN_A_CHART), "gap_to_best" in lines
     names = [short(model, 24) for model in shown["model"]]
     if "variant" in shown:
-        own = (short(labels[variant], 70) for variant in shown["variant"])
+        # A variant's name begins with its number, so it differs from the others however it is cut.
+        fitting = max(map(len, labels.values())) <= _LONGEST_LABEL
+        own = (labels[variant] if fitting else variant for variant in shown["variant"])
         names = [f"{label}:  {model}" for model, label in zip(names, own, strict=True)]
     width = 5.5 + 0.06 * max(map(len, names))
     figure, (axes,) = new_figure(height=0.9 + 0.26 * len(shown), width=width)

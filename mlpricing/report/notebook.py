@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mlpricing.config.grid import described
+from mlpricing.config.grid import briefly_described
 from mlpricing.report.grid import leaderboard_chart, with_swept_text
 from mlpricing.report.page import number_text
 
@@ -26,7 +26,7 @@ def notebook_view(
     if swept:
         first = leaderboard[leaderboard["group"] == 1]
         values = with_swept_text(leaderboard, swept).set_index("variant")[list(swept)]
-        labels = {str(name): described(dict(own)) for name, own in values.iterrows()}
+        labels = {str(name): briefly_described(dict(own)) for name, own in values.iterrows()}
     drawn = leaderboard_chart(first, headline[0], labels)
     shown = main_columns(leaderboard, headline, swept).map(number_text)
     picture = base64.b64encode(drawn.png).decode()

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mlpricing.config.document import without
-from mlpricing.config.grid import Variant, described
+from mlpricing.config.grid import Variant, briefly_described
 from mlpricing.config.loading import resolved
 from mlpricing.errors import RunError
 from mlpricing.evaluation.execution.journal import JOURNAL
@@ -97,7 +97,10 @@ def _write(
         say(reason)
     headline = list(dict.fromkeys(name for _, scores in scored for name in scores.headline))
     metrics = {variant.name: scores.headline[0] for variant, scores in scored}
-    name, labels = variants[0].settings.name, {v.name: described(v.values) for v in variants}
+    name, labels = (
+        variants[0].settings.name,
+        {v.name: briefly_described(v.values) for v in variants},
+    )
     page = grid_page(
         name, leaderboard, table, labels, metrics, headline, [*apart, *warnings_so_far()]
     )

@@ -93,7 +93,9 @@ def reasons_apart(scored: Scored) -> list[str]:
                 f"on {' and '.join(causes)}, so their figures do not compare."
             )
         if len({scores.test_rows for _, scores in group}) > 1:
-            reasons.append(f"In group {number} the test rows differ, and so do not compare.")
+            reasons.append(
+                f"In group {number} the test rows differ, so test figures do not compare."
+            )
     return reasons
 
 

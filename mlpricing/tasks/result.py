@@ -11,6 +11,7 @@ import pandas as pd
 from mlpricing.config.experiment import Experiment
 from mlpricing.errors import InputError, nearest
 from mlpricing.evaluation.execution.journal import JOURNAL, Journal
+from mlpricing.scoring.formulas import unguarded_table
 from mlpricing.tasks.running.common_files import LEADERBOARD, VARIANTS, trials_table
 from mlpricing.tasks.running.receipt import Receipt
 
@@ -239,8 +240,14 @@ def open_run(folder: str | os.PathLike[str], *, data: pd.DataFrame | None = None
 
     Examples
     --------
-    >>> import mlpricing
-    >>> mlpricing.open_run("out/my-plan").leaderboard  # doctest: +SKIP
+    >>> import mlpricing, pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "full"] * 100, "paid": [0, 90, 40, 150] * 50})
+    >>> data = {"cost": "paid", "factors": {"plan": "categorical"}}
+    >>> experiment = {"name": "simulated-plans", "data": data, "models": ["flat"]}
+    >>> _ = mlpricing.run(experiment, "out/plans", data=members, workers=1)
+    >>> result = mlpricing.open_run("out/plans", data=members)
+    >>> list(result.leaderboard["model"]), len(result.predictions())
+    (['flat'], 200)
     """
     return _opened(Path(folder).resolve(), Origin(data=data))
 
@@ -267,7 +274,7 @@ def _opened(folder: Path, origin: Origin) -> RunResult:
         raise InputError(f"{folder}: no finished run is here, since it has no {LEADERBOARD}")
     # A label such as `1` or `NA` is text.
     texts: Any = dict.fromkeys(["model", "variant", "run_id"], str)
-    leaderboard = pd.read_csv(folder / LEADERBOARD, converters=texts)
+    leaderboard = unguarded_table(pd.read_csv(folder / LEADERBOARD, converters=texts))
     receipt = Receipt.load(folder, leaderboard)
     for key, values in receipt.swept.items():
         leaderboard[key] = pd.Series(

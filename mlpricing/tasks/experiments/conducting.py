@@ -18,7 +18,7 @@ from mlpricing.evaluation.execution.journal import JOURNAL, Follower, Journal
 from mlpricing.evaluation.execution.studies import label_of, searches_in
 from mlpricing.evaluation.execution.study_store import StudyStore
 from mlpricing.models.trial import Trial
-from mlpricing.progress import collecting, say, silenced
+from mlpricing.progress import collecting, say, silenced, withholding
 from mlpricing.tasks.experiments.table import TASKS, TaskInputs
 from mlpricing.tasks.running import resuming
 from mlpricing.tasks.running.common_files import (
@@ -108,6 +108,7 @@ class Conductor:
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
+        self._said: list[list[str]] = []
         self._linked: dict[str, tuple[Path, Finished]] = {}
         self._searches: dict[tuple[str, str], dict[str, list[Trial]]] = {}
 
@@ -117,7 +118,7 @@ class Conductor:
         A variant's are still being logged when this returns, so that the next can begin.
         """
         with collecting() as warned:
-            accepted = accept(settings, workspace, standing.variant)
+            accepted = self._accept(settings, workspace, standing.variant)
             resuming.take_up(workspace.journal, settings, accepted.inputs.fingerprint)
             recording = self._begin(settings, workspace.journal, standing)
             try:
@@ -139,6 +140,17 @@ class Conductor:
         receipt.save(workspace.folder)
         journal.save(workspace.folder / JOURNAL)
         return Finished(findings, leaderboard, recording, receipt)
+
+    def _accept(self, settings: Experiment, workspace: Workspace, variant: str | None) -> Accepted:
+        """What a variant says of its data is left out where an earlier one has said the same."""
+        if variant is None:
+            return accept(settings, workspace)
+        with withholding() as lines:
+            accepted = accept(settings, workspace, variant)
+        if lines and lines not in self._said:
+            self._said.append(lines)
+            say("\n".join(lines))
+        return accepted
 
     def _begin(self, settings: Experiment, journal: Journal, standing: Standing) -> Recording:
         return self._recorder.begin(

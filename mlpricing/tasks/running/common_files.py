@@ -29,7 +29,7 @@ def write_common(settings: Experiment, findings: Findings, folder: Path) -> None
     for model in findings.models:
         if ((saved := folder / "models" / model.label) / MANIFEST).exists():
             shutil.copy(folder / flavor.EXPERIMENT, saved)
-            flavor.write_flavor(saved, model.estimator)
+            flavor.write_flavor(saved)
     write_report(findings.page, folder)
 
 
