@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from sklearn.base import clone
 
 from mlpricing.models.base import Peer, PricingEstimator
+from mlpricing.models.parts import FREQUENCY, PREMIUM, Part
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
@@ -22,10 +23,17 @@ _LEAST_WEIGHT = 0.02
 
 
 class Blend(BlendForm, PricingEstimator):
-    """The sweep's other models, weighted on their out-of-fold prices.
+    """A weighted geometric mean of the sweep's other models.
 
-    Frequency and premium each have weights that are at least 0 and sum to 1. A weight on `flat`
-    shrinks the others. With no other model to blend, it fits an untuned `glm` and `gbm` itself.
+    Frequency and premium each have weights that are at least 0 and sum to 1, chosen on the
+    members' out-of-fold prices. They leave the best member only as far as the evidence allows.
+    A weight on `flat` shrinks the others. With no other model to blend, it fits an untuned `glm`
+    and `gbm` itself.
+
+    Parameters
+    ----------
+    random_state : int, default 0
+        The seed of the members that the blend fits itself.
     """
 
     uses_peers = True
@@ -80,9 +88,40 @@ def _weights(peers: Sequence[Peer], premium_only: bool) -> np.ndarray:
     )
     logs = np.log([np.hstack([rates for _, rates in peer.out_of_fold]) for peer in peers])
     if counting.any():
-        weights[0, counting] = _best_mix(logs[counting, 0], claims, exposure, 1.0)
-    weights[1] = _best_mix(logs.sum(axis=1), cost, exposure, 1.5)
+        weights[0, counting] = _supported_mix(logs[counting, 0], claims, exposure, FREQUENCY)
+    weights[1] = _supported_mix(logs.sum(axis=1), cost, exposure, PREMIUM)
     return weights
+
+
+def _supported_mix(
+    logs: np.ndarray, total: np.ndarray, exposure: np.ndarray, part: Part
+) -> np.ndarray:
+    """Weights between the best member and the best mix, by how sure the mix's gain is.
+
+    The mix was fitted to these very cells, so one large claim can make it look good. It counts for
+    nothing until its gain exceeds the standard error, and in full only far beyond that.
+    """
+    if not total.any():
+        return np.full(len(logs), 1 / len(logs))
+
+    def priced(weights: np.ndarray) -> np.ndarray:
+        means = np.exp(weights @ logs)
+        expected, seen = part.claims_behind(exposure, means), part.claims_seen(total, means)
+        return means * seen.sum() / expected.sum()
+
+    def loss(weights: np.ndarray) -> float:
+        return float(part.loss(total, exposure, priced(weights)).sum())
+
+    best, mix = min(np.eye(len(logs)), key=loss), _best_mix(logs, total, exposure, part.power)
+    gain, mixed = loss(best) - loss(mix), priced(mix)
+    # A loss is linear in the total, so this is the noise that each cell adds to the gain.
+    noise, nothing = total - exposure * mixed, np.zeros(len(total))
+    gaps = part.loss(noise, nothing, priced(best)) - part.loss(noise, nothing, mixed)
+    trust = max(1 - gaps @ gaps / gain**2, 0.0) if gain > 0 else 0.0
+    # Two decimals are all that the data supports, and they hide the optimiser's last bits.
+    weights = np.round(best + trust * (mix - best), 2)
+    weights[weights < min(_LEAST_WEIGHT, weights.max())] = 0.0
+    return weights / weights.sum()
 
 
 def _best_mix(
@@ -90,8 +129,6 @@ def _best_mix(
 ) -> np.ndarray:
     """The weights whose mix of `logs` has the least Tweedie deviance. The problem is convex."""
     even = np.full(len(logs), 1 / len(logs))
-    if not total.any():
-        return even
     logs = logs - np.log(total.sum() / exposure.sum())
     total, exposure = total / total.sum(), exposure / exposure.sum()
 
@@ -114,7 +151,4 @@ def _best_mix(
         constraints={"type": "eq", "fun": lambda point: point[:-1].sum() - 1},
         options={"ftol": 1e-10, "maxiter": 200},
     )
-    # Two decimals are all that the data supports, and they hide the optimiser's last bits.
-    weights = np.round(found.x[:-1], 2)
-    weights[weights < min(_LEAST_WEIGHT, weights.max())] = 0.0
-    return weights / weights.sum()
+    return found.x[:-1]
