@@ -17,16 +17,24 @@ class Usage:
 
 
 def measure(command: Sequence[str | Path], cwd: Path | None = None) -> Usage:
-    """Run `command`, sampling the summed resident memory of its process tree."""
+    """Run `command`, sampling the memory of its process tree."""
     start, peak = time.perf_counter(), 0
     process = psutil.Popen([str(word) for word in command], cwd=cwd, stdout=subprocess.DEVNULL)
     while True:
         with contextlib.suppress(psutil.Error):
             tree = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(member.memory_info().rss for member in tree))
+            peak = max(peak, sum(map(_memory, tree)))
         with contextlib.suppress(psutil.TimeoutExpired):
             status = process.wait(timeout=0.25)
             break
     if status:
         raise subprocess.CalledProcessError(status, process.args)
     return Usage(time.perf_counter() - start, peak / 1e6)
+
+
+def _memory(process: psutil.Process) -> int:
+    """The proportional set, which shares a page out among those that hold it.
+
+    Only Linux has it. Elsewhere it is the resident set, which counts shared pages again.
+    """
+    return process.memory_full_info().pss if psutil.LINUX else process.memory_info().rss

@@ -131,7 +131,11 @@ def compare(name: str, data_folder: Path, folder: Path, steps: list[str]) -> pd.
                 level, theirs, _ = rival[part]
                 low, high = 100 * interval(terms - theirs, weight, members) / level
                 line[part] += f" {100 * (value / level - 1):+.2f}% [{low:+.2f}, {high:+.2f}]"
-        lines.append(line | {key: f"{value:.0f}" for key, value in usage[label].items()})
+        line |= {key: f"{value:.0f}" for key, value in usage[label].items()}
+        if (script := usage.get("script-lightgbm")) and usage[label] and label not in SCRIPTS:
+            line["times_as_fast"] = f"{script['seconds'] / usage[label]['seconds']:.1f}"
+            line["times_the_memory"] = f"{usage[label]['peak_mb'] / script['peak_mb']:.1f}"
+        lines.append(line)
     return pd.DataFrame(lines).fillna("")
 
 
