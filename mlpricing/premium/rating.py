@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
+from mlpricing.models.base import PricingEstimator
 from mlpricing.scoring.forms.rating_table import RatingTable
 from mlpricing.scoring.model import PricingModel
 
@@ -19,17 +19,20 @@ class Rating:
 
 
 def has_own_table(model: PricingModel) -> bool:
-    return all(getattr(each, "is_tariff", False) for each in model.estimators.values())
+    return all(
+        isinstance(each, PricingEstimator) and each.is_tariff for each in model.estimators.values()
+    )
 
 
-def rating_of(model: PricingModel, _: bool = False) -> list[Rating] | None:
+def rating_of(model: PricingModel) -> list[Rating] | None:
     """The tables that give exactly the model's pure premium, if there are any."""
     names = [factor.name for factor in model.factors]
     held = {names.index(name): code for name, code in model.held.items()}
     ratings = []
-    estimator: Any
     for benefit, estimator in model.estimators.items():
-        if not hasattr(estimator, "rating_table") or not (table := estimator.rating_table(held)):
+        if not isinstance(estimator, PricingEstimator) or not (
+            table := estimator.rating_table(held)
+        ):
             return None
         base = table[0] * model.excess[benefit] * math.prod(model.mix(benefit))
         ratings.append(Rating(benefit, base, table[1]))
