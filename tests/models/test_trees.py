@@ -1,3 +1,4 @@
+import dataclasses
 import re
 
 import numpy as np
@@ -5,14 +6,16 @@ import pandas as pd
 import pytest
 from sklearn.tree import DecisionTreeRegressor
 
+from mlpricing.data.small_cells import SmallCells
 from mlpricing.errors import InputError
 from mlpricing.models.cart.estimator import Cart
 from mlpricing.models.cart.pruning import pruned
 from mlpricing.models.cart.tree import grow
 from mlpricing.models.gbm.estimator import Gbm
+from mlpricing.models.gbm.thinning import thinned
 from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.parts import FREQUENCY
-from mlpricing.models.sample import sample_of
+from mlpricing.models.sample import Sample, sample_of
 from mlpricing.models.trial import Trial
 
 FACTORS = ["age", "region", "sex"]
@@ -145,3 +148,51 @@ def test_a_monotone_factor_never_lowers_the_premium(rows):
 def test_bad_parameters_are_named(rows, params, message):
     with pytest.raises(InputError, match=message):
         Gbm(**params).fit(*arguments(rows[:200]))
+
+
+def test_a_mean_of_boosters_keeps_the_searchs_steps_and_a_lone_one_takes_finer_ones():
+    def settled(*gains):
+        notes = [{"cells": 100, "premium": [0, -1, -gain]} for gain in gains]
+        trials = [Trial(n, {"l2": n}, fold_notes=[own]) for n, own in enumerate(notes)]
+        return Gbm(parts="premium").settle(trials)["premium"]
+
+    assert settled(9, 8) == [{"l2": n, "rounds": 8, "learning_rate": 0.1} for n in (0, 1)]
+    assert settled(9, 2) == [{"l2": 0, "rounds": 24}]
+
+
+def test_thinning_keeps_every_claim_and_the_expected_claims_of_any_group():
+    chance = np.random.default_rng(0)
+    expected = chance.gamma(2, 0.02, 200_000)
+    claims = chance.poisson(expected)
+    stands_for = thinned(claims, expected)
+    assert (stands_for[claims > 0] == 1).all()
+    assert np.count_nonzero(stands_for) < 0.15 * len(claims)
+    for groups, within in ((np.arange(200_000) // 20_000, 1e-3), (np.arange(200_000) % 4, 0.04)):
+        kept, whole = (np.bincount(groups, own) for own in (expected * stands_for, expected))
+        np.testing.assert_allclose(kept, whole, rtol=within)
+    assert (thinned(claims[:20_000], expected[:20_000]) == 1).all()
+
+
+def test_a_search_on_thinned_cells_prices_held_out_ones_as_well_as_one_on_all(monkeypatch):
+    chance, count = np.random.default_rng(1), 60_000
+    X = pd.DataFrame(chance.integers(0, 100, (count, 3)), columns=[*"abc"])
+    claims = chance.poisson(0.03 * (1 + 2 * (X["a"] > 60) * (X["b"] > 40)))
+    sample = sample_of(X, pd.DataFrame({"claims": claims, "cost": claims}), np.ones(count), False)
+
+    def gain():
+        return -Gbm(start="flat").evaluate(*next(sample.folds())).notes["frequency"].min()
+
+    thin = gain()
+    monkeypatch.setattr("mlpricing.models.gbm.thinning._LEAST", count)
+    assert thin != gain()
+    assert thin == pytest.approx(gain(), rel=0.05)
+
+
+def test_no_leaf_sets_a_few_members_apart():
+    X = pd.DataFrame({"age": [30] * 200 + [101] * 2})
+    y = pd.DataFrame({"claims": [1] * 200 + [40] * 2, "cost": [100] * 200 + [900_000] * 2})
+    cells = sample_of(X, y, np.ones(202), False).cells
+    for members, leaves in ((1, 2), (5, 1)):
+        sample = Sample(dataclasses.replace(cells, small=SmallCells(members)), "total")
+        cart = Cart(severity_penalty=0).fit_sample(sample)
+        assert len(cart.trees_[1].leaves) == leaves

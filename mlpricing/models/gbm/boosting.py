@@ -1,5 +1,6 @@
 """Boosting one part with LightGBM, as a multiplier on a starting model's prices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from mlpricing.models.base import PricingEstimator, stand_ins
 from mlpricing.models.flat import Flat
+from mlpricing.models.gbm.thinning import thinned
 from mlpricing.models.glm.estimator import smooth_glm
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PART_CHOICES, Part
@@ -68,23 +70,17 @@ class Boosting:
 
     def fit(self, rounds: int) -> tuple[Boosted, np.ndarray]:
         """The model, and its log prices of the training cells."""
-        booster = self._booster()
+        booster, used = self._booster(self._dataset(self.train)), self._used(self.train)
         for _ in range(rounds):
             booster.update()
         # As text and back, so that the model in memory is to the bit the one that is saved.
         kept = lightgbm.Booster(model_str=booster.model_to_string())
-        boosted = Boosted(self.part.name, self._start, kept)
-        if not self._used(self.train).all():
-            return boosted, boosted.log_price(self.train.codes, self._starting_rates(self.train))
         prices = self._starting_prices(self.train).copy()
-
-        def look(multiplier: np.ndarray, _: Any) -> tuple[str, float, bool]:
-            prices[:] *= multiplier
-            return "none", 0.0, False
-
-        # LightGBM already holds its scores of the training cells, but shows them only to a metric.
-        booster.eval_train(look)
-        return boosted, np.log(prices)
+        if rounds:
+            prices[used] *= _multipliers(booster.eval_train)
+            if not used.all():
+                prices[~used] *= kept.predict(self._features(self.train)[~used])
+        return Boosted(self.part.name, self._start, kept), np.log(prices)
 
     def stop_early(self, held: Sample) -> tuple[list[float], np.ndarray]:
         """The held-out loss every `STRIDE` rounds from 0, and the held-out prices at its lowest."""
@@ -97,25 +93,22 @@ class Boosting:
         path = [float(self.part.loss(total, weight, start).sum())]
         if not used.any():
             return path, prices
-
-        def look(multiplier: np.ndarray, _: Any) -> tuple[str, float, bool]:
-            path.append(float(self.part.loss(total, weight, start * multiplier).sum()))
-            if path[-1] < min(path[:-1]):
-                prices[used] = start * multiplier
-            return "loss", path[-1], False
-
-        booster = self._booster().add_valid(self._dataset(held), "held")
+        train = self._dataset(self.train, thin=True)
+        booster = self._booster(train).add_valid(self._dataset(held, train), "held")
         while len(path) - np.argmin(path) <= _PATIENCE and len(path) * STRIDE <= _MOST_ROUNDS:
             for _ in range(STRIDE):
                 booster.update()
-            booster.eval_valid(look)
+            boosted = start * _multipliers(booster.eval_valid)
+            path.append(float(self.part.loss(total, weight, boosted).sum()))
+            if path[-1] < min(path[:-1]):
+                prices[used] = boosted
         if (rounds := STRIDE * int(np.argmin(path))) and not used.all():
             values = self._features(held)[~used]
             prices[~used] *= booster.predict(values, num_iteration=rounds, num_threads=1)
         return path, prices
 
-    def _booster(self) -> lightgbm.Booster:
-        recipe, few = self.recipe, self._used(self.train).sum() < _CELLS_TO_BAG
+    def _booster(self, dataset: lightgbm.Dataset) -> lightgbm.Booster:
+        recipe, few = self.recipe, dataset.num_data() < _CELLS_TO_BAG
         least_share = min(1.0, _FACTORS_IN_A_TREE / len(self.train.factors))
         settings = _BINNING | {
             "objective": self.part.family,
@@ -138,7 +131,7 @@ class Boosting:
             "force_row_wise": True,
             "deterministic": True,
         }
-        return lightgbm.Booster(settings | self.settings, self._dataset(self.train))
+        return lightgbm.Booster(settings | self.settings, dataset)
 
     @property
     def _start(self) -> PricingEstimator:
@@ -154,6 +147,8 @@ class Boosting:
         return self.recipe.start, "premium" if self.part.name == "premium" else PART_CHOICES[0]
 
     def _starting_rates(self, sample: Sample) -> Rates:
+        if sample is self.train:
+            return self._start.fitted_
         key = "starting prices", self._start_key
         return sample.cached(key, lambda: self._start.price(sample.codes))
 
@@ -167,16 +162,25 @@ class Boosting:
         absent = self.train.cached("stand-ins", lambda: stand_ins(self.train))
         return features(sample.factors, standing_in(sample.codes, absent))
 
-    def _dataset(self, sample: Sample) -> lightgbm.Dataset:
+    def _dataset(
+        self, sample: Sample, train: lightgbm.Dataset | None = None, thin: bool = False
+    ) -> lightgbm.Dataset:
+        """The cells in LightGBM's bins: for held-out ones, those of `train`."""
+
         def build() -> lightgbm.Dataset:
-            used = self._used(sample)
-            weight, start = self.part.weights(sample)[used], self._starting_prices(sample)[used]
+            used = np.flatnonzero(self._used(sample))
+            total, weight = self.part.totals(sample)[used], self.part.weights(sample)[used]
+            start = self._starting_prices(sample)[used]
+            expected = self.part.claims_behind(weight, start)
+            if thin:
+                expected = expected * thinned(total, expected)
+            kept = expected > 0
             # Actual over expected, weighted by expected claims: a leaf's Hessian counts claims.
             return lightgbm.Dataset(
-                self._features(sample)[used],
-                self.part.totals(sample)[used] / weight / start,
-                weight=self.part.claims_behind(weight, start),
-                reference=None if sample is self.train else self._dataset(self.train),
+                self._features(sample)[used[kept]],
+                (total / weight / start)[kept],
+                weight=expected[kept],
+                reference=train,
                 categorical_feature=[
                     column
                     for column, factor in enumerate(sample.factors)
@@ -185,4 +189,16 @@ class Boosting:
                 params=_BINNING,
             ).construct()
 
-        return sample.cached(("dataset", self.part, self.recipe.start), build)
+        return sample.cached(("dataset", self.part, self.recipe.start, thin), build)
+
+
+def _multipliers(evaluate: Callable[[Any], Any]) -> np.ndarray:
+    """LightGBM already holds its scores of a dataset's cells, but shows them only to a metric."""
+    seen = []
+
+    def look(multipliers: np.ndarray, _: Any) -> tuple[str, float, bool]:
+        seen.append(multipliers)
+        return "none", 0.0, False
+
+    evaluate(look)
+    return seen[0]

@@ -27,7 +27,8 @@ from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.forms.gbm import GbmForm
 from mlpricing.scoring.forms.parts import as_rates
 
-# Large steps find the right amount of boosting quickly. Steps this many times smaller then fit it.
+# Large steps find the right amount of boosting quickly. Their noise cancels in a mean of boosters,
+# so only a lone one is fitted again in steps that are this many times smaller.
 _SEARCH_RATE, _SEARCH_RATE_WITH_MANY_CELLS, _FINER = 0.1, 0.2, 3
 _MANY_CELLS = 50_000
 # The best trials differ mostly by noise and err differently, so their mean beats the winner.
@@ -64,7 +65,7 @@ class Gbm(GbmForm, PricingEstimator):
     rounds : int, optional
         The number of trees. By default it is found by early stopping on folds.
     learning_rate : float, optional
-        By default large steps find the rounds, and steps a third as long fit them.
+        By default large steps find the rounds, and smaller ones fit them.
     frequency, severity : dict or list of dict, optional
         Those of the parameters above in which that part differs. A list averages a booster for
         each.
@@ -179,13 +180,13 @@ class Gbm(GbmForm, PricingEstimator):
         self.boosted_, rates = [], []
         for part in parts_of(sample, self.parts):
             log_prices = []
-            for recipe in self._recipes(part):
-                rounds = recipe.rounds
+            for place, recipe in enumerate(self._recipes(part)):
+                rounds, finer = recipe.rounds, 1 if recipe.learning_rate else _FINER
                 if rounds is None:
                     searches = ((self._boosting(a, part, recipe), b) for a, b in sample.folds())
-                    paths = [one.stop_early(held)[0] for one, held in searches]
-                    rounds = _final_rounds(paths, recipe.learning_rate)
-                boosted, fitted = self._boosting(sample, part, recipe, _FINER).fit(int(rounds))
+                    rounds = finer * _rounds([one.stop_early(held)[0] for one, held in searches])
+                boosting = self._boosting(sample, part, recipe, finer, place)
+                boosted, fitted = boosting.fit(int(rounds))
                 self.boosted_.append(boosted)
                 log_prices.append(fitted)
             rates.append(np.exp(sum(log_prices) / len(log_prices)))
@@ -204,6 +205,8 @@ class Gbm(GbmForm, PricingEstimator):
             ).sum()
             rates.append(prices)
             notes[part.name] = np.array(path) - flat
+        # Later trials need only the binned cells, which take far less memory.
+        train.forget("codes", "distinct")
         return Evaluation(*as_rates(rates), notes)
 
     def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
@@ -219,20 +222,20 @@ class Gbm(GbmForm, PricingEstimator):
 
     def _best_recipes(self, part: Part, trials: Sequence[Trial]) -> list[dict[str, Any]]:
         paths = [[notes[part.name] for notes in trial.fold_notes] for trial in trials]
-        gains = [-summed_path(own).min() for own in paths]
-        many = _is_costly(part, trials[0].fold_notes[0]["cells"])
-        most = _KEPT_OF_A_START_WITH_MANY_CELLS if many else _KEPT_OF_A_START
+        gains, cells = [-summed_path(own).min() for own in paths], trials[0].fold_notes[0]["cells"]
+        most = _KEPT_OF_A_START_WITH_MANY_CELLS if _is_costly(part, cells) else _KEPT_OF_A_START
         kept: list[dict[str, Any]] = []
         for at in np.argsort(np.negative(gains), kind="stable"):
-            params = {name: value for name, value in trials[at].params.items() if name in _RECIPE}
-            params |= self._overrides(part)[0]
-            rate = params.get("learning_rate", self.learning_rate)
-            params["rounds"] = _final_rounds(paths[at], rate)
+            params = trials[at].params | self._overrides(part)[0] | {"rounds": _rounds(paths[at])}
             alike = [other for other in kept if other.get("start") == params.get("start")]
             close = gains[at] >= _SHARE_TO_JOIN * max(gains) > 0
             if not kept or (close and len(alike) < most and params not in alike):
                 kept.append(params)
-        return kept
+        if kept[0].get("learning_rate", self.learning_rate):
+            return kept
+        if len(kept) == 1:
+            return [kept[0] | {"rounds": kept[0]["rounds"] * _FINER}]
+        return [params | {"learning_rate": _search_rate(part, cells)} for params in kept]
 
     def _overrides(self, part: Part) -> list[Any]:
         given = getattr(self, part.name) or {}
@@ -244,19 +247,24 @@ class Gbm(GbmForm, PricingEstimator):
         forced = {"start": "flat"} if self.monotone else {}
         return [Recipe(**{**shared, **own, **forced}) for own in self._overrides(part)]
 
-    def _boosting(self, train: Sample, part: Part, recipe: Recipe, finer: int = 1) -> Boosting:
-        many = _is_costly(part, len(train.cells.codes))
-        rate = (_SEARCH_RATE_WITH_MANY_CELLS if many else _SEARCH_RATE) / finer
-        settings = {"learning_rate": recipe.learning_rate or rate, "seed": self.random_state}
+    def _boosting(
+        self, train: Sample, part: Part, recipe: Recipe, finer: int = 1, place: int = 0
+    ) -> Boosting:
+        """`place` is the booster's among those that are averaged, which all draw differently."""
+        rate = recipe.learning_rate or _search_rate(part, len(train.cells.codes)) / finer
+        settings = {"learning_rate": rate, "seed": self.random_state + place}
         if self.monotone:
             directions = [_DIRECTIONS[self.monotone.get(f.name, 0)] for f in train.factors]
             return Boosting(train, part, recipe, settings | {"monotone_constraints": directions})
         return Boosting(train, part, recipe, settings)
 
 
-def _final_rounds(paths: Sequence[Sequence[float]], learning_rate: float | None) -> int:
-    rounds = STRIDE * int(summed_path(paths).argmin()) if paths else 0
-    return rounds if learning_rate else rounds * _FINER
+def _search_rate(part: Part, cells: int) -> float:
+    return _SEARCH_RATE_WITH_MANY_CELLS if _is_costly(part, cells) else _SEARCH_RATE
+
+
+def _rounds(paths: Sequence[Sequence[float]]) -> int:
+    return STRIDE * int(summed_path(paths).argmin()) if paths else 0
 
 
 def _is_costly(part: Part, cells: int) -> bool:
