@@ -118,6 +118,12 @@ class PremiumSection(Section):
         parts = {"frequency": self.frequency_factors, "severity": self.severity_factors}
         return {(part, name): own[name] for part, own in parts.items() for name in own}
 
+    @property
+    def links(self) -> list[str]:
+        """The files of the forecast experiments that it names."""
+        figures = [*self.factors.values(), self.exposure]
+        return [each.forecast for each in figures if isinstance(each, Forecasted)]
+
     # The validators below pick a union's branch first, so that a mistake gets one message.
 
     @field_validator("frequency_factors", "severity_factors", mode="before")
@@ -154,8 +160,7 @@ class PremiumSection(Section):
                 f"commission, expenses and profit take {total:.0%} of the premium, and loadings "
                 "must stay below 100%. Write 0.08 for 8%"
             )
-        figures = [*self.factors.values(), self.exposure]
-        if self.target_period is None and any(isinstance(each, Forecasted) for each in figures):
+        if self.target_period is None and self.links:
             raise ValueError("a forecast needs `target_period`, the period that is priced")
         return self
 

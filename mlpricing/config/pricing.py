@@ -9,7 +9,7 @@ from mlpricing.config.base import Level, Section
 from mlpricing.config.data import DataSection
 from mlpricing.config.experiment import Experiment, ModelSpec
 from mlpricing.config.metric import DEFAULT_METRIC, Metric
-from mlpricing.config.premium import Forecasted, PremiumSection
+from mlpricing.config.premium import PremiumSection
 from mlpricing.config.shock import ShockCorrection
 from mlpricing.errors import nearest
 
@@ -97,8 +97,7 @@ class PricingExperiment(Experiment):
     @property
     def links(self) -> list[str]:
         """The files of the experiments that this one names, which run before it."""
-        figures = [*self.premium.factors.values(), self.premium.exposure] if self.premium else []
-        forecasts = [each.forecast for each in figures if isinstance(each, Forecasted)]
+        forecasts = self.premium.links if self.premium else []
         shocks = [self.shock.experiment] if self.shock and self.shock.experiment else []
         return list(dict.fromkeys([*shocks, *forecasts]))
 
@@ -111,7 +110,9 @@ class PricingExperiment(Experiment):
         if len(self.data.factors) > limits.FACTORS:
             raise ValueError(f"data.factors: the limit is {limits.FACTORS} factors")
         for name in self.matrix.by:
-            if name not in self.priced_factors:
+            # Factors from history are known only once the rows are read.
+            earlier = self.data.history and name.startswith("prior_")
+            if name not in self.priced_factors and not earlier:
                 hint = nearest(name, self.priced_factors)
                 raise ValueError(f"matrix.by: {name!r} is not one of data.factors.{hint}")
             if self.matrix.by.count(name) > 1:

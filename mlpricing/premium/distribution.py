@@ -41,7 +41,9 @@ class TotalCost:
             return max(self.mean - retention, 0.0)
         at = (retention - self.mean) / self.std_dev
         inside = 1 + self.skewness * at / 2
-        edge = inside * pearson3.pdf(at, self.skewness) if inside > 0 else 0.0
+        # SciPy takes the logarithm of a density that is zero far out in the tail.
+        with np.errstate(divide="ignore"):
+            edge = inside * pearson3.pdf(at, self.skewness) if inside > 0 else 0.0
         return max(self.std_dev * float(edge - at * pearson3.sf(at, self.skewness)), 0.0)
 
     def classic_margin(self, confidence: float) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mlpricing import limits
 from mlpricing.data.training.cells import distinct_rows
-from mlpricing.errors import InputError
+from mlpricing.errors import InputError, nearest
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Factor
 
@@ -23,7 +23,10 @@ class MatrixRows:
 
 def matrix_rows(factors: Sequence[Factor], codes: np.ndarray, by: Sequence[str]) -> MatrixRows:
     """The combinations of the factors `by` that occur in `codes`, in the order of their levels."""
-    columns = [[factor.name for factor in factors].index(name) for name in by]
+    names = [factor.name for factor in factors]
+    for name in (name for name in by if name not in names):
+        raise InputError(f"matrix.by: there is no factor {name!r}.{nearest(name, names)}")
+    columns = [names.index(name) for name in by]
     positions = np.array([factors[at].positions(codes[:, at]) for at in columns]).T
     first, groups = distinct_rows(positions if by else np.zeros((len(codes), 1)))
     if len(first) > limits.MATRIX_CELLS:

@@ -10,10 +10,15 @@ from mlpricing.data.series.panel import Panel, fill_gaps
 from mlpricing.errors import InputError
 
 
-def steps_in(periods: Sequence[str], panel: Panel, horizon: int, what: str) -> np.ndarray:
+def steps_in(
+    periods: Sequence[str], panel: Panel, horizon: int, what: str, year_starts: int | None = None
+) -> np.ndarray:
     """The steps that make up `periods`. The history and the forecast must cover all of them."""
     timeline, end = panel.timeline, panel.length + horizon
-    spans, period = period_spans(periods), " to ".join(dict.fromkeys([periods[0], periods[-1]]))
+    spans, period = (
+        period_spans(periods, year_starts),
+        " to ".join(dict.fromkeys([periods[0], periods[-1]])),
+    )
     # One step beyond each end tells whether the period reaches past it.
     steps = range(-1, end + 1)
     if spans and timeline.date(0):

@@ -7,7 +7,7 @@ import pytest
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import interval_of
-from mlpricing.premium.projection import continued, growth, steps_in, years_in
+from mlpricing.premium.projection import continued, growth, steps_in
 
 
 @pytest.mark.parametrize(
@@ -35,12 +35,12 @@ def test_a_period_joins_the_history_and_the_forecast():
     forecast = pd.DataFrame(
         {"series": ["s0"] * 18 + ["s1"] * 18, "time": times * 2, "forecast": [20.0] * 18 + [5] * 18}
     )
-    values = continued(panel, forecast, 18)
-    year = {period: steps_in(period, panel, 18, "x") for period in ("2019", "2020", "2021")}
+    values = continued(panel, forecast, 18).sum(axis=0)
+    year = {period: steps_in([period], panel, 18, "x") for period in ("2019", "2020", "2021")}
     assert growth(values, year["2019"], year["2020"], "x") == pytest.approx(20 / 10 - 1)
     assert growth(values, year["2020"], year["2021"], "x") == pytest.approx(25 / 20 - 1)
-    assert steps_in("2020-Q2", panel, 18, "x").tolist() == [15, 16, 17]
-    assert [years_in(period) for period in ("2020", "2020-Q2", "2020-02")] == [1, 0.25, 1 / 12]
+    assert steps_in(["2020-Q2"], panel, 18, "x").tolist() == [15, 16, 17]
+    assert steps_in(["2019/20"], panel, 18, "x", year_starts=7).tolist() == list(range(6, 18))
     with pytest.raises(InputError, match="at or below -100%"):
         growth(values * (np.arange(36) < 24), year["2019"], year["2021"], "x")
 
@@ -48,4 +48,4 @@ def test_a_period_joins_the_history_and_the_forecast():
 @pytest.mark.parametrize("period", ["2019", "2021", "2030"])
 def test_part_of_a_period_is_not_enough(period):
     with pytest.raises(InputError, match=f"2019-02 to 2021-11, which does not cover {period}"):
-        steps_in(period, Panel.of(np.ones(23), first="2019-02"), 11, "x")
+        steps_in([period], Panel.of(np.ones(23), first="2019-02"), 11, "x")

@@ -87,3 +87,20 @@ def test_a_cells_interval_is_that_of_its_members_mean(plan, price, tmp_path):
     # Next year's mean and this year's estimate each have the variance of a mean of 2,000.
     errors = rows.groupby("age")["paid"].std() * np.sqrt(2 / 2000)
     np.testing.assert_allclose(width, 2 * 1.96 * errors, rtol=0.03)
+
+
+def test_the_error_of_unpaid_claims_enters_the_margin(plan, price):
+    rows, random = plan([2022, 2023]), np.random.default_rng(0)
+    lines = rows.loc[rows.index.repeat(rows["visits"]), ["id", "period"]].reset_index(drop=True)
+    day = pd.to_datetime(lines["period"].astype(str))
+    day += pd.to_timedelta(random.integers(365, size=len(lines)), "D")
+    settled = day + pd.to_timedelta(random.geometric(1 / 60, len(lines)), "D")
+    lines = lines.assign(day=day, settled=settled, amount=random.gamma(2, 50, len(lines)).round(2))
+    file = {"path": lines[settled < "2024"], "cost": "amount", "date": "day", "paid": "settled"}
+    data = {"claims": None, "cost": None, "claims_file": file, "controls": "period"}
+    risk = price(rows, data, premium=MARGIN).risk
+    unpaid = lines[settled >= "2024"]["amount"]
+    # At least the chance in the unpaid claims themselves, and not several times that.
+    assert 0.7 < risk["completion_std_dev"] / np.hypot.reduce(unpaid.to_numpy()) < 3
+    ultimate = lines.query("period == 2023")["amount"].sum()
+    assert risk["expected_cost"] == pytest.approx(ultimate, abs=3 * risk["completion_std_dev"])

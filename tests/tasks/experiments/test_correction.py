@@ -1,3 +1,4 @@
+import json
 from contextlib import closing
 
 import numpy as np
@@ -61,6 +62,16 @@ def test_a_fifth_less_usage_raises_frequency_by_exactly_a_quarter(portfolio, tmp
     np.testing.assert_allclose(grouped["frequency"], expected, rtol=1e-6)
 
 
+def test_a_correction_by_two_factors_gives_each_cell_its_own(portfolio, tmp_path):
+    members, flat = portfolio.members.query("member < 3000"), {"models": ["flat"]}
+    effects = {"city": -0.2, "town": 0, "rural": 0.1, "remote": 0.25}
+    levels = {region: {"F": f, "M": -f} for region, f in effects.items()}
+    given = {"by": ["region", "sex"], "effects": dict.fromkeys(range(2017, 2022), levels)}
+    found = matrix(tmp_path, members, "flat", shock=given, **flat).set_index(["region", "sex"])
+    for (region, sex), exposure in members.groupby(["region", "sex"])["exposure"].sum().items():
+        assert found["exposure"][region, sex] == pytest.approx(exposure * (1 + levels[region][sex]))
+
+
 def test_prices_corrected_from_the_claims_file_recover_the_true_frequency(tmp_path):
     # Members who join late crowd claims into December, so the seasons are strong.
     simulation = Simulation(40_000, years=5, first_year=2017, shock={2020: -0.3, 2021: -0.1})
@@ -78,13 +89,24 @@ def test_prices_corrected_from_the_claims_file_recover_the_true_frequency(tmp_pa
     members = portfolio.members.query("year >= 2019")
     with pytest.warns(PricingWarning, match="no `data.contracts`"):
         corrected = matrix(
-            tmp_path / "a", members, "flat", shock={"experiment": tmp_path / "shock.yaml"}
+            tmp_path / "a",
+            members,
+            "flat",
+            shock={"experiment": tmp_path / "shock.yaml"},
+            premium={},
         )
     truth = np.average(members["true_frequency"], weights=members["exposure"])
     assert members["claims"].sum() / members["exposure"].sum() < 0.88 * truth
     assert corrected["frequency"][0] == pytest.approx(truth, rel=0.025)
 
     used = pd.read_csv(tmp_path / "a" / "shock_effects.csv")
+    risk = json.loads((tmp_path / "a" / "models" / "flat" / "risk.json").read_text())
+    errors = ((used["upper"] - used["lower"]) / 3.92 / (1 + used["effect"])).fillna(0).to_numpy()
+    errors = errors * members.groupby("year")["cost"].sum().to_numpy() / members["cost"].sum()
+    # Between the errors of independent years, and of years that err together.
+    share = risk["shock_std_dev"] / risk["expected_cost"]
+    assert 0.9 * np.hypot.reduce(errors) < share < 1.1 * errors.sum()
+    assert risk["std_dev"] > risk["shock_std_dev"]
     assert used["effect"][0] == 0
     assert (used["lower"][1:] < [-0.3, -0.1]).all()
     assert (used["upper"][1:] > [-0.3, -0.1]).all()

@@ -14,7 +14,7 @@ from mlpricing.premium.period import PricePeriod, among
 from mlpricing.progress import warn
 from mlpricing.scoring.factors import Factor
 from mlpricing.tasks.experiments.pricing.premium_terms import PremiumTerms, read_terms
-from mlpricing.tasks.experiments.pricing.shock_effects import check_shock, given_effects
+from mlpricing.tasks.experiments.pricing.shock_terms import check_shock, given_effects
 
 _MOST_PERIODS_SHOWN = 8
 

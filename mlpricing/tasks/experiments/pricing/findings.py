@@ -30,6 +30,7 @@ from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.experiments.by_year import copula_years, shock_years
+from mlpricing.tasks.experiments.derived_chapters import completion_chapter, history_chapter
 from mlpricing.tasks.experiments.pricing.inputs import PricingInputs
 from mlpricing.tasks.experiments.pricing.loadings import ModelWithLoadings
 from mlpricing.tasks.experiments.pricing.ranking import Ranking
@@ -61,7 +62,7 @@ def write_findings(
     _write_workbooks(inputs, results, loaded, folder)
     write_json(folder / "data_summary.json", prepared.summary_dict(), indent=2)
     ranks = (f"cv_{experiment.metric}", "gap_to_best", "gap_std_error", f"test_{experiment.metric}")
-    sections = _chapters(inputs, ranking, results, loaded, folder)
+    sections = _chapters(inputs, ranking, results, loaded, workspace)
     small = ranking.training.folding.cells.small
     return PricingFindings(
         [_record(result) for result in results],
@@ -108,11 +109,14 @@ def _chapters(
     ranking: Ranking,
     results: Sequence[ModelResult],
     loaded: ByLabel,
-    folder: Path,
+    workspace: Workspace,
 ) -> list[Chapter]:
     """The report's chapters that follow the pricing matrices. Some write a table of their own."""
-    best, training = results[0], ranking.training
+    best, training, folder = results[0], ranking.training, workspace.folder
+    untuned, folding = {spec.label: own for spec, own in inputs.models}, inputs.training.folding
     return [
+        *history_chapter(inputs.prepared, workspace.executor, folding, ranking.models, untuned),
+        *completion_chapter(inputs.prepared, folder),
         *premium_sections(results, loaded[best.label].assumptions, training.period),
         *_experience(inputs, training, folder),
         *copula_years(results, training.rows, folder),

@@ -1,7 +1,7 @@
 """What the `premium` section takes from forecast experiments: factors, and the exposure."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +19,6 @@ from mlpricing.premium.period import PricePeriod
 from mlpricing.premium.projection import continued, growth, recovery_in, steps_in
 from mlpricing.premium.target import Enrolment
 from mlpricing.progress import warn
-from mlpricing.tasks.experiments.forecast import ForecastFindings
-from mlpricing.tasks.running.workspace import Workspace
 
 # Beyond this ratio, the enrolment series and the members' exposure hardly count the same thing.
 _SAME_POPULATION = 1.25
@@ -28,6 +26,9 @@ _SAME_POPULATION = 1.25
 _IN_PROPORTION = 0.05
 # Where the series' growth differs by less, it does not matter how they are weighted.
 _SAME_GROWTH = 0.01
+
+# The table of each linked forecast, by the path of its experiment.
+Forecasts = Mapping[str, pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,13 @@ class LinkedSeries:
     panel: Panel
     horizon: int
     target: np.ndarray
+    year_starts: int | None
 
-    def values(self, workspace: Workspace) -> np.ndarray:
-        forecast = workspace.linked(self.path, ForecastFindings).findings.forecast
-        return continued(self.panel, forecast, self.horizon)
+    def values(self, forecasts: Forecasts) -> np.ndarray:
+        return continued(self.panel, forecasts[self.path], self.horizon)
 
     def steps(self, periods: Sequence[str]) -> np.ndarray:
-        return steps_in(periods, self.panel, self.horizon, self.what)
+        return steps_in(periods, self.panel, self.horizon, self.what, self.year_starts)
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,9 @@ class FactorSeries:
     # Whether several series are added up only because they hold whole numbers.
     guessed: bool = False
 
-    def factor(self, workspace: Workspace, shock: float) -> float:
+    def factor(self, forecasts: Forecasts, shock: float) -> float:
         """The growth from base to target. `shock` is what was taken out of the base period."""
-        series, values = self.series, self.series.values(workspace)
+        series, values = self.series, self.series.values(forecasts)
         total = self.weights @ values
         found = growth(total, self.base, series.target, series.what)
         if self.guessed:
@@ -83,8 +84,8 @@ class ExposureSeries:
     table: CellTable
     cell: np.ndarray
 
-    def enrolment(self, workspace: Workspace, period: PricePeriod) -> Enrolment:
-        members = self.series.values(workspace)[:, self.series.target].mean(axis=1).clip(0)
+    def enrolment(self, forecasts: Forecasts, period: PricePeriod) -> Enrolment:
+        members = self.series.values(forecasts)[:, self.series.target].mean(axis=1).clip(0)
         if not members.any():
             raise InputError(f"{self.series.what}: it forecasts no members in {period.target}")
         return Enrolment(self.table, np.bincount(self.cell, members) * period.target_months / 12)
@@ -102,7 +103,7 @@ def factor_series(
     key = f"premium.{part}_factors.{name}"
     if period.base is None:
         raise InputError(f"{key}: a forecast needs data.period or premium.base_period")
-    series = _linked(link, key, period)
+    series = _linked(link, key, period, experiment.data.year_starts)
     # An index states costs in the money of one period, even where prices stand for several.
     indexed = part == "severity" and experiment.data.index is not None
     base = series.steps(
@@ -128,7 +129,7 @@ def exposure_series(
     link: Forecasted, experiment: PricingExperiment, rows: Rows, period: PricePeriod
 ) -> ExposureSeries:
     """Series columns named like factors make the cells. The other columns are summed over."""
-    series = _linked(link, "premium.exposure", period)
+    series = _linked(link, "premium.exposure", period, experiment.data.year_starts)
     if series.panel.weights is not None:
         raise InputError(f"{series.what} has a `data.weight`, so it holds averages, not members.")
     table, cell = _cells(series, experiment, rows)
@@ -142,7 +143,9 @@ def exposure_series(
     return ExposureSeries(series, table, cell)
 
 
-def _linked(link: Forecasted, key: str, period: PricePeriod) -> LinkedSeries:
+def _linked(
+    link: Forecasted, key: str, period: PricePeriod, year_starts: int | None
+) -> LinkedSeries:
     what = f"{key}: {link.forecast}"
     try:
         linked = load_experiment(link.forecast)
@@ -151,8 +154,8 @@ def _linked(link: Forecasted, key: str, period: PricePeriod) -> LinkedSeries:
         panel = load_panel(linked.data)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    target = steps_in([str(period.target)], panel, linked.horizon, what)
-    return LinkedSeries(link.forecast, what, panel, linked.horizon, target)
+    target = steps_in([str(period.target)], panel, linked.horizon, what, year_starts)
+    return LinkedSeries(link.forecast, what, panel, linked.horizon, target, year_starts)
 
 
 def _cells(

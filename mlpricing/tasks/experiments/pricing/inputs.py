@@ -10,12 +10,14 @@ from mlpricing.data.training.prepare import Prepared, corrected
 from mlpricing.evaluation.pricing.entrants import Entrant, check_entrants, entrants
 from mlpricing.report.shock_correction import Correction
 from mlpricing.tasks.experiments.pricing.doubts import with_doubts
+from mlpricing.tasks.experiments.pricing.forecast_terms import Forecasts
 from mlpricing.tasks.experiments.pricing.premium_terms import (
     PremiumTerms,
     read_terms,
     with_forecasts,
 )
-from mlpricing.tasks.experiments.pricing.shock_effects import check_shock, shock_effects
+from mlpricing.tasks.experiments.pricing.shock_effects import shock_effects
+from mlpricing.tasks.experiments.pricing.shock_terms import check_shock
 from mlpricing.tasks.experiments.pricing.training import Training, data_fingerprint, training_on
 from mlpricing.tasks.running.workspace import Workspace
 
@@ -52,7 +54,12 @@ def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
     """Everything that can be refused without a fit. It writes no file."""
     models = entrants(experiment.models, experiment.seed, experiment.metric)
     portfolios, memory = workspace.portfolios, workspace.memory
-    prepared = load_prepared(portfolios.connection, experiment, portfolios.load(experiment))
+    prepared = load_prepared(
+        portfolios.connection,
+        experiment,
+        portfolios.load(experiment),
+        factor_keys=workspace.factor_keys,
+    )
     terms = read_terms(experiment, prepared)
     check_shock(experiment, prepared)
     training = training_on(prepared.training, prepared, experiment, _row_bound(models), memory)
@@ -68,7 +75,12 @@ def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
     """
     experiment = inputs.experiment
     if experiment.shock:
-        correction = shock_effects(experiment.shock, inputs.prepared.portfolio.periods, workspace)
+        correction = shock_effects(
+            experiment.shock,
+            inputs.prepared.portfolio.periods,
+            workspace,
+            experiment.data.year_starts,
+        )
         prepared = corrected(inputs.prepared, correction.effects, experiment)
         inputs = dataclasses.replace(
             inputs,
@@ -77,9 +89,20 @@ def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
             shocked=Shocked(correction, inputs.prepared),
         )
     period, factors = inputs.training.period, inputs.training.template.factors
-    terms = inputs.terms and with_forecasts(inputs.terms, _base_shock(inputs), workspace)
+    terms = inputs.terms and with_forecasts(
+        inputs.terms, _base_shock(inputs), _forecasts(experiment, workspace)
+    )
     prepared = with_doubts(experiment, inputs.prepared, period, terms, factors)
     return dataclasses.replace(inputs, prepared=prepared, terms=terms)
+
+
+def _forecasts(experiment: PricingExperiment, workspace: Workspace) -> Forecasts:
+    if not (experiment.premium and experiment.premium.links):
+        return {}
+    from mlpricing.tasks.experiments.forecast import ForecastFindings
+
+    paths = experiment.premium.links
+    return {path: workspace.linked(path, ForecastFindings).findings.forecast for path in paths}
 
 
 def _base_shock(inputs: PricingInputs) -> float:

@@ -101,6 +101,8 @@ def _level_errors(inputs: PricingInputs, training: Training, sets_level: str) ->
         costs = rows.sums({"cost": rows.total("cost")}, {"period": "period"})
         by_period = dict(zip(costs["period"], costs["cost"], strict=True))
         errors["shock"] = inputs.shocked.correction.level_error(by_period)
+    if completion := inputs.prepared.completion:
+        errors["completion"] = completion.relative_error(rows.distinct("period") - {None})
     return errors
 
 

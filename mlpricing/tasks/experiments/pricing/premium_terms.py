@@ -31,10 +31,10 @@ from mlpricing.progress import warn
 from mlpricing.tasks.experiments.pricing.forecast_terms import (
     ExposureSeries,
     FactorSeries,
+    Forecasts,
     exposure_series,
     factor_series,
 )
-from mlpricing.tasks.running.workspace import Workspace
 
 _UNPAID = re.compile(r"ibn[erp]|unpaid|completion|outstanding", re.IGNORECASE)
 
@@ -85,11 +85,11 @@ def read_terms(experiment: PricingExperiment, prepared: Prepared) -> PremiumTerm
     return PremiumTerms(section, period, rows, claims, tariff, factors, exposure, assumptions)
 
 
-def with_forecasts(terms: PremiumTerms, shock: float, workspace: Workspace) -> PremiumTerms:
+def with_forecasts(terms: PremiumTerms, shock: float, forecasts: Forecasts) -> PremiumTerms:
     """Settle every assumption but the margin. `shock` is the effect in the base period."""
     section = terms.section
     factors = {
-        key: each if isinstance(each, float) else terms.factor_series[key].factor(workspace, shock)
+        key: each if isinstance(each, float) else terms.factor_series[key].factor(forecasts, shock)
         for key, each in section.factors.items()
     }
     for (part, name), factor in factors.items():
@@ -107,7 +107,7 @@ def with_forecasts(terms: PremiumTerms, shock: float, workspace: Workspace) -> P
 
     enrolment = None
     if terms.exposure_series:
-        enrolment = terms.exposure_series.enrolment(workspace, terms.period)
+        enrolment = terms.exposure_series.enrolment(forecasts, terms.period)
     elif isinstance(section.exposure, float):
         enrolment = Enrolment(CellTable({}, {(): 0}), np.array([section.exposure]))
     return dataclasses.replace(

@@ -1,106 +1,56 @@
 """The shock's effect in each pricing period, as given or as a shock experiment measures it."""
 
 import datetime
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
-from mlpricing.config.loading import load_experiment
-from mlpricing.config.pricing import PricingExperiment
 from mlpricing.config.shock import CONTRACTS, ShockCorrection
-from mlpricing.data.periods import Span, canonical_period, period_spans
 from mlpricing.data.series.shock_series import Steps, Usage, step_date, steps_within
-from mlpricing.data.training.prepare import Prepared, corrected
 from mlpricing.errors import InputError
 from mlpricing.evaluation.shock.effects import effect_draws, measure_effect
 from mlpricing.progress import warn
 from mlpricing.report.shock_correction import Correction
-from mlpricing.tasks.experiments.shock import ShockFindings
+from mlpricing.tasks.experiments.pricing.shock_terms import (
+    effects_table,
+    given_effects,
+    shock_spans,
+)
 from mlpricing.tasks.running.output import write_csv
 from mlpricing.tasks.running.workspace import Workspace
 
 # The largest share of a period that may lie beyond the end of the series.
 _MOST_UNSEEN = 0.5
 
-Row = dict[str, str | float | None]
-
-
-def check_shock(experiment: PricingExperiment, prepared: Prepared) -> None:
-    """Refuse a correction that cannot work, before its experiment is run."""
-    correction, periods = experiment.shock, prepared.portfolio.periods
-    if correction is None:
-        return
-    if not periods:
-        raise InputError("shock: it corrects each period's exposure, and so needs data.period")
-    if (path := correction.experiment) is None:
-        with warnings.catch_warnings(action="ignore"):
-            effects = given_effects(correction, periods)
-        corrected(prepared, effects, experiment)
-        return
-    _spans(periods)
-    if (task := load_experiment(path).task) != "shock":
-        raise InputError(f"shock.experiment: {path} is a {task} experiment, not a shock.")
-
 
 def shock_effects(
-    correction: ShockCorrection, periods: Sequence[str], workspace: Workspace
+    correction: ShockCorrection,
+    periods: Sequence[str],
+    workspace: Workspace,
+    year_starts: int | None = None,
 ) -> Correction:
     """The effects for a portfolio with these periods. They also go to shock_effects.csv."""
     if correction.experiment is None:
         result = Correction(given_effects(correction, periods), correction.factors)
     else:
-        result = _measured(correction.experiment, correction.factors, periods, workspace)
+        result = _measured(
+            correction.experiment, correction.factors, periods, workspace, year_starts
+        )
     write_csv(result.effects, workspace.folder / "shock_effects.csv")
     return result
 
 
-def given_effects(correction: ShockCorrection, periods: Sequence[str]) -> pd.DataFrame:
-    return _table(_given(correction.effects or {}, periods))
-
-
-def _table(rows: Sequence[Row]) -> pd.DataFrame:
-    table = pd.DataFrame(rows)
-    return table.assign(level=pd.Series([row["level"] for row in rows], dtype=object))
-
-
-def _given(effects: Mapping[str, float | Mapping[str, float]], periods: Sequence[str]) -> list[Row]:
-    by_period: dict[str, float | Mapping[str, float]] = {}
-    for text, effect in effects.items():
-        period = canonical_period(text, "shock.effects", periods)
-        if period in by_period:
-            raise InputError(f"shock.effects: the period {period} is given twice")
-        by_period[period] = effect
-    if strays := [period for period in by_period if period not in periods]:
-        text = (
-            f"shock.effects: the portfolio has no period {', '.join(strays)}. Its periods run "
-            f"from {periods[0]} to {periods[-1]}."
-        )
-        if len(strays) == len(by_period):
-            raise InputError(text)
-        warn(text)
-    rows: list[Row] = []
-    for period in periods:
-        given = by_period.get(period, 0.0)
-        levels = given.items() if isinstance(given, Mapping) else [(None, given)]
-        rows += [{"period": period, "level": level, "effect": f} for level, f in levels]
-    return rows
-
-
-def _spans(periods: Sequence[str]) -> dict[str, Span]:
-    if (spans := period_spans(periods)) is None:
-        raise InputError(
-            f"shock.experiment: the periods must be years, quarters or months, not {periods[0]!r}. "
-            "For other periods, give shock.effects."
-        )
-    return spans
-
-
 def _measured(
-    path: str, by: Sequence[str], periods: Sequence[str], workspace: Workspace
+    path: str,
+    by: Sequence[str],
+    periods: Sequence[str],
+    workspace: Workspace,
+    year_starts: int | None = None,
 ) -> Correction:
-    spans, linked = _spans(periods), workspace.linked(path, ShockFindings)
+    # Its libraries load only where a shock was measured.
+    from mlpricing.tasks.experiments.shock import ShockFindings
+
+    spans, linked = shock_spans(periods, year_starts), workspace.linked(path, ShockFindings)
     measurement, doubts = linked.findings.measurement, linked.findings.doubts
     usage, groups = measurement.usage, measurement.groups(by)
     steps = {period: _steps(usage, period, *spans[period]) for period in periods}
@@ -137,7 +87,7 @@ def _measured(
     report = (linked.folder / "report.html").relative_to(workspace.folder).as_posix()
     [total] = measurement.groups([]).values()
     draws = {period: effect_draws(*measurement.of(total), steps[period]) for period in shocked}
-    return Correction(_table(rows), by, report, (*doubts, *cautions), draws)
+    return Correction(effects_table(rows), by, report, (*doubts, *cautions), draws)
 
 
 def _steps(usage: Usage, period: str, start: datetime.date, end: datetime.date) -> Steps:

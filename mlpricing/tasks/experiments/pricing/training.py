@@ -19,6 +19,7 @@ from mlpricing.data.training.prepare import Prepared, learn_factors
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.evaluation.pricing.folding import Folding
+from mlpricing.evaluation.production.actual_expected import residual_squares
 from mlpricing.models.sample import Sample
 from mlpricing.premium.base_period import price_period
 from mlpricing.premium.controls import base_mix
@@ -174,11 +175,10 @@ def _totals(rows: Rows) -> dict[str, float]:
     exposure, cost, squares, products, weights = rows.connection.execute(query).fetchall()[0]
     if not exposure:
         return {}
-    mean = cost / exposure
     totals = {
         "exposure": exposure,
         "cost": cost,
-        "variance": max(squares - 2 * mean * products + mean**2 * weights, 0.0),
+        "variance": residual_squares(cost / exposure, squares, products, weights),
     }
     # The last digits of a parallel sum differ from run to run.
     return {name: float(f"{value:.8g}") for name, value in totals.items()}
