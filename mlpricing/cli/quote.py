@@ -20,6 +20,12 @@ def quote(
     explain: Annotated[
         bool, typer.Option("--explain", help="Add the multipliers that make up each price.")
     ] = False,
+    history: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="EXPERIMENT", help="Take the prior_ factors from this experiment's files."
+        ),
+    ] = None,
     formats: Formats = None,
     tracking_uri: TrackingUri = None,
 ) -> None:
@@ -34,6 +40,7 @@ def quote(
         prefix=prefix,
         on=on,
         explain=explain,
+        history=history,
         format=parse_format(formats),
         tracking_uri=tracking_uri,
     )

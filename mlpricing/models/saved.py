@@ -1,9 +1,10 @@
 """Loading a saved model of either task, with its estimators whole."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mlpricing.scoring import storage
+from mlpricing.scoring.forms.base import FORMS, STATE_FILE
 from mlpricing.scoring.model import PricingModel
 
 if TYPE_CHECKING:
@@ -15,6 +16,19 @@ def load_pricing(folder: Path) -> PricingModel:
     from mlpricing.models.base import PricingEstimator
 
     return PricingModel.load(folder, PricingEstimator.load)
+
+
+def load_for_prices(folder: Path) -> PricingModel:
+    """As `load_pricing`, but built-in estimators are only forms, which import far less."""
+    storage.saved_task(folder)
+    with storage.loading(folder):
+        is_built_in = all(saved["estimator"] in FORMS for saved in saved_estimators(folder))
+    return PricingModel.load(folder) if is_built_in else load_pricing(folder)
+
+
+def saved_estimators(folder: Path) -> list[dict[str, Any]]:
+    """What each estimator of a pricing model saved, those within others included."""
+    return [storage.read_json(file) for file in sorted(folder.rglob(STATE_FILE))]
 
 
 def load_saved(folder: Path) -> "PricingModel | SavedForecaster":

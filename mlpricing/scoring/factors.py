@@ -21,6 +21,8 @@ from .levels import distinct_texts, level_of, level_text
 
 MISSING = "(missing)"
 OTHER = "(other)"
+# Every factor that a member's history makes starts with this.
+PRIOR = "prior_"
 
 # A factor's column, and for each kind of surprise the rows that have it.
 Encoded = tuple[np.ndarray, dict[str, np.ndarray]]
@@ -187,6 +189,13 @@ def encode(
     return np.array(codes).T, surprises
 
 
+def is_expected(factor: Factor, surprise: str) -> bool:
+    """A new member has no history, and a renewing one has more of it every year."""
+    if surprise == "missing":
+        return factor.name.startswith(PRIOR) and MISSING in factor.labels
+    return factor.name == f"{PRIOR}total_exposure"
+
+
 def describe_surprises(
     factors: Sequence[Factor], surprises: Mapping[tuple[str, str], int]
 ) -> list[str]:
@@ -197,11 +206,16 @@ def describe_surprises(
         "outside": "a value outside the training range",
     }
     by_name = {factor.name: factor for factor in factors}
-    return [
-        f"{name}: {count} {'row has' if count == 1 else 'rows have'} {what[surprise]}, "
-        f"{by_name[name].treatment(surprise)}."
-        for (name, surprise), count in surprises.items()
-    ]
+    sentences = []
+    for (name, surprise), count in surprises.items():
+        if not is_expected(factor := by_name[name], surprise):
+            # The names of the rarest levels are not saved.
+            rare = ", or a rare one" * (surprise == "unseen" and OTHER in factor.labels)
+            sentences.append(
+                f"{name}: {count} {'row has' if count == 1 else 'rows have'} "
+                f"{what[surprise]}{rare}, {factor.treatment(surprise)}."
+            )
+    return sentences
 
 
 def factor_as_json(factor: Factor) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 import datetime
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import InputError, PricingWarning
 from .ages import ages_on
-from .factors import Surprises, describe_surprises
+from .factors import Surprises, describe_surprises, is_expected
 from .frames import FRAME, read_columns
 from .headers import Column, Kind, matching
 from .wanted import Conventions, Wanted
@@ -64,6 +64,10 @@ class Inputs:
             _warn(f"{key} changes nothing: no age is taken from a birth date.")
         return cls(model, columns, days)
 
+    def without(self, names: Collection[str]) -> "Inputs":
+        """The same, where the source need not hold `names`. `encode` must still be given them."""
+        return replace(self, columns={n: own for n, own in self.columns.items() if n not in names})
+
     def read(
         self, members: pd.DataFrame, options: Any = None, key: str = "--format", label: str = FRAME
     ) -> dict[str, Any]:
@@ -93,7 +97,8 @@ class Inputs:
         given, notes = self._with_ages(values), np.full(count, "", object)
         for factor in self.model.used if self.surprises else ():
             for surprise, marked in factor.encode(given[factor.name])[1].items():
-                notes[marked] += f"; {factor.name}: {surprise}"
+                if not is_expected(factor, surprise):
+                    notes[marked] += f"; {factor.name}: {surprise}"
         return np.array([note.removeprefix("; ") for note in notes], object)
 
     def warn_of_surprises(self) -> None:

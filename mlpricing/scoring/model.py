@@ -46,6 +46,8 @@ class PricingModel:
     # By benefit, the multipliers on frequency and severity that average the held controls over
     # the members of the base period.
     control_mix: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    # The period in whose money a member's history is wanted. It is saved in basis.json.
+    base_period: str | None = None
 
     @property
     def rated(self) -> tuple[Factor, ...]:

@@ -12,6 +12,12 @@ _HEADERS_SHOWN = 30
 Mark = TypeVar("Mark")
 
 
+class MissingColumn(InputError):
+    """A table lacks the wanted column `name`."""
+
+    name = ""
+
+
 @dataclass(frozen=True)
 class Conventions:
     """What the user says of numbers and dates that could be read in two ways."""
@@ -65,7 +71,9 @@ class Wanted:
             if matches:
                 found[alias] = matches[0]
             elif column.required:
-                raise InputError(self._missing(column.name, headers, label))
+                error = MissingColumn(self._missing(column.name, headers, label))
+                error.name = column.name
+                raise error
         return found
 
     def _missing(self, name: str, headers: Sequence[str], label: str) -> str:

@@ -1,28 +1,26 @@
 """Pricing rows with a saved model."""
 
+import dataclasses
 import datetime
 import os
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from mlpricing.config.reading import ReadOptions, read_options
-from mlpricing.data.reading.batches import Batch, read_batches
 from mlpricing.data.reading.opening import Readable
 from mlpricing.data.reading.table import column_names
-from mlpricing.errors import InputError
-from mlpricing.models.saved import load_pricing, load_saved
+from mlpricing.models.saved import load_for_prices, load_saved
 from mlpricing.progress import say
+from mlpricing.scoring.factors import PRIOR
 from mlpricing.scoring.frames import headers_of
-from mlpricing.scoring.headers import Column, folded_name
-from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
+from mlpricing.scoring.inputs import Inputs, parse_day
 from mlpricing.scoring.model import PricingModel
+from mlpricing.tasks.quoting import Quoting, history_from
 from mlpricing.tasks.running.table_files import table_writer
 from mlpricing.tracking.fetching import model_folder
 
@@ -37,12 +35,52 @@ BATCH_ROWS = 250_000
 def load_model(
     model: ModelName, *, tracking_uri: str | None = None
 ) -> "PricingModel | SavedForecaster":
-    """The model in a run's models/LABEL folder, or at a URI such as models:/NAME@production.
+    """Load a saved model, to price or forecast with it many times.
 
-    A pricing model has `predict(members)`, and a forecaster has `forecast(horizon)`.
+    Every file is compared with its digest, and a pricing model must give again the check prices
+    that were saved with it. No code in the model's folder is run.
+
+    Parameters
+    ----------
+    model : str or path
+        A run's ``models/LABEL`` folder, or an MLflow URI: ``models:/NAME@production``,
+        ``models:/NAME/VERSION``, ``models:/m-ID`` or ``runs:/RUN_ID/model``.
+    tracking_uri : str, optional
+        The MLflow store in which a URI is looked up. By default, the one that `run` uses.
+
+    Returns
+    -------
+    model
+        A pricing model has ``predict(members)``, which gives a DataFrame of prices per unit of
+        exposure; ``inputs``, the columns that it needs; and ``outputs``, those that it gives.
+        A forecaster has ``forecast(horizon)``, which gives its rows of ``forecast.csv``.
+
+    Raises
+    ------
+    InputError
+        If there is no such model, or it is damaged, or it needs a later release.
+
+    See Also
+    --------
+    quote : Prices a file or a DataFrame, and keeps its columns.
+
+    Examples
+    --------
+    >>> import mlpricing
+    >>> import pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "plus"] * 50, "cost": [100, 300] * 50})
+    >>> data = {"path": members, "cost": "cost", "factors": {"plan": "categorical"}}
+    >>> glm = {"estimator": "glm", "tune": False, "params": {"alpha": 0}}
+    >>> result = mlpricing.run({"name": "plans", "data": data, "models": [glm]}, "out", workers=1)
+    >>> model = mlpricing.load_model("out/models/glm")
+    >>> list(model.inputs)
+    ['plan']
+    >>> model.predict(members.head(2))["pure_premium"].round().tolist()
+    [100.0, 300.0]
     """
     with model_folder(model, tracking_uri) as folder:
-        return load_saved(folder)
+        loaded = load_saved(folder)
+        return _with_base_period(loaded, folder) if isinstance(loaded, PricingModel) else loaded
 
 
 def quote(
@@ -53,54 +91,98 @@ def quote(
     prefix: str = "",
     on: datetime.date | str | None = None,
     explain: bool = False,
+    history: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     format: Mapping[str, Any] | ReadOptions | None = None,
     tracking_uri: str | None = None,
 ) -> pd.DataFrame | Path:
-    """The members' columns and rows in order, then their prices per unit of exposure.
+    """Price members with a saved model.
 
-    With `out`, a CSV or Parquet file, the rows are streamed to it and its path is returned.
-    `on` is the day on which ages are taken from birth dates.
+    Headers, levels, numbers and dates are read as they were in training, from a file and from a
+    DataFrame alike. Prices are per unit of exposure.
+
+    Parameters
+    ----------
+    model : str, path or loaded model
+        Whatever `load_model` takes, or the pricing model that it gave.
+    members : DataFrame, path, glob or list of paths
+        The rows to price, with a column (or a level of the index) for each factor of the model.
+    out : path, optional
+        A ``.csv``, ``.csv.gz`` or ``.parquet`` file. The rows are streamed to it, so they need not
+        fit in memory, and it appears whole or not at all.
+    prefix : str, default=""
+        Put before the name of each added column, for members who have such columns already.
+    on : date or str, optional
+        The day on which ages are taken from birth dates. By default, the factor's ``at``.
+    explain : bool, default=False
+        Whether to add the base rate and the multipliers whose product is the price.
+    history : path or dict, optional
+        An experiment with ``data.history``. The ``prior_`` factors are taken from its files by
+        member id, for the period in `members`, or else for the one after the last in the files.
+    format : dict, optional
+        Settles what the rows leave open, as in ``{"decimal": ",", "date_order": "dmy"}``.
+    tracking_uri : str, optional
+        The MLflow store in which a URI is looked up.
+
+    Returns
+    -------
+    DataFrame or Path
+        The members' columns and rows in order, then any factors from `history`, then
+        ``frequency``, ``severity``, ``pure_premium`` and the model's further prices. With `out`,
+        its path.
+
+    Raises
+    ------
+    InputError
+        If a column is missing or a value cannot be read. The message names the row.
+
+    Warns
+    -----
+    PricingWarning
+        Once for each factor with unseen levels, missing values or values outside the training
+        range, with the count and the way that they were priced.
+
+    Examples
+    --------
+    >>> import mlpricing
+    >>> import pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "plus"] * 50, "cost": [100, 300] * 50})
+    >>> data = {"path": members, "cost": "cost", "factors": {"plan": "categorical"}}
+    >>> glm = {"estimator": "glm", "tune": False, "params": {"alpha": 0}}
+    >>> result = mlpricing.run({"name": "plans", "data": data, "models": [glm]}, "out", workers=1)
+    >>> applicants = pd.DataFrame({"id": [7, 8], "Plan": ["plus", "basic"]})
+    >>> mlpricing.quote("out/models/glm", applicants)[["id", "Plan", "pure_premium"]].round()
+       id   Plan  pure_premium
+    0   7   plus         300.0
+    1   8  basic         100.0
     """
-    day = parse_day(on, "--on")
+    day, options = parse_day(on, "--on"), read_options(format)
     write = None if out is None else table_writer(Path(out))
     if not isinstance(model, PricingModel):
         with model_folder(model, tracking_uri) as folder:
-            model = load_pricing(folder)
-    options = read_options(format)
+            model = _with_base_period(load_for_prices(folder), folder)
     inputs = Inputs.of(model, _headers(model, members, options), day)
-    added = partial(_added, inputs, prefix, explain)
-    if isinstance(members, pd.DataFrame) and write is None:
-        prices = added(inputs.read(members, options), map(str, members.columns), 0)
-        inputs.warn_of_surprises()
-        # From one array, which is quicker than from several and shows in a single quote.
-        block = pd.DataFrame(np.array([*prices.values()]).T, members.index, [*prices], copy=False)
-        return pd.concat([members, block], axis=1)
-    for_csv = out is not None and not str(out).lower().endswith(".parquet")
-    read = partial(read_batches, members, options=options, batch_rows=BATCH_ROWS, for_csv=for_csv)
-    with closing(_quote_batches(inputs, read, added)) as rows:
-        if write is None:
-            return pa.concat_tables(rows).to_pandas()
-        count = write(rows)
+    with history_from(history, model) as past:
+        quoting = Quoting(
+            inputs.without(past.names if past else ()), past, options, prefix, explain
+        )
+        if isinstance(members, pd.DataFrame) and write is None:
+            return quoting.frame(members)
+        for_csv = out is not None and not str(out).lower().endswith(".parquet")
+        with closing(quoting.batches(members, BATCH_ROWS, for_csv)) as rows:
+            if write is None:
+                return pa.concat_tables(rows).to_pandas()
+            count = write(rows)
     say(f"Priced {count:,} {'row' if count == 1 else 'rows'}: {out}")
     return Path(str(out))
 
 
-def _quote_batches(
-    inputs: Inputs,
-    read: Callable[[Mapping[str, Column]], Iterable[Batch]],
-    added: Callable[[Mapping[str, Any], Iterable[str], int], dict[str, np.ndarray]],
-) -> Generator[pa.Table, None, None]:
-    for name, day in inputs.days.items():
-        say(f"{name} is taken from {inputs.columns[name].name} on {day}")
-    aliases = {name: f"input_{position}" for position, name in enumerate(inputs.columns)}
-    columns: dict[str, Column] = {aliases[name]: own for name, own in inputs.columns.items()}
-    done = 0
-    for table, values in read(columns):
-        given = {name: values[alias].array for name, alias in aliases.items()}
-        prices = added(given, table.column_names, done)
-        done += len(table)
-        yield pa.table([*table.columns, *prices.values()], [*table.column_names, *prices])
-    inputs.warn_of_surprises()
+def _with_base_period(model: PricingModel, folder: Path) -> PricingModel:
+    if not any(name.startswith(PRIOR) for name in model.inputs):
+        return model
+    from mlpricing.tasks.running.training_record import BASIS, TrainingRecord
+
+    base_period = TrainingRecord.load(folder).base_period if (folder / BASIS).exists() else None
+    return dataclasses.replace(model, base_period=base_period)
 
 
 def _headers(model: PricingModel, members: Readable, options: ReadOptions) -> list[str]:
@@ -110,27 +192,3 @@ def _headers(model: PricingModel, members: Readable, options: ReadOptions) -> li
     if isinstance(members, pd.DataFrame):
         return headers_of(members)
     return column_names(members, options, key="--format")
-
-
-def _added(
-    inputs: Inputs,
-    prefix: str,
-    explain: bool,
-    values: Mapping[str, Any],
-    headers: Iterable[str],
-    rows_before: int,
-) -> dict[str, np.ndarray]:
-    model, encoded = inputs.model, inputs.encode(values, rows_before)
-    columns = by_cell(model.price, *encoded)
-    if explain:
-        from mlpricing.scoring import trace
-
-        columns |= by_cell(partial(trace.explain, model), *encoded)
-    added = {f"{prefix}{name}": values for name, values in columns.items()}
-    ours = set(map(folded_name, added))
-    if taken := [header for header in headers if folded_name(header) in ours]:
-        raise InputError(
-            f"the members already have {', '.join(map(repr, taken))}, which a quote adds. "
-            f"Name the added columns apart, as with --prefix new_{prefix}"
-        )
-    return added

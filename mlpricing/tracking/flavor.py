@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from mlpricing.models.saved import load_pricing
+from mlpricing.models.saved import load_for_prices
 from mlpricing.scoring import storage
 from mlpricing.tracking.serving.answers import SURPRISES
 from mlpricing.tracking.serving.archive import write_archive
@@ -85,7 +85,7 @@ def _write_environments(folder: Path, python: str, requirements: list[str]) -> N
 
 
 def _pricing(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
-    model = load_pricing(folder)
+    model = load_for_prices(folder)
     born = {name: str(own["column"]) for name, own in model.births.items() if name in model.inputs}
     # MLflow refuses whole numbers for `double` and number codes for `string`, so the model checks
     # the types itself.

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -52,7 +52,9 @@ def read_batches(
                 if len(batch):
                     original = _original(batch, positions, fields)
                     if for_csv and not part.table.is_text:
-                        original = _guarded(original)
+                        original = pa.table(
+                            [*map(guarded_texts, original.columns)], original.column_names
+                        )
                     yield Batch(original, _parsed(connection, batch, part))
 
 
@@ -104,17 +106,13 @@ def _original(
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields.values()))
 
 
-def _guarded(table: pa.Table) -> pa.Table:
-    """`formulas.guarded` of every text."""
-    for position, field in enumerate(table.schema):
-        if is_text(field.type.value_type if pa.types.is_dictionary(field.type) else field.type):
-            texts = table.column(position).cast(pa.string())
-            is_risky = pc.and_not(
-                *(pc.match_substring_regex(texts, own) for own in (RISKY, NEGATIVE_NUMBER))
-            )
-            texts = pc.if_else(is_risky, pc.binary_join_element_wise("'", texts, ""), texts)
-            table = table.set_column(position, field.name, texts)
-    return table
+def guarded_texts(column: Any) -> Any:
+    """An Arrow array, with `formulas.guarded` of each value if it holds text."""
+    if not is_text(column.type.value_type if pa.types.is_dictionary(column.type) else column.type):
+        return column
+    texts = column.cast(pa.string())
+    risky, number = (pc.match_substring_regex(texts, own) for own in (RISKY, NEGATIVE_NUMBER))
+    return pc.if_else(pc.and_not(risky, number), pc.binary_join_element_wise("'", texts, ""), texts)
 
 
 def _parsed(connection: DuckDBPyConnection, batch: pa.Table, part: Conversion) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from ...scoring.dates import ORDERS
 from ...scoring.frames import headers_of
 from ...scoring.inputs import Inputs, by_cell, parse_day
 from ...scoring.model import PricingModel
-from ...scoring.wanted import Conventions, Wanted
+from ...scoring.wanted import Conventions, MissingColumn
 from .bodies import as_frame, leave_reading_to_the_model
 
 REQUEST = "the request"
@@ -36,10 +36,7 @@ class ServedPrices:
         with bad_request():
             members, on = as_frame(body), parse_day(params.get("on"), "params.on")
             inputs = Inputs.of(self.model, headers_of(members), on, "params.on")
-            conventions = _conventions(params)
-            is_whole = Wanted(inputs.columns).is_met_by(headers_of(members))
-            with bad_request("" if is_whole else "Model is missing inputs: "):
-                values = inputs.read(members, conventions, "params", REQUEST)
+            values = inputs.read(members, _conventions(params), "params", REQUEST)
             prices = by_cell(self.model.price, *inputs.encode(values))
         inputs.warn_of_surprises()
         answer = pd.DataFrame(prices, index=members.index)
@@ -52,13 +49,15 @@ class ServedPrices:
 
 
 @contextmanager
-def bad_request(opening: str = "") -> Iterator[None]:
+def bad_request() -> Iterator[None]:
     """The server shows the message of MLflow's own error, and a traceback for any other."""
     from mlflow.exceptions import MlflowException
 
     try:
         yield
     except InputError as error:
+        # Callers know MLflow's own words for this.
+        opening = "Model is missing inputs: " if isinstance(error, MissingColumn) else ""
         raise MlflowException.invalid_parameter_value(f"{opening}{error}") from None
 
 

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from mlpricing.models.registry import ENTRY_POINTS
+from mlpricing.models.saved import saved_estimators
 from mlpricing.progress import warn
 from mlpricing.scoring import storage
-from mlpricing.scoring.forms.base import FORMS, STATE_FILE
+from mlpricing.scoring.forms.base import FORMS
 
 # The whole MLflow brings scikit-learn, Arrow and Matplotlib, which its server does not use.
 _CORE = ("mlflow-skinny", "numpy", "pandas", "scipy")
@@ -51,7 +52,7 @@ def needs_of(folder: Path) -> Needs:
     needs = Needs()
     needs.name(_CORE)
     if storage.saved_task(folder) == "pricing":
-        parts = [storage.read_json(file) for file in sorted(folder.rglob(STATE_FILE))]
+        parts = saved_estimators(folder)
     else:
         parts = [storage.read_json(folder / storage.MANIFEST)["model"]]
         estimators = [parts[0]["estimator"], *(parts[0]["params"].get("members") or ())]

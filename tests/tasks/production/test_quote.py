@@ -1,10 +1,12 @@
 import dataclasses
 import datetime
 import gzip
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import mlpricing
 from mlpricing.errors import InputError, PricingWarning
@@ -140,3 +142,49 @@ def test_bad_input_exits_2_and_writes_nothing(folder, tmp_path, command, content
     )
     assert status == 2 and message in errors
     assert not (tmp_path / "new").exists()
+
+
+@pytest.fixture(scope="module")
+def with_history(simulate, describe, tmp_path_factory):
+    """A run on three years whose costs are indexed, its experiment, and its rows."""
+    rows, folder = simulate(1500, years=3), tmp_path_factory.mktemp("history")
+    years = sorted(rows["year"].unique().tolist())
+    rows.to_parquet(folder / "members.parquet")
+    data = {"history": True, "index": {year: 1.1**n for n, year in enumerate(years)}}
+    keys = {"models": [{"estimator": "glm", "tune": False}], "cv": {"folds": 2}}
+    document = describe(str(folder / "members.parquet"), data, name="history", **keys)
+    (folder / "plan.yaml").write_text(yaml.safe_dump(document))
+    with warnings.catch_warnings(action="ignore", category=PricingWarning):
+        mlpricing.run(folder / "plan.yaml", folder / "out", workers=1)
+    return folder / "out" / "models" / "glm", folder / "plan.yaml", rows
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
+def test_history_comes_from_the_experiment_s_files(with_history, tmp_path, small_batches, command):
+    model, experiment, rows = with_history
+    last = rows[rows["year"] == rows["year"].max()].set_index("member")
+    asked = last[["region", "age", "sex"]].rename(index={last.index[0]: 10**6})
+    quoted = mlpricing.quote(mlpricing.load_model(model), asked, history=experiment)
+    np.testing.assert_allclose(quoted["prior_cost"], [np.nan, *last["cost"][1:]])
+    given = quoted.drop(columns=PRICES)
+    np.testing.assert_allclose(mlpricing.quote(model, given)[PRICES], quoted[PRICES], rtol=1e-12)
+
+    asked.to_csv(tmp_path / "in.csv")
+    words = ("quote", model, tmp_path / "in.csv", "--out", tmp_path / "q.parquet")
+    status, _, errors = command(*words)
+    assert status == 2 and "--history EXPERIMENT" in errors
+    status, _, errors = command(*words, "--history", experiment)
+    assert status == 0 and "1 are new" in errors and "missing value" not in errors
+    streamed = pd.read_parquet(tmp_path / "q.parquet")
+    np.testing.assert_allclose(streamed.iloc[:, 4:], quoted.iloc[:, 3:], rtol=1e-12)
+    with pytest.raises(InputError, match="already have 'prior_"):
+        mlpricing.quote(model, given, history=experiment)
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
+def test_a_stated_period_sees_only_the_years_before_it_in_the_model_s_money(with_history):
+    model, experiment, rows = with_history
+    year = rows["year"].max()
+    quoted = mlpricing.quote(model, rows[rows["year"] == year], history=experiment)
+    before = rows[rows["year"] == year - 1].set_index("member")["cost"]
+    np.testing.assert_allclose(quoted["prior_cost"], 1.1 * quoted["member"].map(before))
