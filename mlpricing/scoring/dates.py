@@ -87,8 +87,8 @@ def parse(value: str, convention: Convention) -> Moment | None:
     """The moment that `value` names under `convention`, or None."""
     text = _fold(value)
     if convention.digits == "fiscal":
-        first = _fiscal_year(text)
-        return Moment("fiscal year", f"{first}/{(first + 1) % 100:02}", None) if first else None
+        year = fiscal_year(value)
+        return Moment("fiscal year", year, None) if year else None
     try:
         if whole := _whole(text):
             return _from_digits(whole[1], convention)
@@ -105,6 +105,13 @@ def period_text(value: str) -> str | None:
     return texts.pop() if len(texts) == 1 else None
 
 
+def fiscal_year(value: str) -> str | None:
+    """Two years that follow each other, such as FY 2019-2020, as "2019/20"; otherwise None."""
+    match = re.fullmatch(r"(?:fy ?)?(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})", _fold(value), re.ASCII)
+    follows = match and str(int(match[1]) + 1).endswith(match[2])
+    return f"{match[1]}/{match[2][-2:]}" if match and follows else None
+
+
 def _fold(value: str) -> str:
     if not value.isascii():
         letters = unicodedata.normalize("NFKD", value)
@@ -112,15 +119,9 @@ def _fold(value: str) -> str:
     return value.replace("\0", "").strip().lower()
 
 
-def _fiscal_year(text: str) -> int | None:
-    """The first of two years that follow each other, as in 2019/20 or FY 2019-2020."""
-    match = re.fullmatch(r"(?:fy ?)?(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})", text, re.ASCII)
-    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
-
-
 def _are_fiscal_years(values: Collection[str]) -> bool:
     """On its own, 2008/09 is a month."""
-    years = {_fiscal_year(_fold(value)) for value in values}
+    years = {fiscal_year(value) for value in values}
     if not years or None in years:
         return False
     calendar = Convention("ymd", DEFAULT_LATEST_YEAR, "calendar")

@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .frames import column_of as column_of
-from .frames import numbers_of as numbers_of
+from .frames import numbers_of
 from .levels import distinct_texts, level_of, level_text
 
 MISSING = "(missing)"

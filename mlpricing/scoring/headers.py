@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -39,3 +39,8 @@ def matching(name: str, headers: Sequence[str]) -> list[int]:
         if found := [n for n, header in enumerate(headers) if spell(header) == wanted]:
             return found
     return []
+
+
+def factor_header(name: str, figures: Container[str]) -> str:
+    """A factor's header in a table of ours, apart from a column of `figures` with its name."""
+    return f"{name} (factor)" if name in figures else name

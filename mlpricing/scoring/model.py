@@ -27,7 +27,17 @@ _CHECK_ROWS = 40
 
 @dataclass(frozen=True)
 class PricingModel:
-    """A fitted model, as `mlpricing.load_model` gives it. `predict` prices members."""
+    """A fitted pricing model, as `mlpricing.load_model` gives it. `predict` prices members.
+
+    Attributes
+    ----------
+    inputs : dict
+        The columns that a quote needs, and for each whether it holds numbers.
+    outputs : list of str
+        The columns that `predict` gives.
+    estimators : dict
+        The fitted estimator of each benefit. Without benefits there is one, under ``"total"``.
+    """
 
     # The factors and the controls, in the order of the estimators' columns.
     factors: tuple[Factor, ...]
@@ -79,7 +89,10 @@ class PricingModel:
         return [*rates, *(LOADED_PREMIUMS if self.loadings is not None else ()), *named]
 
     def predict(self, members: pd.DataFrame) -> pd.DataFrame:
-        """The columns `outputs` for each row, per unit of exposure. It warns of surprises."""
+        """The columns `outputs` for each row, per unit of exposure, with the members' index.
+
+        It reads the rows as `mlpricing.quote` does, and gives the same warnings.
+        """
         inputs = Inputs.of(self, headers_of(members))
         prices = by_cell(self.price, *inputs.encode(inputs.read(members)))
         inputs.warn_of_surprises()

@@ -27,7 +27,7 @@ _EXAMPLE_ROWS = 3
 _PARAMS = {"on": "", "decimal": "", "date_order": "", "latest_year": 0}
 
 
-def write_flavor(folder: Path, estimator: str = "") -> None:
+def write_flavor(folder: Path) -> None:
     """Let MLflow load and serve the model in `folder`, also where mlpricing is not installed.
 
     Only MLflow runs the code that this adds. mlpricing itself runs nothing that a model holds.
@@ -67,9 +67,6 @@ def name_run(folder: Path, run_id: str) -> None:
     """Make MLflow's copy of a model name the run that logs it."""
     description = yaml.safe_load((folder / MLMODEL).read_bytes())
     _write_yaml(folder / MLMODEL, description | {"run_id": run_id, "artifact_path": "model"})
-
-
-add_guide = name_run
 
 
 def _write_environments(folder: Path, python: str, requirements: list[str]) -> None:
