@@ -7,6 +7,7 @@ import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.data.accounting.exposure import date_literal
+from mlpricing.data.accounting.inspection import counts_users
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.accounting.selection import one_of
 from mlpricing.data.database import column_types, literal, store_on_disk
@@ -169,8 +170,25 @@ def _cover(data: DataSection, portfolio: Portfolio, periods: Sequence[str], inde
         selected += [f"(cost_{i} * {index})::{_AMOUNT} AS cost_{i}"]
     for alias, kind in stated_kinds(data).items():
         selected += [f"coalesce({alias}, 0)::{_AMOUNT} AS {alias}" if kind == "amount" else alias]
-    return f"""SELECT {", ".join(selected)} FROM {portfolio.all_rows}
-        WHERE member IS NOT NULL AND {one_of("period", periods)}"""
+    sources = [portfolio.all_rows]
+    if not (data.claims_files or data.has_cover):
+        sources.append(_without_exposure(data, portfolio))
+    wanted = f"member IS NOT NULL AND {one_of('period', periods)}"
+    return " UNION ALL ".join(
+        f"SELECT {', '.join(selected)} FROM {source} WHERE {wanted}" for source in sources
+    )
+
+
+def _without_exposure(data: DataSection, portfolio: Portfolio) -> str:
+    """Rows that cannot be priced for want of exposure still say what a member had and cost."""
+    outcomes = []
+    for i in range(len(data.outcome_columns)):
+        claims, cost = (f"greatest(coalesce({name}_{i}, 0), 0)" for name in ("claims", "cost"))
+        claims = f"({claims} + {cost} > 0)::DOUBLE" if counts_users(data) else claims
+        outcomes.append(f"{claims} AS claims_{i}, {cost} AS cost_{i}")
+    kept = ["member, period, exposure, cover_start, cover_end", *outcomes, *stated_kinds(data)]
+    return f"""(SELECT {", ".join(kept)}, row_id AS piece FROM {portfolio.members.rows}
+        WHERE exposure = 0)"""
 
 
 def _lines(data: DataSection, portfolio: Portfolio, periods: Sequence[str], index: str) -> str:

@@ -29,7 +29,7 @@ from mlpricing.progress import warn
 
 # With fewer new members than both of these, the models could not learn what one costs.
 _FEW_NEW_SHARE, _FEW_NEW_ROWS = 0.02, 500
-_HIDDEN_SHARE, _MOST_HIDDEN_ROWS = 0.05, 20_000
+_HIDDEN_ROWS, _LEAST_HIDDEN_SHARE, _MOST_HIDDEN_SHARE = 1000, 0.005, 0.05
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def _with_new_members(
     """Where hardly a training row is new, a seeded few lose their history to stand for such."""
     if size - renewing >= min(_FEW_NEW_SHARE * size, _FEW_NEW_ROWS):
         return rows, 0
-    share = min(_HIDDEN_SHARE, _MOST_HIDDEN_ROWS / size)
+    share = min(max(_HIDDEN_ROWS / size, _LEAST_HIDDEN_SHARE), _MOST_HIDDEN_SHARE)
     hidden = f"(NOT is_test AND {rows.draw(seed, 5)} < {share})"
     emptied = ", ".join(f"CASE WHEN NOT {hidden} THEN {name} END AS {name}" for name in columns)
     source = f"(SELECT * REPLACE ({emptied}) FROM {rows.source})"

@@ -54,6 +54,14 @@ def test_each_factor_is_what_one_would_work_out_by_hand(prepared):
     np.testing.assert_equal(found.to_dict("list"), expected)
 
 
+def test_a_row_without_exposure_is_still_history(prepared):
+    members = MEMBERS.assign(exposure=MEMBERS["exposure"].mask(MEMBERS["member"] == "halves", 0))
+    members.loc[8, "exposure"] = 1
+    found = prior(prepared(members, history=True, where={"year": [2022]}, **OWN).rows)
+    own = found.loc[("halves", "2022"), ["prior_exposure", "prior_cost", "prior_mean_cost"]]
+    np.testing.assert_equal(own.tolist(), [0, 30, NAN])
+
+
 def test_rows_left_out_count_and_costs_are_restated_and_lagged(prepared):
     keys = OWN | {"where": {"year": [2022]}, "index": {2020: 50, 2021: 80, 2022: 100}}
     found = prior(prepared(MEMBERS, history=True, **keys).rows)
