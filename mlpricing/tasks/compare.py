@@ -8,15 +8,42 @@ import pandas as pd
 from mlpricing.progress import warn
 from mlpricing.tracking.lookup import ModelRun, model_runs
 from mlpricing.tracking.production import Registry
-from mlpricing.tracking.store import open_client, resolve_uri
 from mlpricing.tracking.view import ascending, scores_of
 
 
 def compare(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
-    """Every model of the finished runs of the experiment `name`, best first."""
-    uri = resolve_uri(tracking_uri)
-    registry = Registry(open_client(uri, create=False), uri, name)
-    runs = model_runs(registry.client, uri, name)
+    """Rank the models of all an experiment's finished runs.
+
+    Models rank only against those that were scored on the same rows and folds, and the latest
+    run's group comes first.
+
+    Parameters
+    ----------
+    name : str
+        The experiment's name.
+    tracking_uri : str, optional
+        The MLflow store. Default: MLFLOW_TRACKING_URI, else mlruns/mlflow.db.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, best first: `rank`, `model`, a grid's `variant`, `run_id`, `started`,
+        the main scores, whether it is in `production`, and the `model_id` of models:/m-ID.
+        Runs with the same letter under `data`, `folds` or `test` share those.
+
+    Examples
+    --------
+    >>> import mlpricing, pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "full"] * 150, "paid": [90.0, 200, 110] * 100})
+    >>> data = {"cost": "paid", "factors": {"plan": "categorical"}}
+    >>> experiment = {"name": "compared", "data": data, "models": ["flat"]}
+    >>> result = mlpricing.run(experiment, data=members, workers=1)
+    >>> mlpricing.compare("compared")[["rank", "model", "folds", "production"]]
+       rank model folds  production
+    0     1  flat     A       False
+    """
+    registry = Registry.open(name, tracking_uri)
+    runs = model_runs(registry.client, registry.uri, name)
     task, metric = runs[0].task, runs[0].metric
     if others := {run.sweep_id for run in runs if run.task != task}:
         warn(f"{len(others)} earlier runs are of another task than {task}, and are left out.")

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from mlpricing.scoring.formulas import unguarded_table
 from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tracking import flavor
 from mlpricing.tracking.entries import flattened
@@ -81,9 +82,9 @@ def _matrix_json(file: Path) -> str:
     """The matrix with one column, `cell`, in place of the factors."""
     header = list(pd.read_csv(file, nrows=0))
     factors = header[: header.index("exposure")]
-    table = pd.read_csv(
-        file, dtype=dict.fromkeys(factors, "str"), keep_default_na=False, na_values=[""]
-    )
+    texts = dict.fromkeys(factors, "str")
+    table = unguarded_table(pd.read_csv(file, dtype=texts, keep_default_na=False, na_values=[""]))
+    factors = list(table.columns[: len(factors)])
     cells = [
         ", ".join(f"{name} {level}" for name, level in zip(factors, levels, strict=True))
         for levels in table[factors].to_numpy()

@@ -21,7 +21,7 @@ from mlpricing.tracking.artifacts import log_model
 from mlpricing.tracking.entries import PARENT, figures, log, user_name
 from mlpricing.tracking.fetching import model_folder, run_file, unless_absent
 from mlpricing.tracking.lookup import ModelRun
-from mlpricing.tracking.store import locked, reaching, sqlite_file
+from mlpricing.tracking.store import locked, open_client, reaching, resolve_uri, sqlite_file
 
 ALIAS = "production"
 _MOVE = "mlpricing.move."
@@ -49,6 +49,11 @@ class Registry:
     client: Any
     uri: str
     name: str
+
+    @classmethod
+    def open(cls, name: str, tracking_uri: str | None) -> "Registry":
+        uri = resolve_uri(tracking_uri)
+        return cls(open_client(uri, create=False), uri, name)
 
     def current(self) -> int | None:
         """The version in production."""

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from mlpricing.config.metric import DEFAULT_METRIC, HIGHER_IS_BETTER
+from mlpricing.scoring.formulas import unguarded
 
 HOST, PORT = "127.0.0.1", 5000
 VIEW_TAG = "mlflow.sharedViewState.models"
@@ -93,7 +94,7 @@ def _line(cells: list[str]) -> str:
 
 def _text(text: str) -> str:
     """Users' text stays text in Markdown."""
-    return re.sub(r"[^\w .,=+-]|\b_|_\b", lambda found: f"&#{ord(found[0])};", text)
+    return re.sub(r"[^\w .,=+-]|\b_|_\b", lambda found: f"&#{ord(found[0])};", unguarded(text))
 
 
 def _figure(text: str) -> str:

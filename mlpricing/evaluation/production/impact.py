@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mlpricing.scoring.headers import factor_header
+
 # Changes are tallied in steps of this size in their logarithm, so that memory stays bounded.
 _STEP = 1e-5
 _SHARES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -56,9 +58,7 @@ class Impact:
             | {"change": after / before - 1}
         )
         levels = {
-            f"{name} (factor)" if name in figures else name: np.take(
-                labels, self._cells.index.get_level_values(place)
-            )
+            factor_header(name, figures): np.take(labels, self._cells.index.get_level_values(place))
             for place, (name, labels) in enumerate(self.labels.items())
         }
         table = pd.concat([pd.DataFrame(levels), figures], axis=1)

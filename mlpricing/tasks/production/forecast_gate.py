@@ -8,6 +8,7 @@ from scipy import stats
 
 from mlpricing.data.series.panel import TOTAL
 from mlpricing.models.metrics import paired_gap
+from mlpricing.scoring.formulas import unguarded_table
 from mlpricing.tasks.production.checks import Check
 from mlpricing.tasks.production.gate import ACCURACY_MISS
 
@@ -16,6 +17,7 @@ def backtest_of(content: bytes, label: str) -> pd.DataFrame:
     """A model's scored rows of `backtest.csv`."""
     texts = dict.fromkeys(["model", "series", "origin", "time"], "str")
     table = pd.read_csv(io.BytesIO(content), dtype=texts, keep_default_na=False, na_values=[""])
+    table = unguarded_table(table)
     scored = (table["model"] == label) & (table["series"] != TOTAL) & (table["actual"].abs() > 0)
     return table[scored]
 

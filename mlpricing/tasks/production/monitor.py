@@ -1,14 +1,12 @@
 """Watching a model on newer rows: actual against expected, and the drift of the mix."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mlpricing.config.loading import Overrides
@@ -20,27 +18,40 @@ from mlpricing.data.small_cells import SmallCells
 from mlpricing.data.training.adjustments import described
 from mlpricing.errors import InputError, RunError, redact
 from mlpricing.evaluation.production import monitoring
-from mlpricing.evaluation.production.monitoring import MEASURES, OVERALL, LevelSums
+from mlpricing.evaluation.production.monitoring import OVERALL
 from mlpricing.progress import say, warn
 from mlpricing.report.monitor import monitor_page
 from mlpricing.report.page import write_page
-from mlpricing.scoring.factors import MISSING, Factor
 from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.observed_rows import ObservedRows
 from mlpricing.tasks.production.stored_model import StoredModel
+from mlpricing.tasks.production.tally import tally
 from mlpricing.tasks.running.output import check_replaceable, staged_folder, write_csv
 from mlpricing.tasks.running.training_record import row_fingerprint
 from mlpricing.tracking.fetching import model_folder
 from mlpricing.tracking.monitoring import log_monitoring, logged_run
 from mlpricing.tracking.store import TrackingError, resolve_uri
 
-UNSEEN = "(unseen)"
-
 
 @dataclass(frozen=True)
 class Monitoring:
-    """The tables are `actual_expected.csv` and `drift.csv`. `breaches` has a sentence for each."""
+    """What `monitor` found.
+
+    Attributes
+    ----------
+    actual_expected : pandas.DataFrame
+        For claims and for cost, overall and by each factor's levels: `actual`, `expected`, their
+        `ratio` between `lower` and `upper`, and whether that is a `breach`.
+    drift : pandas.DataFrame
+        Each level's share of exposure in training and now, and its factor's `stability_index`.
+    breaches : list of str
+        A sentence for each.
+    folder : pathlib.Path
+        Holds both tables, and report.html.
+    run_id : str
+        The MLflow run that holds them too.
+    """
 
     actual_expected: pd.DataFrame = field(repr=False)
     drift: pd.DataFrame = field(repr=False)
@@ -60,10 +71,42 @@ def monitor(
     format: Mapping[str, Any] | ReadOptions | None = None,
     tracking_uri: str | None = None,
 ) -> Monitoring:
-    """Compare `data`, which is laid out like the model's own, with what the model expects of it.
+    """Compare newer rows with what a model expects of them, and measure the drift of their mix.
 
-    If nothing has changed, about `false_alarms` of such calls find a breach in any group at all.
-    A ratio is a breach when its whole interval lies further than `tolerance` from 1.
+    Parameters
+    ----------
+    model : str or path
+        A DIR/models/LABEL folder, or a URI such as models:/NAME@production.
+    data : path, list of paths, mapping of periods to paths, or DataFrame
+        Rows with their outcomes, laid out like the model's own.
+    out : str or path
+        The folder for the report and its tables.
+    overrides : mapping or list of str, optional
+        Changes to the way the rows are read, as in {"data.claims_file.path": "new.csv"}.
+    false_alarms : float, default 0.05
+        The chance of a breach in any group at all, if nothing has changed.
+    tolerance : float, default 0
+        A ratio is a breach when its whole interval lies further than this from 1.
+    format : mapping, optional
+        Settles what the file leaves open, as in {"decimal": ","}.
+    tracking_uri : str, optional
+        The MLflow store. Default: MLFLOW_TRACKING_URI, else mlruns/mlflow.db.
+
+    Returns
+    -------
+    Monitoring
+        The tables, and a sentence for each breach.
+
+    Examples
+    --------
+    >>> import mlpricing, pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "full"] * 150, "paid": [90.0, 200, 110] * 100})
+    >>> data = {"cost": "paid", "factors": {"plan": "categorical"}}
+    >>> experiment = {"name": "watched", "data": data, "models": ["flat"]}
+    >>> result = mlpricing.run(experiment, data=members, workers=1)
+    >>> dearer = members.assign(paid=2 * members["paid"]).head(200)
+    >>> mlpricing.monitor(result.best, dearer, "watch").breaches[0]
+    'overall: actual cost is ... of expected (... to ...)'
     """
     if not 0 < false_alarms < 1:
         raise InputError(f"--false-alarms {false_alarms}: expected a share, such as 0.05")
@@ -115,38 +158,6 @@ def monitor(
             f"{error}\nThe report ({found}) is in {folder}, but not in MLflow."
         ) from error
     return dataclasses.replace(result, run_id=run_id)
-
-
-def tally(experience: ObservedRows) -> tuple[list[LevelSums], float]:
-    """The sums overall, by factor and by period, and Kish's effective number of members."""
-    fitted, periods, weights = experience.models[0], experience.portfolio.periods, np.zeros(2)
-    measures = ("cost",) if fitted.model.premium_only else MEASURES
-    sums = functools.partial(LevelSums, measures=measures, unpaid=experience.unpaid_error())
-    overall = sums(OVERALL, [OVERALL])
-    by_factor = [sums(*_levels(own, fitted.basis.mix[own.name])) for own in fitted.model.rated]
-    unpaid = np.array([experience.unpaid_error([period]) for period in periods])
-    by_period = [sums("(period)", periods, unpaid=unpaid)] if len(periods) > 1 else []
-    for batch in experience.batches():
-        (expected,) = batch.expected
-        amounts = {"claims": (batch.claims, expected.claims), "cost": (batch.cost, expected.cost)}
-        levels = [(overall, np.zeros_like(batch.member)), *((g, batch.period) for g in by_period)]
-        for grouping in by_factor:
-            level = expected.positions[grouping.name]
-            for kind, label in (("missing", MISSING), ("unseen", UNSEEN)):
-                marked = expected.marks[grouping.name].get(kind, False)
-                level = np.where(marked, grouping.labels.index(label), level)
-            levels.append((grouping, level))
-        for grouping, level in levels:
-            grouping.add(batch.member, level, batch.exposure, amounts)
-        weight = np.bincount(batch.member, batch.weight) / np.bincount(batch.member)
-        weights += weight.sum(), weight @ weight
-    return [overall, *by_factor, *by_period], weights[0] ** 2 / weights[1]
-
-
-def _levels(factor: Factor, mix: list[float]) -> tuple[str, list[str], np.ndarray]:
-    """Values that the model only stands in for are groups of their own."""
-    labels = list(dict.fromkeys([*factor.labels, MISSING, UNSEEN]))
-    return factor.name, labels, np.pad(mix, (0, len(labels) - len(mix)))
 
 
 def _notices(experience: ObservedRows) -> list[str]:

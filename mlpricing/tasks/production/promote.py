@@ -1,11 +1,9 @@
-"""Moving a model to production after a gate, moving back, and the record of both."""
+"""Moving a model to production after a gate."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
-
-import pandas as pd
 
 from mlpricing.config.loading import Overrides
 from mlpricing.config.reading import ReadOptions, read_options
@@ -15,24 +13,41 @@ from mlpricing.evaluation.production.impact import Impact
 from mlpricing.progress import warn
 from mlpricing.tasks.production.checks import Check
 from mlpricing.tasks.production.gate import MAX_CHANGE
+from mlpricing.tasks.production.moves import history as history
+from mlpricing.tasks.production.moves import rollback as rollback
 from mlpricing.tasks.production.new_rows import NewRows
-from mlpricing.tasks.production.review import earlier_names, reproduces, verdict_on
-from mlpricing.tracking.fetching import model_folder
+from mlpricing.tasks.production.review import earlier_names, verdict_on
 from mlpricing.tracking.lookup import choose, model_runs
-from mlpricing.tracking.production import ALIAS, Move, Registry
-from mlpricing.tracking.store import check_name, open_client, resolve_uri
+from mlpricing.tracking.production import ALIAS, Registry
+from mlpricing.tracking.store import check_name
 
 
 @dataclass(frozen=True)
 class Promotion:
-    """`version` is the one now in production, or None if the alias was not moved."""
+    """What `promote` found and did.
+
+    Attributes
+    ----------
+    name, model, run_id : str
+        The experiment, and the candidate's label and MLflow run.
+    previous : int or None
+        The version that was in production.
+    checks : list
+        Each has a `name`, a `detail`, and `passed`: True, False, or None if it could not be made.
+    impact : object or None
+        The change in premiums, as `totals`, `spread` and `cells`. None when there is nothing in
+        production, or no rows to price. `impact_title` says which premiums it compares.
+    version : int or None
+        The version now in production, or None if nothing was moved.
+    passed : bool
+        Whether no check failed.
+    """
 
     name: str
     model: str
     run_id: str
     previous: int | None
     checks: list[Check]
-    # None when there is nothing in production, or no rows to price.
     impact: Impact | None = dataclasses.field(default=None, repr=False)
     impact_title: str = dataclasses.field(default="", repr=False)
     version: int | None = None
@@ -57,16 +72,65 @@ def promote(
     tracking_uri: str | None = None,
     review: Callable[[Promotion], None] | None = None,
 ) -> Promotion:
-    """Make a model of the experiment `name` the one at models:/NAME@production.
+    """Check a model, and make it the one at models:/NAME@production.
 
-    By default it is the best of the latest run. A model that fails the gate raises `RunError`,
-    unless `force` or `dry_run` is set. `review` sees the impact and the checks before any move.
+    The gate tests the candidate's balance, and its accuracy against production's, on rows that
+    neither was fitted on. It also limits the change in the premium that is charged.
+
+    Parameters
+    ----------
+    name : str
+        The experiment's name.
+    model : str, optional
+        A model's label, or its URI models:/m-ID. Default: the best of the run.
+    run_id : str, optional
+        The MLflow run of a grid, a sweep or one model, or its first characters.
+        Default: the latest.
+    variant : str, optional
+        A variant of a grid. Default: the one with the best model.
+    data : path, list of paths or DataFrame, optional
+        Rows to check on, laid out like the experiment's own. Default: its test rows.
+    overrides : mapping or list of str, optional
+        Changes to the way the rows are read, as in {"data.claims_file.path": "new.csv"}.
+    format : mapping, optional
+        Settles what the file leaves open, as in {"decimal": ","}.
+    max_change : float, default 0.25
+        The share by which the total premium may rise or fall.
+    dry_run : bool, default False
+        Make the checks, and move nothing.
+    force : bool, default False
+        Promote although a check fails. The history records it.
+    tracking_uri : str, optional
+        The MLflow store. Default: MLFLOW_TRACKING_URI, else mlruns/mlflow.db.
+    review : callable, optional
+        Is given the `Promotion` before any move.
+
+    Returns
+    -------
+    Promotion
+        The checks, the impact and the new version.
+
+    Raises
+    ------
+    RunError
+        If the gate refuses the model, unless `force` or `dry_run` is set.
+
+    Examples
+    --------
+    >>> import mlpricing, pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "full"] * 150, "paid": [90.0, 200, 110] * 100})
+    >>> data = {"cost": "paid", "factors": {"plan": "categorical"}}
+    >>> experiment = {"name": "promoted", "data": data, "models": ["flat"]}
+    >>> result = mlpricing.run(experiment, data=members, workers=1)
+    >>> promotion = mlpricing.promote("promoted")
+    >>> promotion.model, promotion.passed, promotion.version
+    ('flat', True, 1)
     """
     if not max_change > 0:
         raise InputError(f"--max-change {max_change}: expected a share above 0, such as 0.1")
     check_name(name)
     new = NewRows(data, overrides, read_options(format))
-    registry = _registry(name, tracking_uri)
+    registry = Registry.open(name, tracking_uri)
     runs = model_runs(registry.client, registry.uri, name)
     run = choose(runs, model, run_id, variant)
     previous = registry.current()
@@ -96,46 +160,3 @@ def promote(
 
 def outcome(check: Check) -> str:
     return {True: "passed", False: "FAILED", None: "not checked"}[check.passed]
-
-
-def rollback(name: str, *, tracking_uri: str | None = None) -> Move:
-    """Undo the last promotion that still stands."""
-    registry = _known_registry(name, tracking_uri)
-    current, standing = registry.current(), registry.standing()
-    # With the alias taken off by hand, the last promotion is the one to go back to.
-    earlier = standing[:-1] if current else standing
-    for move in reversed(earlier):
-        if move.version == current:
-            continue
-        if (version := registry.version(int(move.version or 0))) is None:
-            warn(f"version {move.version} was deleted, so the rollback goes further back.")
-            continue
-        try:
-            with model_folder(f"models:/{name}/{move.version}", registry.uri) as folder:
-                if not (check := reproduces(folder)).passed:
-                    raise InputError(check.detail)
-        except InputError as error:
-            raise RunError(f"cannot go back to version {move.version}: {error}") from None
-        return registry.roll_back(dataclasses.replace(move, run_id=version.run_id), current)
-    raise RunError(f"{name}: no earlier version was in {ALIAS}, so there is none to go back to.")
-
-
-def history(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
-    """The moves of `production`, oldest first: when, who, which run, and the gate's result."""
-    moves = _known_registry(name, tracking_uri).moves()
-    columns = [field.name for field in dataclasses.fields(Move)]
-    table = pd.DataFrame(map(dataclasses.asdict, moves), columns=columns)
-    return table.astype({"version": "Int64", "previous": "Int64"})
-
-
-def _registry(name: str, tracking_uri: str | None) -> Registry:
-    uri = resolve_uri(tracking_uri)
-    return Registry(open_client(uri, create=False), uri, name)
-
-
-def _known_registry(name: str, tracking_uri: str | None) -> Registry:
-    registry = _registry(name, tracking_uri)
-    if not registry.moves():
-        # This refuses a misspelt name.
-        model_runs(registry.client, registry.uri, name)
-    return registry

@@ -1,6 +1,8 @@
 import os
+import shutil
 import signal
 import sys
+import traceback
 
 import optuna
 import pandas as pd
@@ -8,7 +10,7 @@ import pytest
 from mlflow import MlflowClient
 
 import mlpricing
-from mlpricing.errors import RunError
+from mlpricing.errors import InputError, RunError
 
 
 def test_a_dask_cluster_gives_the_local_result_although_a_worker_is_killed(
@@ -54,6 +56,14 @@ def test_a_tracking_server_that_is_down_stops_the_run_before_any_fit(
     assert "p4ss" not in done.stderr + done.stdout
 
 
+def test_a_refused_login_is_named_at_once(postgres):
+    uri = postgres("refusing").replace("hunter2", "mistyped")
+    with pytest.raises(RunError, match="password authentication failed") as raised:
+        mlpricing.compare("plan", tracking_uri=uri)
+    assert "mistyped" not in "".join(traceback.format_exception(raised.value))
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
 def test_a_team_server_on_postgresql_from_an_outage_to_a_promotion(
     project, root, postgres, start, start_run, command, free_port
 ):
@@ -90,6 +100,24 @@ def test_a_team_server_on_postgresql_from_an_outage_to_a_promotion(
     pd.testing.assert_frame_equal(
         production.predict(best.examples()), best.predict(best.examples())
     )
+
+    by_id = mlpricing.compare(project.name, tracking_uri=uri).query("production")["model_id"].item()
+    assert mlpricing.quote(f"models:/{by_id}", best.examples(), tracking_uri=uri).equals(
+        mlpricing.quote(best, best.examples())
+    )
+    assert f"{uri}/#/experiments/" in done.stdout
+
+    client.delete_run(board["run_id"][0])
+    store = ["--backend-store-uri", settings["MLFLOW_BACKEND_STORE_URI"], "--tracking-uri", uri]
+    assert start(sys.executable, "-m", "mlflow", "gc", *store, cwd=project).wait() == 0
+    with pytest.raises(InputError, match="is not in MLflow"):
+        mlpricing.load_model(f"runs:/{board['run_id'][0]}/model", tracking_uri=uri)
+    second = mlpricing.promote(project.name, force=True, tracking_uri=uri)
+    assert (second.version, second.impact is not None) == (2, True)
+    assert mlpricing.rollback(project.name, tracking_uri=uri).version == 1
+    shutil.rmtree(next((project / "served").glob(f"*/models/{by_id}")))
+    with pytest.raises(InputError, match="its files are gone"):
+        mlpricing.load_model(f"models:/{by_id}", tracking_uri=uri)
 
     written = [
         path for name in ("out", "served") for path in (project / name).rglob("*") if path.is_file()

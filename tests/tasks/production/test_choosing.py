@@ -1,0 +1,63 @@
+"""Which model `compare` ranks first and `promote` takes: grids, metrics and forecasters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from mlflow import MlflowClient
+
+import mlpricing
+from mlpricing.errors import InputError
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the training range")
+
+
+@pytest.fixture(scope="module")
+def document(simulate, describe, tmp_path_factory):
+    file = tmp_path_factory.mktemp("choosing") / "simulated.csv"
+    simulate(3000).to_csv(file, index=False)
+    return describe(str(file), models=[{"estimator": "glm", "tune": False}], cv={"folds": 2})
+
+
+def test_a_grid_is_one_run_whose_best_model_is_promoted(document, tracking_uri, tmp_path):
+    sweep = {"models.0.params.alpha": [1000.0, 0.001]}
+    keys = {"name": "gridded", "metric": "gini", "sweep": sweep}
+    result = mlpricing.run(document | keys, tmp_path / "out", workers=1)
+    board, table = result.leaderboard, mlpricing.compare("gridded")
+    assert table["cv_gini"].tolist() == sorted(board["cv_gini"], reverse=True)
+    assert table[["variant", "run_id"]].iloc[0].equals(board[["variant", "run_id"]].iloc[0])
+    assert mlpricing.promote("gridded", dry_run=True).run_id == board["run_id"][0]
+
+    other = board.query("model == 'glm'").iloc[1]
+    chosen = mlpricing.promote("gridded", "glm", variant=other["variant"], dry_run=True)
+    assert chosen.run_id == other["run_id"]
+    parent = MlflowClient(tracking_uri).get_run(result.run_id)
+    assert parent.data.metrics["cv_gini"] == board["cv_gini"][0]
+    assert parent.data.tags["best_run_id"] == board["run_id"][0]
+
+
+@pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
+def test_variants_on_other_folds_have_no_best(document, tmp_path):
+    keys = {"name": "apart", "models": ["flat"], "sweep": {"seed": [0, 1]}}
+    mlpricing.run(document | keys, tmp_path / "out", workers=1)
+    with pytest.raises(InputError, match="Name one with --variant"):
+        mlpricing.promote("apart")
+
+
+def test_a_forecaster_in_production_keeps_its_backtest(tracking_uri, tmp_path):
+    months = pd.period_range("2018-01", periods=48, freq="M").astype(str)
+    noise = np.random.default_rng(0).normal(0, 1, 48)
+    simulated = pd.DataFrame({"month": months, "members": 1000 + 20 * np.arange(48) + noise})
+    simulated.to_csv(tmp_path / "series.csv", index=False)
+    data = {"path": str(tmp_path / "series.csv"), "time": "month", "value": "members"}
+    document = {"name": "kept", "task": "forecast", "data": data, "horizon": 3}
+    document["models"] = ["drift", "naive"]
+    first = mlpricing.run(document, tmp_path / "out", workers=1)
+    mlpricing.promote("kept", "drift")
+    client = MlflowClient(tracking_uri)
+    for run_id in (first.run_id, *first.leaderboard["run_id"]):
+        client._tracking_client.store._hard_delete_run(run_id)
+
+    mlpricing.run(document, tmp_path / "out", workers=1)
+    accuracy = mlpricing.promote("kept", "naive", dry_run=True).checks[-1]
+    assert accuracy.passed is False and "worse beyond sampling noise" in accuracy.detail
+    assert mlpricing.promote("kept", "drift").version == 2
