@@ -1,64 +1,111 @@
-"""The demo's wall time, and the part of it that tracking and the report take.
+"""The share of the demo's time that tracking takes.
 
-    python benchmarks/overhead.py
+    python benchmarks/overhead.py --repeats 3
 
-It runs the demo twice in an empty folder: the first run also creates the MLflow store.
+It runs the demo's commands in an empty folder, so the MLflow store is made too. The baseline is
+the same commands with a recorder that writes nothing. Tracking costs the difference. That is noisy,
+so the time that the driver waits for the recorder is given too. It leaves out the share of the
+cores that the recorder's own process takes from the sweep.
 """
 
+import argparse
+import atexit
 import functools
 import os
+import shlex
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
-from importlib import import_module
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
-EXPERIMENTS = Path(__file__).resolve().parents[1] / "experiments"
-PARTS = {
-    "tracking": [f"tracked.TrackedTask.{name}" for name in ("_begin", "_log")],
-    "report": ["tracked.TrackedTask._write", "pricing.pricing_page", "pricing.publish_prices"],
-}
+ROOT = Path(__file__).resolve().parents[1]
+WAITS = "waits.txt"
 
 
-def timed_demo() -> None:
-    start, seconds = time.perf_counter(), defaultdict[str, float](float)
+def demo_commands() -> list[list[str]]:
+    """The arguments of each `mlpricing run` of `make demo`."""
+    recipe = (ROOT / "Makefile").read_text().partition("\ndemo:")[2].partition("\n\n")[0]
+    lines = [line.partition("mlpricing run ")[2] for line in recipe.splitlines()]
+    return [
+        ["run", str(ROOT / file), *rest] for file, *rest in map(shlex.split, filter(None, lines))
+    ]
 
-    def timed(part: str, function: Any) -> Any:
+
+def write_nothing(recorder: Any) -> None:
+    def start(self: Any, function: Any, *arguments: Any) -> Future:
+        done: Future = Future()
+        done.set_result(("0", "0") if function is recorder._open else None)
+        return done
+
+    recorder.process_pool, recorder.Recorder.start = lambda workers: None, start
+
+
+def time_the_waits(recorder: Any) -> None:
+    waits: list[float] = []
+
+    def timed(function: Any) -> Any:
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: Any, **named: Any) -> Any:
             begun = time.perf_counter()
-            result = function(*arguments)
-            seconds[part] += time.perf_counter() - begun
-            return result
+            try:
+                return function(*arguments, **named)
+            finally:
+                waits.append(time.perf_counter() - begun)
 
         return call
 
-    for part, paths in PARTS.items():
-        for path in paths:
-            module, *owners, name = path.split(".")
-            owner = functools.reduce(getattr, owners, import_module(f"mlpricing.tasks.{module}"))
-            setattr(owner, name, timed(part, getattr(owner, name)))
-    import_module("mlpricing").run(EXPERIMENTS / "randhie_outpatient.yaml", "out")
-    whole = time.perf_counter() - start
-    shares = (f"{part} {spent:.1f} s ({spent / whole:.0%})" for part, spent in seconds.items())
-    print(f"demo {whole:.1f} s, of which {', '.join(shares)}", flush=True)
+    recorder._answer = timed(recorder._answer)
+    for name in ("__init__", "start", "close"):
+        setattr(recorder.Recorder, name, timed(getattr(recorder.Recorder, name)))
+    atexit.register(lambda: Path(WAITS).write_text(str(sum(waits))))
+
+
+def one_command(mode: str) -> None:
+    from mlpricing.cli.main import main as command
+    from mlpricing.tracking import recorder
+
+    if mode == "untracked":
+        write_nothing(recorder)
+    time_the_waits(recorder)
+    command()
+
+
+def demo(mode: str) -> tuple[float, float]:
+    """The demo's seconds, and those in which the driver waited for the recorder."""
+    environment = {key: value for key, value in os.environ.items() if key != "MLFLOW_TRACKING_URI"}
+    whole = waited = 0.0
+    with tempfile.TemporaryDirectory() as scratch:
+        for words in demo_commands():
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, Path(__file__).resolve(), mode, *words],
+                cwd=scratch,
+                env=environment,
+                check=True,
+                capture_output=True,
+            )
+            own, wait = time.perf_counter() - start, float(Path(scratch, WAITS).read_text())
+            print(
+                f"{mode:<10}{Path(words[1]).name:<20}{own:5.1f} s, waiting {wait:.1f} s", flush=True
+            )
+            whole, waited = whole + own, waited + wait
+    return whole, waited
 
 
 def main() -> None:
-    os.environ.pop("MLFLOW_TRACKING_URI", None)
-    subprocess.run([sys.executable, EXPERIMENTS / "randhie.py"], check=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        for _ in range(2):
-            subprocess.run(
-                [sys.executable, Path(__file__).resolve(), "once"], cwd=scratch, check=True
-            )
-    start = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "mlpricing", "--help"], check=True, capture_output=True)
-    print(f"mlpricing --help {time.perf_counter() - start:.2f} s")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    repeats = parser.parse_args().repeats
+    subprocess.run([sys.executable, ROOT / "experiments" / "randhie.py"], check=True)
+    pairs = [(*demo("tracked"), demo("untracked")[0]) for _ in range(repeats)]
+    tracked, waited, untracked = map(statistics.median, zip(*pairs, strict=True))
+    print(f"demo {tracked:.1f} s, without tracking {untracked:.1f} s")
+    print(f"tracking takes {1 - untracked / tracked:.1%}; the driver waits {waited / tracked:.1%}")
 
 
 if __name__ == "__main__":
-    timed_demo() if sys.argv[1:] == ["once"] else main()
+    one_command(sys.argv.pop(1)) if sys.argv[1:2] in (["tracked"], ["untracked"]) else main()
