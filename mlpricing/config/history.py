@@ -6,9 +6,9 @@ from pydantic import Field, field_validator, model_validator
 
 from mlpricing.config.base import Section
 from mlpricing.config.data_parts import ColumnName
+from mlpricing.scoring.factors import PRIOR
 
-# Every factor that history makes starts with this.
-PRIOR = "prior_"
+__all__ = ["PRIOR", "HistoryLag", "HistorySection"]
 
 ColumnKind = Literal["auto", "numeric", "categorical", "amount"]
 

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from mlpricing.config.history import PRIOR
 from mlpricing.data.accounting.claim_lines import has_benefits
 from mlpricing.data.database import literal, store_on_disk, view
 from mlpricing.data.derived.past import Past
 from mlpricing.errors import InputError, nearest
+from mlpricing.scoring.factors import PRIOR
 from mlpricing.scoring.headers import bare_name
 
 LAST_EXPOSURE, LAST_COST = f"{PRIOR}exposure", f"{PRIOR}cost"

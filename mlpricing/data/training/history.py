@@ -10,7 +10,7 @@ import duckdb
 from mlpricing import limits
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
-from mlpricing.config.history import PRIOR, HistorySection
+from mlpricing.config.history import HistorySection
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.derived.claims_history import (
@@ -26,6 +26,7 @@ from mlpricing.data.training.adjustments import index_sql
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError, UnusableRows
 from mlpricing.progress import warn
+from mlpricing.scoring.factors import PRIOR
 
 # With fewer new members than both of these, the models could not learn what one costs.
 _FEW_NEW_SHARE, _FEW_NEW_ROWS = 0.02, 500

@@ -1,6 +1,7 @@
 """The one way from an experiment's files to its prepared rows."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import duckdb
 
@@ -10,9 +11,10 @@ from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio, refus
 from mlpricing.data.derived.history_columns import history_columns
 from mlpricing.data.training.factor_checks import factor_problems
 from mlpricing.data.training.prepare import Prepared, prepare
-from mlpricing.data.training.splitting import ordering_columns
+from mlpricing.data.training.splitting import telling_columns
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
+from mlpricing.scoring.headers import Column
 
 
 def read_portfolio(
@@ -20,21 +22,26 @@ def read_portfolio(
 ) -> Portfolio:
     """The portfolio, with the further columns that `prepare` needs."""
     history = history_columns(connection, data)
-    if ordering := ordering_columns(data):
-        try:
-            return load_portfolio(connection, data, split_column, member_columns=ordering)
-        except InputError:
-            # A column that the experiment does not name, such as one of lists, must not stop it.
-            # Any other fault is found again below.
-            pass
-    return load_portfolio(
-        connection,
-        data,
-        split_column,
-        member_columns=history.members,
-        line_columns=history.codes,
-        summed=history.amounts,
-    )
+
+    def load(further: Mapping[str, Column]) -> Portfolio:
+        return load_portfolio(
+            connection,
+            data,
+            split_column,
+            member_columns={**history.members, **further},
+            line_columns=history.codes,
+            summed=history.amounts,
+        )
+
+    plain = load({}) if data.member else None
+    if plain and all(problem.name != "empty_member" for problem in plain.summary.problems):
+        return plain
+    try:
+        return load(telling_columns(data, split_column))
+    except InputError:
+        # A column that the experiment does not name, such as one of lists, must not stop it.
+        # Any other fault is found again.
+        return plain or load({})
 
 
 def load_prepared(

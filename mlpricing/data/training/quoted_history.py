@@ -7,7 +7,6 @@ import duckdb
 import pandas as pd
 
 from mlpricing.config.data import DataSection
-from mlpricing.config.history import PRIOR
 from mlpricing.data.accounting.portfolio import refuse_excess
 from mlpricing.data.accounting.sources import ColumnList
 from mlpricing.data.database import literal, store
@@ -18,6 +17,7 @@ from mlpricing.data.training.history import past_of
 from mlpricing.data.training.loading import read_portfolio
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
+from mlpricing.scoring.factors import PRIOR
 from mlpricing.scoring.headers import Column
 
 _PERIOD = "history_period"

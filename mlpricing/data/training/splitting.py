@@ -1,6 +1,7 @@
 """Each row's key, and its side of the split."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import duckdb
 
@@ -17,35 +18,32 @@ from mlpricing.errors import InputError, UnusableRows, nearest
 from mlpricing.scoring.headers import Column, bare_name
 
 _DEFAULT_TEST_FRACTION = 0.2
-_ORDER = "order_"
+_TELLING = "telling_"
 # So many columns tell almost any two rows apart.
-_MOST_ORDERING_COLUMNS = 30
+_MOST_TELLING_COLUMNS = 30
 
 
-def ordering_columns(data: DataSection) -> dict[str, Column]:
-    """Without a member id, the columns that put the rows in order: all but the amounts.
+def telling_columns(data: DataSection, split_column: str | None) -> dict[str, Column]:
+    """The columns by which a row without a member id is known: all that could be factors.
 
-    They do not depend on which of them are factors, so neither do the split and the folds.
+    Which of them are factors makes no difference, so neither does it to the split and the folds.
     """
-    if data.member:
-        return {}
     exposure = data.exposure.months if isinstance(data.exposure, MemberMonths) else data.exposure
-    amounts = [
-        name for name in (exposure, data.weight, data.insured_value) if isinstance(name, str)
-    ]
+    roles = (exposure, data.weight, data.insured_value, data.period, split_column, *data.member)
+    taken = [name for name in roles if isinstance(name, str)]
     for benefit in data.outcome_columns.values():
-        amounts += [*listed(benefit.claims), *listed(benefit.cost)]
+        taken += [*listed(benefit.claims), *listed(benefit.cost)]
     source = next(iter(data.path.values())) if isinstance(data.path, dict) else data.path
     headers = column_names(source, data.format)
     bare = [bare_name(header) for header in headers]
     others = [
         header
         for header, name in zip(headers, bare, strict=True)
-        if bare.count(name) == 1 and name not in map(bare_name, amounts)
+        if bare.count(name) == 1 and name not in map(bare_name, taken)
     ]
     return {
-        f"{_ORDER}{place}": Column(header, "text", required=False)
-        for place, header in enumerate(others[:_MOST_ORDERING_COLUMNS])
+        f"{_TELLING}{place}": Column(header, "text", required=False)
+        for place, header in enumerate(sorted(others[:_MOST_TELLING_COLUMNS]))
     }
 
 
@@ -71,32 +69,38 @@ def split_rows(
 
 
 def _keyed(read: Rows, has_ids: bool, factor_keys: bool) -> str:
-    """With `factor_keys`, a row without an id is known by its factors, as in earlier releases."""
+    """With `factor_keys`, a row without an id is known by its factors, as in the first release.
+
+    Both ways agree where each further column is a factor, and is numeric if it holds numbers.
+    """
     digest = hash_function(read.connection)
     names = list(column_types(read.connection, read.source))
-    ordering = [name for name in names if name.startswith(_ORDER)]
-    kept = ", ".join(
-        name for name in names if name not in ordering and not name.startswith("past_")
-    )
+    kept = ", ".join(name for name in names if not name.startswith((_TELLING, "past_")))
     named = f"SELECT {kept}, {digest}(member) AS key FROM {read.source}"
     if has_ids and not read.one("count(*) - count(member)")[0]:
         return named
-    factors = [read.columns[name] for name in sorted(read.columns)]
+    values = [read.columns[name] for name in sorted(read.columns)]
+    if not factor_keys and (telling := [name for name in names if name.startswith(_TELLING)]):
+        values = _typed(read, telling)
     outcomes = [f"{name}_{i}" for i in range(len(read.benefits)) for name in ("claims", "cost")]
-    amounts, side = ["exposure", "insured_value", *outcomes], ["period", "split_value"]
-    if factor_keys:
-        key = anonymous_key([*factors, *side], amounts, digest)
-    else:
-        # A number sorts alike however it is spelt, and a word by its hash.
-        order = [
-            f"""CASE WHEN lower({name}) NOT IN ('na', 'nan') THEN coalesce(
-                try_cast(replace({name}, ',', '.') AS DOUBLE),
-                {digest}(lower({name}))::DOUBLE) END"""
-            for name in ordering
-        ]
-        key = anonymous_key(side, [*order, *amounts, *([] if order else factors), "row_id"], digest)
+    amounts = ["exposure", "insured_value", *outcomes, "row_id"]
+    key = anonymous_key([*values, "period", "split_value"], amounts, digest)
     nameless = f"SELECT {kept}, {key} AS key FROM {read.source} WHERE member IS NULL"
     return f"{named} WHERE member IS NOT NULL UNION ALL {nameless}" if has_ids else nameless
+
+
+def _typed(read: Rows, texts: Sequence[str]) -> list[str]:
+    """SQL for the columns that vary. Numbers are numbers, so that their spelling does not count."""
+    numbers = [f"try_cast(replace({text}, ',', '.') AS DOUBLE)" for text in texts]
+    facts = read.one(
+        ", ".join(
+            f"""min({text}) <> max({text}) OR count({text}) NOT IN (0, count(*)),
+                bool_and({number} IS NOT NULL OR coalesce({text}, 'NA') = 'NA')"""
+            for text, number in zip(texts, numbers, strict=True)
+        )
+    )
+    both = zip(texts, numbers, facts[::2], facts[1::2], strict=True)
+    return [number if is_number else text for text, number, varies, is_number in both if varies]
 
 
 def _is_test(read: Rows, portfolio: Portfolio, experiment: PricingExperiment) -> str:

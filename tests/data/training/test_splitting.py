@@ -11,10 +11,11 @@ from mlpricing.data.training.prepare import prepare
 
 @pytest.fixture
 def sides(small_experiment):
-    def of(members, **data):
+    def of(members, factor_keys=False, **data):
         experiment = small_experiment(split={}, data={"member": None, "path": members} | data)
         settings, connection = load_experiment(experiment), connect(threads=1)
-        rows = prepare(connection, settings, read_portfolio(connection, settings.data)).rows
+        portfolio = read_portfolio(connection, settings.data)
+        rows = prepare(connection, settings, portfolio, factor_keys=factor_keys).rows
         folds = ", ".join(member_folds(rows, 5, 0).sql)
         query = f"SELECT is_test, {folds} FROM {rows.source} ORDER BY row_id"
         return np.array(connection.execute(query).fetchall())
@@ -24,7 +25,11 @@ def sides(small_experiment):
 
 @pytest.fixture
 def members(simulated_members):
-    return simulated_members(300).drop(columns=["id", "truth"]).assign(age=lambda x: x.age // 20)
+    return (
+        simulated_members(300)
+        .drop(columns=["id", "truth", "set"])
+        .assign(age=lambda x: x.age // 20)
+    )
 
 
 def test_without_ids_the_folds_do_not_depend_on_the_factors(sides, members):
@@ -34,7 +39,19 @@ def test_without_ids_the_folds_do_not_depend_on_the_factors(sides, members):
         np.testing.assert_array_equal(sides(members, factors=factors), expected)
 
 
-def test_nor_on_the_format_the_units_or_a_further_column(sides, members, tmp_path):
+def test_where_all_columns_are_factors_they_are_those_of_the_first_release(sides, members):
+    np.testing.assert_array_equal(sides(members), sides(members, factor_keys=True))
+
+
+def test_rows_whose_id_is_empty_keep_their_folds_too(sides, members):
+    members = members.assign(id=members.index.where(members.index % 4 > 0))
+    fewer = sides(members, member="id", factors={"sex": "categorical"})
+    np.testing.assert_array_equal(fewer, sides(members, member="id"))
+
+
+def test_the_folds_survive_another_format_other_units_and_a_constant_column(
+    sides, members, tmp_path
+):
     expected = sides(members)
     other = members.assign(paid=100 * members["paid"], source="extract")
     other.to_csv(tmp_path / "members.csv", sep=";", decimal=",", index=False)
