@@ -6,7 +6,12 @@ import mlpricing
 from mlpricing.cli.main import app
 
 # What the functions return, by the name that the docstrings use for it.
-RESULTS = ("mlpricing.tasks.result.RunResult",)
+RESULTS = (
+    "mlpricing.tasks.result.RunResult",
+    "mlpricing.scoring.model.PricingModel",
+    "mlpricing.tasks.production.promote.Promotion",
+    "mlpricing.tasks.production.monitor.Monitoring",
+)
 ESTIMATOR_METHODS = ("fit", "predict", "score", "save", "load", "learn", "estimate")
 
 

@@ -2,7 +2,7 @@
 
 import json
 import typing
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +19,18 @@ HEAD = """# Every key of an experiment file
 
 `make docs` writes this page from the schema. `NAME` stands for a name of yours, and `N` for a
 position in a list. A key inside an optional section is required only when that section is given.
-`extends` and `--set` are in [experiments.md](experiments.md).
+Where a section has several forms, `one form` marks the keys that make each.
+`extends` and `--set` are in [experiments.md](experiments.md), and `sweep` in [grids.md](grids.md).
 """
+# The schema needs these, but works them out from other keys.
+FILLED_IN = ("data.factors.NAME.kind",)
+Row = tuple[str, str, str]
 LIMITS = {
     "levels of one factor, after rare ones are pooled": limits.LEVELS,
     "factors": limits.FACTORS,
     "cells of the pricing matrix": limits.MATRIX_CELLS,
     "trials of one model": limits.TRIALS,
+    "variants of a grid": limits.VARIANTS,
     "folds": limits.FOLDS,
     "steps of a forecast": limits.HORIZON,
     "bytes of an experiment file": limits.YAML_BYTES,
@@ -46,9 +51,9 @@ def sections_in(annotation: Any, step: str = "") -> Iterator[tuple[str, type[Bas
         yield from sections_in(argument, step + further)
 
 
-def default_of(field: FieldInfo) -> str:
+def default_of(key: str, field: FieldInfo, is_one_form: bool) -> str:
     if field.is_required():
-        return "required"
+        return "" if key in FILLED_IN else "one form" if is_one_form else "required"
     default = field.get_default(call_default_factory=True)
     if isinstance(default, BaseModel) or default in (None, "", (), [], {}):
         return ""
@@ -57,20 +62,26 @@ def default_of(field: FieldInfo) -> str:
     return "`" + json.dumps(to_jsonable_python(default)).replace('"', "") + "`"
 
 
-def rows(fields: dict[str, FieldInfo], prefix: str = "", deeper: bool = True) -> Iterator[str]:
+def rows(
+    fields: dict[str, FieldInfo], prefix: str = "", deeper: bool = True, is_one_form: bool = False
+) -> Iterator[Row]:
     for name, field in fields.items():
         key = prefix + (field.alias or name)
         assert field.description, f"{key} has no description"
-        yield f"| `{key}` | {default_of(field)} | {field.description.replace('|', '/')} |"
-        for step, section in dict.fromkeys(sections_in(field.annotation)) if deeper else ():
+        yield key, default_of(key, field, is_one_form), field.description.replace("|", "/")
+        sections = dict.fromkeys(sections_in(field.annotation)) if deeper else {}
+        for step, section in sections:
             if section is not ReadOptions:
-                yield from rows(section.model_fields, f"{key}{step}.")
+                yield from rows(section.model_fields, f"{key}{step}.", True, len(sections) > 1)
 
 
-def table(title: str, lines: Iterator[str]) -> str:
-    return "\n".join(
-        [f"## {title}\n", "| key | default | meaning |", "| --- | --- | --- |", *lines, ""]
-    )
+def table(title: str, found: Iterable[Row]) -> str:
+    """A key that several forms of a section share stands once."""
+    lines: dict[str, str] = {}
+    for key, default, meaning in found:
+        lines.setdefault(key, f"| `{key}` | {default} | {meaning} |")
+    head = [f"## {title}\n", "| key | default | meaning |", "| --- | --- | --- |"]
+    return "\n".join([*head, *lines.values(), ""])
 
 
 def page() -> str:
@@ -80,7 +91,7 @@ def page() -> str:
         fields = schema_of(task).model_fields
         own = {name: field for name, field in fields.items() if name not in common}
         lines = [*rows({"models": fields["models"]}, deeper=False), *rows(own)]
-        parts.append(table(f"`task: {task}`", iter(lines)))
+        parts.append(table(f"`task: {task}`", lines))
     parts.append(table("`format`, wherever a file is named", rows(ReadOptions.model_fields)))
     parts.append(
         "## Limits\n\nInput beyond a limit is refused at once.\n\n| of | at most |\n| --- | ---: |"

@@ -42,7 +42,6 @@ class Tuner:
     tuning: Tuning
     seed: int
     journal: Journal
-    study_prefix: str = ""
     metric: str = DEFAULT_METRIC
 
     def tune(
