@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from mlpricing.config.data_keys import DataKeys
 from mlpricing.config.data_parts import CoverDates, Snapshots, listed
-from mlpricing.config.history import PRIOR
+from mlpricing.scoring.factors import PRIOR
 
 
 class DataSection(DataKeys):

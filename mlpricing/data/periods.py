@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mlpricing.data.database import literal, store
 from mlpricing.errors import InputError
-from mlpricing.scoring.dates import period_text
+from mlpricing.scoring.dates import fiscal_year, period_text
 
 DAYS_A_YEAR = 365.25
 _DAY = datetime.timedelta(days=1)
@@ -39,14 +39,6 @@ def canonical_period(text: str, key: str, among: Collection[str] = ()) -> str:
             f"{key}: {text!r} is not a period, such as 2021, 2021-Q1, 2021-03 or 2020/21"
         )
     return next((each for each in readings if each in among), readings[0])
-
-
-def fiscal_year(text: str) -> str | None:
-    """`text` as 2019/20, if it is a year followed by the next one."""
-    match = re.fullmatch(r"(\d{4})[-/](\d\d|\d{4})", text.strip())
-    if match and str(int(match[1]) + 1).endswith(match[2]):
-        return f"{match[1]}/{match[2][-2:]}"
-    return None
 
 
 def as_fiscal_years(periods: Collection[str], expected: bool = False) -> dict[str, str]:

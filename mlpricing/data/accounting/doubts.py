@@ -108,8 +108,8 @@ class Doubts:
         if "trimmed_cover" not in self.ledger.aside or not self.ledger.undated_share:
             return None
         trimmed = f"SELECT row_id, kept_share FROM {self.members.usable} WHERE kept_share < 1"
-        cost, beyond, lost = self._one(
-            f"""SELECT sum({self.cost}), sum(({self.cost}) * (1 - kept_share)),
+        beyond, lost = self._one(
+            f"""SELECT sum(({self.cost}) * (1 - kept_share)),
                     sum(exposure * (1 / kept_share - 1))
                 FROM {self._selected} JOIN ({trimmed}) USING (row_id)"""
         )
@@ -122,7 +122,7 @@ class Doubts:
         return Suspicion(
             f"row_id IN (SELECT row_id FROM ({trimmed}))",
             f"the study leaves out {lost / (lost + float(self.used.exposure)):.1%} of the exposure",
-            f"These rows hold a cost of {cost:,.2f}. If it is that of all their cover, prices are "
+            f"If this cost is that of all their cover, prices are "
             f"{beyond / (float(self.used.cost) - beyond):.1%} too high, and {mend}.",
         )
 

@@ -48,7 +48,7 @@ class Summary:
         )
 
     def warnings(self) -> list[str]:
-        return [f"{each.title}. {each.advice}" for each in self.problems if each.warns]
+        return [f"{_sized(each)}. {each.advice}" for each in self.problems if each.warns]
 
     @property
     def read(self) -> Totals:
@@ -105,6 +105,11 @@ class Summary:
             for row in table
         ]
         return [*lines, *self.assumptions, *(f"- {_described(each)}" for each in self.problems)]
+
+
+def _sized(problem: Problem) -> str:
+    cost = f", cost {problem.cost:,.2f}" if problem.cost else ""
+    return f"{problem.title}: {counted(problem)}{cost}"
 
 
 def _described(problem: Problem) -> str:

@@ -80,7 +80,7 @@ def read_files(
 ) -> SourceView:
     """As `read_table`; a `source` with files for each period also fills `file_period`."""
     if not isinstance(source, dict):
-        return read_table(connection, source, columns, options, key=key)
+        return read_table(connection, source, columns, options, key=key, additive=True)
     files = [
         (canonical_period(period, f"{key}.path"), file)
         for period, paths in source.items()
@@ -89,7 +89,9 @@ def read_files(
     stated = columns.get("file_period")
     if stated:
         columns = {**columns, "file_period": replace(stated, required=False)}
-    table = read_table(connection, [file for _, file in files], columns, options, key=key)
+    table = read_table(
+        connection, [file for _, file in files], columns, options, key=key, additive=True
+    )
     if not stated:
         return table
     given = f"[{', '.join(literal(period) for period, _ in files)}][source_file + 1]"
