@@ -190,12 +190,14 @@ def moments(plan: Plan, deductible: float) -> tuple[np.ndarray, np.ndarray]:
     return mean, squares + mean**2 / FRAILTY
 
 
-def priced(experiment: dict[str, Any], whole: bool) -> tuple[Any, dict[str, Any]]:
-    """The GLM's prices of a young and an old member, and its risk.json."""
+def priced(experiment: dict[str, Any], store: str | None) -> tuple[Any, dict[str, Any]]:
+    """The GLM's prices of a young and an old member, and its risk.json.
+
+    Without an MLflow `store`, it takes only the steps that give them.
+    """
     probes = pd.DataFrame({"age": [30, 60]})
     with tempfile.TemporaryDirectory() as scratch:
-        if whole:
-            store = f"sqlite:///{tempfile.gettempdir()}/mlpricing-pairwise.db"
+        if store:
             mlpricing.run(experiment, Path(scratch, "out"), tracking_uri=store, workers=1)
             folder = Path(scratch, "out", "models", "glm")
             return mlpricing.quote(folder, probes), json.loads((folder / "risk.json").read_text())
@@ -234,13 +236,13 @@ def faults_of(plan: Plan, prices: pd.DataFrame, risk: dict[str, Any]) -> list[st
     return faults
 
 
-def trial(choice: Choice, members: int, seed: Any, whole: bool = False) -> tuple[list, list]:
+def trial(choice: Choice, members: int, seed: Any, store: str | None = None) -> tuple[list, list]:
     """What is wrong with the prices of one simulated plan, and the warnings given."""
     plan = simulate(choice, members, np.random.default_rng(seed))
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stderr(io.StringIO()):
         warnings.simplefilter("always", mlpricing.PricingWarning)
         try:
-            faults = faults_of(plan, *priced(experiment_of(plan), whole))
+            faults = faults_of(plan, *priced(experiment_of(plan), store))
         except mlpricing.InputError as error:
             faults = [f"refused: {error}"]
     return faults, [
@@ -258,17 +260,23 @@ def main() -> None:
     parser.add_argument("--members", type=int, default=6_000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--whole", action="store_true", help="through mlpricing.run and quote")
-    given, found = parser.parse_args(), []
+    given = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        print(study(given, f"sqlite:///{scratch}/mlflow.db" if given.whole else None).to_string())
+
+
+def study(given: argparse.Namespace, store: str | None) -> pd.DataFrame:
+    found = []
     for turn in range(given.rounds):
         for place, choice in enumerate(crossed(np.random.default_rng([given.seed, turn]))):
-            faults, said = trial(choice, given.members, [given.seed, turn, place], given.whole)
+            faults, said = trial(choice, given.members, [given.seed, turn, place], store)
             sound, refused = is_sound(choice), any("refused" in each for each in faults)
             silent = bool(faults) and not refused and (sound or not names_the_trend(said))
             if silent or refused or (sound and said):
                 print(choice, faults, said, flush=True)
             counts = {"true price": not faults, "warned": bool(said), "refused": refused}
             found.append({"sound": sound, "experiments": 1, **counts, "silently wrong": silent})
-    print(pd.DataFrame(found).groupby("sound").sum().to_string())
+    return pd.DataFrame(found).groupby("sound").sum()
 
 
 if __name__ == "__main__":

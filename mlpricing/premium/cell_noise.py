@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows
@@ -33,6 +34,8 @@ class CellNoise:
     # As in `History`. Out-of-fold prices of a few cells are too wild to give them.
     level_cost: float
     squares: float
+    # A cell's relative variance is in proportion to `steady` + 1 / exposure.
+    steady: float
 
     def onto(self, history: History) -> History:
         """`history` with this noise, unless its own deviations are smaller still."""
@@ -60,11 +63,30 @@ def cell_noise(rows: Rows, factors: Sequence[Factor], sets_level: str) -> CellNo
     freedom = len(cells) - parameters_of(groupings)
     counts, costs = (exposure * fitted_rates(groupings, own, exposure) for own in (claims, cost))
     least = np.divide(costs**2, counts, out=np.zeros(len(cells)), where=counts > 0)
-    dispersion = None
+    dispersion, steady, squares = None, 0.0, (cost - costs) ** 2 / weight
     if freedom >= _LEAST_FREEDOM:
-        pearson = ((cost - costs) ** 2)[least > 0] / (weight * least)[least > 0]
+        # Pearson's mean fails if large cells vary more than chance, and the plain sum if they are
+        # fitted more closely. Both fail low.
+        pearson = (squares[least > 0] / least[least > 0]).sum()
+        total = max(pearson, len(cells) * squares.sum() / least.sum())
         # Dividing by 2 fewer allows for the error of the dispersion itself, as Student's t does.
-        dispersion = float(pearson.sum() / (freedom - 2))
+        dispersion = float(total / (freedom - 2))
+        steady = _steady(squares[costs > 0] / costs[costs > 0] ** 2, exposure[costs > 0])
     level = cells["sets_level"].to_numpy(float)
     sums = float(costs @ level), float((costs**2 / exposure).sum())
-    return CellNoise(float(least.sum()), float(weight * least @ level), dispersion, repeated, *sums)
+    return CellNoise(
+        float(least.sum()), float(weight * least @ level), dispersion, repeated, *sums, steady
+    )
+
+
+def _steady(relative_squares: np.ndarray, exposure: np.ndarray) -> float:
+    """a / b of the variance a + b / exposure, by reweighted least squares."""
+    typical = np.median(exposure)
+    terms = np.column_stack([np.ones(len(exposure)), typical / exposure])
+    parts = np.ones(2)
+    for _ in range(10):
+        fitted = terms @ parts
+        parts = nnls(terms / fitted[:, None], relative_squares / fitted)[0]
+        if not parts.any():
+            return 0.0
+    return float(parts[0] / max(parts[1], 1e-9 * parts[0]) / typical)

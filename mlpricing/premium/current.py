@@ -14,7 +14,7 @@ from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import CellTable, cell_table, factor_columns
 from mlpricing.premium.target import Target
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.headers import Column, factor_header
 
 _KEY = "premium.current"
 _CHANGES = {
@@ -118,7 +118,7 @@ def compare(
         columns[f"expected_cost_{end}"] = (
             columns["expected_cost"] * gammaincinv(shape, tail) / shape
         )
-    labels = tariff.labels.rename(columns=lambda n: f"{n} (factor)" if n in columns else n)
+    labels = tariff.labels.rename(columns=lambda name: factor_header(name, columns))
     by_cell = labels.loc[sums.index].assign(**columns).reset_index(drop=True)
     band = np.searchsorted(list(_CHANGES.values()), price / current - 1, side="right") - 1
     shares = np.bincount(band, exposure, len(_CHANGES)) / exposure.sum()

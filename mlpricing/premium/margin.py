@@ -89,10 +89,14 @@ class Outturn:
         """The least fraction to add to `expected` for it to cover the cost with `confidence`."""
         return max(self.total_cost().value_at_risk(confidence) / self.expected - 1, 0.0)
 
-    def spreads(self, exposure: np.ndarray, premium: np.ndarray) -> np.ndarray:
-        """For each target cell, the variance of its cost less its price, over its mean squared."""
-        per_exposure = (self.process_variance + self.estimation_variance) / (exposure @ premium**2)
-        return np.divide(per_exposure, exposure, out=np.zeros(len(exposure)), where=exposure > 0)
+    def spreads(self, exposure: np.ndarray, premium: np.ndarray, steady: float) -> np.ndarray:
+        """For each target cell, the variance of its cost less its price, over its mean squared.
+
+        The cells share the total's variance, each in proportion to `steady` + 1 / exposure.
+        """
+        shape = steady + np.divide(1, exposure, out=np.zeros(len(exposure)), where=exposure > 0)
+        variance = self.process_variance + self.estimation_variance
+        return np.asarray(shape * variance / (shape @ (exposure * premium) ** 2))
 
     def grown(self, size: float, *, with_history: bool) -> "Outturn":
         """A portfolio `size` times as large, priced from this history or from one grown alike."""

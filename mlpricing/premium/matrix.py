@@ -11,6 +11,7 @@ from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError, nearest
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.headers import factor_header
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,5 @@ def pricing_matrix(
             benefit = name.removesuffix("severity")
             columns[name] = columns[f"{benefit}pure_premium"] / columns[f"{benefit}frequency"]
     columns |= extra or {}
-    labels = grid.labels.rename(
-        columns=lambda name: f"{name} (factor)" if name in columns else name
-    )
+    labels = grid.labels.rename(columns=lambda name: factor_header(name, columns))
     return labels.assign(**columns)

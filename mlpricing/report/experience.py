@@ -3,7 +3,7 @@
 import pandas as pd
 
 from mlpricing.report.charts import chart, label_levels, legend, line_style, short, small_figure
-from mlpricing.report.page import Block, Chapter, Chart, Details, Gallery, Table, Text, number_text
+from mlpricing.report.page import Block, Chapter, Chart, Details, Gallery, Table, Text
 
 _MOST_YEARS, _MOST_LEVELS = 6, 30
 
@@ -41,6 +41,6 @@ def _chart(grid: pd.DataFrame, factor: str, part: str) -> Chart:
         axes.plot(range(len(grid)), values, label=str(year), **line_style(place))
     label_levels(axes, list(grid.index))
     axes.set(xlabel=short(factor, 40), ylabel=part)
-    axes.yaxis.set_major_formatter(lambda value, _: number_text(round(value, 9)))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     legend(axes)
     return chart(f"experience_{part}_{factor}", figure)

@@ -104,3 +104,18 @@ def test_the_error_of_unpaid_claims_enters_the_margin(plan, price):
     assert 0.7 < risk["completion_std_dev"] / np.hypot.reduce(unpaid.to_numpy()) < 3
     ultimate = lines.query("period == 2023")["amount"].sum()
     assert risk["expected_cost"] == pytest.approx(ultimate, abs=3 * risk["completion_std_dev"])
+
+
+def test_cells_that_vary_alike_whatever_their_size(price, tmp_path):
+    cells = pd.DataFrame({"area": range(40), "years": np.geomspace(1e3, 1e6, 40), "age": 30})
+    cells = cells.merge(pd.DataFrame({"period": range(2014, 2024)}), how="cross")
+    noise = np.random.default_rng(0).lognormal(0, 0.05, len(cells))
+    cells = cells.assign(visits=(4 * cells["years"]).round(), paid=400 * cells["years"] * noise)
+    cells[:400:10].assign(premium=400)[["area", "premium"]].to_csv(tmp_path / "t.csv", index=False)
+    premium = {"current": {"path": str(tmp_path / "t.csv")}}
+    found = price(cells, CELLS | {"rare_level": 0}, premium=premium)
+    truth = 0.05 * np.hypot.reduce(400 * cells["years"].unique())
+    assert found.risk["process_std_dev"] == pytest.approx(truth, rel=0.25)
+    table = found.tables["comparison.csv"]
+    width = (table["expected_cost_upper"] - table["expected_cost_lower"]) / table["expected_cost"]
+    np.testing.assert_allclose(width, 2 * 1.96 * 0.05 * np.sqrt(1.1), rtol=0.3)

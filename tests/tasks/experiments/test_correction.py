@@ -21,8 +21,7 @@ GLM = {"estimator": "glm", "params": {"alpha": 0}, "tune": False}
 
 @pytest.fixture(scope="module")
 def portfolio():
-    shocks = {2020: -0.3, 2021: -0.1}
-    return simulate_portfolio(Simulation(40_000, years=5, first_year=2017, shock=shocks, seed=1))
+    return simulate_portfolio(Simulation(3000, years=5, first_year=2017, trend=0, seed=1))
 
 
 def matrix(folder, members, label="glm", **keys):
@@ -48,7 +47,7 @@ def workspace_in(folder, paths):
 
 
 def test_a_fifth_less_usage_raises_frequency_by_exactly_a_quarter(portfolio, tmp_path):
-    members = portfolio.members.query("member < 3000")
+    members = portfolio.members
     plain = matrix(tmp_path / "a", members)
     effects = dict.fromkeys(range(2017, 2022), -0.2)
     corrected = matrix(tmp_path / "b", members, shock={"effects": effects})
@@ -63,7 +62,7 @@ def test_a_fifth_less_usage_raises_frequency_by_exactly_a_quarter(portfolio, tmp
 
 
 def test_a_correction_by_two_factors_gives_each_cell_its_own(portfolio, tmp_path):
-    members, flat = portfolio.members.query("member < 3000"), {"models": ["flat"]}
+    members, flat = portfolio.members, {"models": ["flat"]}
     effects = {"city": -0.2, "town": 0, "rural": 0.1, "remote": 0.25}
     levels = {region: {"F": f, "M": -f} for region, f in effects.items()}
     given = {"by": ["region", "sex"], "effects": dict.fromkeys(range(2017, 2022), levels)}
@@ -74,7 +73,9 @@ def test_a_correction_by_two_factors_gives_each_cell_its_own(portfolio, tmp_path
 
 def test_prices_corrected_from_the_claims_file_recover_the_true_frequency(tmp_path):
     # Members who join late crowd claims into December, so the seasons are strong.
-    simulation = Simulation(40_000, years=5, first_year=2017, shock={2020: -0.3, 2021: -0.1})
+    simulation = Simulation(
+        40_000, years=5, first_year=2017, trend=0, shock={2020: -0.3, 2021: -0.1}
+    )
     portfolio = simulate_portfolio(simulation)
     portfolio.claims.to_parquet(tmp_path / "claims.parquet")
     document = {
@@ -87,7 +88,9 @@ def test_prices_corrected_from_the_claims_file_recover_the_true_frequency(tmp_pa
     }
     (tmp_path / "shock.yaml").write_text(yaml.safe_dump(document))
     members = portfolio.members.query("year >= 2019")
-    with pytest.warns(PricingWarning, match="no `data.contracts`"):
+    # The members age by a year each year, and age is no factor here.
+    ageing = pytest.warns(PricingWarning, match="Costs differ between the periods")
+    with ageing, pytest.warns(PricingWarning, match="no `data.contracts`"):
         corrected = matrix(
             tmp_path / "a",
             members,

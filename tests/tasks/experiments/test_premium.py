@@ -320,7 +320,7 @@ def test_without_a_table_the_workbook_looks_up_the_matrix(plain, tmp_path):
     members = pd.DataFrame({"age": [0, 120], "region": ["=1+1", "t*"]})
     sheet = recalculated(plain / "tariff.xlsx", members, tmp_path, {"expenses": 0.5})
     matrix = pd.read_csv(plain / "models" / "glm" / "pricing_matrix.csv").groupby("region")
-    means = [matrix["pure_premium"].first()["=1+1"], matrix["pure_premium"].last()["t*"]]
+    means = [matrix["pure_premium"].first()["'=1+1"], matrix["pure_premium"].last()["t*"]]
     np.testing.assert_allclose(sheet["commercial_premium"][:2].astype(float), np.divide(means, 0.5))
     assert "mean premium" in openpyxl.load_workbook(plain / "tariff.xlsx")["Calculator"]["A2"].value
 

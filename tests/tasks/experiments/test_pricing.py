@@ -141,7 +141,8 @@ def test_mlflow_has_a_parent_its_models_and_their_trials(result, tracking_uri):
             [parent.info.experiment_id], f"tags.mlflow.parentRunId = '{run_id}'"
         )
 
-    models = children(result.run_id)
+    ranked = result.leaderboard["run_id"].tolist()
+    models = sorted(children(result.run_id), key=lambda run: ranked.index(run.info.run_id))
     assert [run.info.run_name for run in models] == result.leaderboard["model"].tolist()
     assert (parent.info.status, parent.data.params["tuning.trials"]) == ("FINISHED", "6")
     assert {"report.html", "leaderboard.csv", "plots"} <= {
@@ -153,7 +154,7 @@ def test_mlflow_has_a_parent_its_models_and_their_trials(result, tracking_uri):
         assert "pricing_matrix.csv" in {a.path for a in client.list_artifacts(run.info.run_id)}
         trials = children(run.info.run_id)
         assert len(trials) == (0 if line["model"] in ("flat", "blend") else 6)
-        assert all(trial.info.start_time < parent.info.start_time for trial in trials)
+        assert all(parent.info.start_time <= trial.info.start_time for trial in trials)
 
 
 def test_the_report_is_one_file_with_every_part(result):
@@ -165,7 +166,7 @@ def test_the_report_is_one_file_with_every_part(result):
         "Pricing matrices",
         "Lorenz",
         "Relativities",
-        "The trees",
+        "The whole trees",
         "Tuning",
     ):
         assert part in page

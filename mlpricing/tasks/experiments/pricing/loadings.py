@@ -126,7 +126,8 @@ def _loaded(model: PricingModel, past: History, outlook: _Outlook) -> ModelWithL
     if terms.tariff:
         prices = model.price(target.codes, target.insured_value)
         price = prices["commercial_premium"]
-        spreads = outturn.spreads(target.exposure, prices["projected_premium"])
+        steady = outlook.noise.steady if outlook.noise else 0.0
+        spreads = outturn.spreads(target.exposure, prices["projected_premium"], steady)
         tables["comparison.csv"], risk["current"] = compare(
             terms.tariff,
             target,
