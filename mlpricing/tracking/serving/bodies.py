@@ -9,6 +9,7 @@ import csv
 import functools
 import io
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ import pandas as pd
 from ...errors import InputError
 
 _MARK = "leaves_reading_to_mlpricing"
+_TEXT = "mlpricing_csv"
 
 
 def leave_reading_to_the_model() -> None:
@@ -31,7 +33,8 @@ def leave_reading_to_the_model() -> None:
 def as_frame(body: Any) -> pd.DataFrame:
     """A table, a list of records, one record or a mapping of columns as a DataFrame."""
     if isinstance(body, pd.DataFrame):
-        return body
+        text = body.attrs.get(_TEXT)
+        return _text_table(text) if text and body.equals(pd.read_csv(io.StringIO(text))) else body
     if isinstance(body, dict) and any(np.ndim(own) for own in body.values()):
         columns = {
             name: [*map(_bare, own)] if np.ndim(own) else _bare(own) for name, own in body.items()
@@ -72,22 +75,32 @@ def _keep_text(original: Callable[..., Any], csv_input: Any, schema: Any = None)
     from mlflow.types.schema import AnyType
 
     # For such a signature, MLflow's own parser only fails.
-    is_ours = schema and all(isinstance(column.type, AnyType) for column in schema.inputs)
-    if not (is_ours and hasattr(csv_input, "read")):
+    if schema and not all(isinstance(column.type, AnyType) for column in schema.inputs):
         return original(csv_input, schema)
+    text = csv_input.read() if hasattr(csv_input, "read") else Path(csv_input).read_text("utf-8")
+    if not schema:
+        # `mlflow models predict` does not say for which model it parses, so the text goes along.
+        guessed = original(io.StringIO(text))
+        guessed.attrs[_TEXT] = text
+        return guessed
     try:
-        return _text_table(csv_input.read())
-    except (InputError, csv.Error) as error:
-        raise MlflowException.invalid_parameter_value(f"the request's CSV: {error}") from None
+        return _text_table(text)
+    except InputError as error:
+        raise MlflowException.invalid_parameter_value(str(error)) from None
 
 
 def _text_table(text: str) -> pd.DataFrame:
     lines = io.StringIO(text.removeprefix("\ufeff"), newline="")
-    table = [row for row in csv.reader(lines, skipinitialspace=True, strict=True) if row]
+    try:
+        table = [row for row in csv.reader(lines, skipinitialspace=True, strict=True) if row]
+    except csv.Error as error:
+        raise InputError(f"the request's CSV cannot be split into fields: {error}") from None
     if not table:
-        raise InputError("it has no header and no rows")
+        raise InputError("the request's CSV has no header and no rows")
     header, *rows = table
     for number, row in enumerate(rows, 1):
         if len(row) != len(header):
-            raise InputError(f"row {number} has {len(row)} fields, and the header {len(header)}")
+            raise InputError(
+                f"the request, row {number} has {len(row)} fields, but the header has {len(header)}"
+            )
     return pd.DataFrame(rows, columns=header, dtype=str)

@@ -139,6 +139,16 @@ def test_a_csv_body_keeps_its_levels_and_the_answer_names_each_row_s_surprises(s
         )
 
 
+def test_mlflow_s_predict_command_keeps_the_levels_of_a_csv_file(sweep, tmp_path):
+    from mlflow.pyfunc import scoring_server
+
+    folder = sweep.folder / "models" / "glm"
+    (tmp_path / "in.csv").write_text("age,region,sex\n40,01,F\n40,1,F\n40,NA,F\n")
+    scoring_server._predict(str(folder), "in.csv", "out.json", "csv")
+    found = pd.DataFrame(json.loads((tmp_path / "out.json").read_text())["predictions"])
+    np.testing.assert_allclose(found["frequency"], mlpricing.quote(folder, "in.csv")["frequency"])
+
+
 def test_other_models_in_the_process_keep_their_schema(sweep):
     from mlflow.pyfunc import scoring_server
     from mlflow.types import ColSpec, Schema
