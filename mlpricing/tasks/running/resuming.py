@@ -138,6 +138,8 @@ def adopt(journal: Journal, searches: Mapping[str, Sequence[Trial]]) -> None:
 def _given(settings: Experiment) -> dict[str, Any]:
     """Without defaults, so that a key which a later release adds is no change."""
     keys = json.loads(json.dumps(dotted(resolved(settings, defaults=False))))
+    # Its default follows the order of the factors, which the keys do not show.
+    keys["matrix.by"] = getattr(settings, "matrix_by", None)
     return {key: _wherever(value) for key, value in keys.items()}
 
 

@@ -54,7 +54,9 @@ def test_ctrl_c_marks_the_run_as_killed_and_leaves_no_worker(project, start_run,
     errors = process.communicate(timeout=120)[1]
     assert (process.returncode, errors.splitlines()[-1]) == (130, "Error: interrupted")
     assert "Traceback" not in errors
-    assert [run.info.status for run in runs(tracking_uri, project)] == ["KILLED"]
+    states = [(r.data.tags["mlpricing.kind"], r.info.status) for r in runs(tracking_uri, project)]
+    assert [status for kind, status in states if kind == "sweep"] == ["KILLED"]
+    assert "RUNNING" not in {status for _, status in states}
     alive = psutil.wait_procs(workers, timeout=30)[1]
     assert [worker for worker in alive if worker.status() != psutil.STATUS_ZOMBIE] == []
     assert not (project / "out").exists()

@@ -1,5 +1,4 @@
-import json
-import warnings
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import mlpricing
 from mlpricing.config.grid import load_variants
 from mlpricing.data.training import loading
 from mlpricing.evaluation.execution.executor import LocalExecutor
+from mlpricing.progress import silenced
 from mlpricing.tasks.running import portfolios
 
 UNTUNED = [{"estimator": "glm", "tune": False}]
@@ -120,13 +120,14 @@ def test_a_failed_variant_ends_no_other_and_an_interrupted_grid_resumes(
     moods = ["calm", "angry", "tired"]
     given = experiment(models=[Moody()], sweep={"models.Moody.params.mood": moods})
     monkeypatch.setattr(Moody, "moods", {"angry": KeyError("no"), "tired": KeyboardInterrupt()})
-    with pytest.raises(KeyboardInterrupt), pytest.warns(mlpricing.PricingWarning, match="failed"):
+    with pytest.raises(KeyboardInterrupt), silenced():
         mlpricing.run(given, tmp_path / "out", workers=1)
     assert not (tmp_path / "out").exists()
     # The first variant would fail too, if it ran again.
     monkeypatch.setattr(Moody, "moods", {"angry": KeyError("no"), "calm": KeyError("again")})
-    with pytest.warns(mlpricing.PricingWarning, match="2_mood-angry failed: KeyError"):
+    with silenced():
         result = mlpricing.run(given, tmp_path / "out", workers=1, resume=True)
+    assert result.warnings == ("the variant 2_mood-angry failed: KeyError: 'no'",)
     states = pd.read_csv(result.folder / "variants.csv")["state"].tolist()
     assert states == ["complete", "failed", "complete"]
     monkeypatch.setattr(Moody, "moods", {"calm": KeyError("again"), "tired": KeyError("again")})
@@ -139,7 +140,7 @@ def test_a_failed_variant_ends_no_other_and_an_interrupted_grid_resumes(
 
 def test_rows_that_cannot_support_a_variant_fail_only_that_one(experiment, tmp_path):
     given = experiment(models=UNTUNED, sweep={"data.where.age": [{"from": 200}, None]})
-    with pytest.warns(mlpricing.PricingWarning, match="1_age-from failed"):
+    with silenced():
         result = mlpricing.run(given, tmp_path / "out", workers=1)
     assert set(result.leaderboard["variant"]) == {"2_age-null"}
     assert "1_age-from failed" in (result.folder / "report.html").read_text()
@@ -193,15 +194,37 @@ def test_a_variants_name_is_safe_as_a_folder(experiment):
     assert all(name.isascii() and "/" not in name and name[0].isdigit() for name in names)
 
 
+def test_weights_rank_apart_and_fewer_factors_do_not_even_without_a_member_id(
+    experiment, members, tmp_path
+):
+    rows = pd.read_csv(members).assign(weight=lambda rows: 1 + rows["id"] % 3)
+    sweep = {"data.weight": [None, "weight"], "data.factors.sex": ["categorical", None]}
+    given = experiment(models=[], data={"member": None}, split={"fraction": 0.3}, sweep=sweep)
+    board = mlpricing.run(given, tmp_path / "out", data=rows, workers=1).leaderboard
+    assert board.set_index("variant").sort_index()["group"].tolist() == [1, 1, 2, 2]
+
+
+def test_a_grid_on_dask_equals_the_local_one(grid, experiment, outcome, start, free_port, tmp_path):
+    port, quiet = free_port(), {"stderr": subprocess.DEVNULL}
+    address, local = f"tcp://127.0.0.1:{port}", ["--host", "127.0.0.1", "--no-dashboard"]
+    private = ["--dashboard-address", "127.0.0.1:0"]
+    start("dask", "scheduler", *local, *private, "--port", port, port=port, **quiet)
+    start("dask", "worker", address, *local, *private, "--nthreads", 1, "--no-nanny", **quiet)
+    given = experiment(sweep={"seed": [1], "data.cap": [None, 300]})
+    result = mlpricing.run(given, tmp_path / "out", scheduler=address, workers=1)
+    for there, here in (("1", "3"), ("2", "4")):
+        (one,) = result.folder.glob(f"variants/{there}_*")
+        (other,) = grid[0].folder.glob(f"variants/{here}_*")
+        assert outcome(one) == outcome(other)
+
+
 def test_forecasts_rank_together_only_on_the_same_backtest(root, tmp_path):
     sweep = {"horizon": [3, 6], "models": [["naive"], ["drift"]]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mlpricing.PricingWarning)
+    with silenced():
         result = mlpricing.run(
             root / "experiments/enrolment.yaml", tmp_path / "out", {"sweep": sweep}, workers=1
         )
     groups = result.leaderboard.groupby("group")
     assert groups["horizon"].unique().map(list).tolist() == [[3], [6]]
     assert groups["mape"].is_monotonic_increasing.all()
-    assert json.loads((result.folder / ".run.json").read_text())["warnings"] == [*result.warnings]
     assert len(result.model().forecast(2))

@@ -112,6 +112,31 @@ def test_the_notebook_view_has_the_leaderboard_and_its_chart(result):
     assert "<td>forest</td>" in view and "data:image/png" in view
 
 
+def test_a_row_whose_cover_spans_years_gets_the_mean_of_their_prices(tmp_path):
+    chance, count = np.random.default_rng(0), 400
+    members = pd.DataFrame({"id": range(count), "plan": ["basic", "full"] * (count // 2)})
+    members["start"], members["end"] = "2021-01-01", "2022-12-31"
+    members.loc[0, "start"], members.loc[2, "end"] = "2022-01-01", "2021-12-31"
+    days = pd.Timestamp("2021-01-01") + pd.to_timedelta(chance.integers(0, 730, 2000), "D")
+    claims = pd.DataFrame({"id": chance.integers(4, count, 2000), "day": days})
+    claims["paid"] = chance.gamma(2, 50, 2000) * (days.year - 2020)
+    data = {
+        "member": "id",
+        "period": "year",
+        "exposure": {"start": "start", "end": "end", "inclusive": True, "cut": "year"},
+        "claims_file": {"path": claims, "cost": "paid", "date": "day"},
+        "factors": {"year": "categorical"},
+    }
+    experiment = {"name": "result", "data": data, "models": [UNTUNED], "cv": {"folds": 2}}
+    members["set"] = np.where(members["id"] < 100, "test", "train")
+    with silenced():
+        given = experiment | {"split": {"column": "set"}}
+        result = mlpricing.run(given, tmp_path / "out", data=members, workers=1)
+    later, earlier, both = result.predictions("glm")["pure_premium"][[0, 2, 4]]
+    assert later > 1.5 * earlier
+    assert both == pytest.approx((earlier + later) / 2)
+
+
 def test_rolling_folds_after_the_frame_was_edited(simulated_members, small_experiment, tmp_path):
     rows = simulated_members(300, years=4).drop(columns="set")
     keys = {"split": {"from_period": 2023}, "cv": {"folds": 2, "rolling": True}}
