@@ -17,7 +17,7 @@ _LONG_SKEWNESS, _LONG_VALUES = 2.0, 8
 # The share of exposure that one value needs for a column of its own, and the most below it.
 _FLOOR_SHARE, _BELOW_FLOOR = 0.1, 0.02
 # A long tail is thin, and about straight on its logarithmic axis, so a bend there costs more.
-_TAIL_STIFFNESS = 30.0
+_TAIL_STIFFNESS = 10.0
 # The surface of two numeric factors has about the square of this many coefficients.
 _KNOTS_OF_A_SURFACE = 5
 
