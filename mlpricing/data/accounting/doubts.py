@@ -183,7 +183,9 @@ class Doubts:
             "true",
             f"none is longer than {longest:.3g} years",
             "A member's rows then count as strangers: scores are too good, and the margin may be "
-            f"up to {longest**-0.5:.1f} times too small.",
+            f"up to {longest**-0.5:.1f} times too small."
+            + " A user counts once for each row."
+            * (self.data.count == "users"),
         )
 
     def _exposure_beyond_period(self) -> Suspicion | None:

@@ -44,10 +44,10 @@ class _Lack:
 
 
 def claims_by_day(connection: duckdb.DuckDBPyConnection, lines: Lines) -> pd.DataFrame | None:
-    """`claims` and `cost` by `day` and claims `file`; None unless most lines have a day."""
+    """`claims` and `cost` by `day`, `period` and `file`; None unless most lines have a day."""
     few = sum(table.rows for table in lines.tables) < _FEW_LINES
     days = connection.execute(
-        f"""SELECT date AS day, line_id // {ROWS_A_FILE} AS file, sum(cost)::DOUBLE AS cost,
+        f"""SELECT date AS day, period, line_id // {ROWS_A_FILE} AS file, sum(cost)::DOUBLE AS cost,
                 count({"DISTINCT member" if few else "*"}) AS claims
             FROM {lines.name} WHERE cost > 0 AND outside = 0 GROUP BY ALL"""
     ).df()
@@ -85,10 +85,11 @@ def days_without_claims(
     if data.has_cover:
         cover = f"SELECT exposure, weight, selected, period, cover_start, cover_end FROM {all_rows}"
     else:
+        if not spans or _are_policy_years(days, spans):
+            return None
         bounds = [
             " ".join(f"WHEN {literal(name)} THEN DATE '{span[i]}'" for name, span in spans.items())
             for i in (0, 1)
-            if spans
         ]
         cover = f"""SELECT exposure, weight, selected, period, CASE period {bounds[0]} END
             AS cover_start, CASE period {bounds[1]} END AS cover_end FROM {all_rows}"""
@@ -120,6 +121,12 @@ def days_without_claims(
         condition = one_of("period", [period for period, part, _ in by_period if part > 0])
     effect = f"Prices may be {share:.1%} too low{worst}. {mend}"
     return Suspicion(condition, "; ".join(each.detail for each in lacks), effect)
+
+
+def _are_policy_years(days: pd.DataFrame, spans: Mapping[str, Span]) -> bool:
+    """Whether claims are stated in the period in which their cover began, and outlast it."""
+    ends = pd.to_datetime(days["period"].map({name: span[1] for name, span in spans.items()}))
+    return bool(days["claims"][days["day"] >= ends].sum() > 0.02 * days["claims"].sum())
 
 
 def _exposure_by_day(

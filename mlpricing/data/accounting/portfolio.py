@@ -3,7 +3,6 @@
 import datetime
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from fractions import Fraction
 
 import duckdb
 
@@ -17,14 +16,13 @@ from mlpricing.data.accounting.inspection import (
     counts_users,
     inspect_rows,
 )
+from mlpricing.data.accounting.left_out import set_others_aside, without_others_benefits
 from mlpricing.data.accounting.member_periods import add_up_months, count_users
 from mlpricing.data.accounting.members import Members, read_members
 from mlpricing.data.accounting.problems import Ledger
 from mlpricing.data.accounting.reconciliation import Summary, close_ledger, refuse_excess
 from mlpricing.data.accounting.refunds import net_refunds
 from mlpricing.data.accounting.repeats import find_repeats
-from mlpricing.data.accounting.selection import one_of
-from mlpricing.data.accounting.tally import tally
 from mlpricing.data.database import store_on_disk, view
 from mlpricing.data.periods import Span, in_time_order, period_spans, store_calendar
 from mlpricing.scoring.headers import Column
@@ -103,17 +101,21 @@ def load_portfolio(
         )
     if counts_users(data):
         all_rows = count_users(connection, data, members, all_rows, benefits)
+    names = list(charged.benefits)
+    if data.where:
+        usable = set_others_aside(connection, members, all_rows, benefits, usable, ledger)
+    if data.where and data.claims_files and not data.history:
+        all_rows, names = without_others_benefits(connection, all_rows, names)
     query = f"SELECT * EXCLUDE (selected) FROM {all_rows}" + " WHERE selected" * bool(data.where)
     rows = view(connection, "portfolio", query)
 
     periods = all_periods = _periods(connection, rows) if data.period else []
-    if data.where:
-        all_periods = _periods(connection, all_rows) if data.period else []
-        usable = _set_others_aside(connection, members, all_rows, benefits, usable, ledger)
+    if data.where and data.period:
+        all_periods = _periods(connection, all_rows)
     spans = period_spans(members.file_periods or all_periods, data.year_starts)
     if counts_users(data) and spans and max((b - a).days for a, b in spans.values()) < 365:
         ledger.assumptions.append("A user counts once in each period, and so several times a year.")
-    used = inspect_rows(connection, data, members, rows, benefits, ledger)
+    used = inspect_rows(connection, data, members, rows, len(names), ledger)
     cost = all_benefits("cost_{i}", benefits)
     doubts = Doubts(connection, data, members, charged.read, pieces, cost, used, spans, ledger)
     doubts.note_all(repeats, periods)
@@ -122,7 +124,7 @@ def load_portfolio(
     return Portfolio(
         rows=rows,
         columns=members.columns,
-        benefits=list(charged.benefits),
+        benefits=names,
         periods=periods,
         summary=close_ledger(ledger, replace(used, rows=usable)),
         claims=claims and view(connection, "paid_claims", f"FROM {claims} WHERE cost > 0"),
@@ -151,28 +153,6 @@ def _own_outcomes(
     )
     pieces = view(connection, "charged", f"SELECT * REPLACE ({filled}) FROM {members.pieces}")
     return Charged(pieces, list(data.outcome_columns), refunds)
-
-
-def _set_others_aside(
-    connection: duckdb.DuckDBPyConnection,
-    members: Members,
-    all_rows: str,
-    benefits: int,
-    usable: int,
-    ledger: Ledger,
-) -> int:
-    """Account for what `where` leaves out, and return the number of rows of which it keeps any."""
-    sums = {name: all_benefits(name + "_{i}", benefits) for name in ("claims", "cost")}
-    in_time = "true" if members.kept_periods is None else one_of("period", members.kept_periods)
-    conditions = {"kept": "selected", "other": "NOT selected", "in_time": in_time}
-    found = tally(connection, all_rows, {"exposure": "exposure", **sums}, conditions).where
-    query = f"SELECT count(DISTINCT row_id) FROM {members.pieces} WHERE selected"
-    [(kept,)] = connection.execute(query).fetchall()
-    others = replace(found["other"], sums={**found["other"].sums, "rows": Fraction(usable - kept)})
-    ledger.set_aside("where", others, members.locate)
-    if found["kept"]["cost"]:
-        ledger.kept_share = found["kept"]["cost"] / found["in_time"]["cost"]
-    return int(kept)
 
 
 def _of_rows(

@@ -32,7 +32,8 @@ LINE_REASONS = {
     ),
     "claim_outside_cover": (
         "Claims outside cover",
-        "The member had no cover at that time. With dates, see whether `inclusive: true` applies.",
+        "The member had no cover at that time. With dates, see whether `inclusive: true` applies. "
+        "`since` and `until` leave out the claims of other years.",
     ),
     "claim_without_period": ("Claims without a period", "They have neither a period nor a date."),
 }

@@ -12,7 +12,7 @@ from mlpricing.data.accounting.members import Members
 from mlpricing.data.database import store
 
 _HASHES_A_PASS = 25_000_000  # 200 MB
-_SAMPLE_ROWS = 300_000
+_SAMPLE_ROWS = 100_000
 
 
 @dataclass(frozen=True)

@@ -86,3 +86,11 @@ def test_periods_that_are_cut_can_be_chosen(load):
     assert (loaded.summary["rows"], loaded.summary["cost"]) == (1, 2)
     assert (loaded.aside("rows"), loaded.aside("cost")) == ({"where": 1}, {"where": 5})
     assert (loaded.portfolio.periods, loaded.portfolio.all_periods) == (["2020"], ["2019", "2020"])
+
+
+def test_a_benefit_of_other_rows_alone_is_not_priced(load):
+    claims = "id,care,paid 1,eyes,1 2,dental,2 1,visit,4"
+    loaded = load("id,x 1,a 2,b", claims, where={"x": "a"}, lines={"benefit": "care"})
+    assert loaded.portfolio.benefits == ["eyes", "visit"]
+    assert list(loaded.rows.filter(like="cost_").iloc[0]) == [1, 4]
+    assert loaded.aside("cost") == {"where": 2}

@@ -159,3 +159,9 @@ def test_merging_keeps_a_family_and_the_parts_of_a_year(load):
         merge_overlaps=True,
     )
     assert list(loaded.rows.exposure) == pytest.approx([1, 1, 0.5, 0.5, 0.6, 0.4])
+
+
+def test_policy_years_are_not_held_to_the_calendar(load):
+    lines = claims(a_day=20)
+    lines = lines.assign(y=lines.day.dt.year, day=lines.day + pd.to_timedelta(lines.id, "D"))
+    assert load(YEARLY, lines, lines=DATED, period="y").warned == {}
