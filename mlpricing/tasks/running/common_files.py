@@ -30,7 +30,7 @@ def write_common(settings: Experiment, findings: Findings, folder: Path) -> None
         if ((saved := folder / "models" / model.label) / MANIFEST).exists():
             shutil.copy(folder / flavor.EXPERIMENT, saved)
             flavor.write_flavor(saved)
-    write_report(findings.page, folder)
+    write_report(findings.page() if callable(findings.page) else findings.page, folder)
 
 
 def write_report(page: Page, folder: Path) -> None:

@@ -1,6 +1,6 @@
 """What a task is given, and what it hands back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -20,7 +20,8 @@ class Findings:
     """A task's result. The models come best first, and their metrics make the leaderboard."""
 
     models: list[ModelRecord]
-    page: Page
+    # The report, or a function that draws it and can travel to another process.
+    page: Page | Callable[[], Page]
     # The leaderboard columns to print in the terminal. The first one ranks the models.
     headline: tuple[str, ...] = ()
     # `data_fingerprint`, `folds_fingerprint` and the like: runs compare only where they agree.
