@@ -28,7 +28,7 @@ def glm_blocks(tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]
         blocks.append(
             Text(
                 f"A factor has a long tail, so the product of the relativities stops at a pure "
-                f"premium of {number_text(fit['ceiling'])}, beyond which no cost supports it."
+                f"premium of {number_text(fit['ceiling'])}, before any loading for a cap."
             )
         )
     if (dispersion := fit.get("poisson_dispersion") or 0) > _OVERDISPERSED:
@@ -58,7 +58,7 @@ def relativity_chart(table: pd.DataFrame, name: str) -> Chart:
     figure, panels = new_figure(len(factors), height=2.4)
     for (factor, rows), axes in zip(factors, panels, strict=True):
         for place, (part, own) in enumerate(rows.groupby("part", sort=False)):
-            draw = _curve if own["value"].notna().any() else _levels
+            draw = _curve if own["value"].count() > 2 else _levels
             draw(axes, own, str(part), place)
         axes.axhline(1, color=GREY, lw=0.8, zorder=0)
         # An interval may be all but endless, where a level has hardly any claims.
@@ -69,12 +69,15 @@ def relativity_chart(table: pd.DataFrame, name: str) -> Chart:
     caption += ", with 95% intervals." if "relativity_low" in table else "."
     if table["part"].nunique() > 1:
         caption += " Frequency is blue, with dots or a full line; severity has squares or dashes."
+    if table["factor"].nunique() > len(factors):
+        caption += f" Only the first {len(factors)} factors are drawn."
     return chart(f"relativities_{name}", figure, caption)
 
 
 def _curve(axes: Any, rows: pd.DataFrame, part: str, place: int) -> None:
     rows = rows[rows["value"].notna()]
     axes.plot(rows["value"], rows["relativity"], ("-", "--")[place], color=colour(place))
+    axes.locator_params(axis="x", nbins=5)
     if "relativity_low" in rows:
         axes.fill_between(rows["value"], *_interval(rows), color=colour(place), alpha=0.15, lw=0)
 

@@ -137,12 +137,12 @@ def test_a_combination_without_claims_or_members_takes_the_price_of_its_two_fact
 
 def test_the_rating_tables_of_an_interaction_multiply_out_to_the_prices(rows):
     glm, sample = fit(rows, ["band", "region", "sex"], interactions=[["sex", "band"]])
-    for held in ({}, {2: 1.0}):
+    for held, count in (({}, 4), ({2: 1.0}, 2), ({0: 1.0, 1: 0.0, 2: 1.0}, 0)):
         codes = sample.codes.copy()
         codes[:, list(held)] = list(held.values())
         base, terms = glm.rating_table(held)
         tabled = base * np.prod([term.premium.take(term.places(codes)) for term in terms], axis=0)
-        assert len(terms) == (2 if held else 4)
+        assert len(terms) == count
         np.testing.assert_allclose(tabled, np.multiply(*glm.price(codes)), rtol=1e-12)
 
 
@@ -234,3 +234,12 @@ def test_multipliers_do_not_compound_beyond_the_cost_of_ailments_that_add_up():
     assert prices.max() < truth.max()
     assert np.corrcoef(prices, truth)[0, 1] > 0.9
     assert glm.tables(sample, [])["fit.json"]["ceiling"] == pytest.approx(prices.max())
+
+
+@pytest.mark.filterwarnings("ignore:.*missing value")
+@pytest.mark.parametrize("params", [{"alpha": 0}, {"interactions": "auto"}])
+def test_factors_that_are_missing_together_give_new_members_their_own_mean(with_history, params):
+    rows = with_history.assign(visits=np.floor(with_history["prior"] ** 0.3 / 2))
+    prices = fit(rows, ["prior", "visits"], **params)[0].predict(rows)["pure_premium"]
+    new = rows["prior"].isna()
+    np.testing.assert_allclose(prices[new], rows["cost"][new].mean(), rtol=0.03)

@@ -84,6 +84,8 @@ def test_a_search_of_the_premium_alone_settles_on_that_part(estimator, rows, sam
 def test_parameters_of_a_part_that_is_not_fitted_are_refused(sample):
     with pytest.raises(InputError, match=r"params\.premium"):
         Gbm(parts="premium", frequency={"l2": 1}).fit_sample(sample)
+    with pytest.raises(InputError, match="premium_penalty"):
+        Cart(parts="premium", severity_penalty=0).fit_sample(sample)
 
 
 def test_a_model_of_the_premium_alone_has_no_say_in_a_blends_frequency(sample, rows):

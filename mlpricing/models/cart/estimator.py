@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator, balance, stand_ins
 from mlpricing.models.cart import pruning
 from mlpricing.models.cart.pruning import PENALTIES
@@ -90,6 +91,11 @@ class Cart(CartForm, PricingEstimator):
         require_number("credibility", self.credibility, 0)
         require_choice("prune", self.prune, pruning.RULES)
         require_choice("parts", self.parts, PART_CHOICES)
+        if self.parts == "premium" and (self.frequency_penalty, self.severity_penalty) != (
+            None,
+            None,
+        ):
+            raise InputError("params.parts: `premium` has one tree. Give it a premium_penalty.")
         if self.max_leaves is not None:
             require_number("max_leaves", self.max_leaves, 1, whole=True)
         for name, value in self.get_params().items():

@@ -8,7 +8,8 @@ import numpy as np
 
 from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator
-from mlpricing.models.gbm.boosting import STRIDE, Boosting, Recipe
+from mlpricing.models.gbm.boosting import Boosting, Recipe
+from mlpricing.models.gbm.choice import FINER, best_recipes, best_rounds, search_rate
 from mlpricing.models.params import require_choice
 from mlpricing.models.parts import (
     FREQUENCY,
@@ -17,7 +18,6 @@ from mlpricing.models.parts import (
     SEVERITY,
     Part,
     parts_of,
-    summed_path,
 )
 from mlpricing.models.sample import Sample
 from mlpricing.models.sweepable import Evaluation
@@ -27,14 +27,6 @@ from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.forms.gbm import GbmForm
 from mlpricing.scoring.forms.parts import as_rates
 
-# Large steps find the right amount of boosting quickly. Their noise cancels in a mean of boosters,
-# so only a lone one is fitted again in steps that are this many times smaller.
-_SEARCH_RATE, _SEARCH_RATE_WITH_MANY_CELLS, _FINER = 0.1, 0.2, 3
-_MANY_CELLS = 50_000
-# The best trials differ mostly by noise and err differently, so their mean beats the winner.
-# So many from each start join it, if they have this share of its gain over the flat price.
-_KEPT_OF_A_START, _KEPT_OF_A_START_WITH_MANY_CELLS = 3, 1
-_SHARE_TO_JOIN = 0.5
 _DIRECTIONS = {"increasing": 1, "decreasing": -1, 1: 1, -1: -1, 0: 0}
 _RECIPE = tuple(field.name for field in dataclasses.fields(Recipe))
 
@@ -181,10 +173,12 @@ class Gbm(GbmForm, PricingEstimator):
         for part in parts_of(sample, self.parts):
             log_prices = []
             for place, recipe in enumerate(self._recipes(part)):
-                rounds, finer = recipe.rounds, 1 if recipe.learning_rate else _FINER
+                rounds, finer = recipe.rounds, 1 if recipe.learning_rate else FINER
                 if rounds is None:
                     searches = ((self._boosting(a, part, recipe), b) for a, b in sample.folds())
-                    rounds = finer * _rounds([one.stop_early(held)[0] for one, held in searches])
+                    rounds = finer * best_rounds(
+                        [one.stop_early(held)[0] for one, held in searches]
+                    )
                 boosting = self._boosting(sample, part, recipe, finer, place)
                 boosted, fitted = boosting.fit(int(rounds))
                 self.boosted_.append(boosted)
@@ -215,27 +209,10 @@ class Gbm(GbmForm, PricingEstimator):
         if not complete[0].fold_notes[0]:
             return super().settle(trials)
         return {
-            part.name: self._best_recipes(part, complete)
+            part.name: best_recipes(part, complete, self._overrides(part)[0], self.learning_rate)
             for part in (FREQUENCY, SEVERITY, PREMIUM)
             if part.name in complete[0].fold_notes[0]
         }
-
-    def _best_recipes(self, part: Part, trials: Sequence[Trial]) -> list[dict[str, Any]]:
-        paths = [[notes[part.name] for notes in trial.fold_notes] for trial in trials]
-        gains, cells = [-summed_path(own).min() for own in paths], trials[0].fold_notes[0]["cells"]
-        most = _KEPT_OF_A_START_WITH_MANY_CELLS if _is_costly(part, cells) else _KEPT_OF_A_START
-        kept: list[dict[str, Any]] = []
-        for at in np.argsort(np.negative(gains), kind="stable"):
-            params = trials[at].params | self._overrides(part)[0] | {"rounds": _rounds(paths[at])}
-            alike = [other for other in kept if other.get("start") == params.get("start")]
-            close = gains[at] >= _SHARE_TO_JOIN * max(gains) > 0
-            if not kept or (close and len(alike) < most and params not in alike):
-                kept.append(params)
-        if kept[0].get("learning_rate", self.learning_rate):
-            return kept
-        if len(kept) == 1:
-            return [kept[0] | {"rounds": kept[0]["rounds"] * _FINER}]
-        return [params | {"learning_rate": _search_rate(part, cells)} for params in kept]
 
     def _overrides(self, part: Part) -> list[Any]:
         given = getattr(self, part.name) or {}
@@ -251,22 +228,9 @@ class Gbm(GbmForm, PricingEstimator):
         self, train: Sample, part: Part, recipe: Recipe, finer: int = 1, place: int = 0
     ) -> Boosting:
         """`place` is the booster's among those that are averaged, which all draw differently."""
-        rate = recipe.learning_rate or _search_rate(part, len(train.cells.codes)) / finer
+        rate = recipe.learning_rate or search_rate(part, len(train.cells.codes)) / finer
         settings = {"learning_rate": rate, "seed": self.random_state + place}
         if self.monotone:
             directions = [_DIRECTIONS[self.monotone.get(f.name, 0)] for f in train.factors]
             return Boosting(train, part, recipe, settings | {"monotone_constraints": directions})
         return Boosting(train, part, recipe, settings)
-
-
-def _search_rate(part: Part, cells: int) -> float:
-    return _SEARCH_RATE_WITH_MANY_CELLS if _is_costly(part, cells) else _SEARCH_RATE
-
-
-def _rounds(paths: Sequence[Sequence[float]]) -> int:
-    return STRIDE * int(summed_path(paths).argmin()) if paths else 0
-
-
-def _is_costly(part: Part, cells: int) -> bool:
-    """Severity is boosted only on the cells with claims, and the other parts on all."""
-    return cells > _MANY_CELLS and part != SEVERITY

@@ -68,6 +68,8 @@ def choose_pairs(
     for halves in sample.folds() if pairs else ():
         price = fit(halves[0])
         rates = [price(half.codes) for half in halves]
+        for half in halves:
+            half.forget("codes", "distinct")
         groups = [[s.group[np.searchsorted(sample.index, h.index)] for s in sides] for h in halves]
         for part, own in zip(parts, folds, strict=True):
             means = [part_of(each, part.name) for each in rates]
