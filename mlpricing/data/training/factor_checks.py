@@ -11,6 +11,7 @@ from mlpricing.data.training.capacity import FEWEST_CLAIM_ROWS
 from mlpricing.data.training.giveaways import giveaway
 from mlpricing.data.training.levels import band_of, level_sizes, levels_of_few
 from mlpricing.data.training.rows import Rows
+from mlpricing.scoring.factors import MISSING
 
 _ROWS_TO_JUDGE = 50_000
 # Pooling a smaller share of the exposure than this moves few prices.
@@ -38,7 +39,7 @@ def _giveaways(rows: Rows, experiment: PricingExperiment) -> Iterator[Problem]:
         *(f"{sql} / insured_value AS outcome_{i}" for i, sql in enumerate(costs.values())),
         *(rows.columns[name] for name in names),
     ]
-    some = f"{rows.source} WHERE key % {max(1, size // _ROWS_TO_JUDGE)}::UBIGINT = 0"
+    some = f"{rows.source} WHERE key <= {(2**64 - 1) // max(1, size // _ROWS_TO_JUDGE)}::UBIGINT"
     table = rows.connection.execute(f"SELECT {', '.join(selected)} FROM {some}").df()
     for name in names:
         values, exposure = table[rows.columns[name]], table["exposure"].to_numpy()
@@ -73,9 +74,14 @@ def _pooled(rows: Rows, experiment: PricingExperiment) -> Iterator[Problem]:
                 f"Each has less than data.rare_level, {data.rare_level:g} of the exposure, so all "
                 "get one price. Lower data.rare_level, or group the levels yourself.",
                 int(levels["records"][rare].sum()),
-                float(levels["cost"][rare].sum()),
+                _cost_of(rows, rows.columns[name], levels.index[rare]),
                 name,
             )
+
+
+def _cost_of(rows: Rows, column: str, levels: pd.Index) -> float:
+    found = rows.sums({"cost": rows.total("cost")}, {"level": column}, weighted=False)
+    return float(found["cost"][found["level"].astype(object).fillna(MISSING).isin(levels)].sum())
 
 
 def _small(rows: Rows, experiment: PricingExperiment) -> Iterator[Problem]:

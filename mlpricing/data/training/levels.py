@@ -16,8 +16,8 @@ def band_of(column: str, bands: Sequence[float]) -> str:
 
 
 def level_sizes(rows: Rows, column: str) -> pd.DataFrame:
-    """By level: its weighted `exposure`, and its `records` and `cost` as they were read."""
-    terms = {"exposure": rows.weigh("raw_exposure"), "records": "1", "cost": rows.total("cost")}
+    """By level: its weighted `exposure`, and its number of `records`."""
+    terms = {"exposure": rows.weigh("raw_exposure"), "records": "1"}
     found = rows.sums(terms, {"level": column}, weighted=False)
     return found.groupby(found["level"].astype(object).fillna(MISSING))[list(terms)].sum()
 

@@ -103,8 +103,8 @@ def _weighted_totals(rows: Rows) -> dict[str, float]:
     """What the rows stand for, and Kish's effective number of members."""
     terms = {"rows": "1", "exposure": "exposure"}
     totals = rows.sums(terms | {name: rows.total(name) for name in ("claims", "cost")}).iloc[0]
-    members = f"(SELECT avg(weight) AS weight FROM {rows.source} GROUP BY key)"
-    query = f"SELECT sum(weight) ** 2 / sum(weight ** 2) FROM {members}"
+    members = rows.by_member({"weights": "weight", "size": "1"})
+    query = f"SELECT sum(weights / size) ** 2 / sum((weights / size) ** 2) FROM {members}"
     [(effective,)] = rows.connection.execute(query).fetchall()
     return {str(name): float(total) for name, total in totals.items()} | {
         "effective_members": round(effective, 1)

@@ -37,6 +37,8 @@ class Rows:
     columns: Mapping[str, str]
     benefits: tuple[str, ...]
     weighted: bool = False
+    # Whether no member has several rows.
+    one_each: bool = False
     # Whether claims and costs include those not yet paid.
     completed: bool = False
     # Whether `fit_cost_i` is just `cost_i`, so that their sums need to be taken only once.
@@ -67,10 +69,18 @@ class Rows:
             self.answers[query] = self.connection.execute(query).fetchall()[0]
         return self.answers[query]
 
+    def by_member(self, sums: Mapping[str, str]) -> str:
+        """SQL for a relation with a row for each member, and its sum of each term by name."""
+        form = "{} AS {}" if self.one_each else "sum({}) AS {}"
+        selection = ", ".join(form.format(sql, name) for name, sql in sums.items())
+        return f"(SELECT {selection} FROM {self.source}{'' if self.one_each else ' GROUP BY key'})"
+
     def distinct(self, value: str) -> set:
         # DuckDB's list(DISTINCT ...) would hold every row.
         query = f"SELECT DISTINCT {value} FROM {self.source}"
-        return {found for (found,) in self.connection.execute(query).fetchall()}
+        if query not in self.answers:
+            self.answers[query] = self.connection.execute(query).fetchall()
+        return {found for (found,) in self.answers[query]}
 
     def sums(
         self,
@@ -87,12 +97,11 @@ class Rows:
         by = by or {}
         terms = {name: self.weigh(term) if weighted else term for name, term in terms.items()}
         distinct = list(dict.fromkeys(terms.values()))
-        largest = self.one(", ".join(f"max(abs(({term})::DOUBLE))" for term in distinct))
-        scales = [2.0 ** (62 - max(math.frexp(size or 1.0)[1], -900)) for size in largest]
-        selection = [f"{sql} AS g{i}" for i, sql in enumerate(by.values())] + [
-            f"sum((({term}) * {literal(scale)})::BIGINT)::DOUBLE / {literal(scale)} AS t{i}"
-            for i, (term, scale) in enumerate(zip(distinct, scales, strict=True))
-        ]
+        selection = [f"{sql} AS g{i}" for i, sql in enumerate(by.values())]
+        for i, (term, size) in enumerate(zip(distinct, self._largest(distinct), strict=True)):
+            scale = literal(2.0 ** (62 - max(math.frexp(size or 1.0)[1], -900)))
+            total = f"sum((({term}) * {scale})::BIGINT)::DOUBLE / {scale}"
+            selection.append(f"{'count(*)::DOUBLE' if term == '1' else total} AS t{i}")
         places = ", ".join(str(place + 1) for place in range(len(by)))
         grouping = f"GROUP BY {places} ORDER BY {places}" if by else ""
         query = f"SELECT {', '.join(selection)} FROM {self.source} {grouping}"
@@ -106,11 +115,29 @@ class Rows:
             | {name: found[f"t{distinct.index(term)}"].fillna(0.0) for name, term in terms.items()}
         )
 
+    def _largest(self, terms: Sequence[str]) -> list[float | None]:
+        """Each term's largest size. Most terms recur, so each is asked for only once."""
+        known = self.answers.setdefault(f"largest of {self.source}", {"1": 1.0})
+        if new := [term for term in terms if term not in known]:
+            found = self.one(", ".join(f"max(abs(({term})::DOUBLE))" for term in new))
+            known.update(zip(new, found, strict=True))
+        return [known[term] for term in terms]
+
     def fingerprint(self, expressions: Sequence[str]) -> str:
         """A short digest of the rows' values, whatever their order."""
-        digest, values = hash_function(self.connection), [*expressions, *["weight"] * self.weighted]
-        found = self.one(f"count(*), sum({digest}({digest}({', '.join(values)}))::HUGEINT)")
-        return hashlib.sha256(repr(found).encode()).hexdigest()[:12]
+        return self.fingerprints((expressions, "true"))[0]
+
+    def fingerprints(self, *asked: tuple[Sequence[str], str]) -> list[str]:
+        """In one scan, the digest of each list of values over the rows that meet its condition."""
+        digest, selection = hash_function(self.connection), []
+        for expressions, condition in asked:
+            values = ", ".join([*expressions, *["weight"] * self.weighted])
+            total = f"sum({digest}({digest}({values}))::HUGEINT)"
+            only = f" FILTER ({condition})" * (condition != "true")
+            selection += [f"count(*){only}", f"{total}{only}"]
+        found = self.one(", ".join(selection))
+        pairs = zip(found[::2], found[1::2], strict=True)
+        return [hashlib.sha256(repr(pair).encode()).hexdigest()[:12] for pair in pairs]
 
 
 def anonymous_key(values: Sequence[str], amounts: Sequence[str], digest: str = "hash") -> str:

@@ -58,17 +58,40 @@ def split_rows(
     read = Rows(
         connection, portfolio.rows, portfolio.columns, tuple(portfolio.benefits), bool(data.weight)
     )
-    keyed = _keyed(read, bool(data.member), factor_keys)
+    problems = {problem.name for problem in portfolio.summary.problems}
+    keyed = _keyed(read, bool(data.member), "empty_member" in problems, factor_keys)
     is_test = _is_test(read, portfolio, experiment)
     sample = experiment.sample
     sampled = f"WHERE {read.draw(experiment.seed, 4)} < {sample}" if sample else ""
     # Later steps scan the rows many times, and hashing the ids again would be most of each scan.
-    query = f"SELECT *, {is_test} AS is_test FROM ({keyed}) {sampled}"
+    same = _constants(portfolio, experiment)
+    varying = f"* EXCLUDE ({', '.join(same)})" if same else "*"
+    query = f"SELECT {varying}, {is_test} AS is_test FROM ({keyed}) {sampled}"
     stored = store_on_disk(connection, "split", query)
-    return dataclasses.replace(read, source=f"(SELECT *, exposure AS raw_exposure FROM {stored})")
+    added = ", ".join(
+        f"{sql} AS {name}" for name, sql in (same | {"raw_exposure": "exposure"}).items()
+    )
+    repeats = data.has_cover or len(portfolio.periods) > 1 or "repeated_member" in problems
+    return dataclasses.replace(
+        read, source=f"(SELECT *, {added} FROM {stored})", one_each=not (data.member and repeats)
+    )
 
 
-def _keyed(read: Rows, has_ids: bool, factor_keys: bool) -> str:
+def _constants(portfolio: Portfolio, experiment: PricingExperiment) -> dict[str, str]:
+    """SQL for the columns that are the same on every row, and so need no writing or reading."""
+    data, periods = experiment.data, portfolio.periods
+    columns = {
+        "weight": ("1::DOUBLE", data.weight),
+        "insured_value": ("1::DOUBLE", data.insured_value),
+        "cover_start": ("NULL::DATE", data.has_cover),
+        "cover_end": ("NULL::DATE", data.has_cover),
+        "split_value": ("NULL::VARCHAR", experiment.split.column),
+        "period": (f"{literal(periods[0] if periods else None)}::VARCHAR", periods[1:]),
+    }
+    return {name: sql for name, (sql, varies) in columns.items() if not varies}
+
+
+def _keyed(read: Rows, has_ids: bool, lacks_some: bool, factor_keys: bool) -> str:
     """With `factor_keys`, a row without an id is known by its factors, as in the first release.
 
     Both ways agree where each further column is a factor, and is numeric if it holds numbers.
@@ -77,7 +100,7 @@ def _keyed(read: Rows, has_ids: bool, factor_keys: bool) -> str:
     names = list(column_types(read.connection, read.source))
     kept = ", ".join(name for name in names if not name.startswith((_TELLING, "past_")))
     named = f"SELECT {kept}, {digest}(member) AS key FROM {read.source}"
-    if has_ids and not read.one("count(*) - count(member)")[0]:
+    if has_ids and not lacks_some:
         return named
     values = [read.columns[name] for name in sorted(read.columns)]
     if not factor_keys and (telling := [name for name in names if name.startswith(_TELLING)]):

@@ -99,6 +99,25 @@ def test_too_many_levels_are_refused():
         learn_levels("id", dict.fromkeys(map(str, range(limits.LEVELS + 1)), 1.0))
 
 
+def test_several_fingerprints_in_one_scan_are_those_taken_apart(
+    simulated_members, small_experiment
+):
+    ready, _ = prepared(small_experiment(), simulated_members(200))
+    together = ready.rows.fingerprints((["member"], "true"), (["member", "cost_0"], "is_test"))
+    assert together == [
+        ready.rows.fingerprint(["member"]),
+        ready.test.fingerprint(["member", "cost_0"]),
+    ]
+
+
+@pytest.mark.parametrize(("years", "period"), [(1, "year"), (2, "year"), (2, None)])
+def test_sums_by_member_have_one_row_for_each(simulated_members, small_experiment, years, period):
+    members = simulated_members(200, years)
+    rows = prepared(small_experiment(data={"period": period}), members)[0].rows
+    found = rows.connection.execute(f"FROM {rows.by_member({'cost': 'cost_0'})}").df()["cost"]
+    np.testing.assert_allclose(np.sort(found), np.sort(members.groupby("id")["paid"].sum()))
+
+
 def test_each_costly_row_is_in_the_part_that_sums_it(simulated_members, small_experiment):
     rows = simulated_members()
     rows.loc[::7, ["age", "region"]] = None
