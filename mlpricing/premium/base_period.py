@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import math
 import re
 import statistics
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,8 @@ from mlpricing.premium.period import PricePeriod, among, middle_of, middles_of, 
 _ROWS_FOR_COVER = 200_000
 # Without dates, a period is incomplete if its longest covers are this short beside the others'.
 _SHORT_COVER = 0.9
+# Cells may lose members, but hardly keep less than this share of their exposure.
+_SHRUNK = 0.8
 # With dates, a period may lack this many days and still be whole.
 _DAYS_OF_SLACK = 3
 
@@ -43,7 +46,9 @@ def price_period(experiment: PricingExperiment, prepared: Prepared) -> PricePeri
     return PricePeriod(base, target, span, fitted, months, target_months, covered, controls)
 
 
-def period_doubts(experiment: PricingExperiment, period: PricePeriod) -> list[str]:
+def period_doubts(
+    experiment: PricingExperiment, prepared: Prepared, period: PricePeriod
+) -> list[str]:
     """Warnings of a base period that may not be what the user takes it for."""
     data, doubts = experiment.data, []
     if not period.span:
@@ -62,7 +67,24 @@ def period_doubts(experiment: PricingExperiment, period: PricePeriod) -> list[st
             f"{period.name}, the last period before the test rows, and factors count from there. "
             "Say which period you mean in premium.base_period."
         )
+    if data.cells and experiment.premium and experiment.premium.exposure is None:
+        doubts += _shrunk_cells(prepared, period)
     return doubts
+
+
+def _shrunk_cells(prepared: Prepared, period: PricePeriod) -> list[str]:
+    """Cells hide their members' covers, so an incomplete period shows only in their total."""
+    totals = prepared.rows.sums({"exposure": "raw_exposure"}, {"period": "period"})
+    exposure, last = totals.set_index("period")["exposure"], period.span[-1]
+    place = prepared.portfolio.periods.index(last)
+    before = prepared.portfolio.periods[max(place - 1, 0)]
+    share = exposure.get(last, 0.0) / exposure.get(before, math.inf)
+    if len(period.span) > 1 or period.incomplete or not 0 < share < _SHRUNK:
+        return []
+    return [
+        f"{last} has only {share:.0%} of the exposure of {before}. If it is incomplete, totals are "
+        "too low and the margin too high: give the target's exposure in premium.exposure."
+    ]
 
 
 def _target(experiment: PricingExperiment, base: str | None, periods: Sequence[str]) -> str | None:
@@ -84,8 +106,13 @@ def _target(experiment: PricingExperiment, base: str | None, periods: Sequence[s
 def _counts_time(control: str, experiment: PricingExperiment, prepared: Prepared) -> bool:
     if control == experiment.data.period:
         return True
-    column = f"{prepared.rows.columns[control]}::VARCHAR"
-    return bool(prepared.rows.one(rf"bool_and({column} ~ '(19|20)\d\d(\.0)?')")[0])
+    rows, column = prepared.rows, f"{prepared.rows.columns[control]}::VARCHAR"
+    if not rows.one(rf"bool_and({column} ~ '(19|20)\d\d(\.0)?')")[0]:
+        return False
+    # A year of birth or of entry differs within a period, and the year of a month does not.
+    return not experiment.data.period or len(rows.distinct(f"(period, {column})")) <= len(
+        prepared.portfolio.periods
+    )
 
 
 def _longest_covers(rows: Rows) -> dict[str, float]:

@@ -38,8 +38,10 @@ class UnevenShare:
     gap: float
 
 
-def claims_of(rows: Rows, portfolio: Portfolio, data: DataSection, period: PricePeriod) -> Rows:
-    """The claims of these rows' members and periods, each with its member's weight and factors.
+def claims_of(
+    rows: Rows, fitted: str, portfolio: Portfolio, data: DataSection, period: PricePeriod
+) -> Rows:
+    """The claims of the rows that are `fitted`, each with its member's weight and factors.
 
     `amount` is in money of the base period. A refund cancels a claim of the same amount, or else
     lowers all of the member's claims alike. Where a control takes out the trend, only the base
@@ -51,7 +53,7 @@ def claims_of(rows: Rows, portfolio: Portfolio, data: DataSection, period: Price
     members = f"""SELECT member, period, {period.in_span} AS in_span,
             {", ".join(f"sum(cost_{i}) AS net_{i}" for i, _ in places)},
             {", ".join(f"arg_min_null({name}, (row_id, exposure)) AS {name}" for name in kept)}
-        FROM {rows.source} GROUP BY member, period"""
+        FROM {rows.source} GROUP BY member, period HAVING bool_or({fitted})"""
     net = " ".join(f"WHEN {literal(benefit)} THEN net_{i}" for i, benefit in places)
     source = f"""(
         SELECT benefit, in_span, {", ".join(kept)},

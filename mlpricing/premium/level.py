@@ -14,7 +14,7 @@ from mlpricing.scoring.factors import Factor
 
 # A smaller gap is not worth a warning, and so many rows are enough to find a larger one.
 _LEAST_GAP = 0.02
-_MOST_ROWS = 1_000_000
+_MOST_ROWS = 500_000
 # In standard errors of a normal deviate. Three tests share the chance of a false warning.
 _BEYOND_CHANCE = 3.2
 # An amount and what it is measured by. Frequency or severity alone often shows a trend sooner.

@@ -9,7 +9,8 @@ from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.scoring.factors import Factor, Numeric
 
-_MOST_ROUNDS = 200
+# Large tables get fewer rounds. Their totals settle long before their single multipliers do.
+_LEAST_ROUNDS, _MOST_ROUNDS, _MOST_WORK = 5, 200, 10_000_000
 
 
 def band_keys(rows: Rows, factors: Sequence[Factor]) -> dict[str, str]:
@@ -34,7 +35,8 @@ def fitted_rates(
     """Rates per `volume`, with a multiplier for each group, that give the group's `amount`."""
     rates = np.full(len(amount), amount.sum() / volume.sum())
     totals = [np.bincount(groups, amount) for groups in groupings]
-    for _ in range(_MOST_ROUNDS):
+    rounds = _MOST_WORK // (len(amount) * len(groupings))
+    for _ in range(min(max(rounds, _LEAST_ROUNDS), _MOST_ROUNDS)):
         largest = 0.0
         for groups, actual in zip(groupings, totals, strict=True):
             expected = np.bincount(groups, rates * volume)

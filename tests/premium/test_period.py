@@ -161,3 +161,26 @@ def test_the_period_is_saved_and_an_older_record_still_gives_one(plan, price, tm
     del saved["period"]
     (folder / "basis.json").write_text(json.dumps(saved))
     assert TrainingRecord.load(folder).price_period("2024") == found.period
+
+
+def test_a_year_of_entry_is_not_time(plan, price):
+    rows = plan([2022, 2023], level=lambda rows: 1 + (rows["id"] % 5 < 2))
+    rows["joined"] = np.where(rows["id"] % 5 < 2, 2020, 2010)
+    found = price(rows, {"controls": "joined"})
+    assert mean_premium(found, rows) == pytest.approx(rows["paid"].mean())
+
+
+def test_a_season_is_averaged_over_the_year(plan, price):
+    rows = plan(MONTHS, 300, 1 / 12, level=lambda rows: 1 + rows["period"].str.endswith("-12"))
+    found = price(rows.assign(month=rows["period"].str[-2:]), {"controls": "month"})
+    assert mean_premium(found, rows) == pytest.approx(12 * rows["paid"].mean())
+    assert found.said == []
+
+
+def test_cells_of_part_of_a_year_are_warned_of(plan, price):
+    rows = pd.concat([plan([2021, 2022]), plan([2023], years=0.25)])
+    cells = rows.groupby([rows["id"] % 9, "age", "period"])[["years", "visits", "paid"]].sum()
+    data = {"member": None, "cells": True}
+    [said] = price(cells.reset_index(), data, premium={}).said
+    assert said.startswith("2023 has only 25% of the exposure of 2022")
+    assert price(cells.reset_index(), data, premium={"exposure": 1500}).said == []

@@ -46,7 +46,7 @@ def with_doubts(
     levels: bool = True,
 ) -> Prepared:
     """Warn of each doubt. Those that lie in the data also join its problems."""
-    for doubt in period_doubts(experiment, period):
+    for doubt in period_doubts(experiment, prepared, period):
         warn(doubt)
     before, found = prepared.portfolio.summary, []
     if levels and _is_pooled(experiment, period):

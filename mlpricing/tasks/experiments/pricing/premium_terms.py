@@ -65,8 +65,8 @@ def read_terms(experiment: PricingExperiment, prepared: Prepared) -> PremiumTerm
     period = price_period(experiment, prepared)
     rows, claims, tariff = prepared.rows.where(period.in_span), None, None
     if portfolio.claims:
-        fitted = prepared.rows if experiment.refit else prepared.training
-        claims = claims_of(fitted, portfolio, data, period)
+        fitted = "true" if experiment.refit else "NOT is_test"
+        claims = claims_of(prepared.rows, fitted, portfolio, data, period)
         if isinstance(section.cost_sharing, CostSharing):
             stored = store_on_disk(claims.connection, "shared", f"FROM {claims.source}")
             claims = dataclasses.replace(claims, source=stored)
