@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +67,9 @@ def write_findings(
     small = ranking.training.folding.cells.small
     return PricingFindings(
         [_record(result) for result in results],
-        pricing_page(experiment, summary, results, ranking.tested.held_out, sections, small),
+        partial(
+            pricing_page, experiment, summary, results, ranking.tested.held_out, sections, small
+        ),
         tuple(dict.fromkeys([*ranks, *_HEADLINE])),
         fingerprints(prepared, inputs.training) | {"matrix_by": ", ".join(experiment.matrix_by)},
         summary.used.as_dict(),
