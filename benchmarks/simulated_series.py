@@ -55,6 +55,48 @@ def breaks_and_jumps(random: Random, shape: tuple[int, int]) -> Array:
     return np.exp((growth + jumps + _noise(random, shape, 0.002, 0.006)).cumsum(axis=1))
 
 
+def _shared(random: Random, shape: tuple[int, int], common: Array) -> Array:
+    """One path that every series follows, each to its own degree."""
+    return random.uniform(0.5, 1.5, (shape[0], 1)) * common
+
+
+def policy_break(random: Random, shape: tuple[int, int]) -> Array:
+    """All series rise for years under a new rule, fall when it ends, and then settle."""
+    months = np.arange(shape[1]) - random.integers(shape[1] // 4, shape[1] - 12)
+    rise, fall = random.integers(18, 40), random.integers(10, 18)
+    phases = [months < 0, months < rise, months < rise + fall]
+    growth = np.select(phases, [0, 0.008, -0.012], -0.002) * random.choice([-1, 1])
+    common = lfilter([0.5], [1, -0.5], growth) + random.normal(0, 0.001, shape[1])
+    return np.exp((_shared(random, shape, common) + _noise(random, shape, 0.001, 0.003)).cumsum(1))
+
+
+def ageing(random: Random, shape: tuple[int, int]) -> Array:
+    """Very smooth growth with a slight season, which all series share."""
+    months = np.arange(shape[1])
+    common = 0.002 + lfilter([1], [1, -0.8], random.normal(0, 0.0001, shape[1]))
+    common += 0.0003 * np.sin(2 * np.pi * months / 12)
+    return 1 + (_shared(random, shape, common) + _noise(random, shape, 0.0001, 0.0004)).cumsum(1)
+
+
+def renewals(random: Random, shape: tuple[int, int]) -> Array:
+    """Members join once a year, by an amount that varies, and lapse in between."""
+    january = (np.arange(shape[1]) + random.integers(12)) % 12 == 0
+    joining = 0.05 + random.normal(0, 0.01, shape[1]) + random.normal(0, 0.01, shape)
+    return np.exp(
+        (np.where(january, joining, -0.003) + _noise(random, shape, 0.001, 0.003)).cumsum(1)
+    )
+
+
+def skewed_costs(random: Random, shape: tuple[int, int]) -> Array:
+    """The median lies 4% to 27% below the mean."""
+    return np.exp(_line(random, shape, 0.003, 0.002) + _noise(random, shape, 0.3, 0.8))
+
+
+def sparse_counts(random: Random, shape: tuple[int, int]) -> Array:
+    """Most months have no claim."""
+    return random.poisson(random.uniform(0.1, 0.6, (shape[0], 1)), shape).astype(float)
+
+
 KINDS: dict[str, Callable[[Random, tuple[int, int]], Array]] = {
     kind.__name__: kind
     for kind in (
@@ -64,6 +106,11 @@ KINDS: dict[str, Callable[[Random, tuple[int, int]], Array]] = {
         wandering_growth,
         counts,
         breaks_and_jumps,
+        policy_break,
+        ageing,
+        renewals,
+        skewed_costs,
+        sparse_counts,
     )
 }
 
@@ -71,4 +118,4 @@ KINDS: dict[str, Callable[[Random, tuple[int, int]], Array]] = {
 def simulate(kind: str, series: int, length: int, seed: int) -> Array:
     random = np.random.default_rng(seed)
     values = KINDS[kind](random, (series, length))
-    return values if kind == "counts" else values * 10 ** random.uniform(3, 5, (series, 1))
+    return values if kind.endswith("counts") else values * 10 ** random.uniform(3, 5, (series, 1))

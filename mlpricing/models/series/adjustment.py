@@ -5,7 +5,8 @@ The season is a regression of the series' changes on all the harmonics of its cy
 """
 
 import numpy as np
-from scipy.special import fdtrc
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import fdtrc, logsumexp
 
 from mlpricing.data.series.days_off import times_off
 from mlpricing.data.series.panel import Array, Panel, closing_zeros, fill_gaps
@@ -15,6 +16,7 @@ from mlpricing.models.series.base import State
 _HALF_LIFE = 4.0
 _SIGNIFICANCE = 0.02
 _CLOSED_AFTER = 3
+_STRETCH = 8
 # No forecast on the log scale may lie further than this factor from the values seen.
 _FURTHEST = np.log(20.0)
 
@@ -36,7 +38,16 @@ def learn_adjustment(panel: Panel) -> dict[str, Array]:
     # Growth compounds unless the data say otherwise; a handful of values cannot tell.
     logged = (lowest > 0) & (gain < 1) & (panel.observed.sum(axis=1) >= 6)
     season = np.where(logged[:, None], log_season, level_season)
-    return {"size": size, "lowest": lowest, "logged": logged.astype(float), "season": season}
+    state = {"size": size, "lowest": lowest, "logged": logged.astype(float), "season": season}
+    adjusted = np.where(panel.observed, adjust(state, panel), np.nan)
+    return state | {"lift": np.where(logged, _smear(adjusted), 0)}
+
+
+def passing_share(adjusted: Array) -> Array:
+    """How much of each series' steps is noise that passes: 1 about a line, 0 in a random walk."""
+    changes = _centred(np.diff(adjusted, axis=1))
+    products, squares = changes[:, 1:] * changes[:, :-1], changes**2
+    return np.clip(-2.5 * products.sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300), 0, 1)
 
 
 def adjust(state: State, panel: Panel) -> Array:
@@ -47,9 +58,9 @@ def adjust(state: State, panel: Panel) -> Array:
 
 
 def readjust(state: State, panel: Panel, future: Array) -> Array:
-    """Forecasts of the adjusted series, in the units of the data."""
+    """Forecasts of the adjusted series in the units of the data, lifted to aim at the mean."""
     waves = _waves(panel, panel.length, panel.length + future.shape[1])
-    scaled = future + state["season"] @ waves.T
+    scaled = future + state["season"] @ waves.T + np.reshape(state.get("lift", 0.0), (-1, 1))
     highest = np.nanmax(_scaled(state, panel), axis=1, keepdims=True) + _FURTHEST
     logged = state["logged"][:, None] > 0
     grown = np.exp(np.where(logged, np.minimum(scaled, highest), 0))
@@ -63,6 +74,26 @@ def adjustment_columns(state: State) -> dict[str, list[str]]:
         "scale": ["log" if logged else "level" for logged in state["logged"]],
         "seasonal": ["yes" if season.any() else "no" for season in state["season"]],
     }
+
+
+def _centred(changes: Array) -> Array:
+    """Each row less its mean, with zeros in its gaps."""
+    counts = np.maximum((~np.isnan(changes)).sum(axis=1, keepdims=True), 1)
+    return np.nan_to_num(changes - np.nansum(changes, axis=1, keepdims=True) / counts)
+
+
+def _smear(logs: Array) -> Array:
+    """The log of a series' mean over its geometric mean, in short stretches without their trend."""
+    if logs.shape[1] <= _STRETCH:
+        return np.zeros(len(logs))
+    level = np.cumsum(_centred(np.diff(logs, axis=1, prepend=logs[:, :1])), axis=1)
+    stretches = sliding_window_view(level, _STRETCH, axis=1)
+    gaps = logsumexp(stretches, axis=2) - np.log(_STRETCH) - stretches.mean(axis=2)
+    gaps[np.isnan(sliding_window_view(logs, _STRETCH, axis=1)).any(axis=2)] = np.nan
+    gaps[np.isnan(gaps).all(axis=1)] = 0
+    # One faulty value must not lift every forecast.
+    usual = np.minimum(np.nanmean(gaps, axis=1), 2 * np.nanmedian(gaps, axis=1))
+    return np.asarray(usual * passing_share(logs) * _STRETCH / (_STRETCH - 1))
 
 
 def _scaled(state: State, panel: Panel) -> Array:

@@ -18,8 +18,8 @@ _SHARES = 4
 _SMALLEST_WEIGHT = 0.03
 _MOST_POOLED = 16
 _HOPELESS = 2.0
-# Prior log odds. Where a few series leave the choice open, the others' parameters are mostly noise.
-_FAVOUR = {"drift": 5.0}
+# Prior log odds. Repeating the last value wins after every turn, so its record flatters it.
+_FAVOUR = {"naive": -10.0}
 
 
 class Combination(Forecaster):
@@ -133,7 +133,9 @@ def _weigh(lattice: Array, favour: Array, losses: Array, evidence: Array) -> Arr
     own = -np.log(losses / losses.min(axis=1, keepdims=True)).clip(max=3) * evidence[:, None]
     informed = max((evidence > 0).sum(), 1)
     # Series move together, so a panel is worth far fewer series than it holds.
-    score = own + own.sum(axis=0) / informed * min(0.3 * informed, _MOST_POOLED)
+    worth = min(0.6 * informed, _MOST_POOLED) * evidence.sum() / informed
+    pooled = (losses / losses.mean(axis=1, keepdims=True)).sum(axis=0)
+    score = 2 * own - worth * np.log(pooled / pooled.min())
     score += lattice @ favour
     # A member that is far off alone can improve a mixture only by cancelling another's bad luck.
     alone = losses[:, lattice.argmax(axis=0)]

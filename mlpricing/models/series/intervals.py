@@ -17,6 +17,7 @@ _POWER_SPREAD = 0.35
 # Past forecasts had less history than this one. On simulated series errors fall as about this
 # power of it where they are noise, and not at all where they build up step by step.
 _LEARNING = 0.12
+_UNSEEN = 0.25
 # With no past error in any series, a random walk with steps of a quarter of the value.
 _IGNORANCE = 0.25
 
@@ -33,7 +34,8 @@ def calibrate(panel: Panel, replay: Replay, horizon: int) -> Array:
     steps = np.arange(1, horizon + 1)
     spread = size[:, None] * steps ** power[:, None]
     quantile = stdtrit(freedom, (1 + COVERAGE) / 2)
-    excess = _excess(errors[:-1], spread[:-1])
+    # Errors that build up come in few episodes, which seldom include the worst one in twenty.
+    excess = _excess(errors[:-1], spread[:-1]) * (1 + _UNSEEN * np.minimum(power, 1))[:, None]
     # A series that ended early is forecast from further back.
     ahead = steps + np.append(panel.length - panel.ends, 0)[:, None]
     widths = size[:, None] * ahead ** power[:, None] * np.maximum(quantile, excess)
@@ -75,9 +77,9 @@ def _error_growth(errors: Array, stride: int) -> tuple[Array, Array, Array]:
     """Each series' a and b by likelihood, and the degrees of freedom at each step."""
     steps = np.arange(1, errors.shape[2] + 1)
     counts = (~np.isnan(errors)).sum(axis=1)
-    # The latest errors come from models most like this one, and count ten times the earliest.
-    recency = np.geomspace(0.1, 1, errors.shape[1])
-    squares = recency @ np.nan_to_num(errors**2) / np.maximum(recency @ ~np.isnan(errors), 0.1)
+    # The latest errors come from models most like this one, and count thirty times the earliest.
+    recency = np.geomspace(1 / 30, 1, errors.shape[1])
+    squares = recency @ np.nan_to_num(errors**2) / np.maximum(recency @ ~np.isnan(errors), 1 / 30)
     # Errors from neighbouring origins share most of whatever has built up since the first step.
     shared = np.clip(1 - squares[:, :1] / np.maximum(squares, 1e-300), 0, 1)
     overlap = np.maximum(1, shared**2 * 0.75 * steps / stride + 1 / stride)

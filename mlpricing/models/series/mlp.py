@@ -4,15 +4,19 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlpricing.data.series.panel import Array, Panel
 from mlpricing.models.params import require_number
-from mlpricing.models.series.adjustment import adjust, learn_adjustment, readjust
+from mlpricing.models.series.adjustment import adjust, learn_adjustment, passing_share, readjust
 from mlpricing.models.series.base import Forecaster, State
 from mlpricing.models.series.windows import examples, windows_at
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
+
+# The past origins, and the steps after each, whose errors show how far the mean is missed.
+_CHECKED, _CHECKED_STEPS = 60, 3
 
 
 class Mlp(Forecaster):
@@ -93,14 +97,39 @@ class Mlp(Forecaster):
         return self._train(panel, horizon, networks=1, steps=40)
 
     def project(self, state: State, panel: Panel, horizon: int) -> Array:
+        adjusted = adjust(state, panel)
+        future = self._ahead(state, adjusted, np.array([panel.length - 1]))[:, 0, :horizon]
+        return readjust(state, panel, future)
+
+    def _ahead(self, state: State, adjusted: Array, origins: NDArray[np.int64]) -> Array:
+        """The adjusted series' forecasts, by series, origin and step."""
         from mlpricing.models.series.network import predict
 
-        adjusted = adjust(state, panel)
-        last = windows_at(adjusted, np.array([panel.length - 1]), int(self.lags))
+        seen = windows_at(adjusted, origins, int(self.lags))
         layers = [state[f"layer_{index}"] for index in range(int(self.depth) + 1)]
-        change = predict(layers, last.inputs[:, 0])[:, :horizon]
-        change += last.drift * np.arange(1, horizon + 1)
-        return readjust(state, panel, adjusted[:, -1:] + last.unit * change)
+        change = predict(layers, seen.inputs.reshape(-1, seen.inputs.shape[2]))
+        change = change.reshape(*seen.unit.shape, -1)
+        change += seen.drift[..., None] * np.arange(1, change.shape[2] + 1)
+        return np.asarray(adjusted[:, origins, None] + seen.unit[..., None] * change)
+
+    def _shortfall(self, state: State, panel: Panel) -> Array:
+        """How far each series' mean lies above the median, at which an absolute error aims.
+
+        It is the mean error of past forecasts, as far as the series' noise passes.
+        """
+        adjusted, steps = adjust(state, panel), len(state[f"layer_{int(self.depth)}"][0, 0])
+        origins = np.arange(max(panel.length - 1 - _CHECKED, 0), panel.length - 1)
+        if not len(origins):
+            return np.zeros(len(adjusted))
+        known = np.where(panel.observed, adjusted, np.nan)
+        ahead = np.arange(min(steps, _CHECKED_STEPS))
+        padded = np.pad(known, ((0, 0), (0, len(ahead))), constant_values=np.nan)
+        errors = padded[:, origins[:, None] + 1 + ahead]
+        errors = (errors - self._ahead(state, adjusted, origins)[:, :, ahead]).reshape(
+            len(known), -1
+        )
+        mean = np.nansum(errors, axis=1) / np.maximum((~np.isnan(errors)).sum(axis=1), 1)
+        return np.asarray(mean * passing_share(known))
 
     def _train(self, panel: Panel, horizon: int, networks: int, steps: int) -> State:
         from mlpricing.models.series.network import train
@@ -118,4 +147,5 @@ class Mlp(Forecaster):
             penalty=self.weight_decay / seen.worth,
             seed=int(self.random_state),
         )
-        return {**state, **{f"layer_{index}": layer for index, layer in enumerate(layers)}}
+        state |= {f"layer_{index}": layer for index, layer in enumerate(layers)}
+        return state | {"lift": state["lift"] + self._shortfall(state, panel)}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
@@ -55,6 +56,29 @@ def test_the_combination_keeps_up_with_drift_on_smooth_enrolment(series):
         errors.append([mape(model, values) for model in (Combination(), Drift())])
     combination, drift = np.mean(errors, axis=0)
     assert combination < 1.08 * drift
+
+
+@pytest.mark.parametrize("estimator", [Ets(), Mlp()])
+@pytest.mark.parametrize("kind", ["lognormal", "gamma", "sparse"])
+def test_forecasts_aim_at_the_mean_of_skewed_series(estimator, kind):
+    random, shape = np.random.default_rng(0), (500, 60)
+    # The medians are 0.78, 0.84 and 0 times the mean.
+    values = {
+        "lognormal": random.lognormal(-(0.7**2) / 2, 0.7, shape),
+        "gamma": random.gamma(2, 0.5, shape),
+        "sparse": random.poisson(0.6, shape) / 0.6,
+    }[kind]
+    panel = Panel.of(values)
+    forecast = estimator.extend(estimator.sketch(panel, 6), panel, 6).mean(axis=1)
+    assert abs(forecast.mean() - 1) < 3.5 * stats.sem(forecast) < 0.12
+
+
+def test_one_faulty_value_lifts_no_forecast():
+    values = 1000 * np.random.default_rng(0).lognormal(0, 0.01, (20, 60))
+    values[:, 20] /= 10
+    for estimator in (Ets(), Mlp()):
+        forecast = estimator.fit(Panel.of(values), 6).predict().forecast[:-1]
+        assert 0.96 < forecast.mean() / 1000 < 1.005
 
 
 def test_weights_follow_each_series_own_record():
