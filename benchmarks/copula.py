@@ -98,8 +98,8 @@ def _sweep(experiment: dict[str, Any]) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "experiment.yaml").write_text(yaml.safe_dump(experiment))
-        command = Path(sys.executable).with_name("mlpricing")
-        usage = measure([command, "run", "experiment.yaml", "--out", "out"], folder)
+        command = [sys.executable, "-m", "mlpricing"]
+        usage = measure([*command, "run", "experiment.yaml", "--out", "out"], folder)
         candidates = pd.read_csv(folder / "out/models/copula/candidates.csv")
         print(f"{usage.seconds:.1f} s, {usage.peak_mb:.0f} MB")
         print(f"{candidates['converged'].sum()} of {len(candidates)} converged")

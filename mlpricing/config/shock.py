@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
@@ -80,10 +80,6 @@ Names = Annotated[list[Level], BeforeValidator(_listed)]
 HolidayDates = Annotated[list[Annotated[Level, AfterValidator(_holiday)]], BeforeValidator(_listed)]
 Effect = Annotated[float, AfterValidator(_fraction)]
 Money = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-if TYPE_CHECKING:
-    Factors = Any
-else:
-    Factors = str | Annotated[list[str], Field(min_length=1)] | None
 
 
 class ContractsTable(Section):
@@ -252,7 +248,7 @@ class ShockCorrection(Section):
         description="f by period, as a fraction; with `by`, by period and then by each level. "
         "A period that is not listed has none.",
     )
-    by: Factors = Field(
+    by: str | Annotated[list[str], Field(min_length=1)] | None = Field(
         None,
         description="A categorical or banded factor, or a list of them. Each level, or combination "
         "of levels, takes the effect of the series, or the key of `effects`, with its name.",

@@ -67,6 +67,13 @@ def _summary(fit: Mapping[str, Any]) -> list[Block]:
             f"Kendall's τ is {fit['tau']:.3f}: {meaning}."
         )
     ]
+    if "claim_dispersion" in fit:
+        found.append(
+            Text(
+                f"A cell's average cost has the dispersion {fit['dispersion']:.2g} + "
+                f"{fit['claim_dispersion']:.2g} / claims, so a larger cell counts for more."
+            )
+        )
     if fit["rn_pvalue"] < 0.05:
         found.append(
             Notice(

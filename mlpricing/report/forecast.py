@@ -11,8 +11,19 @@ from mlpricing.data.series.panel import TOTAL, Panel
 from mlpricing.data.series.summary import SeriesSummary
 from mlpricing.evaluation.forecast.scores import errors, ranked, scores
 from mlpricing.models.series.saved import SavedForecaster
-from mlpricing.report.charts import INK, chart, colour, new_figure, short
-from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
+from mlpricing.report.charts import INK, chart, colour, legend, line_style, new_figure, short
+from mlpricing.report.page import (
+    Block,
+    Chapter,
+    Chart,
+    Details,
+    Lead,
+    Page,
+    Table,
+    Text,
+    number_text,
+    warnings_section,
+)
 
 _SHOWN = 6
 _LOW_COVERAGE = 0.9
@@ -30,14 +41,36 @@ def forecast_page(
     best, horizon, scored = finals[0].label, finals[0].horizon, errors(backtest)
     fans = pd.concat([backtest, forecast.assign(origin="")]).query("model == @best")
     sections = [
+        _answer(summary.panel, ranked(scored), forecast),
+        warnings_section(),
         Chapter("Forecast", _outlook(summary, best, horizon, fans)),
         Chapter("Models", _comparison(scored, finals)),
         Chapter("The series forecast worst", _worst(summary.panel, horizon, scored, best, fans)),
-        Chapter("Data", _data(summary)),
+        Chapter("Data", _data(summary), folded=True),
     ]
     if len(summary.panel.names) == 1:
-        del sections[2]
+        del sections[-2]
     return Page(name, f"{summary.headline()}, forecast {horizon} steps ahead", sections)
+
+
+def _answer(panel: Panel, board: pd.DataFrame, forecast: pd.DataFrame) -> Chapter:
+    best, name = board.iloc[0], TOTAL if len(panel.names) > 1 else panel.names[0]
+    model = f"{best.name} had the lowest error in the backtest"
+    if pd.notna(best.mape):
+        model += f": {best.mape:.3g}% on average"
+        if len(board) > 1:
+            model += f", against {board.mape.iloc[1]:.3g}% for {board.index[1]}"
+    sure = f"Its 95% intervals held {best.coverage:.0%} of the backtest's values."
+    if best.coverage < _LOW_COVERAGE:
+        sure += " The series changed in ways that their past did not show, and may again."
+    leads = [Lead("Which model", f"{model}."), Lead("How sure", sure)]
+    ahead = forecast[(forecast.model == best.name) & (forecast.series == name)]
+    for time, *figures in ahead[["time", "forecast", "lower", "upper"]][-1:].to_numpy():
+        middle, lower, upper = map(number_text, figures)
+        subject = "The total" if name == TOTAL else name
+        text = f"{subject} is {middle} at {time}, with a 95% interval of {lower} to {upper}."
+        leads.insert(0, Lead("The forecast", text))
+    return Chapter("The answer", leads)
 
 
 def _outlook(summary: SeriesSummary, best: str, horizon: int, fans: pd.DataFrame) -> list[Block]:
@@ -47,10 +80,9 @@ def _outlook(summary: SeriesSummary, best: str, horizon: int, fans: pd.DataFrame
     ahead = fans[(fans.series == name) & (fans.origin == "")]
     blocks: list[Block] = [
         Text(
-            f"{best} had the lowest error in the backtest. Its forecast is blue, with the 95% "
-            "interval; its backtest forecasts, each made from earlier values alone, are orange."
+            f"The forecast of {best} is blue, with its 95% interval. Its backtest forecasts, each "
+            "made from earlier values alone, are orange."
         ),
-        *map(Notice, summary.warnings()),
         _fans(
             "forecast_total",
             panel,
@@ -71,7 +103,6 @@ def _outlook(summary: SeriesSummary, best: str, horizon: int, fans: pd.DataFrame
 
 def _comparison(scored: pd.DataFrame, finals: Sequence[SavedForecaster]) -> list[Block]:
     board = ranked(scored)
-    best = board.iloc[0]
     blocks: list[Block] = [
         Table(
             board.reset_index(),
@@ -80,13 +111,6 @@ def _comparison(scored: pd.DataFrame, finals: Sequence[SavedForecaster]) -> list
             _FORMATS,
         )
     ]
-    if best.coverage < _LOW_COVERAGE:
-        blocks.append(
-            Notice(
-                f"The 95% intervals of {best.name} held only {best.coverage:.0%} of the backtest's "
-                "values. The series changed in ways that their past did not show, and may again."
-            )
-        )
     by_origin = scores(scored, ["model", "origin"]).mape.unstack().reindex(board.index)
     formats = dict.fromkeys(by_origin.columns, ".2f")
     blocks += [
@@ -109,14 +133,14 @@ def _by_horizon(scored: pd.DataFrame, labels: list[str]) -> Chart:
     figure, (left, right) = new_figure(2)
     for position, label in enumerate(labels):
         rows = by_step.loc[label]
-        style = {"color": colour(position), "marker": "." if len(rows) < 30 else ""}
+        style = line_style(position) | {"marker": "." if len(rows) < 30 else ""}
         left.plot(rows.index, rows.mape, label=short(label), **style)
         right.plot(rows.index, 100 * rows.coverage, **style)
     right.axhline(95, color=INK, linewidth=0.8, linestyle=":")
     for axes, title in ((left, "MAPE, %"), (right, "Values inside the 95% interval, %")):
         axes.set(title=title, xlabel="steps ahead")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    left.legend(left.lines, map(short, labels))
+    legend(left)
     return chart("error_by_horizon", figure, "The backtest's error and coverage by horizon.")
 
 

@@ -9,19 +9,11 @@ from mlpricing.data.series.panel import TOTAL
 from mlpricing.data.series.shock_series import Usage
 from mlpricing.evaluation.shock.checks import placebo_rate
 from mlpricing.evaluation.shock.tables import ShockTables
-from mlpricing.report.page import Block, Chapter, Details, Notice, Page, Table, Text
-from mlpricing.report.shock_charts import (
-    interval_chart,
-    largest,
-    own_chart,
-    series_chart,
-    total_chart,
-    years_chart,
-)
+from mlpricing.report.page import Block, Chapter, Details, Lead, Page, Table, Text, warnings_section
+from mlpricing.report.shock_charts import interval_chart, series_gallery, total_chart, years_chart
 
 _FORMATS = {"effect": "+.1%", "lower": "+.1%", "upper": "+.1%", "p_value": ".3f"}
 _FIGURES = ["effect", "lower", "upper", "p_value", "observed", "counterfactual", "status"]
-_MOST_CHARTS = 60
 _LATEST = {
     "above": "is still above the counterfactual",
     "below": "is still below the counterfactual",
@@ -67,25 +59,26 @@ def shock_page(
     panel, band = usage.panel, experiment.normal_band
     total = tables.effects[tables.effects["series"] == TOTAL]
     summary: list[Block] = [
-        *(Notice(doubt) for doubt in doubts),
-        *(Text(effect_sentence(effect)) for _, effect in total.iterrows()),
         Table(
             total[["window", "first", "last", *_FIGURES]],
             "The total's effect is its observed sum over its counterfactual sum, less 1, with a "
             "95% interval. The counterfactual is what the baseline predicts without the shock.",
             _FORMATS,
         ),
-        Text(recovery_sentence(tables.recovery.iloc[-1], band)),
         total_chart(usage, tables.pointwise),
     ]
-    sections = [Chapter("Effect on the total", summary), _years(tables, len(panel.names) > 1)]
+    sections = [
+        _answer(total, recovery_sentence(tables.recovery.iloc[-1], band), bool(doubts)),
+        warnings_section(),
+        Chapter("Effect on the total", summary),
+        _years(tables, len(panel.names) > 1),
+    ]
     if len(panel.names) > 1:
         listed = Table(tables.effects[["series", "window", *_FIGURES]], "effects.csv", _FORMATS)
         blocks: list[Block] = [
             interval_chart(tables.effects, band),
             Details("The effects as a table", [listed]),
-            series_chart(usage, tables.pointwise),
-            *_each_series(usage, tables),
+            series_gallery(usage, tables.pointwise),
         ]
         sections.append(Chapter("Effect on each series", blocks))
     sections += [_recovery(tables, band), _checks(tables.checks, board, held, bool(doubts))]
@@ -94,6 +87,17 @@ def shock_page(
         f"Baseline {panel.times[0]} to {panel.times[usage.baseline - 1]}."
     )
     return Page(experiment.name, subtitle, sections)
+
+
+def _answer(total: pd.DataFrame, recovery: str, doubted: bool) -> Chapter:
+    effects = " ".join(effect_sentence(effect) for _, effect in total.iterrows())
+    trust = (
+        "Some checks are poor: read the warnings before you use these figures."
+        if doubted
+        else "No check on the baseline is poor."
+    )
+    leads = {"What changed": effects, "Whether it is over": recovery, "What to check": trust}
+    return Chapter("The answer", [Lead(title, text) for title, text in leads.items()])
 
 
 def _years(tables: ShockTables, several: bool) -> Chapter:
@@ -122,19 +126,6 @@ def _years(tables: ShockTables, several: bool) -> Chapter:
         shown = years[["series", "year", *ratios, "excess", *["excess_cost"] * priced]]
         blocks.append(Details("Each series by year", [Table(shown, "years.csv", formats)]))
     return Chapter("Year by year", blocks)
-
-
-def _each_series(usage: Usage, tables: ShockTables) -> list[Block]:
-    blocks: list[Block] = []
-    for row in largest(usage, _MOST_CHARTS):
-        name = usage.names[row]
-        own = Table(
-            tables.effects[tables.effects["series"] == name][["window", *_FIGURES]], "", _FORMATS
-        )
-        blocks.append(Details(name, [own_chart(usage, tables.pointwise, row), own]))
-    if len(blocks) < len(usage.panel.names):
-        blocks.append(Text(f"These are the {len(blocks)} largest. pointwise.csv has every series."))
-    return blocks
 
 
 def _recovery(tables: ShockTables, band: float) -> Chapter:
@@ -185,4 +176,4 @@ def _checks(checks: pd.DataFrame, board: pd.DataFrame, held: int, doubted: bool)
             {"effective_points": ".0f", "edge_probability": ".1%", "simulation_error": ".1%"},
         ),
     ]
-    return Chapter("Checks", blocks)
+    return Chapter("Checks", blocks, folded=not doubted)

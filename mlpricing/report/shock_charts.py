@@ -9,10 +9,10 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from mlpricing.data.series.panel import TOTAL, Array
 from mlpricing.data.series.shock_series import Usage, step_dates
-from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
-from mlpricing.report.page import Chart
+from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short, small_figure
+from mlpricing.report.page import Chart, Gallery
 
-MOST_SERIES = 16
+_MOST_SERIES = 60
 _MOST_WINDOWS = 6
 _MOST_INTERVALS = 40
 
@@ -37,23 +37,23 @@ def total_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
     return chart("total", figure, caption)
 
 
-def largest(usage: Usage, most: int) -> list[int]:
-    """The rows of the largest series, in the order of their names."""
-    sizes = np.nansum(usage.panel.values, axis=1)
-    return sorted(np.argsort(-sizes, kind="stable")[:most].tolist())
-
-
-def own_chart(usage: Usage, pointwise: pd.DataFrame, row: int) -> Chart:
-    """One series against its counterfactual."""
-    figure, (axes,) = new_figure(1, width=8, height=2.4)
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(0.07, 0.12, 0.99, 0.97)
-    own, days = pointwise[pointwise["series"] == usage.names[row]], _days(usage)
-    _against_counterfactual(axes, usage, row, own, days)
-    _frame(axes, usage, days, most_ticks=7)
-    _shade_windows(axes, usage, days)
+def series_gallery(usage: Usage, pointwise: pd.DataFrame) -> Gallery:
+    """A chart for each of the largest series, in the order of their names."""
+    sizes, days, charts = np.nansum(usage.panel.values, axis=1), _days(usage), []
+    for row in sorted(np.argsort(-sizes, kind="stable")[:_MOST_SERIES].tolist()):
+        (figure, axes), name = small_figure(), usage.names[row]
+        # Measuring the labels of so many charts would take longer than drawing them.
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(0.13, 0.1, 0.97, 0.9)
+        _against_counterfactual(axes, usage, row, pointwise[pointwise["series"] == name], days)
+        _frame(axes, usage, days, most_ticks=5)
+        _shade_windows(axes, usage, days)
+        axes.set_title(short(name, 40), loc="left", y=1)
+        charts.append(chart(f"series_{row + 1}", figure))
     caption = "Observed (black) and counterfactual (blue), with its 95% band. Windows are shaded."
-    return chart(f"series_{row + 1}", figure, caption)
+    if len(charts) < len(sizes):
+        caption += f" These are the {len(charts)} largest series; pointwise.csv has all."
+    return Gallery(charts, caption)
 
 
 def years_chart(years: pd.DataFrame) -> Chart:
@@ -72,23 +72,6 @@ def years_chart(years: pd.DataFrame) -> Chart:
         axes.set_xticks(places, years["year"])
         axes.set_xlim(-0.7, len(years) - 0.3)
     return chart("years", figure, "The total by year, and its rate ratio with a 95% interval.")
-
-
-def series_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
-    rows = largest(usage, MOST_SERIES)
-    figure, panels = new_figure(len(rows), columns=4 if len(rows) > 6 else 2, height=1.9)
-    days = _days(usage)
-    # Measuring the labels of so many axes would take longer than drawing them.
-    figure.set_layout_engine(None)
-    margin = 0.3 / figure.get_figheight()
-    figure.subplots_adjust(0.05, margin, 0.99, 1 - margin, wspace=0.25, hspace=0.45)
-    for axes, row in zip(panels, rows, strict=True):
-        name = usage.names[row]
-        _against_counterfactual(axes, usage, row, pointwise[pointwise["series"] == name], days)
-        _frame(axes, usage, days, most_ticks=4)
-        axes.set_title(short(name, 28), loc="left", y=1)
-    which = f"The {MOST_SERIES} largest" if len(rows) < len(usage.panel.names) else "Each"
-    return chart("series", figure, f"{which} series (black) and the counterfactual (blue).")
 
 
 def interval_chart(effects: pd.DataFrame, band: float) -> Chart:

@@ -99,7 +99,7 @@ class Copula(CopulaForm, PricingEstimator):
             raise InputError(
                 "the copula needs the number of claims. Give y the columns `claims` and `cost`."
             )
-        if whole_claims(sample).max() == 1 and not sample.cell_rows:
+        if whole_claims(sample)[1].max() == 1 and not sample.cell_rows:
             warn(
                 "copula: no member has more than one claim, so the data say nothing of dependence. "
                 "The prices stand, but theta means nothing."

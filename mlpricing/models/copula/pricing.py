@@ -56,14 +56,17 @@ def experience_of(sample: Sample) -> tuple[Design, TrainingRows]:
     def prepared() -> tuple[Design, TrainingRows]:
         design, rows = learn_design(sample), sample["rows"]
         first, cell = distinct_rows(sample.codes)
+        of, claims, share = whole_claims(sample)
+        # A row that is split between two counts keeps its average cost.
+        average = sample["cost"] / np.where(sample["claims"] > 0, sample["claims"], np.inf)
         experience = TrainingRows(
             design=design.dense(sample.codes[first]),
             prior=_prior(design, sample),
-            cell=cell,
-            exposure=sample["exposure"] / rows,
-            claims=whole_claims(sample),
-            cost=sample["cost"] / rows,
-            weight=rows,
+            cell=cell[of],
+            exposure=(sample["exposure"] / rows)[of],
+            claims=claims,
+            cost=average[of] * claims,
+            weight=rows[of] * share,
             cell_rows=sample.cell_rows,
         )
         return design, experience
@@ -71,17 +74,27 @@ def experience_of(sample: Sample) -> tuple[Design, TrainingRows]:
     return sample.cached("copula", prepared)
 
 
-def whole_claims(sample: Sample) -> Array:
-    """Each distinct row's count of claims, which the count distributions need whole."""
+def whole_claims(sample: Sample) -> tuple[Array, Array, Array]:
+    """Whole counts, as the count distributions need: each one's row, itself, and its share of it.
+
+    Completion for unpaid claims leaves fractions. Such a row is shared between the two nearest
+    counts, so that its mean stays.
+    """
     claims = sample["claims"] / sample["rows"]
     broken = np.abs(claims - np.round(claims)) > 1e-6
-    if broken.any():
+    if broken.any() and not sample.cells.completed:
         raise InputError(
             f"data.claims: the copula needs whole numbers of claims, but "
             f"{sample['rows'][broken].sum():.0f} training rows hold fractions, such as "
             f"{claims[broken][0]:.10g}. Round them, or use glm."
         )
-    return np.round(claims)
+    lower = np.where(broken, np.floor(claims), np.round(claims))
+    upper_share, split = np.where(broken, claims - lower, 0), np.flatnonzero(broken)
+    return (
+        np.append(np.arange(len(claims)), split),
+        np.append(lower, lower[split] + 1),
+        np.append(1 - upper_share, upper_share[split]),
+    )
 
 
 def _mean_exposure(sample: Sample) -> float:

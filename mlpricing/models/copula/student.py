@@ -38,7 +38,7 @@ def student_angle(logit: Number, freedom: Number) -> Number:
     return chain(angle, (logit, slope), (freedom, lambda: -slope * table.freedom_slope(angle)))
 
 
-class _Table:
+class _StudentTable:
     def __init__(self, freedom: float) -> None:
         root = np.sqrt(freedom)
         self.freedom = freedom
@@ -68,7 +68,7 @@ class _Table:
         return np.array([logits, slopes, bends])
 
 
-_table = lru_cache(maxsize=8)(_Table)
+_table = lru_cache(maxsize=8)(_StudentTable)
 
 
 def _slope(angle: Array, logit: Array, freedom: float) -> Array:

@@ -53,9 +53,6 @@ class ForecastFindings(Findings):
     history: Panel
     forecast: pd.DataFrame
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "detail", self)
-
 
 def read(experiment: ForecastExperiment, workspace: Workspace) -> ForecastInputs:
     """Everything that can be refused before a fit."""

@@ -47,9 +47,6 @@ class ShockFindings(Findings):
     measurement: Measurement
     doubts: Sequence[str]
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "detail", (self.measurement, self.doubts))
-
 
 def read(experiment: ShockExperiment, workspace: Workspace) -> ShockInputs:
     """Everything that can be refused before a fit."""

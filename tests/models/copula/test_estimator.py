@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ from mlpricing.models.copula.estimator import Copula
 from mlpricing.models.copula.likelihood import RowLikelihood, dependence_at
 from mlpricing.models.copula.pricing import experience_of
 from mlpricing.models.copula.ranking import ranking
-from mlpricing.models.sample import sample_of
+from mlpricing.models.glm.estimator import Glm
+from mlpricing.models.metrics import premium_deviances
+from mlpricing.models.sample import Sample, sample_of
 from mlpricing.models.trial import Trial
 from mlpricing.report.copula import blocks
 from mlpricing.report.page import Chart, Table
@@ -154,6 +157,63 @@ def test_fractions_of_claims_are_refused(known):
     members.loc[:1, "claims"] = 1.5
     with pytest.raises(InputError, match=r"2 training rows hold fractions, such as 1\.5"):
         Copula().fit_sample(sample(members))
+
+
+def test_completed_claims_are_shared_between_whole_counts(known):
+    members = known.members("gamma", "poisson", "frank", -3.0, size=4000)
+    late = np.where(members.index % 4 == 0, 1.2, 1.0)
+    cells = sample(members.assign(claims=members.claims * late, cost=members.cost * late)).cells
+    rows = Sample(replace(cells, completed=True), "total")
+    split = experience_of(rows)[1]
+    assert (split.claims % 1 == 0).all()
+    assert_allclose(
+        split.weight @ np.c_[split.claims, split.cost], late @ members[["claims", "cost"]]
+    )
+    plain, completed = (
+        Copula("gamma", "poisson", "frank").fit_sample(s) for s in (sample(members), rows)
+    )
+    regions = pd.DataFrame({"region": ["a", "b", "c"]})
+    assert_allclose(completed.predict(regions), plain.predict(regions) * [1.05, 1, 1.05], rtol=0.01)
+
+
+def test_whole_weights_price_as_repeated_rows(known):
+    members = known.members("gamma", "poisson", "frank", 2.0)
+    weight = 1 + members.index % 3
+    repeated = members.loc[members.index.repeat(weight)]
+    weighted, spelled = (
+        Copula("gamma", "poisson", ["frank", "joe"]).fit(
+            rows[["region"]], rows[["claims", "cost"]], rows.exposure, sample_weight=w
+        )
+        for rows, w in ((members, weight), (repeated, None))
+    )
+    assert_allclose(weighted.predict(members[:9]), spelled.predict(members[:9]), rtol=1e-3)
+
+
+def test_a_premium_alone_is_refused(known):
+    members = known.members("gamma", "poisson", "frank", 1.0, size=200)
+    with pytest.raises(InputError, match="needs the number of claims"):
+        Copula().fit(members[["region"]], members.cost)
+
+
+@pytest.mark.parametrize("rho", [0.0, -0.5])
+def test_cells_of_very_unequal_size_price_as_the_glm_does_and_give_tau(known, rho):
+    random, size = np.random.default_rng(0), 1500
+    level, exposure = random.integers(20, size=size), np.exp(random.uniform(-1, 8, size))
+    frequency, severity = np.exp(random.normal(0, 0.3, (2, 20)))[:, level]
+    u, v = known.pairs("gaussian", rho, 0, size, random)
+    claims = known.count("poisson", exposure * frequency).ppf(v)
+    cost = claims * severity * known.severity("gamma", 2 / np.maximum(claims, 1)).ppf(u)
+    columns = {"level": level.astype(str), "exposure": exposure, "claims": claims, "cost": cost}
+    rows = Sample(replace(sample(pd.DataFrame(columns)).cells, cell_rows=True), "total")
+    fitted = Copula("gamma", "poisson", "gaussian").fit_sample(rows)
+    copula, glm = (
+        premium_deviances(rows, np.multiply(*each.fitted_)).sum()
+        for each in (fitted, Glm(alpha=0).fit_sample(rows))
+    )
+    assert copula < 1.002 * glm
+    fit = fitted.tables(rows, [])["fit.json"]
+    assert abs(fit["theta"] - rho) < 3 * fit["theta_std_error"] < 0.1
+    assert abs(fit["claim_dispersion"] - 2) < 3 * fit["claim_dispersion_std_error"] < 0.3
 
 
 def test_single_claims_are_priced_with_a_warning(known):

@@ -60,3 +60,18 @@ def test_a_cells_simulated_percentiles_match_independent_draws(known, mean):
     assert_allclose(
         np.percentile(totals, shares), np.percentile(costs, shares), atol=0.2 * costs.std()
     )
+
+
+@pytest.mark.parametrize("mean", [4.0, 900.0])
+def test_simulated_percentiles_narrow_with_the_size_of_the_cell(known, mean):
+    shapes = {"log_dispersion": np.log(1e-4), "log_claim_dispersion": np.log(2), "dependence": 0.0}
+    values = {name: np.array([value]) for name, value in shapes.items()}
+    fit = JointFit(Candidate("gamma", "poisson", "gaussian"), values, 0.0, False)
+    random = np.random.default_rng(0)
+    totals = JointDraws(fit, random).cells(np.ones(1), np.log([mean]), np.ones(1))
+    # A sum of gamma claims, each with a squared coefficient of variation of 2.
+    costs = random.gamma(random.poisson(mean, 50_000) / 2, 2) / mean
+    shares = [2.5, 50, 97.5]
+    assert_allclose(
+        np.percentile(totals, shares), np.percentile(costs, shares), atol=0.2 * costs.std()
+    )

@@ -6,6 +6,7 @@ from mlpricing.config.loading import load_experiment
 from mlpricing.errors import InputError, PricingWarning
 from mlpricing.evaluation.shock.effects import effect_draws, measure_effect
 from mlpricing.models.series.bsts.estimator import Bsts
+from mlpricing.progress import collecting
 from mlpricing.report.page import charts_of, write_page
 from mlpricing.tasks.experiments import shock
 from mlpricing.tasks.running.workspace import Workspace
@@ -143,12 +144,12 @@ def test_poor_checks_warn_and_show_in_the_report(tmp_path):
     frame = simulated(["a"])
     frame["n"] *= np.exp(np.maximum(np.arange(len(frame)) - 60, 0) ** 2 / 15_000)
     params = {"level": "fixed", "noise": "independent", "calibrate": False, "draws": 100}
-    with pytest.warns(PricingWarning) as caught:
+    with pytest.warns(PricingWarning) as caught, collecting():
         findings = run(tmp_path, frame, models=[{"estimator": "bsts", "params": params}, "drift"])
     texts = [str(each.message) for each in caught]
     for expected in ("has a MAPE of", "cover only", "placebo windows in the baseline", "few draws"):
         assert any(expected in text for text in texts), expected
-    assert [block.text for block in findings.page.sections[0].blocks[: len(texts)]] == texts
+    assert [block.text for block in findings.page.sections[1].blocks] == texts
 
 
 def test_gaps_and_empty_series_are_reported(tmp_path):
