@@ -150,6 +150,15 @@ def test_cover_that_each_years_row_repeats_is_cut(init, members):
     assert summary["exposure"] == pytest.approx(600 * 731 / 365.25)
 
 
+@pytest.mark.parametrize("column", ["months", "drug_cost"])
+def test_a_cost_or_exposure_with_a_bad_cell_is_not_passed_over(tmp_path, members, column):
+    table = members.head(20).drop(columns="exposure").assign(months="12", drug_cost="55.5")
+    table.loc[table.index[3], column] = "#REF!"
+    table.to_csv(tmp_path / "members.csv", index=False)
+    (to_do,) = write_starter(str(tmp_path / "members.csv"), tmp_path / "experiment.yaml")
+    assert f"row 5, column '{column}'" in to_do
+
+
 def test_an_existing_file_is_never_overwritten(tmp_path, members):
     members.to_parquet(tmp_path / "members.parquet")
     (tmp_path / "experiment.yaml").write_text("mine")

@@ -31,6 +31,8 @@ _RUN = 100
 _PROBE_ROWS = 500
 # So large a share of numbers makes the rest typing errors, which reading will then point out.
 _MOSTLY = 0.98
+# A cost or an exposure that is passed over for a few such errors would change every price.
+_MOSTLY_MEASURE = 0.7
 # Any reading that fits will do here: `run` asks which is meant.
 _SPELLING = {"decimal", "date_order", "latest_year"}
 _DECIMAL_MARKS = (ReadOptions(decimal="."), ReadOptions(decimal=","))
@@ -184,9 +186,11 @@ def _profile(
     numbers = periods = None
     if levels.str.contains(r"\d").any():
         numbers = parse(levels, "number", _DECIMAL_MARKS)
-        if numbers is None and len(levels) > 20:
+        measure = any(map(words.names_measure, words.name_words(name)))
+        if numbers is None and (measure or len(levels) > 20):
             loose = pd.to_numeric(levels, errors="coerce")
-            numbers = loose if by_row(loose).count() >= _MOSTLY * by_row(levels).count() else None
+            share = by_row(loose).count() / by_row(levels).count()
+            numbers = loose if share >= (_MOSTLY_MEASURE if measure else _MOSTLY) else None
         dated = numbers is None or not words.TIME.isdisjoint(words.name_words(name))
         if dated and parse(levels.dropna().head(_PROBE_ROWS), "period", _DATE_ORDERS) is not None:
             periods = parse(levels, "period", _DATE_ORDERS)

@@ -87,3 +87,9 @@ BENEFIT = _any_of("benefit service category type care")
 PAYMENT = _any_of("paid payment pmt pay settled settlement adjudicated adjudication processed")
 NOT_CARE = PAYMENT | BIRTH | _any_of("reported received submitted death")
 LINE = _any_of("line ln item seq sequence segment")
+
+
+def names_measure(word: str) -> bool:
+    """Whether a header with this word is likely to hold a cost or an exposure."""
+    patterns = (JOINED_COST, MONTHS)
+    return word in COST | EXPOSURE | YEARS_NAMES or any(each.fullmatch(word) for each in patterns)
