@@ -21,5 +21,19 @@ def test_every_link_leads_to_a_file(root):
 
 def test_the_readme_names_every_page_and_command(root):
     readme = (root / "README.md").read_text("utf-8")
-    assert [page.name for page in (root / "docs").glob("*.md") if page.name not in readme] == []
+    # The site's front page stands in for the README there.
+    names = {page.name for page in (root / "docs").glob("*.md")} - {"index.md"}
+    assert [name for name in names if name not in readme] == []
     assert [name for name in COMMANDS if not re.search(rf"(`|mlpricing ){name}\b", readme)] == []
+
+
+def test_the_readmes_experiment_and_python_run(root, simulated_members, tmp_path, monkeypatch):
+    blocks = dict(re.findall(r"```(yaml|python)\n(.*?)```", (root / "README.md").read_text(), re.S))
+    monkeypatch.chdir(tmp_path)
+    members = simulated_members(years=1)
+    members.to_csv("members.csv", index=False)
+    members[["age", "region"]].assign(age=50).to_csv("new_members.csv", index=False)
+    (tmp_path / "my-plan.yaml").write_text(blocks["yaml"] + "tuning: {trials: 1}\ncv: {folds: 2}\n")
+    names = {}
+    exec(blocks["python"], names)
+    assert len(names["result"].leaderboard) == 4
