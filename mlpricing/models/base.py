@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlpricing.errors import InputError
 from mlpricing.models.rating import Rated
 from mlpricing.models.registry import estimator_name, saved_estimator
-from mlpricing.models.regressor import Signature, amounts_of, factor_table, has_names
+from mlpricing.models.regressor import Derived, Signature, amounts_of, factor_table, has_names
 from mlpricing.models.sample import Sample, sample_from
 from mlpricing.models.sweepable import Sweepable
 from mlpricing.models.trial import Trial
@@ -173,12 +173,12 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         rate = actual.cost[kept] / actual.exposure[kept]
         return float(d2_tweedie_score(rate, premium[kept], sample_weight=weight[kept], power=1.5))
 
-    @property
+    @Derived
     def n_features_in_(self) -> int:
         """The number of columns of `X` in the fit."""
         return len(self._fitted_signature().columns)
 
-    @property
+    @Derived
     def feature_names_in_(self) -> np.ndarray:
         """The names of the columns of `X` in the fit, if it had any."""
         if not (signature := self._fitted_signature()).named:

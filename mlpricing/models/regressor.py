@@ -1,5 +1,6 @@
 """scikit-learn's forms of `X`, `y` and weights, turned into factors, claims, cost and exposure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,16 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 from mlpricing.errors import InputError
 from mlpricing.scoring.frames import column_of, numbers_of
+
+
+class Derived:
+    """Like `property`, but a plug-in that sets the attribute itself keeps its own value."""
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else self.compute(instance)
 
 
 @dataclass(frozen=True)

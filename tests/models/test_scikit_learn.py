@@ -107,3 +107,12 @@ def test_arrays_price_as_the_dataframe_does_and_the_form_survives_saving(members
 def test_a_call_that_could_mean_two_things_or_none_is_refused(y, given, message):
     with pytest.raises(InputError, match=message):
         Flat().fit(pd.DataFrame({"sex": ["F", "M"]}), y, **given)
+
+
+def test_a_plug_in_may_still_set_the_names_itself(members):
+    class Own(Flat):
+        def learn(self, sample):
+            self.n_features_in_ = 99
+            super().learn(sample)
+
+    assert Own().fit(members[FACTORS], members["rate"]).n_features_in_ == 99
