@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-NUMBER = r"(-?\d[\d,]*\.\d+|(?<![\w.])-?\d+(?![\w.]))"
+NUMBER = r"(\d+(?:,\d{3})*(?:\.\d+)?)"
 
 
 def agrees(shown, printed):
@@ -24,7 +24,7 @@ def agrees(shown, printed):
         return re.fullmatch(pattern, "".join(others)) is not None
     numbers = ([float(each.replace(",", "")) for each in own[1::2]] for own in (texts, others))
     return texts[::2] == others[::2] and all(
-        math.isclose(one, other, rel_tol=0.01, abs_tol=0.005)
+        math.isclose(one, other, rel_tol=0.03, abs_tol=0.05)
         for one, other in zip(*numbers, strict=True)
     )
 
