@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	@$(BIN)/python experiments/randhie.py
 	@$(BIN)/mlpricing run experiments/demo.yaml --out out/demo
-	@$(BIN)/mlpricing run experiments/demo_forecast.yaml --out out/demo-forecast --workers 1
+	@$(BIN)/mlpricing run experiments/demo_forecast.yaml --out out/demo-forecast
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --dist loadfile
