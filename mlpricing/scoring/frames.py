@@ -20,6 +20,8 @@ from .numbers import Style
 from .wanted import Wanted, Written, unfit
 
 FRAME = "the DataFrame"
+# In the `attrs` of a frame that holds the cells of a text, what separated them.
+SEPARATOR = "mlpricing_separator"
 
 
 def headers_of(frame: pd.DataFrame) -> list[str]:
@@ -38,10 +40,10 @@ def read_columns(frame: pd.DataFrame, wanted: Wanted, label: str = FRAME) -> dic
     frame = with_index(frame, wanted)
     headers = [str(name) for name in frame.columns]
     given = {
-        alias: (headers[position].strip(), frame.iloc[:, position])
+        alias: (headers[position].strip(), _column_at(frame, position))
         for alias, position in wanted.positions(headers, label).items()
     }
-    return _read(given, wanted, label)
+    return _read(given, wanted, label, frame.attrs.get(SEPARATOR, ",") == ",")
 
 
 def column_of(frame: pd.DataFrame, name: str) -> Any:
@@ -52,6 +54,12 @@ def column_of(frame: pd.DataFrame, name: str) -> Any:
 def numbers_of(name: str, values: Any) -> np.ndarray:
     """The column `name` as floats, with NaN where empty. Other text and infinity are errors."""
     return _read({name: (name, values)}, Wanted({name: Column(name, "number")}), FRAME)[name]
+
+
+def _column_at(frame: pd.DataFrame, position: int) -> Any:
+    """A column is found far sooner by name, which shows in a single quote."""
+    by_name = frame.columns.is_unique and frame.columns.inferred_type == "string"
+    return frame[frame.columns[position]] if by_name else frame.iloc[:, position]
 
 
 def _index_names(frame: pd.DataFrame) -> list[Any]:
@@ -88,7 +96,9 @@ class _Spellings:
         return functools.reduce(operator.or_, set(self.findings), Style(0))
 
 
-def _read(given: dict[str, tuple[str, Any]], wanted: Wanted, label: str) -> dict[str, Any]:
+def _read(
+    given: dict[str, tuple[str, Any]], wanted: Wanted, label: str, points_are_usual: bool = True
+) -> dict[str, Any]:
     """As in a file, what one column leaves open may be settled by the others."""
     read: dict[str, Any] = {}
     written: dict[str, _Spellings] = {}
@@ -111,7 +121,7 @@ def _read(given: dict[str, tuple[str, Any]], wanted: Wanted, label: str) -> dict
             shown |= orders_shown(set(days))
     for alias, column in written.items():
         if wanted.columns[alias].kind == "number":
-            parsed = widened(_numbers(column, shown, wanted))
+            parsed = widened(_numbers(column, shown, wanted, points_are_usual))
             read[alias] = np.where(column.index < 0, read[alias], parsed)
         else:
             read[alias] = _days(column, shown, wanted)
@@ -131,9 +141,11 @@ def _stored_numbers(values: Any) -> tuple[np.ndarray, Any]:
     return stored, np.where(np.isfinite(stored), None, values)
 
 
-def _numbers(column: _Spellings, shown: set[str], wanted: Wanted) -> np.ndarray:
+def _numbers(
+    column: _Spellings, shown: set[str], wanted: Wanted, points_are_usual: bool
+) -> np.ndarray:
     styled = column.marked(lambda place, style: column.findings[place] & style)
-    decimal = numbers.decimal_mark(styled, column.styles, [shown, shown], wanted, True)
+    decimal = numbers.decimal_mark(styled, column.styles, [shown, shown], wanted, points_are_usual)
     if Style.DRESSED in column.styles:
         signs = [numbers.currency_of(text) for text in column.texts]
         rows = Counter(filter(None, column.by_row(signs, None, object)))

@@ -111,6 +111,10 @@ def guarded_texts(column: Any) -> Any:
     if not is_text(column.type.value_type if pa.types.is_dictionary(column.type) else column.type):
         return column
     texts = column.cast(pa.string())
+    # A look at the first characters spares most columns the pattern.
+    firsts = pc.unique(pc.utf8_slice_codeunits(texts, 0, 1)).to_pylist()
+    if all(not first or first.isalnum() for first in firsts):
+        return column
     risky, number = (pc.match_substring_regex(texts, own) for own in (RISKY, NEGATIVE_NUMBER))
     return pc.if_else(pc.and_not(risky, number), pc.binary_join_element_wise("'", texts, ""), texts)
 

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ...scoring.frames import SEPARATOR
 
 _MARK = "leaves_reading_to_mlpricing"
 _TEXT = "mlpricing_csv"
@@ -91,8 +92,10 @@ def _keep_text(original: Callable[..., Any], csv_input: Any, schema: Any = None)
 
 def _text_table(text: str) -> pd.DataFrame:
     lines = io.StringIO(text.removeprefix("\ufeff"), newline="")
+    separator = max(",\t;|", key=text.lstrip().partition("\n")[0].count)
     try:
-        table = [row for row in csv.reader(lines, skipinitialspace=True, strict=True) if row]
+        read = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+        table = [row for row in read if row]
     except csv.Error as error:
         raise InputError(f"the request's CSV cannot be split into fields: {error}") from None
     if not table:
@@ -103,4 +106,6 @@ def _text_table(text: str) -> pd.DataFrame:
             raise InputError(
                 f"the request, row {number} has {len(row)} fields, but the header has {len(header)}"
             )
-    return pd.DataFrame(rows, columns=header, dtype=str)
+    frame = pd.DataFrame(rows, columns=header, dtype=str)
+    frame.attrs[SEPARATOR] = separator
+    return frame

@@ -130,6 +130,9 @@ def test_a_csv_body_keeps_its_levels_and_the_answer_names_each_row_s_surprises(s
     ]
     with pytest.raises(MlflowException, match="row 2 has 2 fields"):
         rest(served, "age,region,sex\n40,1,F\n40,1\n", "text/csv")
+    assert rest(served, "age;region;sex\n40,0;01;F\n", "text/csv").equals(found.head(1))
+    with pytest.raises(MlflowException, match="decimal mark or a thousands mark"):
+        rest(served, "age;region;sex\n1.000;01;F\n", "text/csv")
     unclear = {"dataframe_records": [{"age": "1,500", "region": "1", "sex": "F"}]}
     with pytest.raises(MlflowException, match=r"params\.decimal"):
         rest(served, unclear)
