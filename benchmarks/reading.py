@@ -32,7 +32,8 @@ def read_table(path: str) -> None:
 
     connection = connect()
     columns = {name: table.Column(name, kind) for name, kind in KINDS.items()}
-    connection.execute(CELLS.format(table.read_table(connection, path, columns).name)).fetchall()
+    members = table.read_table(connection, path, columns, additive=True)
+    connection.execute(CELLS.format(members.name)).fetchall()
 
 
 def plain_duckdb(path: str) -> None:

@@ -70,7 +70,7 @@ def _add_estimator(needs: Needs, saved: Mapping[str, Any]) -> None:
     name = saved["estimator"]
     if name == "outside":
         named = [line.partition("==")[0] for line in saved["state"]["requires"]]
-        needs.name(filter(_is_published, named))
+        needs.name(own for own in named if own != "mlpricing" and _is_published(own))
         for kind in saved["state"]["trusted"]:
             _add_module(needs, kind)
     elif ":" in name:
