@@ -159,6 +159,13 @@ def test_a_cost_or_exposure_with_a_bad_cell_is_not_passed_over(tmp_path, members
     assert f"row 5, column '{column}'" in to_do
 
 
+def test_a_row_of_a_quarter_is_a_quarter_of_a_year(init, members):
+    table = members.drop(columns=["exposure", "year"]).assign(
+        quarter=members["year"].map({2020: "2020-Q4", 2021: "2021-Q1"})
+    )
+    assert init(table)[1]["exposure"] == len(members) / 4
+
+
 def test_an_existing_file_is_never_overwritten(tmp_path, members):
     members.to_parquet(tmp_path / "members.parquet")
     (tmp_path / "experiment.yaml").write_text("mine")

@@ -189,8 +189,9 @@ class Doubts:
         )
 
     def _exposure_beyond_period(self) -> Suspicion | None:
-        """Months or days that were taken for years, or days for months."""
-        counted = isinstance(self.data.exposure, MemberMonths)
+        """Months or days that were taken for years, as the default does, or days for months."""
+        assumed = "exposure" not in self.data.model_fields_set
+        counted = assumed or isinstance(self.data.exposure, MemberMonths)
         if (
             self.data.cells
             or not self.spans

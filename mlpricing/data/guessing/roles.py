@@ -45,6 +45,14 @@ class Roles:
         return bool(dates) and not self.cover.has_days and any("/" in p for p in self._periods)
 
     @property
+    def months_a_row(self) -> int:
+        """The length of a period; a year where that is unknown."""
+        spans = period_spans(self._periods) or {}
+        return min(
+            (round((after - first).days / 30.4) for first, after in spans.values()), default=12
+        )
+
+    @property
     def is_dated(self) -> bool:
         """Whether each row has a first day."""
         return self.cover.has_days or self.needs_first_month or bool(period_spans(self._periods))

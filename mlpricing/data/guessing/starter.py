@@ -91,6 +91,8 @@ def _exposure_lines(roles: Roles) -> Iterator[str]:
     cover = roles.cover
     if not cover.columns and roles.other_unit:
         yield f"exposure: {PLACEHOLDER}\ta column of years, or {{months: COLUMN}}; see `Left out`"
+    elif not cover.columns and roles.months_a_row < 12:
+        yield f"exposure: {roles.months_a_row / 12}\tguess: its whole period for each row, in years"
     elif not cover.columns:
         yield "exposure: 1\tguess: a year for each row; or name a column of years"
     elif "years" in cover.columns:

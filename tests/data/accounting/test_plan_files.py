@@ -31,6 +31,8 @@ def test_a_cost_column_is_enough(load):
     assert loaded.summary["problems"] == []
     assert "each row counts as 1" in loaded.portfolio.summary.lines()[-1]
     assert load("x,paid a,10", cost="paid", exposure=1).summary["assumptions"] == []
+    monthly = load("id,m,x,paid 1,2020-01,a,10 1,2020-02,a,0", member="id", period="m", cost="paid")
+    assert list(monthly.warned) == ["exposure_beyond_period"]
 
 
 def test_lists_of_columns_add_up(load):
