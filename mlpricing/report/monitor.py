@@ -29,12 +29,11 @@ def monitor_page(
     notices: Sequence[str],
     completion: Completion | None,
 ) -> Page:
-    verdict: list[Block] = [Notice(notice[:1].upper() + notice[1:]) for notice in notices]
-    verdict += [Notice(f"Breach in {sentence}") for sentence in breaches[:_BREACHES_LISTED]]
+    verdict: list[Block] = [Text(_answer(table, len(breaches)))]
+    verdict += [Notice(text[:1].upper() + text[1:]) for text in notices]
+    verdict += [Notice(f"Breach, {sentence}") for sentence in breaches[:_BREACHES_LISTED]]
     if len(breaches) > _BREACHES_LISTED:
         verdict.append(Text(f"The tables below mark all {len(breaches)} breaches."))
-    if not breaches:
-        verdict.append(Text("No breach: every group is within its interval, and the mix holds."))
     beyond = f" by more than {settings['tolerance']:g}" if settings["tolerance"] else ""
     method = (
         "A ratio is actual over expected. Its interval comes from the members' own deviations, and "
@@ -75,6 +74,19 @@ def monitor_page(
     return Page("Actual against expected", str(settings["model"]), sections)
 
 
+def _answer(table: pd.DataFrame, breaches: int) -> str:
+    cost = table[(table["factor"] == OVERALL) & (table["measure"] == "cost")].iloc[0]
+    found = (
+        f"There {'is 1 breach' if breaches == 1 else f'are {breaches} breaches'}."
+        if breaches
+        else "No breach: every group is within its interval, and the mix holds."
+    )
+    if np.isnan(cost["ratio"]):
+        return f"The members are too few for their cost to be shown. {found}"
+    gap = f"{abs(cost['ratio'] - 1):.1%} {'above' if cost['ratio'] > 1 else 'below'}"
+    return f"Cost is {gap} what the model expects. {found}"
+
+
 def _marked(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(breach=np.where(table["breach"], "breach", ""))
 
@@ -106,7 +118,6 @@ def _factor_chart(name: str, table: pd.DataFrame, drift: pd.DataFrame) -> Chart:
         )
         panels[-1].bar(places + 0.2, 100 * shares["share"], 0.4, color=colour(0), label="now")
         panels[-1].set_title("share of exposure, %")
-        panels[-1].margins(y=0.25)
         panels[-1].legend(ncols=2, loc="upper right")
     for axes in panels:
         label_levels(axes, labels)

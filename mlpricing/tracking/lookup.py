@@ -82,7 +82,7 @@ def find_experiment(client: Any, uri: str, name: str) -> Any:
 
 
 def model_runs(client: Any, uri: str, name: str) -> list[ModelRun]:
-    """The models of the finished sweeps: the latest sweep first, and each one's best first."""
+    """The models of finished sweeps and grids: the latest sweep first, and its best first."""
     place = find_experiment(client, uri, name).experiment_id
     with reaching(uri):
         parents = search(client, place, f"params.task LIKE '%' AND {_FINISHED}")
@@ -92,6 +92,7 @@ def model_runs(client: Any, uri: str, name: str) -> list[ModelRun]:
             for run in search(client, place, f"metrics.rank > 0 AND {_FINISHED}")
             if run.data.tags.get(PARENT) in sweeps
         ]
+    found = [run for run in found if run.command_id in sweeps]
     if not found:
         raise InputError(f"the experiment {name!r} has no finished run. Start one with `run`.")
     return sorted(found, key=lambda run: (-run.started, run.sweep_id, run.rank))

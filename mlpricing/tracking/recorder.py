@@ -5,6 +5,7 @@ overlap with reading the data and with the sweep.
 """
 
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -190,6 +191,8 @@ def _nearest(path: Path) -> Path:
 
 
 def _import_mlflow(uri: str) -> None:
+    # MLflow's imports make so many lasting objects that collecting often slows them by a sixth.
+    gc.set_threshold(100_000)
     import_module("mlflow" if uri.startswith("http") else "mlflow.store.tracking.sqlalchemy_store")
 
 

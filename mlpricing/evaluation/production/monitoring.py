@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mlpricing.config.history import PRIOR
 from mlpricing.data.small_cells import SmallCells
 from mlpricing.evaluation.production.actual_expected import ActualExpected, stability_index
-from mlpricing.scoring.factors import MISSING
+from mlpricing.scoring.factors import MISSING, PRIOR
 
 # The customary mark of a major shift in the population stability index.
 DRIFT_LIMIT = 0.25

@@ -13,8 +13,6 @@ from mlpricing.evaluation.production.impact import Impact
 from mlpricing.progress import warn
 from mlpricing.tasks.production.checks import Check
 from mlpricing.tasks.production.gate import MAX_CHANGE
-from mlpricing.tasks.production.moves import history as history
-from mlpricing.tasks.production.moves import rollback as rollback
 from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.review import earlier_names, verdict_on
 from mlpricing.tracking.lookup import choose, model_runs

@@ -10,7 +10,6 @@ import duckdb
 
 from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.config.data import DataSection
-from mlpricing.config.history import PRIOR
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
@@ -19,6 +18,7 @@ from mlpricing.data.training.prepare import prepare
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
+from mlpricing.scoring.factors import PRIOR
 from mlpricing.tasks.production.new_rows import NewRows
 from mlpricing.tasks.production.observed_rows import ObservedRows
 from mlpricing.tasks.production.stored_model import StoredModel

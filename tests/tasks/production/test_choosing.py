@@ -34,6 +34,10 @@ def test_a_grid_is_one_run_whose_best_model_is_promoted(document, tracking_uri, 
     assert parent.data.metrics["cv_gini"] == board["cv_gini"][0]
     assert parent.data.tags["best_run_id"] == board["run_id"][0]
 
+    MlflowClient(tracking_uri).set_terminated(result.run_id, "KILLED")
+    with pytest.raises(InputError, match="no finished run"):
+        mlpricing.promote("gridded")
+
 
 @pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
 def test_variants_on_other_folds_have_no_best(document, tmp_path):
