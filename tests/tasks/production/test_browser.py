@@ -69,7 +69,9 @@ def test_the_link_shows_the_models_best_first_without_a_click(sweep, page, link)
         page.get_by_role("link", name=label, exact=True).bounding_box()["y"]
         for label in sweep.leaderboard["model"]
     ]
-    assert tops == sorted(tops)
+    # A blend that keeps to its best member ties with it.
+    shown = sweep.leaderboard.assign(top=tops).sort_values("top")["cv_premium_deviance"]
+    assert shown.tolist() == sweep.leaderboard["cv_premium_deviance"].tolist()
     xvcic = sweep.leaderboard["xvcic"].dropna().item()
     page.get_by_text(str(xvcic)[:6]).first.wait_for()
 
