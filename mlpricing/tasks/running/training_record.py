@@ -55,12 +55,26 @@ class TrainingRecord:
             return cls(**{name: saved[name] for name in cls.__dataclass_fields__ if name in saved})
 
 
-def row_fingerprint(rows: Rows, *more: str) -> str:
+def row_fingerprint(rows: Rows) -> str:
     """A digest that neither a shock nor a price index changes."""
-    factors = [rows.columns[name] for name in sorted(rows.columns)]
-    outcomes = [rows.total("claims"), f"{rows.total('cost')} > 0"]
-    return rows.fingerprint(["member", "period", "raw_exposure", *factors, *outcomes, *more])
+    return rows.fingerprint(_row_values(rows))
 
 
 def split_fingerprint(rows: Rows) -> str:
-    return row_fingerprint(rows, "is_test", rows.total("cost"))
+    return rows.fingerprint(_split_values(rows))
+
+
+def record_fingerprints(rows: Rows, on_test_rows: bool) -> list[str]:
+    """The three of a `TrainingRecord`, in one scan."""
+    values, fitted = _row_values(rows), "true" if on_test_rows else "NOT is_test"
+    return rows.fingerprints((_split_values(rows), "true"), (values, "true"), (values, fitted))
+
+
+def _row_values(rows: Rows) -> list[str]:
+    factors = [rows.columns[name] for name in sorted(rows.columns)]
+    outcomes = [rows.total("claims"), f"{rows.total('cost')} > 0"]
+    return ["member", "period", "raw_exposure", *factors, *outcomes]
+
+
+def _split_values(rows: Rows) -> list[str]:
+    return [*_row_values(rows), "is_test", rows.total("cost")]

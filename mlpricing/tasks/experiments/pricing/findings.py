@@ -63,6 +63,7 @@ def write_findings(
     _write_workbooks(inputs, results, loaded, folder)
     write_json(folder / "data_summary.json", prepared.summary_dict(), indent=2)
     ranks = (f"cv_{experiment.metric}", "gap_to_best", "gap_std_error", f"test_{experiment.metric}")
+    own = ["xvcic"] * any("xvcic" in result.metrics for result in results)
     sections = _chapters(inputs, ranking, results, loaded, workspace)
     small = ranking.training.folding.cells.small
     return PricingFindings(
@@ -70,7 +71,7 @@ def write_findings(
         partial(
             pricing_page, experiment, summary, results, ranking.tested.held_out, sections, small
         ),
-        tuple(dict.fromkeys([*ranks, *_HEADLINE])),
+        tuple(dict.fromkeys([*ranks, *_HEADLINE, *own])),
         fingerprints(prepared, inputs.training) | {"matrix_by": ", ".join(experiment.matrix_by)},
         summary.used.as_dict(),
         results=results,

@@ -29,8 +29,7 @@ from mlpricing.premium.target import Target
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.running.training_record import (
     TrainingRecord,
-    row_fingerprint,
-    split_fingerprint,
+    record_fingerprints,
 )
 
 
@@ -68,8 +67,10 @@ def training_on(
     else:
         folds = member_folds(rows, cv.folds, experiment.seed)
     check_capacity(rows, factors, folds, needs_rows, memory or machine_bytes() // 2)
-    members = f"(SELECT key AS member FROM {rows.source})"
-    small = SmallCells.of(rows.connection, members, experiment.min_members, data.cells)
+    small = SmallCells(experiment.min_members, 1, data.cells)
+    if not rows.one_each:
+        members = f"(SELECT key AS member FROM {rows.source})"
+        small = SmallCells.of(rows.connection, members, experiment.min_members, data.cells)
     cells = collapse(
         rows,
         factors,
@@ -142,10 +143,11 @@ def basis_of(
     }
     periods, (on_test_rows,) = rows.distinct("period"), rows.one("bool_or(is_test)")
     shock = [] if effects is None else effects[["period", "level", "effect"]].to_dict("records")
+    of_split, of_all, of_fitted = record_fingerprints(prepared.rows, on_test_rows)
     basis = TrainingRecord(
-        split_fingerprint(prepared.rows),
-        row_fingerprint(prepared.rows),
-        row_fingerprint(rows),
+        of_split,
+        of_all,
+        of_fitted,
         on_test_rows,
         [period for period in prepared.portfolio.periods if period in periods],
         prepared.base_period,
@@ -168,10 +170,9 @@ def _progress(prepared: Prepared, period: PricePeriod) -> dict[str, float]:
 
 
 def _totals(rows: Rows) -> dict[str, float]:
-    amounts = f"sum({rows.weigh('exposure')}) AS e, sum({rows.weigh(rows.total('cost'))}) AS c"
-    members = f"SELECT {amounts} FROM {rows.source}"
+    members = rows.by_member({"e": rows.weigh("exposure"), "c": rows.weigh(rows.total("cost"))})
     sums = "sum(e), sum(c), sum(c * c), sum(c * e), sum(e * e)"
-    query = f"SELECT {sums} FROM ({members} GROUP BY key)"
+    query = f"SELECT {sums} FROM {members}"
     exposure, cost, squares, products, weights = rows.connection.execute(query).fetchall()[0]
     if not exposure:
         return {}
