@@ -16,7 +16,7 @@ from mlpricing.progress import collecting, say, warnings_so_far
 from mlpricing.report.grid import grid_page
 from mlpricing.tasks.experiments.conducting import Conductor, Standing
 from mlpricing.tasks.grid_ranking import Scored, grid_leaderboard, reasons_apart
-from mlpricing.tasks.grid_variants import VariantRunner, reason_of, refused_variants
+from mlpricing.tasks.grid_variants import VariantRunner, reason_of
 from mlpricing.tasks.running.common_files import LEADERBOARD, VARIANTS, write_report
 from mlpricing.tasks.running.output import write_csv
 from mlpricing.tasks.running.receipt import Receipt
@@ -41,13 +41,13 @@ def run_grid(
     say(_size(variants))
     check_grid(journal, swept)
     with collecting() as warned:
-        failures = refused_variants(variants, workspace)
+        runner = VariantRunner(variants, workspace, out)
+        runner.check_all()
         journal.keep("grid", swept)
         recording = recorder.begin(_shared(variants), journal, source=source, grid=True)
         try:
-            runner = VariantRunner(workspace, Conductor(recorder), Standing(source, recording), out)
-            scored = runner.run_all(variants, failures)
-            leaderboard, headline = _write(variants, scored, failures, folder)
+            scored = runner.run_all(Conductor(recorder), Standing(source, recording))
+            leaderboard, headline = _write(variants, scored, runner.failures, folder)
             recording.finish(folder, {}, leaderboard["run_id"].iloc[0] or None)
         except BaseException as error:
             recording.abandon(error)

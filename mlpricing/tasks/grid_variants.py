@@ -4,79 +4,162 @@ import dataclasses
 import errno
 import shutil
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
 from mlpricing.config.grid import Variant, described
 from mlpricing.errors import InputError, RunError, UnusableRows, redact, was_interrupted
-from mlpricing.progress import say, silenced, warn
-from mlpricing.tasks.experiments.conducting import Conductor, Standing, accept, await_logging
+from mlpricing.evaluation.execution.executor import LocalExecutor
+from mlpricing.evaluation.execution.jobs import Later
+from mlpricing.progress import say, warn
+from mlpricing.tasks.experiments.accepting import Checked, check_quietly
+from mlpricing.tasks.experiments.conducting import Conductor, Standing, await_logging
 from mlpricing.tasks.grid_ranking import Scored, VariantScores
-from mlpricing.tasks.running.common_files import VARIANTS
+from mlpricing.tasks.running.common_files import VARIANTS, draw_report
 from mlpricing.tasks.running.receipt import Receipt
 from mlpricing.tasks.running.resuming import check_experiment
 from mlpricing.tasks.running.workspace import Workspace
 from mlpricing.tracking.recorder import Recording
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+# Checked variants wait with their cells up to this many in all. Later ones are prepared again.
+_CELLS_KEPT = 500_000
+# With more rows, sending the cells to another process costs more than drawing the report here.
+_ROWS_TO_DRAW_APART = 1_000_000
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """A variant whose report and logging are yet to end."""
+
+    variant: Variant
+    scores: VariantScores
+    recording: Recording
+    totals: Mapping[str, float]
+    report: Later[None]
 
 
 class VariantRunner:
-    """Runs variants in folders beside the staged one, where they outlast an interrupted grid."""
+    """Runs variants in folders beside the staged one, where they outlast an interrupted grid.
 
-    def __init__(
-        self, workspace: Workspace, conductor: Conductor, standing: Standing, out: Path
-    ) -> None:
-        self._workspace, self._conductor, self._standing = workspace, conductor, standing
-        self._out = out
-        self._logging: tuple[Workspace, Recording, VariantScores] | None = None
+    While one is fitted, the reports of earlier ones are drawn and their files logged.
+    """
+
+    def __init__(self, variants: Sequence[Variant], workspace: Workspace, out: Path) -> None:
+        self._variants, self._workspace, self._out = variants, workspace, out
+        self._checked: dict[str, Checked] = {}
+        self._said: list[Sequence[str]] = []
+        self._drawing: list[_Fitted] = []
+        self._logging: _Fitted | None = None
+        self._scores: dict[str, VariantScores] = {}
+        self.failures: dict[str, Exception] = {}
         self.unlogged: RunError | None = None
 
-    def run_all(self, variants: Sequence[Variant], failures: dict[str, Exception]) -> Scored:
-        """The variants that finish. The error of each other one is added to `failures`."""
-        scored = []
+    def check_all(self) -> None:
+        """Note the variants whose rows cannot support them. Any other mistake refuses the grid."""
+        cells = 0
+        for variant in self._variants:
+            try:
+                checked = check_quietly(variant.settings, self._space(variant), variant.name)
+            except UnusableRows as error:
+                self.failures[variant.name] = error
+                continue
+            except InputError as error:
+                raise InputError(f"sweep, with {described(variant.values)}: {error}") from error
+            training = getattr(checked.accepted.inputs, "training", None)
+            cells += len(training.sample) if training else _CELLS_KEPT // 8
+            if cells <= _CELLS_KEPT:
+                self._checked[variant.name] = checked
+        self._refuse_if_none()
+
+    def run_all(self, conductor: Conductor, standing: Standing) -> Scored:
+        """The variants that finish. The error of each other one is in `failures`."""
         try:
-            for number, variant in enumerate(variants, 1):
-                say(f"\nVariant {number} of {len(variants)}: {described(variant.values)}")
-                if variant.name not in failures:
-                    try:
-                        scored.append((variant, self._earlier(variant) or self._run(variant)))
-                    except Exception as error:
-                        if was_interrupted(error) or getattr(error, "errno", None) in _DISK_FULL:
-                            raise
-                        # Its traceback would keep the variant's cells and fits in memory.
-                        traceback.clear_frames(error.__traceback__)
-                        failures[variant.name] = error
-                if variant.name in failures:
-                    warn(f"the variant {variant.name} failed: {reason_of(failures[variant.name])}")
+            for number, variant in enumerate(self._variants, 1):
+                say(f"\nVariant {number} of {len(self._variants)}: {described(variant.values)}")
+                with self._alone(variant):
+                    if variant.name in self.failures:
+                        raise self.failures[variant.name]
+                    earlier = self._earlier(variant)
+                    self._scores[variant.name] = earlier or self._fit(variant, conductor, standing)
+                self._catch_up(most=2 * self._workspace.executor.workers)
+            self._catch_up(most=0)
+        except BaseException as error:
+            for fitted in self._drawing:
+                fitted.recording.abandon(error)
+            raise
         finally:
             self._settle()
-        _refuse_if_none(variants, failures)
-        return scored
+        self._refuse_if_none()
+        return [(v, self._scores[v.name]) for v in self._variants if v.name not in self.failures]
 
     def move_into(self, folder: Path, scored: Scored) -> None:
         (folder / VARIANTS).mkdir()
         for variant, _ in scored:
-            _space(self._workspace, variant).folder.rename(folder / VARIANTS / variant.name)
+            self._space(variant).folder.rename(folder / VARIANTS / variant.name)
 
-    def _run(self, variant: Variant) -> VariantScores:
-        space = _space(self._workspace, variant)
+    @contextmanager
+    def _alone(self, variant: Variant) -> Iterator[None]:
+        """An error in the block fails only this variant."""
+        try:
+            yield
+        except Exception as error:
+            if was_interrupted(error) or getattr(error, "errno", None) in _DISK_FULL:
+                raise
+            # Its traceback would keep the variant's cells and fits in memory.
+            traceback.clear_frames(error.__traceback__)
+            self.failures[variant.name] = error
+            warn(f"the variant {variant.name} failed: {reason_of(error)}")
+
+    def _fit(self, variant: Variant, conductor: Conductor, standing: Standing) -> VariantScores:
+        space, settings = self._space(variant), variant.settings
         space.journal.forget("scores")
         shutil.rmtree(space.folder, ignore_errors=True)
         space.folder.mkdir(parents=True)
-        standing = dataclasses.replace(self._standing, variant=variant.name, swept=variant.values)
-        finished = self._conductor.conduct(variant.settings, space, standing)
-        scores = VariantScores.of(variant, finished)
-        self._settle()
-        self._logging = space, finished.recording, scores
+        checked = self._checked.pop(variant.name, None) or check_quietly(
+            settings, space, variant.name
+        )
+        if checked.lines and checked.lines not in self._said:
+            self._said.append(checked.lines)
+            say("\n".join(checked.lines))
+        standing = dataclasses.replace(standing, variant=variant.name, swept=variant.values)
+        done = conductor.conduct(settings, space, standing, checked)
+        scores, totals = VariantScores.of(variant, done), done.findings.metrics
+        apart = callable(done.findings.page) and totals.get("rows", 0) <= _ROWS_TO_DRAW_APART
+        job = done.findings.page, done.receipt.warnings, space.folder
+        report = (space.executor if apart else LocalExecutor(1)).later(draw_report, job)
+        self._drawing.append(_Fitted(variant, scores, done.recording, totals, report))
         return scores
+
+    def _catch_up(self, most: int) -> None:
+        """Log the variants whose reports are drawn, and leave at `most` so many undrawn."""
+        for fitted in reversed(self._drawing[most:]):
+            fitted.report.hurry()
+        while self._drawing and (
+            len(self._drawing) > most or self._drawing[0].report.answer.done()
+        ):
+            fitted = self._drawing[0]
+            with self._alone(fitted.variant):
+                fitted.report.result()
+            del self._drawing[0]
+            if error := self.failures.get(fitted.variant.name):
+                fitted.recording.abandon(error)
+            else:
+                self._settle()
+                fitted.recording.finish(
+                    self._space(fitted.variant).folder, fitted.totals, wait=False
+                )
+                self._logging = fitted
 
     def _settle(self) -> None:
         """Wait until the latest variant is logged. Only then need a resumed grid not repeat it."""
         if self._logging:
-            (space, recording, scores), self._logging = self._logging, None
+            fitted, self._logging = self._logging, None
+            space, recording, scores = self._space(fitted.variant), fitted.recording, fitted.scores
             leaderboard = await_logging(recording, pd.DataFrame(scores.lines), space.folder)
             for line, run_id in zip(scores.lines, leaderboard["run_id"], strict=True):
                 line["run_id"] = run_id
@@ -87,7 +170,7 @@ class VariantRunner:
 
     def _earlier(self, variant: Variant) -> VariantScores | None:
         """Its scores, if it has finished and still has its folder."""
-        space = _space(self._workspace, variant)
+        space = self._space(variant)
         kept = space.journal.recall("scores")
         # Only a run tells whether a linked experiment's results are still the same.
         linking = getattr(variant.settings, "links", ())
@@ -104,38 +187,21 @@ class VariantRunner:
             warn(text)
         return VariantScores(**kept)
 
-
-def _space(workspace: Workspace, variant: Variant) -> Workspace:
-    return dataclasses.replace(
-        workspace,
-        folder=workspace.folder.with_name(VARIANTS) / variant.name,
-        journal=workspace.journal.within(f"{VARIANTS}/{variant.name}"),
-    )
-
-
-def refused_variants(variants: Sequence[Variant], workspace: Workspace) -> dict[str, Exception]:
-    """The variants whose rows cannot support them. Any other mistake refuses the whole grid."""
-    failures: dict[str, Exception] = {}
-    for variant in variants:
-        try:
-            with silenced():
-                accept(variant.settings, _space(workspace, variant), variant.name)
-        except UnusableRows as error:
-            failures[variant.name] = error
-        except InputError as error:
-            raise InputError(f"sweep, with {described(variant.values)}: {error}") from error
-    _refuse_if_none(variants, failures)
-    return failures
-
-
-def _refuse_if_none(variants: Sequence[Variant], failures: Mapping[str, Exception]) -> None:
-    if len(failures) == len(variants):
-        first = failures[variants[0].name]
-        bad_input = all(isinstance(error, InputError) for error in failures.values())
-        text = (
-            f"sweep: every variant failed. With {described(variants[0].values)}: {reason_of(first)}"
+    def _space(self, variant: Variant) -> Workspace:
+        return dataclasses.replace(
+            self._workspace,
+            folder=self._workspace.folder.with_name(VARIANTS) / variant.name,
+            journal=self._workspace.journal.within(f"{VARIANTS}/{variant.name}"),
         )
-        raise (InputError if bad_input else RunError)(text) from first
+
+    def _refuse_if_none(self) -> None:
+        if len(self.failures) == len(self._variants):
+            first = self._variants[0]
+            error = self.failures[first.name]
+            bad_input = all(isinstance(each, InputError) for each in self.failures.values())
+            raise (InputError if bad_input else RunError)(
+                f"sweep: every variant failed. With {described(first.values)}: {reason_of(error)}"
+            ) from error
 
 
 def reason_of(error: Exception) -> str:

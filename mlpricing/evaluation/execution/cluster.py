@@ -9,7 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from mlpricing.errors import InputError, RunError, redact
-from mlpricing.evaluation.execution.executor import Result, call_noting_warnings, repeat_warnings
+from mlpricing.evaluation.execution.jobs import Later, Result, call_noting_warnings, repeat_warnings
 from mlpricing.evaluation.execution.parcels import packed
 
 _SECONDS_TO_CONNECT = 10
@@ -51,6 +51,11 @@ class DaskExecutor:
             return repeat_warnings(self._client.gather(futures))
         except KilledWorker as error:
             raise RunError(f"a job killed its Dask workers, perhaps for memory: {error}") from None
+
+    def later(self, function: Callable[[Any, Any], Result], item: Any) -> Later[Result]:
+        later = Later(function, item)
+        later.hurry()
+        return later
 
     def close(self) -> None:
         try:

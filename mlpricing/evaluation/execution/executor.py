@@ -7,22 +7,26 @@ import signal
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor, Future
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
-from mlpricing.errors import was_interrupted
+from mlpricing.evaluation.execution.jobs import (
+    Later,
+    Result,
+    answered,
+    call_noting_warnings,
+    repeat_warnings,
+)
 from mlpricing.evaluation.execution.parcels import Parcels, opened, packed
-
-Result = TypeVar("Result")
 
 # A process takes longer than this to start, so work that is over by then starts none.
 _SECONDS_BEFORE_PROCESSES = 0.5
+_CANNOT_TRAVEL = (pickle.PicklingError, TypeError)
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")}
 
 
@@ -38,31 +42,15 @@ class Executor(Protocol):
         `shared` reaches a worker once, for as long as successive calls pass the same object.
         """
 
+    def later(self, function: Callable[[Any, Any], Result], item: Any) -> Later[Result]:
+        """`function(None, item)` on this machine: beside the work that follows, if it can be."""
+
     def close(self) -> None:
         """Stop whatever still runs."""
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def call_noting_warnings(
-    function: Callable[[Any, Any], Result], shared: Any, item: Any
-) -> tuple[Result, list[Warning]]:
-    """A worker's call, with the warnings that the user would otherwise never see."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        result = function(shared, item)
-    return result, [note.message for note in caught if isinstance(note.message, Warning)]
-
-
-def repeat_warnings(answers: Iterable[tuple[Result, list[Warning]]]) -> list[Result]:
-    results = []
-    for result, noted in answers:
-        for warning in noted:
-            warnings.warn(warning, stacklevel=2)
-        results.append(result)
-    return results
 
 
 class LocalExecutor:
@@ -75,6 +63,7 @@ class LocalExecutor:
         self.workers = min(workers or cores(), cores())
         self._changed = threading.Condition()
         self._round: _Round | None = None
+        self._later: list[tuple[Later[Any], bytes]] = []
         self._helpers: list[threading.Thread] = []
         self._pools: set[Any] = set()
         self._closed = threading.Event()
@@ -98,6 +87,16 @@ class LocalExecutor:
         # Jobs start in order, so the first failure is the one that a single process would meet.
         return repeat_warnings(work.answers[place].result() for place in range(len(items)))
 
+    def later(self, function: Callable[[Any, Any], Result], item: Any) -> Later[Result]:
+        later = Later(function, item)
+        with contextlib.suppress(*_CANNOT_TRAVEL):
+            if self.workers > 1:
+                self._later.append((later, packed((function, item))))
+                self._engage(len(self._later))
+                return later
+        later.hurry()
+        return later
+
     def close(self) -> None:
         with self._changed:
             self._closed.set()
@@ -111,14 +110,10 @@ class LocalExecutor:
         try:
             # Packed now, since a job that runs here may change what another thread is packing.
             work = _Round(self._parcels.put(shared), [packed((function, each)) for each in items])
-        except (pickle.PicklingError, TypeError):
+        except _CANNOT_TRAVEL:
             return None
-        with self._changed:
-            self._round = work
-            self._changed.notify_all()
-        while len(self._helpers) < min(self.workers, len(items)) - 1:
-            self._helpers.append(threading.Thread(target=self._help, daemon=True))
-            self._helpers[-1].start()
+        self._round = work
+        self._engage(len(items) - 1)
         return work
 
     def _take(self, work: "_Round") -> int | None:
@@ -129,45 +124,54 @@ class LocalExecutor:
             return work.taken - 1
 
     def _answer(self, work: "_Round", place: int, call: Any, *arguments: Any) -> "Future[Any]":
-        answer: Future[Any] = Future()
-        try:
-            answer.set_result(call(*arguments))
-        except BaseException as error:
-            if was_interrupted(error) and threading.current_thread() not in self._helpers:
-                raise
-            answer.set_exception(error)
+        answer = answered(Future(), call, *arguments)
         with self._changed:
             work.answers[place] = answer
             work.failed |= answer.exception() is not None
             self._changed.notify_all()
         return answer
 
+    def _engage(self, count: int) -> None:
+        with self._changed:
+            self._changed.notify_all()
+        while len(self._helpers) < min(self.workers - 1, count):
+            self._helpers.append(threading.Thread(target=self._help, daemon=True))
+            self._helpers[-1].start()
+
     def _help(self) -> None:
         """Feed one process, and replace it if it dies."""
         self._closed.wait(_SECONDS_BEFORE_PROCESSES)
         pool = None
-        while work := self._next_round():
-            if pool is None:
-                pool = self._new_pool(work)
+        while work := self._next_work():
+            answer = None
+            if isinstance(work, tuple):
+                later, job = work
+                pool = pool or self._new_pool(packed(None))
+                answer = later.claim() and answered(later.answer, _there, pool, None, job)
+            elif pool is None:
+                pool = self._new_pool(work.jobs[-1])
             elif (place := self._take(work)) is not None:
                 answer = self._answer(work, place, _there, pool, work.parcel, work.jobs[place])
-                pool = None if isinstance(answer.exception(), BrokenExecutor) else pool
+            if answer and isinstance(answer.exception(), BrokenExecutor):
+                pool = None
 
-    def _next_round(self) -> "_Round | None":
+    def _next_work(self) -> "tuple[Later[Any], bytes] | _Round | None":
         with self._changed:
             while not self._closed.is_set():
+                if self._later:
+                    return self._later.pop(0)
                 if (work := self._round) and work.waiting:
                     return work
                 self._changed.wait()
         return None
 
-    def _new_pool(self, work: "_Round") -> Any:
-        """A process that has imported what the jobs need. If it failed, its first job says why."""
+    def _new_pool(self, job: bytes) -> Any:
+        """A process that has imported what `job` needs. If it failed, its first job says why."""
         pool = process_pool(1)
         with contextlib.suppress(Exception):
             with self._changed:
                 self._pools.add(pool)
-                ready = None if self._closed.is_set() else pool.submit(_prepare, work.jobs[-1])
+                ready = None if self._closed.is_set() else pool.submit(_prepare, job)
             if ready:
                 ready.result()
         return pool
@@ -215,10 +219,10 @@ def _prepare(job: bytes) -> None:
     pickle.loads(job)
 
 
-def _there(pool: Any, parcel: Path, job: bytes) -> Any:
+def _there(pool: Any, parcel: Path | None, job: bytes) -> Any:
     return pool.submit(_call, parcel, job).result()
 
 
-def _call(parcel: Path, job: bytes) -> Any:
+def _call(parcel: Path | None, job: bytes) -> Any:
     function, item = pickle.loads(job)
-    return call_noting_warnings(function, opened(parcel), item)
+    return call_noting_warnings(function, parcel and opened(parcel), item)

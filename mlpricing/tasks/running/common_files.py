@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +11,7 @@ from mlpricing.config.experiment import Experiment
 from mlpricing.config.loading import write_experiment
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.evaluation.execution.studies import searches_in
+from mlpricing.progress import collecting
 from mlpricing.report.page import Page, charts_of, write_page
 from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tasks.running.output import write_csv
@@ -24,13 +25,20 @@ VARIANTS = "variants"
 
 
 def write_common(settings: Experiment, findings: Findings, folder: Path) -> None:
-    """The experiment, beside each model too; what makes a model MLflow's; and the report."""
+    """The experiment, beside each model too, and what makes a model MLflow's."""
     write_experiment(settings, folder / flavor.EXPERIMENT)
     for model in findings.models:
         if ((saved := folder / "models" / model.label) / MANIFEST).exists():
             shutil.copy(folder / flavor.EXPERIMENT, saved)
             flavor.write_flavor(saved)
-    write_report(findings.page() if callable(findings.page) else findings.page, folder)
+
+
+def draw_report(_: None, job: tuple[Page | Callable[[], Page], Sequence[str], Path]) -> None:
+    """Write a page, given the run's warnings so far, in a folder. Any local process can do it."""
+    page, warned, folder = job
+    with collecting() as found:
+        found += warned
+        write_report(page() if callable(page) else page, folder)
 
 
 def write_report(page: Page, folder: Path) -> None:

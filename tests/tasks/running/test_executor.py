@@ -64,6 +64,14 @@ def test_the_first_failure_in_order_is_raised_and_a_dead_process_is_replaced(exe
     assert executor.map(with_another_process(abs), [-1, -2], tmp_path / "three") == [1, 2]
 
 
+def test_a_job_for_later_runs_elsewhere_or_when_it_is_wanted(executor):
+    later = executor.later(lambda _, item: (item, os.getpid()), 3)
+    later.answer.result(timeout=120)
+    assert later.result()[0] == 3 and later.result()[1] != os.getpid()
+    with pytest.raises(ZeroDivisionError):
+        LocalExecutor(1).later(lambda _, item: 1 / item, 0).result()
+
+
 def test_what_cannot_travel_runs_here(executor):
     assert executor.map(lambda lock, item: item, [1, 2], threading.Lock()) == [1, 2]
 

@@ -57,7 +57,7 @@ def grid(members, experiment):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(portfolios, "read_portfolio", counted)
         given = experiment(name="whole grid", sweep=sweep)
-        return mlpricing.run(given, members.parent / "out", workers=1), len(reads)
+        return mlpricing.run(given, members.parent / "out", workers=2), len(reads)
 
 
 def test_a_variant_equals_the_same_experiment_run_alone(grid, experiment, outcome, tmp_path):
