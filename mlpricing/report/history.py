@@ -14,7 +14,7 @@ def history_section(found: HistoryGain) -> Chapter:
     verdict = Text(
         f"The factors from earlier periods {'lower' if gain >= 0 else 'raise'} the cross-validated "
         f"premium deviance of {found.label} by {abs(gain) / plain:.1%}, with a standard error of "
-        f"{error / plain:.1%}. The model without them has the same folds, and is not tuned."
+        f"{error / plain:.2%}. The model without them has the same folds, and is not tuned."
     )
     law = Text(
         "Many markets forbid rating a person on health. There, these prices serve risk adjustment, "

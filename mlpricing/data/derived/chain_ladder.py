@@ -10,7 +10,7 @@ import numpy as np
 
 # A month with a smaller share paid leans on the expected amount (Bornhuetter and Ferguson).
 MATURE = 0.5
-_MONTHS_TO_EXPECT_FROM, _MONTHS_FOR_A_TREND = 24, 12
+_MONTHS_TO_EXPECT_FROM, _MONTHS_FOR_A_TREND, _MONTHS_FOR_A_SEASON = 24, 8, 18
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,13 @@ class Development:
         covariance = self._covariance(_slopes(ultimate), np.abs(ultimate) * self.process[::-1])
         return Ultimates(paid, share, ultimate, covariance, np.zeros(len(paid), bool))
 
-    def complete(self, paid: np.ndarray, exposure: np.ndarray, elapsed: np.ndarray) -> Ultimates:
+    def complete(
+        self, paid: np.ndarray, exposure: np.ndarray, elapsed: np.ndarray, first: int = 0
+    ) -> Ultimates:
         """The chain ladder, but for months that are too little paid to speak for themselves.
 
         `elapsed` is the part of each month that has cover: below 1 where the cover stops midway.
+        `first` is the first month's place in the plan's year, from 0.
         """
         ladder = self.chain_ladder(paid)
         share = np.where(elapsed < 1, np.minimum(ladder.share_paid / elapsed, 1), ladder.share_paid)
@@ -87,7 +90,7 @@ class Development:
         mature = np.flatnonzero(~young & (exposure > 0))[-_MONTHS_TO_EXPECT_FROM:]
         if not len(mature):
             return ladder
-        line = _line_through(mature, exposure)
+        line = _line_through(mature, exposure, first)
         rate = np.maximum(line @ ladder.ultimate[mature], 0)
         unpaid = np.where(young, (1 - share) * exposure, 0)
         ultimate = np.where(young, paid + unpaid * rate, ladder.ultimate)
@@ -113,12 +116,23 @@ def _slopes(amounts: np.ndarray) -> np.ndarray:
     return amounts[:, None] * (delays >= delays[::-1, None])
 
 
-def _line_through(mature: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """The matrix from the mature months' amounts to every month's rate on their trend line."""
-    terms = 2 if len(mature) >= _MONTHS_FOR_A_TREND else 1
-    design = np.vander(np.arange(len(exposure)) - mature.mean(), terms)
+def _line_through(mature: np.ndarray, exposure: np.ndarray, first: int) -> np.ndarray:
+    """The matrix from the mature months' amounts to every month's rate, by trend and season.
+
+    The season is a wave, as of winter's illnesses, and a slope within the plan's year, as of
+    deductibles that are used up or prices that rise at its start.
+    """
+    months = np.arange(len(exposure))
+    in_year = (months + first) % 12 / 12
+    wave = [np.sin(2 * np.pi * in_year), np.cos(2 * np.pi * in_year)]
+    columns = [np.ones(len(months)), (months - mature.mean()) / 12, in_year, *wave]
+    design = np.column_stack(columns[: _terms(mature)])
     known = design[mature]
-    return design @ np.linalg.solve(known.T * exposure[mature] @ known, known.T)
+    return design @ np.linalg.pinv(known.T * exposure[mature] @ known) @ known.T
+
+
+def _terms(mature: np.ndarray) -> int:
+    return 1 + (len(mature) >= _MONTHS_FOR_A_TREND) + 3 * (len(mature) >= _MONTHS_FOR_A_SEASON)
 
 
 def _noise(
@@ -126,5 +140,5 @@ def _noise(
 ) -> np.ndarray:
     """Each month's variance about the line, per unit of exposure. It grows with the rate."""
     squares = ((ultimate - exposure * rate)[mature] ** 2 / exposure[mature]).sum()
-    freedom = max(len(mature) - 1 - (len(mature) >= _MONTHS_FOR_A_TREND), 1)
+    freedom = max(len(mature) - _terms(mature), 1)
     return squares / freedom * rate**2 / (np.mean(rate[mature] ** 2) or 1.0)

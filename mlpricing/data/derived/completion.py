@@ -62,14 +62,14 @@ def complete(
     as_of, benefits = portfolio.as_of, range(len(portfolio.benefits))
     triangles = read_triangles(connection, data, portfolio, as_of)
     cover = MonthlyCover.of(connection, data, portfolio, as_of, triangles.first_month)
-    months = len(cover.by_month)
+    months, first = len(cover.by_month), triangles.first_month + 1 - (data.year_starts or 1)
     # A member who has a first claim is not counted again, so users have no triangle.
     outcomes = ["cost"] if data.count == "users" else ["cost", "claims"]
     found, ladders = {}, []
     for column in (f"{outcome}_{i}" for outcome in outcomes for i in benefits):
         development = Development.of(triangles.of_all_rows[column]).spanning(months)
         paid = _padded(triangles.in_use[column].sum(axis=1), months)
-        found[column] = development.complete(paid, cover.by_month, cover.elapsed)
+        found[column] = development.complete(paid, cover.by_month, cover.elapsed, first)
         ladders += [development.chain_ladder(paid)] if column.startswith("cost") else []
     added = {name: _addition(own, triangles.undated[name]) for name, own in found.items()}
 
