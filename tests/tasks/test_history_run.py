@@ -1,0 +1,77 @@
+"""History, unpaid claims and weights through a whole run. The portfolios are simulated."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mlpricing
+
+GLM = {"estimator": "glm", "tune": False}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("history")
+    mlpricing.simulate(folder / "plan", members=6000, years=3, delay=2, diagnoses=True)
+    overrides = {"models": [GLM], "cv.folds": 2, "data.history.codes.top": 8}
+    mlpricing.run(
+        folder / "plan/experiment.yaml", out=folder / "out", overrides=overrides, workers=1
+    )
+    return folder
+
+
+def test_the_run_completes_the_claims_and_reports_both(folder):
+    truth = json.loads((folder / "plan/truth.json").read_text())
+    added = json.loads((folder / "out/data_summary.json").read_text())["adjustments"]["completion"]
+    assert added["cost"] == pytest.approx(truth["unpaid"]["cost"], abs=3 * added["std_error"])
+    table = pd.read_csv(folder / "out/completion.csv")
+    assert list(table)[:5] == ["month", "paid", "factor", "ultimate", "std_error"]
+    assert table["paid"].sum() == pytest.approx(truth["written"]["cost"])
+    assert table["ultimate"].sum() == pytest.approx(truth["written"]["cost"] + added["cost"])
+    page = (folder / "out/report.html").read_text()
+    for words in (
+        "The triangle",
+        "earlier periods lower the cross-validated",
+        "tenth 10",
+        "forbid",
+    ):
+        assert words in page
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
+def test_next_years_quotes_follow_history_and_keep_the_level(folder):
+    members = pd.read_parquet(folder / "plan/members.parquet").query("year == 2022")
+    members = members.drop(columns="year")
+    quoted, as_new = (
+        mlpricing.quote(folder / "out/models/glm", rows, history=folder / "plan/experiment.yaml")
+        for rows in (members, members.assign(member=members["member"].mask(members.member > 1, 0)))
+    )
+    truth = members.merge(pd.read_csv(folder / "plan/truth.csv").query("year == 2022"))
+    for prices in (quoted, as_new):
+        assert prices["pure_premium"].mean() == pytest.approx(
+            truth["pure_premium"].mean(), rel=0.08
+        )
+    relative = quoted["pure_premium"] / as_new["pure_premium"]
+    assert (
+        relative[quoted["prior_claims"] > 2].mean()
+        > 2 * relative[quoted["prior_claims"] == 0].mean()
+    )
+
+
+def test_whole_weights_give_the_unpenalised_glm_the_prices_of_repeated_rows(
+    simulated_members, small_experiment, tmp_path
+):
+    members = simulated_members(500).assign(w=lambda rows: 1 + rows["id"] % 4)
+
+    def prices(rows, **data):
+        experiment = small_experiment(data=data, models=[GLM | {"params": {"alpha": 0}}])
+        result = mlpricing.run(experiment, out=tmp_path / str(len(rows)), data=rows, workers=1)
+        tested = (
+            result.leaderboard.set_index("model").loc["glm"].filter(regex="test_.*(dev|rmse|mae)")
+        )
+        return [*result.model("glm").predict(members[:50])["pure_premium"], *tested]
+
+    repeated = members.loc[members.index.repeat(members["w"])]
+    np.testing.assert_allclose(prices(members, weight="w"), prices(repeated), rtol=1e-5)
