@@ -17,6 +17,7 @@ from mlpricing.report.page import (
     Chapter,
     Chart,
     Details,
+    Gallery,
     Lead,
     Page,
     Table,
@@ -50,7 +51,8 @@ def forecast_page(
     ]
     if len(summary.panel.names) == 1:
         del sections[-2]
-    return Page(name, f"{summary.headline()}, forecast {horizon} steps ahead", sections)
+    shown = [section for section in sections if section.blocks]
+    return Page(name, f"{summary.headline()}, forecast {horizon} steps ahead", shown)
 
 
 def _answer(panel: Panel, board: pd.DataFrame, forecast: pd.DataFrame) -> Chapter:
@@ -164,11 +166,12 @@ def _data(summary: SeriesSummary) -> list[Block]:
 
 def _fans(
     file: str, panel: Panel, horizon: int, names: list[str], fans: pd.DataFrame, caption: str = ""
-) -> Chart:
-    figure, panels = new_figure(len(names), height=3.4 if len(names) == 1 else 2.5)
+) -> Chart | Gallery:
+    alone, charts = len(names) == 1, []
     times = panel.timeline.labels(0, panel.length + horizon)
     steps = {time: step for step, time in enumerate(times)}
-    for axes, name in zip(panels, names, strict=True):
+    for number, name in enumerate(names, 1):
+        figure, (axes,) = new_figure(width=8 if alone else 4.2, height=3.4 if alone else 2.6)
         history = _total(panel) if name == TOTAL else panel.values[panel.names.index(name)]
         # A value between two gaps has no line to lie on.
         axes.plot(history, color=INK, linewidth=1.1, marker=".", markersize=2)
@@ -177,8 +180,9 @@ def _fans(
             axes.fill_between(at, rows.lower, rows.upper, color=tint, alpha=0.18, linewidth=0.5)
             axes.plot(at, rows.forecast, color=tint, marker="." if horizon < 4 else "")
         axes.set_title(short(name, 40))
-        _label_axes(axes, panel, horizon, ticks=8 if len(names) == 1 else 4)
-    return chart(file, figure, caption)
+        _label_axes(axes, panel, horizon, ticks=8 if alone else 4)
+        charts.append(chart(file if number == 1 else f"{file}_{number}", figure, caption * alone))
+    return charts[0] if alone else Gallery(charts, caption)
 
 
 def _total(panel: Panel) -> Any:

@@ -24,11 +24,18 @@ _LATEST = {
 
 def effect_sentence(effect: pd.Series) -> str:
     """One row of effects.csv in words."""
-    window = f"{effect['window']} ({effect['first']} to {effect['last']})"
+    return f"{_window(effect)}: {_effect(effect, 'the')}"
+
+
+def _window(effect: pd.Series) -> str:
+    return f"{effect['window']} ({effect['first']} to {effect['last']})"
+
+
+def _effect(effect: pd.Series, article: str) -> str:
     if pd.isna(effect["effect"]):
-        return f"{window}: the total's effect cannot be measured."
+        return f"{article} total's effect cannot be measured."
     sentence = (
-        f"{window}: the total's effect is {effect['effect']:+.1%}, "
+        f"{article} total's effect is {effect['effect']:+.1%}, "
         f"with a 95% interval of {effect['lower']:+.1%} to {effect['upper']:+.1%}."
     )
     if pd.notna(cost := effect.get("excess_cost")):
@@ -86,18 +93,19 @@ def shock_page(
         f"Shock in {len(panel.names):,} {panel.timeline.frequency} series. "
         f"Baseline {panel.times[0]} to {panel.times[usage.baseline - 1]}."
     )
-    return Page(experiment.name, subtitle, sections)
+    return Page(experiment.name, subtitle, [each for each in sections if each.blocks])
 
 
 def _answer(total: pd.DataFrame, recovery: str, doubted: bool) -> Chapter:
-    effects = " ".join(effect_sentence(effect) for _, effect in total.iterrows())
+    effects = [Lead(_window(effect), _effect(effect, "The")) for _, effect in total.iterrows()]
     trust = (
         "Some checks are poor: read the warnings before you use these figures."
         if doubted
         else "No check on the baseline is poor."
     )
-    leads = {"What changed": effects, "Whether it is over": recovery, "What to check": trust}
-    return Chapter("The answer", [Lead(title, text) for title, text in leads.items()])
+    return Chapter(
+        "The answer", [*effects, Lead("Whether it is over", recovery), Lead("What to check", trust)]
+    )
 
 
 def _years(tables: ShockTables, several: bool) -> Chapter:

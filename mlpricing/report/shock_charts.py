@@ -22,7 +22,7 @@ def total_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
     own, days = pointwise[pointwise["series"] == TOTAL], _days(usage)
     _against_counterfactual(levels, usage, len(usage.panel.names), own, days)
     levels.set_title("Observed and counterfactual", loc="left", y=1)
-    levels.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=2)
+    levels.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False)
     for axes, name, title in (
         (differences, "difference", "Pointwise effect: observed less counterfactual"),
         (running, "cumulative", "Cumulative effect"),
@@ -56,13 +56,13 @@ def series_gallery(usage: Usage, pointwise: pd.DataFrame) -> Gallery:
     return Gallery(charts, caption)
 
 
-def years_chart(years: pd.DataFrame) -> Chart:
+def years_chart(years: pd.DataFrame) -> Gallery:
     """The total's rows of years.csv."""
-    figure, (sums, ratios) = new_figure(2, height=2.8)
+    (left, sums), (right, ratios) = small_figure(), small_figure()
     places, lower, upper = np.arange(len(years)), years["lower"], years["upper"].clip(upper=6)
     sums.bar(places - 0.2, years["observed"], 0.4, color=INK, label="observed")
     sums.bar(places + 0.2, years["expected"], 0.4, color=colour(0), label="expected")
-    sums.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2)
+    sums.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=2, frameon=False)
     sums.yaxis.set_major_formatter(EngFormatter(sep=""))
     ratios.axhline(1, color=INK, linewidth=0.6)
     ratios.vlines(places, lower, upper, color=colour(0))
@@ -71,29 +71,28 @@ def years_chart(years: pd.DataFrame) -> Chart:
         axes.set_title(title, loc="left")
         axes.set_xticks(places, years["year"])
         axes.set_xlim(-0.7, len(years) - 0.3)
-    return chart("years", figure, "The total by year, and its rate ratio with a 95% interval.")
+    caption = "The total by year, and its rate ratio with a 95% interval."
+    return Gallery([chart("years", left), chart("rate_ratios", right)], caption)
 
 
-def interval_chart(effects: pd.DataFrame, band: float) -> Chart:
+def interval_chart(effects: pd.DataFrame, band: float) -> Gallery:
     windows = list(effects["window"].unique()[:_MOST_WINDOWS])
     names = [*effects["series"].unique()[:-1][:_MOST_INTERVALS], TOTAL]
-    figure, panels = new_figure(len(windows), height=0.9 + 0.2 * len(names))
-    places = np.arange(len(names))
-    for position, (axes, window) in enumerate(zip(panels, windows, strict=True)):
+    places, charts = np.arange(len(names)), []
+    for number, window in enumerate(windows, 1):
+        figure, (axes,) = new_figure(width=4.2, height=0.9 + 0.2 * len(names))
         own = effects[effects["window"] == window].set_index("series").loc[names]
         axes.axvspan(-band, band, color=GREY, alpha=0.35, linewidth=0)
         axes.axvline(0, color=INK, linewidth=0.6)
         axes.hlines(places, own["lower"], own["upper"].clip(upper=5), color=colour(0))
         axes.plot(own["effect"], places, "o", color=colour(0), markersize=4)
-        if position % 3:
-            axes.set_yticks([])
-        else:
-            axes.set_yticks(places, [short(name, 26) for name in names])
+        axes.set_yticks(places, [short(name, 20) for name in names])
         axes.set_ylim(len(names) - 0.5, -0.5)
         axes.xaxis.set_major_locator(MaxNLocator(5))
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         axes.set_title(short(window, 30), loc="left", y=1)
-    return chart("effects", figure, "Effects with 95% intervals. The shaded band counts as normal.")
+        charts.append(chart("effects" if number == 1 else f"effects_{number}", figure))
+    return Gallery(charts, "Effects with 95% intervals. The shaded band counts as normal.")
 
 
 def _days(usage: Usage) -> Array:

@@ -156,7 +156,7 @@ def test_the_report_keeps_names_as_text(done):
     html = (done[0] / "report.html").read_text()
     assert "&lt;script&gt;$x$" in html
     assert "<script>" not in html
-    assert html.count("data:image/png") == 4
+    assert html.count("data:image/png") == 8
 
 
 def test_awkward_series_are_forecast_and_reported(tmp_path):
