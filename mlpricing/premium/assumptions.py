@@ -18,10 +18,10 @@ class Assumptions:
     factors: Mapping[tuple[str, str], float] = field(default_factory=dict)
     margin: float = 0.0
     cost_sharing: float = 1.0
-    # Where cost sharing differs by benefit, each one's share. `cost_sharing` is then their mean.
-    benefit_shares: Mapping[str, float] | None = None
     # Shares of the commercial premium, by name.
     charges: Mapping[str, float] = field(default_factory=dict)
+    # Where cost sharing differs by benefit, each one's share. `cost_sharing` is then their mean.
+    benefit_shares: Mapping[str, float] | None = None
 
     def trend(self, part: str) -> float:
         return math.prod(1 + value for (own, _), value in self.factors.items() if own == part)

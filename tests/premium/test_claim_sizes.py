@@ -10,7 +10,8 @@ FILE = {"cost": "amount", "date": "day"}
 def lines_of(rows, mean, seed=0):
     lines = rows.loc[rows.index.repeat(rows["visits"])].reset_index(drop=True)
     amount = np.random.default_rng(seed).gamma(2.0, mean(lines) / 2, len(lines)).round(2)
-    return lines.assign(amount=amount + 0.01, day=pd.to_datetime(lines["period"].astype(str)))
+    day = pd.to_datetime(lines["period"].astype(str)) + pd.to_timedelta(lines.index % 365, "D")
+    return lines.assign(amount=amount + 0.01, day=day)
 
 
 def run(price, rows, lines, deductible, data=None, **file):
@@ -84,7 +85,6 @@ def test_claims_count_by_their_members_weight(plan, price):
 def test_an_ibnr_factor_on_top_of_completion_is_warned_of(plan, price):
     rows = plan([2023], 300)
     lines = lines_of(rows, lambda lines: 50)
-    lines["day"] += pd.to_timedelta(lines.index % 360, "D")
     file = FILE | {"path": lines.assign(settled=lines["day"]), "paid": "settled"}
     data = {"claims": None, "cost": None, "claims_file": file}
     found = price(rows, data, premium={"severity_factors": {"IBNR": 0.03, "inflation": 0.05}})
