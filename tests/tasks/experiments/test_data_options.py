@@ -12,8 +12,7 @@ import mlpricing
 TEXTBOOK = {"estimator": "glm", "params": {"alpha": 0}, "tune": False}
 
 
-@pytest.fixture(scope="module")
-def members():
+def simulated(growth):
     random, size = np.random.default_rng(0), 3000
     table = pd.DataFrame(
         {
@@ -24,10 +23,15 @@ def members():
             "insured": random.choice([1000.0, 2000.0, 5000.0], size),
         }
     )
-    rate = np.where(table.plan == "full", 2, 1) * 1.2 ** (table.year - 2019)
+    rate = np.where(table.plan == "full", 2, 1) * growth ** (table.year - 2019)
     table["n"] = random.poisson(rate * table.years)
     table["paid"] = random.gamma(2 * table.n, 50).round(2)
     return table.assign(set=np.where(table.id % 5 == 0, "test", "train"))
+
+
+@pytest.fixture(scope="module")
+def members():
+    return simulated(growth=1.0)
 
 
 @pytest.fixture
@@ -81,9 +85,10 @@ def test_premiums_are_in_proportion_to_the_insured_value(run, members):
     assert (prices.pure_premium / prices.insured).round(9).nunique() == 2
 
 
-def test_a_control_is_fitted_then_held_at_the_base_period(run, members):
+def test_a_control_is_fitted_then_held_at_the_base_period(run):
     import statsmodels.formula.api as smf
 
+    members = simulated(growth=1.2)
     result = run(members, {"controls": ["year"]}, premium={"base_period": 2020})
     train = members.query("set == 'train'")
     fit = smf.poisson("n ~ plan + C(year)", train, exposure=train.years).fit(disp=False)
@@ -95,6 +100,7 @@ def test_a_control_is_fitted_then_held_at_the_base_period(run, members):
 @pytest.mark.parametrize("as_table", [False, True])
 def test_an_index_restates_costs_to_the_last_training_period(run, members, tmp_path, as_table):
     index = {2019: 100, 2020: 110, 2021: 125, 2022: 150}
+    members = members.assign(paid=members.paid * members.year.map(index) / 100)
     pd.Series(index, name="cpi").rename_axis("year").to_csv(tmp_path / "index.csv")
     given = str(tmp_path / "index.csv") if as_table else index
     result = run(members, {"index": given}, split={"from_period": 2022})
@@ -128,7 +134,9 @@ def test_rare_levels_are_pooled_by_their_training_exposure_alone(run, members):
     table.loc[table.set == "test", "plan"] = "gold"
     train = table.loc[training]
     pooled = train.assign(plan=train.plan.replace({"gold": "rare", "silver": "rare"}))
-    prices = quoted(run(table, {"rare_level": 0.005}), train)
+    with pytest.warns(mlpricing.PricingWarning, match="test rows, plan: 600 rows have an unseen"):
+        result = run(table, {"rare_level": 0.005})
+    prices = quoted(result, train)
     np.testing.assert_allclose(prices.pure_premium, per_year(pooled, pooled.paid), rtol=1e-5)
 
 
@@ -158,9 +166,11 @@ def test_the_order_of_rows_changes_no_figure(run, members, member):
 
 
 def test_the_two_file_example_runs_and_quotes_from_birth_dates(root, tmp_path):
-    result = mlpricing.run(
-        root / "experiments/two_files.yaml", tmp_path / "out", {"tuning.trials": 1}, workers=1
-    )
+    # The example misspells a level for a few members, on purpose.
+    with pytest.warns(mlpricing.PricingWarning, match="sex has 1 level of fewer than 5 members"):
+        result = mlpricing.run(
+            root / "experiments/two_files.yaml", tmp_path / "out", {"tuning.trials": 1}, workers=1
+        )
     members = pd.DataFrame(
         {"birth_date": ["2006-07-01", "2006-07-02"], "sex": "F", "region": "North"}
     )
