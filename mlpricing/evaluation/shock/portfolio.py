@@ -58,7 +58,7 @@ def _sums(rows: Rows, factors: Sequence[Factor], cell_rows: bool) -> pd.DataFram
     for exposure in ("exposure", "raw_exposure"):
         terms |= {exposure: exposure, f"squares {exposure}": f"{claims} * {claims} / {exposure}"}
     for name, sql in (("claims", claims), ("cost", cost)):
-        terms[f"expected_{name}"] = f"{sql} * raw_exposure / exposure"
+        terms[f"expected_{name}"] = f"{sql} * (raw_exposure / exposure)"
     weighed = {name: rows.weigh(sql) for name, sql in terms.items()}
     return rows.sums(weighed | {"records": "1"}, groups, weighted=False)
 
