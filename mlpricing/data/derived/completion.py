@@ -12,17 +12,14 @@ import pandas as pd
 
 from mlpricing.config.data import DataSection
 from mlpricing.data.accounting.portfolio import Portfolio
-from mlpricing.data.accounting.problems import Problem
 from mlpricing.data.database import store, view
 from mlpricing.data.derived.chain_ladder import Development, Ultimates
-from mlpricing.data.derived.monthly_cover import MonthlyCover, month_of
+from mlpricing.data.derived.monthly_cover import MonthlyCover
+from mlpricing.data.derived.payment_doubts import payment_doubts
 from mlpricing.data.derived.triangles import Triangles, month_name, read_triangles
 from mlpricing.errors import InputError
 
 COMPLETION = "completion.csv"
-# Shares of cost or exposure beyond which a doubt about the payments is worth a warning.
-_STILL_RISING = _UNDATED = _AFTER_AS_OF = 0.01
-_STRAY_PAYMENTS = 0.02
 
 
 @dataclass(frozen=True)
@@ -88,7 +85,7 @@ def complete(
         },
     }
     summary = portfolio.summary.adjusted("completion", figures)
-    summary = summary.noting(*_doubts(data, triangles, cover, completion, costs))
+    summary = summary.noting(*payment_doubts(triangles, cover, completion.table, len(costs)))
     rows = _completed_rows(connection, portfolio.rows, cover, found, added)
     return dataclasses.replace(portfolio, rows=rows, summary=summary), completion
 
@@ -164,70 +161,3 @@ def _completion(
         covariance[kept, kept],
         {period: share[kept] for period, share in cover.period_shares().items()},
     )
-
-
-def _doubts(
-    data: DataSection,
-    triangles: Triangles,
-    cover: MonthlyCover,
-    completion: Completion,
-    costs: Sequence[str],
-) -> list[Problem]:
-    doubts = []
-
-    def doubt(name: str, title: str, advice: str, months: int, cost: float) -> None:
-        doubts.append(Problem(name, title, advice, False, months, "month", cost, warns=True))
-
-    triangle = np.sum([triangles.of_all_rows[name] for name in costs], axis=0)
-    size, ultimate = len(triangle), completion.table["ultimate"].sum()
-    if (last := triangle[0, -1] / (triangle[0].sum() or 1)) > _STILL_RISING:
-        doubt(
-            "short_triangle",
-            f"Claims are still being paid at the longest delay in the data, {size - 1} months",
-            f"That month brought {last:.1%} of the cost. Later payments cannot be estimated, so "
-            "prices may be too low by about as much or more. Add earlier claims and cover, or "
-            "a severity factor under premium.",
-            size,
-            float(last * ultimate),
-        )
-    undated = np.sum([triangles.undated[name] for name in costs], axis=0)
-    if undated.sum() > _UNDATED * ultimate:
-        doubt(
-            "claim_without_payment",
-            f"Lines without a day of payment hold {undated.sum() / ultimate:.1%} of the cost",
-            "They count as part of what is still to be paid. If they were paid and only lack the "
-            "day, recent months are too low by up to that share: fill in data.claims_file.paid.",
-            int(np.count_nonzero(undated)),
-            float(undated.sum()),
-        )
-    if (late := cover.by_month[size:].sum() / cover.by_month.sum()) > _AFTER_AS_OF:
-        doubt(
-            "cover_after_as_of",
-            f"{late:.1%} of the exposure lies after the last payments, of {completion.as_of}",
-            "All its cost is what earlier months lead one to expect. To leave it out, use "
-            "data.exposure.until or data.where.",
-            len(cover.by_month) - size,
-            float(completion.table["ultimate"].to_numpy()[size - len(cover.by_month) :].sum()),
-        )
-    if not any(file.as_of for file in data.claims_files) and (stop := _sudden_stop(triangle)):
-        month = month_name(month_of(completion.as_of) - stop)
-        doubt(
-            "stray_payment",
-            f"Payments all but stop after {month}, yet the last is of {completion.as_of}",
-            "If that day is a mistake, the recent months are not completed and prices are too "
-            "low. Set data.claims_file.as_of to the day of the extract.",
-            stop,
-            0.0,
-        )
-    return doubts
-
-
-def _sudden_stop(triangle: np.ndarray) -> int:
-    """The months since payments fell from their usual level to almost none; 0 if they did not."""
-    size = len(triangle)
-    by_payment = np.array([np.fliplr(triangle).diagonal(size - 1 - m).sum() for m in range(size)])
-    usual = np.median(by_payment[by_payment > 0]) if (by_payment > 0).any() else 0
-    last = np.flatnonzero(by_payment >= usual / 2)[-1]
-    delayed = triangle[:, 1:].sum() > 0.2 * triangle.sum()
-    stops = delayed and np.abs(by_payment[last + 1 :]).sum() < _STRAY_PAYMENTS * usual
-    return int(size - 1 - last) if stops and size - 1 - last > 1 else 0

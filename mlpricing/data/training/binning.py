@@ -1,9 +1,10 @@
 """Learning a factor's bins and levels from the exposure of its training values."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Mapping, Sequence
-from decimal import ROUND_FLOOR, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 
 import numpy as np
 
@@ -40,6 +41,24 @@ def learn_numeric(name: str, values: np.ndarray, exposure: np.ndarray, missing: 
         _display_bands(_rounded_starts(starts, bool(cuts)), exposure),
         tuple(cuts),
         tuple(values.tolist()) if cuts else (),
+    )
+
+
+def blurred(factor: Numeric, values: np.ndarray) -> Numeric:
+    """The same bins of `values` with short numbers, so that none is one member's own amount."""
+    starts = np.array([factor.low, *factor.cuts]) if factor.cuts else values
+    edges = _rounded_starts(starts, bool(factor.cuts))
+    if not factor.cuts and np.array_equal(edges, starts):
+        return factor
+    exact = np.array(factor.centres) if factor.cuts else values
+    centres = np.maximum([_with_digits(centre, 3, ROUND_FLOOR) for centre in exact], edges)
+    return dataclasses.replace(
+        factor,
+        low=float(edges[0]),
+        high=_with_digits(factor.high, 2, ROUND_CEILING),
+        median=float(centres[np.searchsorted(exact, factor.median)]),
+        cuts=tuple(edges[1:].tolist()),
+        centres=tuple(centres.tolist()) if len(edges) > 1 else (),
     )
 
 
@@ -113,11 +132,16 @@ def _rounded_starts(starts: np.ndarray, binned: bool) -> np.ndarray:
         if len(exact.as_tuple().digits) <= 3 or (start.is_integer() and abs(start) < 1e4):
             continue
         for digits in range(2, 16):
-            lower = exact.quantize(Decimal(1).scaleb(exact.adjusted() + 1 - digits), ROUND_FLOOR)
-            if not place or float(lower) > before:
-                rounded[place] = float(lower)
+            lower = _with_digits(start, digits, ROUND_FLOOR)
+            if not place or lower > before:
+                rounded[place] = lower
                 break
     return rounded
+
+
+def _with_digits(number: float, digits: int, rounding: str) -> float:
+    exact = Decimal(repr(float(number)))
+    return float(exact.quantize(Decimal(1).scaleb(exact.adjusted() + 1 - digits), rounding))
 
 
 def _display_bands(starts: np.ndarray, exposure: np.ndarray) -> tuple[float, ...]:

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.small_cells import SmallCells
-from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
+from mlpricing.data.training.binning import blurred, learn_bands, learn_levels, learn_numeric
 from mlpricing.data.training.folds import NO_FOLDS, Folds
 from mlpricing.data.training.levels import level_exposure
 from mlpricing.data.training.rows import Rows, bin_of
-from mlpricing.scoring.factors import Factor, Numeric, encode
+from mlpricing.scoring.factors import PRIOR, Factor, Numeric, encode
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000
@@ -242,4 +242,5 @@ def learn_factor(
     values, exposure = found["value"].to_numpy(float), found["exposure"].to_numpy()
     if kind == "bands":
         return learn_bands(name, bands, values, exposure, given < count)
-    return learn_numeric(name, values, exposure, given < count)
+    factor = learn_numeric(name, values, exposure, given < count)
+    return blurred(factor, values) if name.startswith(PRIOR) else factor

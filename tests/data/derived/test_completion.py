@@ -110,7 +110,9 @@ def test_doubtful_days_of_payment_are_warned_of(simulated, prepared, claims_file
         )
 
     stray = known.assign(paid=known["paid"].mask(known["claim"] == 9, pd.Timestamp("2031-01-01")))
-    assert doubts(ready(stray)) == ["stray_payment"]
+    assert doubts(ready(stray)) == ["payments_stop_early"]
+    assert doubts(ready(known, as_of="2022-02-28")) == ["payments_stop_early"]
+    assert doubts(ready(known.query("date < '2021-08-01'"))) == ["care_ends_early"]
     assert doubts(ready(lines)) == []
     assert doubts(ready(lines, as_of="2021-09-30")) == ["cover_after_as_of"]
     waiting = lines["paid"].between("2022-01-01", "2022-01-20")

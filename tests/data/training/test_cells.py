@@ -5,7 +5,7 @@ import pytest
 from mlpricing import limits
 from mlpricing.config.loading import load_experiment
 from mlpricing.data.database import connect
-from mlpricing.data.training.binning import learn_bands, learn_levels, learn_numeric
+from mlpricing.data.training.binning import blurred, learn_bands, learn_levels, learn_numeric
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.folds import member_folds
 from mlpricing.data.training.loading import read_portfolio
@@ -130,6 +130,21 @@ def test_each_costly_row_is_in_the_part_that_sums_it(simulated_members, small_ex
     assert len(costly.part) == len(rows.query("set == 'train' and paid > 0"))
     for name, sums in ((None, cells.actual), ("total", cells.benefits["total"])):
         np.testing.assert_allclose(np.bincount(costly.part, costly.cost[name], parts), sums["cost"])
+
+
+@pytest.mark.parametrize("size", [1, 40, 3000])
+def test_blurred_bins_are_the_same_and_hold_no_members_amount(size):
+    values = np.unique([*np.random.default_rng(0).lognormal(6, 2, size - 1), 98765.43])
+    exact = learn_numeric("prior_cost", values, np.ones(size), False)
+    factor = blurred(exact, values)
+    saved = [factor.low, factor.high, factor.median, *factor.bands, *factor.cuts, *factor.centres]
+    assert not set(saved) & set(values)
+    ranks = (np.unique(f.encode(values)[0], return_inverse=True)[1] for f in (exact, factor))
+    np.testing.assert_array_equal(*ranks)
+    assert not factor.encode(values)[1]["outside"].any()
+    np.testing.assert_array_equal(
+        factor.positions(factor.encode(values)[0]), exact.positions(values)
+    )
 
 
 def test_band_edges_are_round_and_move_no_value():
