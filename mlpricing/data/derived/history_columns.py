@@ -8,7 +8,6 @@ import duckdb
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import listed
 from mlpricing.data.accounting.sources import ColumnList, read_files
-from mlpricing.errors import InputError
 from mlpricing.scoring.headers import Column, bare_name
 
 
@@ -68,10 +67,7 @@ def _text_columns(
 ) -> set[str]:
     """The aliases with a word or a code such as 007. The reader judges the numbers' spelling."""
     columns = {alias: Column(name, "text") for alias, name in names.items()}
-    try:
-        table = read_files(connection, data.path, columns, data.format, "data")
-    except InputError as error:
-        raise InputError(f"data.history.columns: {error}") from None
+    table = read_files(connection, data.path, columns, data.format, "data")
     tests = (
         rf"""bool_or(regexp_matches({alias}, '^0\d|\d[-/:]\d') OR (regexp_matches({alias}, '\pL')
             AND try_cast({alias} AS DOUBLE) IS NULL

@@ -94,6 +94,8 @@ def choose_history(
             f"{' within the lag' * bool(history.lag.periods or history.lag.months)}. It needs the "
             "same ids in at least two periods; those that data.where leaves out count too."
         )
+    if empty := [name for name in columns if not known[name]]:
+        warn(f"data.history: left out, as empty on every training row: {', '.join(empty)}")
     columns = {name: column for name, column in columns.items() if known[name]}
     joined, hidden = _with_new_members(joined, columns.values(), size, renewing, experiment.seed)
     return RowsWithHistory(

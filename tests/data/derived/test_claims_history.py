@@ -208,6 +208,12 @@ def test_without_new_members_a_few_training_rows_stand_in_for_them(prepared):
     assert prior(ready.test).notna().all(axis=None)
 
 
+def test_a_column_without_earlier_values_is_left_out_aloud(prepared):
+    with pytest.warns(PricingWarning, match="empty on every training row: prior_score"):
+        ready = prepared(MEMBERS.assign(score=NAN), history={"columns": ["score"]}, **OWN)
+    assert "prior_score" not in ready.rows.columns
+
+
 def test_history_that_no_training_row_has_is_refused(prepared):
     with pytest.raises(InputError, match="no training row's member has an earlier period"):
         prepared(MEMBERS, {"split": {"from_period": 2021}}, history=True, **OWN)
