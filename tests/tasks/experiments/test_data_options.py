@@ -127,6 +127,7 @@ def test_the_excess_over_a_cap_comes_back_as_a_flat_loading(run, members, cap):
     )
 
 
+@pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
 def test_rare_levels_are_pooled_by_their_training_exposure_alone(run, members):
     table = members.copy()
     training = table.index[table.set == "train"]
@@ -134,8 +135,9 @@ def test_rare_levels_are_pooled_by_their_training_exposure_alone(run, members):
     table.loc[table.set == "test", "plan"] = "gold"
     train = table.loc[training]
     pooled = train.assign(plan=train.plan.replace({"gold": "rare", "silver": "rare"}))
-    with pytest.warns(mlpricing.PricingWarning, match="test rows, plan: 600 rows have an unseen"):
-        result = run(table, {"rare_level": 0.005})
+    result = run(table, {"rare_level": 0.005})
+    (warning,) = result.warnings
+    assert "test rows, plan: 600 rows have an unseen" in warning
     prices = quoted(result, train)
     np.testing.assert_allclose(prices.pure_premium, per_year(pooled, pooled.paid), rtol=1e-5)
 
@@ -165,12 +167,14 @@ def test_the_order_of_rows_changes_no_figure(run, members, member):
     pd.testing.assert_frame_equal(first, second, check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
 def test_the_two_file_example_runs_and_quotes_from_birth_dates(root, tmp_path):
+    result = mlpricing.run(
+        root / "experiments/two_files.yaml", tmp_path / "out", {"tuning.trials": 1}, workers=1
+    )
     # The example misspells a level for a few members, on purpose.
-    with pytest.warns(mlpricing.PricingWarning, match="sex has 1 level of fewer than 5 members"):
-        result = mlpricing.run(
-            root / "experiments/two_files.yaml", tmp_path / "out", {"tuning.trials": 1}, workers=1
-        )
+    (warning,) = result.warnings
+    assert "sex has 1 level of fewer than 5 members" in warning
     members = pd.DataFrame(
         {"birth_date": ["2006-07-01", "2006-07-02"], "sex": "F", "region": "North"}
     )
