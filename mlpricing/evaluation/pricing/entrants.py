@@ -70,6 +70,10 @@ def _built(spec: ModelSpec, seed: int, metric: str) -> PricingEstimator:
         )
         if not isinstance(built, PricingEstimator):
             built = Outside(seeded(built, seed))
+        if "." in (name := type(built).__qualname__):
+            raise InputError(
+                f"{name} could not be loaded again. Define it at a module's top level."
+            )
         if spec.factors is not None and built.uses_peers:
             raise InputError("factors: this estimator has the factors of the models that it joins")
         if built.premium_only and needs_parts(metric):

@@ -106,6 +106,13 @@ def test_a_benefit_with_one_claim_is_priced_flat(holder, run, members):
     assert prices["visit_pure_premium"].nunique() > 10
 
 
+def defined_in_a_function():
+    class Local(Glm):
+        pass
+
+    return Local()
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -122,6 +129,7 @@ def test_a_benefit_with_one_claim_is_priced_flat(holder, run, members):
         ({"models": [{"estimator": "gbm", "search": {"l2": [1]}, "tune": False}]}, "tune: true"),
         ({"models": [{"estimator": "gbm", "search": {"l2": [1]}, "params": {"l2": 1}}]}, "both"),
         ({"models": [{"estimator": "copula", "search": {"family": ["round"]}}]}, "none of"),
+        ({"models": [defined_in_a_function()]}, "could not be loaded again"),
         ({"models": [{"estimator": 7}]}, "a name or a scikit-learn estimator"),
     ],
 )
