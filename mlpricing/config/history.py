@@ -6,9 +6,6 @@ from pydantic import Field, field_validator, model_validator
 
 from mlpricing.config.base import Section
 from mlpricing.config.data_parts import ColumnName
-from mlpricing.scoring.factors import PRIOR
-
-__all__ = ["PRIOR", "HistoryLag", "HistorySection"]
 
 ColumnKind = Literal["auto", "numeric", "categorical", "amount"]
 
