@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import InputError, PricingWarning
 from .ages import ages_on
+from .distinct import distinct_rows
 from .factors import Surprises, describe_surprises, is_expected
 from .frames import FRAME, read_columns
 from .headers import Column, Kind, matching
@@ -128,15 +129,7 @@ def by_cell(
     if len(codes) < _ROWS_TO_POOL:
         return figures(codes, insured_value)
     insured = np.broadcast_to(insured_value, len(codes))
-    key, size = np.zeros(len(codes), np.int64), 1
-    for column in [*codes.T, *([insured] if np.ndim(insured_value) else [])]:
-        place, values = pd.factorize(column, use_na_sentinel=False)
-        if size * len(values) >= 2**62:
-            key, size = pd.factorize(key, sort=True)[0], len(codes)
-        key, size = key * len(values) + place, size * len(values)
-    cell, cells = pd.factorize(key, sort=True)
-    row = np.empty(len(cells), np.intp)
-    row[cell] = np.arange(len(codes))
+    row, cell = distinct_rows(np.vstack([codes.T, insured]).T if np.ndim(insured_value) else codes)
     found = figures(codes.T[:, row].T, insured[row])
     return {name: values[cell] for name, values in found.items()}
 

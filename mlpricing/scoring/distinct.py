@@ -1,0 +1,18 @@
+"""Rows that are alike, which need to be fitted or priced only once."""
+
+import numpy as np
+import pandas as pd
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first stands, in sorted order, and which of them each row is."""
+    key, size = np.zeros(len(table), np.int64), 1
+    for column in table.T:
+        rank, values = pd.factorize(column, sort=True, use_na_sentinel=False)
+        if size * len(values) >= 2**62:
+            key, size = pd.factorize(key, sort=True)[0], len(table)
+        key, size = key * len(values) + rank, size * len(values)
+    which, keys = pd.factorize(key, sort=True)
+    first = np.full(len(keys), len(table), np.intp)
+    np.minimum.at(first, which, np.arange(len(table)))
+    return first, which
