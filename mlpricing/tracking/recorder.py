@@ -19,7 +19,7 @@ from mlpricing.evaluation.execution.executor import process_pool
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.models.trial import Trial
 from mlpricing.tracking.records import ModelRecord
-from mlpricing.tracking.store import TrackingError, check_name, sqlite_file
+from mlpricing.tracking.store import TrackingError, check_name, will_accept
 from mlpricing.tracking.sweep_run import Opening, SweepRun, abandon
 from mlpricing.tracking.view import comparison_url
 
@@ -60,12 +60,10 @@ class Recorder:
             variant,
             swept or {},
         )
-        file = sqlite_file(self.uri)
-        is_new = file is not None and not file.exists() and os.access(_nearest(file), os.W_OK)
+        # A store that refuses must stop the run before any fit. A grid has asked already.
+        is_sure = bool(within) or will_accept(self.uri, settings["name"])
         opened = self.start(_open, self.uri, opening)
-        # A store that refuses must stop the run before any fit. A new one has nothing to refuse,
-        # and a grid has asked already.
-        if opened.done() or not (is_new or within):
+        if opened.done() or not is_sure:
             _answer(opened)
         return Recording(self, attempt, settings["task"], opened)
 
@@ -184,10 +182,6 @@ def _answer(future: "Future[Any]") -> Any:
         return future.result()
     except BrokenExecutor as error:
         raise TrackingError("the process that writes to MLflow was killed") from error
-
-
-def _nearest(path: Path) -> Path:
-    return next(folder for folder in path.parents if folder.exists())
 
 
 def _import_mlflow(uri: str) -> None:

@@ -2,10 +2,11 @@
 
 import os
 import socket
+import sqlite3
 import tempfile
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -145,6 +146,21 @@ def undeleted(experiment: Any) -> Any:
             f"experiments restore -x {experiment.experiment_id}`, or use another name."
         )
     return experiment
+
+
+def will_accept(uri: str, name: str) -> bool:
+    """Whether a SQLite store plainly takes runs of the experiment `name`, told without MLflow."""
+    if (file := sqlite_file(uri)) is None:
+        return False
+    if not file.exists():
+        return os.access(next(folder for folder in file.parents if folder.exists()), os.W_OK)
+    query = "SELECT 1 FROM experiments WHERE name = ? AND lifecycle_stage != 'active'"
+    try:
+        with closing(sqlite3.connect(file)) as database:
+            deleted = database.execute(query, (name,)).fetchall()
+    except sqlite3.Error:
+        return False
+    return not deleted and os.access(file, os.W_OK) and os.access(file.parent, os.W_OK)
 
 
 def check_name(name: str) -> None:
