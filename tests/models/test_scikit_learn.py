@@ -116,3 +116,9 @@ def test_a_plug_in_may_still_set_the_names_itself(members):
             super().learn(sample)
 
     assert Own().fit(members[FACTORS], members["rate"]).n_features_in_ == 99
+
+
+def test_parameters_of_a_part_that_is_not_fitted_are_refused(members):
+    y = members[["visits", "paid"]].set_axis(["claims", "cost"], axis=1)
+    with pytest.raises(InputError, match="needs `parts: premium`"):
+        Gbm(premium={"num_leaves": 2}).fit(members[FACTORS], y)

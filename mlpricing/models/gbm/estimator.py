@@ -169,6 +169,9 @@ class Gbm(GbmForm, PricingEstimator):
         ]
 
     def learn(self, sample: Sample) -> Rates:
+        # A 1-D y also makes a fit of the premium alone, so `check_params` cannot tell.
+        if self.premium and PREMIUM not in parts_of(sample, self.parts):
+            raise InputError("params.premium needs `parts: premium`")
         self.boosted_, rates = [], []
         for part in parts_of(sample, self.parts):
             log_prices = []
