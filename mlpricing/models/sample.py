@@ -12,8 +12,6 @@ from mlpricing.data.database import connect
 from mlpricing.data.training.cells import (
     Cells,
     collapse,
-    distinct_rows,
-    distinct_values,
     learn_factor,
 )
 from mlpricing.data.training.folds import member_folds
@@ -21,6 +19,7 @@ from mlpricing.data.training.hashing import hash_function
 from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError
 from mlpricing.models.regressor import RowAmounts, amounts_of
+from mlpricing.scoring.distinct import distinct_rows, distinct_values
 from mlpricing.scoring.frames import column_of, numbers_of
 from mlpricing.scoring.levels import levels_of
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mlpricing import limits
-from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError, nearest
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.distinct import distinct_rows
 from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.headers import factor_header
 

@@ -16,6 +16,7 @@ from mlpricing.data.training.binning import blurred, learn_bands, learn_levels, 
 from mlpricing.data.training.folds import NO_FOLDS, Folds
 from mlpricing.data.training.levels import level_exposure
 from mlpricing.data.training.rows import Rows, bin_of
+from mlpricing.scoring.distinct import distinct_rows
 from mlpricing.scoring.factors import PRIOR, Factor, Numeric, encode
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
@@ -204,24 +205,6 @@ def _costly(rows: Rows, groups: dict[str, str], parts: pd.DataFrame, by_benefit:
         here = slice(filled, filled := filled + len(batch))
         part[here], found[:, here] = places.get_indexer(digests), values
     return Costly(part, found[0], dict(zip(costs, found[1:], strict=True)))
-
-
-def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `np.unique` with its inverse, but by hashing, which is faster for few values."""
-    place, values = pd.factorize(column, sort=True, use_na_sentinel=False)
-    return values, place
-
-
-def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row first stands, in sorted order, and which of them each row is."""
-    key, size = np.zeros(len(table), np.int64), 1
-    for column in table.T:
-        values, rank = distinct_values(column)
-        if size * len(values) >= 2**62:
-            key, size = np.unique(key, return_inverse=True)[1], len(table)
-        key, size = key * len(values) + rank, size * len(values)
-    _, first, which = np.unique(key, return_index=True, return_inverse=True)
-    return first, which
 
 
 def learn_factor(

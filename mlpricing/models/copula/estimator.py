@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError, RunError
 from mlpricing.models.base import PricingEstimator, balance
 from mlpricing.models.copula import diagnostics
@@ -30,6 +29,7 @@ from mlpricing.models.rating import Rated, read_off
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
+from mlpricing.scoring.distinct import distinct_rows
 from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.forms.base import checked
 from mlpricing.scoring.forms.copula import CopulaForm

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mlpricing.data.training.cells import distinct_rows
 from mlpricing.models.copula import special as f
 from mlpricing.models.copula.counts import COUNTS, Count, Truncated
 from mlpricing.models.copula.dependence import Dependence
 from mlpricing.models.copula.dual import Array, Number, plain, put, take
 from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.severities import SEVERITIES, Severity
+from mlpricing.scoring.distinct import distinct_rows
 from mlpricing.scoring.forms.copula import Candidate
 
 Coordinates = Mapping[str, Number]

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from mlpricing.data.training.cells import distinct_rows
 from mlpricing.errors import InputError
 from mlpricing.models.copula.dual import Array
 from mlpricing.models.copula.expectation import dependence_factors, shrinking_tail_means, tail_means
@@ -20,6 +19,7 @@ from mlpricing.models.copula.newton import FitError
 from mlpricing.models.copula.severities import SEVERITIES
 from mlpricing.models.design import learn_design, penalty, weak_prior
 from mlpricing.models.sample import Sample
+from mlpricing.scoring.distinct import distinct_rows
 from mlpricing.scoring.forms.copula import Candidate, Curve, JointFit, JointModel
 from mlpricing.scoring.forms.design import Design
 

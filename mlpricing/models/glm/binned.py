@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from mlpricing.models.sample import Sample
-from mlpricing.scoring.forms.design import Design, Pair, distinct_values
+from mlpricing.scoring.distinct import distinct_values
+from mlpricing.scoring.forms.design import Design, Pair
 
 # A two-way count with more places than this, as an interaction's can have, is kept sparse.
 _MOST_DENSE = 1 << 18

@@ -11,8 +11,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.interpolate import BSpline
+
+from ..distinct import distinct_values
 
 # From here on, it pays to evaluate a spline once for each distinct value.
 _MANY_ROWS = 1000
@@ -180,9 +181,3 @@ class Design:
 def compressed(values: np.ndarray, origin: float, scale: float) -> np.ndarray:
     """The axis of a term's spline: the values themselves, unless it has a scale."""
     return np.log1p(np.maximum(values - origin, 0) / scale) if scale else values
-
-
-def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `np.unique` with its inverse, but by hashing, which is faster for few values."""
-    place, values = pd.factorize(column, sort=True, use_na_sentinel=False)
-    return values, place
