@@ -49,7 +49,7 @@ def series_gallery(usage: Usage, pointwise: pd.DataFrame) -> Gallery:
         _frame(axes, usage, days, most_ticks=5)
         _shade_windows(axes, usage, days)
         axes.set_title(short(name, 40), loc="left", y=1)
-        charts.append(chart(f"series_{row + 1}", figure))
+        charts.append(chart("series" + f"_{row + 1}" * bool(row), figure))
     caption = "Observed (black) and counterfactual (blue), with its 95% band. Windows are shaded."
     if len(charts) < len(sizes):
         caption += f" These are the {len(charts)} largest series; pointwise.csv has all."

@@ -170,7 +170,7 @@ class Gbm(GbmForm, PricingEstimator):
 
     def learn(self, sample: Sample) -> Rates:
         # A 1-D y also makes a fit of the premium alone, so `check_params` cannot tell.
-        if self.premium and PREMIUM not in parts_of(sample, self.parts):
+        if self.premium and self.parts != "premium" and not sample.premium_only:
             raise InputError("params.premium needs `parts: premium`")
         self.boosted_, rates = [], []
         for part in parts_of(sample, self.parts):

@@ -85,7 +85,7 @@ def test_years_hold_rate_ratios_and_the_excess_in_money(tmp_path):
     for name, cost in {"a": -50 * lost, "b": 0, "total": -50 * lost}.items():
         assert years["excess_cost_lower"][name] < cost < years["excess_cost_upper"][name]
     assert years["excess_cost"]["total"] == pytest.approx(-50 * lost, rel=0.1)
-    assert {"years", "series_1", "series_2"} <= {each.name for each in charts_of(findings.page)}
+    assert {"years", "series", "series_2"} <= {each.name for each in charts_of(findings.page)}
     with pytest.raises(InputError, match="unit_cost: there is none for series 'b'"):
         run(tmp_path, frame, unit_cost={"a": 50})
 
