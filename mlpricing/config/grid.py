@@ -15,7 +15,7 @@ from mlpricing.config.loading import (
     SWEEP,
     ExperimentSource,
     Overrides,
-    Written,
+    Unvalidated,
     checked,
     read_written,
 )
@@ -77,7 +77,7 @@ def briefly_described(values: Mapping[str, Any]) -> str:
     return described(brief if len(brief) == len(values) else values)
 
 
-def _swept(written: Written) -> dict[str, list[Any]]:
+def _swept(written: Unvalidated) -> dict[str, list[Any]]:
     """The values of each key. An override of a swept key settles it."""
     given, origin = written.document.get(SWEEP) or {}, written.origin
     if not isinstance(given, Mapping):
@@ -99,7 +99,7 @@ def _swept(written: Written) -> dict[str, list[Any]]:
     return swept
 
 
-def _variant(written: Written, number: str, values: Mapping[str, Any]) -> Variant:
+def _variant(written: Unvalidated, number: str, values: Mapping[str, Any]) -> Variant:
     document, origin = written.document, f"{written.origin}, with {described(values)}"
     # A key within another swept one is set after it.
     for key in sorted(values, key=lambda key: key.count(".")):

@@ -27,7 +27,7 @@ Overrides = Mapping[str, Any] | Sequence[str]
 
 
 @dataclass(frozen=True)
-class Written:
+class Unvalidated:
     """An experiment as the user gave it, not yet checked."""
 
     document: Mapping[str, Any]
@@ -52,7 +52,7 @@ def load_experiment(source: ExperimentSource, overrides: Overrides = (), data: A
     return checked(written.document, written.origin)
 
 
-def read_written(source: ExperimentSource, overrides: Overrides, data: Any) -> Written:
+def read_written(source: ExperimentSource, overrides: Overrides, data: Any) -> Unvalidated:
     if isinstance(source, Experiment):
         source = source.model_dump(exclude_unset=True, by_alias=True)
     if isinstance(source, Mapping):
@@ -68,7 +68,7 @@ def read_written(source: ExperimentSource, overrides: Overrides, data: Any) -> W
             document = with_value(document, key.split("."), value)
         except InputError as error:
             raise InputError(f"--set {key}: {error}") from None
-    return Written(document, origin, list(overrides))
+    return Unvalidated(document, origin, list(overrides))
 
 
 def checked(document: Mapping[str, Any], origin: str) -> Experiment:

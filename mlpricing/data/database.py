@@ -48,7 +48,9 @@ def connect(memory: int | None = None, threads: int | None = None) -> duckdb.Duc
             **({"threads": threads} if threads else {}),
         }
     )
-    connection.execute("SET enable_progress_bar = false")
+    # In Jupyter without ipywidgets the bar is off, and DuckDB refuses even to be told so.
+    if connection.execute("SELECT current_setting('enable_progress_bar')").fetchall()[0][0]:
+        connection.execute("SET enable_progress_bar = false")
     weakref.finalize(connection, shutil.rmtree, spill, ignore_errors=True)
     return connection
 

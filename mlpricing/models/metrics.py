@@ -77,6 +77,8 @@ def mean_scores(scores: Sequence[dict[str, float]]) -> dict[str, float]:
 def paired_gap(losses: Sequence[float], others: Sequence[float]) -> tuple[float, float]:
     """The mean of the folds' differences, and its standard error."""
     gaps = np.subtract(losses, others)
+    # A blend that keeps one member differs from it by rounding, which is no lead.
+    gaps[np.abs(gaps) <= 1e-12 * np.abs(others)] = 0
     error = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.nan
     return float(gaps.mean()), float(error)
 

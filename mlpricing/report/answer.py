@@ -47,8 +47,9 @@ def _which(results: Sequence[ModelResult]) -> str:
 def _lead(results: Sequence[ModelResult]) -> str:
     close = within_noise(results)
     beaten = [result for result in results[1:] if result.label not in close]
-    parts = []
-    if close:
+    equal = [r.label for r in results[1:] if r.metrics["gap_to_best"] == 0]
+    parts = [f"It scores the same as {_listed(equal)}."] if equal else []
+    if close := [label for label in close if label not in equal]:
         parts.append(
             f"Its lead over {_listed(close)} is within one standard error, so may be luck."
         )

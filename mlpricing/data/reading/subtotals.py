@@ -24,7 +24,7 @@ Place = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class _Table:
+class _Searched:
     connection: DuckDBPyConnection
     name: str
     numbers: Sequence[str]
@@ -53,7 +53,7 @@ def find_subtotal(
 
     keys = of_kind("text", "period", "date")
     texts = [name for name in of_kind("text") if name in map(identifier, written)]
-    table = _Table(connection, view, of_kind("number"), keys, texts)
+    table = _Searched(connection, view, of_kind("number"), keys, texts)
     if not table.numbers:
         return None
     every = [*table.keys, *table.numbers]
@@ -67,7 +67,7 @@ def find_subtotal(
     return _unlabelled_subtotal(table, gaps) if gaps else None
 
 
-def _labelled_subtotal(table: _Table, gaps: Sequence[str]) -> Place | None:
+def _labelled_subtotal(table: _Searched, gaps: Sequence[str]) -> Place | None:
     for name in gaps:
         first = f"min((source_file, source_row)) FILTER ({table.labelled})"
         place, others = table.row([first, f"count_if(NOT {table.labelled})"], f"{name} IS NULL")
@@ -77,7 +77,7 @@ def _labelled_subtotal(table: _Table, gaps: Sequence[str]) -> Place | None:
     return _summing(table, table.labelled, table.numbers, least_terms=2)
 
 
-def _is_outsize(table: _Table, place: Place) -> bool:
+def _is_outsize(table: _Searched, place: Place) -> bool:
     """Whether a number of the row is at least twice that of every row without a label."""
     here = f"(source_file, source_row) = {place}"
     tests = [
@@ -88,7 +88,7 @@ def _is_outsize(table: _Table, place: Place) -> bool:
     return any(table.row(tests))
 
 
-def _unlabelled_subtotal(table: _Table, gaps: Sequence[str]) -> Place | None:
+def _unlabelled_subtotal(table: _Searched, gaps: Sequence[str]) -> Place | None:
     has_gap = f"({' OR '.join(f'{name} IS NULL' for name in gaps)})"
     tops = table.row(
         [f"[max({n}) FILTER ({has_gap}), max({n}) FILTER (NOT {has_gap})]" for n in table.numbers]
@@ -104,7 +104,9 @@ def _unlabelled_subtotal(table: _Table, gaps: Sequence[str]) -> Place | None:
     return _summing(table, suspect, list(outsize), least_terms=3)
 
 
-def _summing(table: _Table, suspect: str, numbers: Sequence[str], least_terms: int) -> Place | None:
+def _summing(
+    table: _Searched, suspect: str, numbers: Sequence[str], least_terms: int
+) -> Place | None:
     """The first suspect that is a sum, if in some column all the largest suspects are."""
     keys = [
         f"CASE WHEN NOT {is_label_sql(key)} THEN {key} END"
@@ -146,7 +148,7 @@ def _summing(table: _Table, suspect: str, numbers: Sequence[str], least_terms: i
 
 
 def _groups(
-    table: _Table, places: Sequence[Place], place: Place, keys: Sequence[str | None]
+    table: _Searched, places: Sequence[Place], place: Place, keys: Sequence[str | None]
 ) -> list[str]:
     """The rows since the last suspect, those up to the next, all above, all, and those like it."""
     file, row = place
