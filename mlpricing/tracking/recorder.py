@@ -23,6 +23,7 @@ from mlpricing.tracking.store import TrackingError, check_name, will_accept
 from mlpricing.tracking.sweep_run import Opening, SweepRun, abandon
 from mlpricing.tracking.view import comparison_url
 
+_NICENESS = 10
 # In the process that writes: the runs that are open, by their attempt.
 _OPEN: dict[str, SweepRun] = {}
 
@@ -185,6 +186,9 @@ def _answer(future: "Future[Any]") -> Any:
 
 
 def _import_mlflow(uri: str) -> None:
+    # The sweep leaves a core idle between its batches, and the writer can make do with that.
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
     # MLflow's imports make so many lasting objects that collecting often slows them by a sixth.
     gc.set_threshold(100_000)
     import_module("mlflow" if uri.startswith("http") else "mlflow.store.tracking.sqlalchemy_store")
