@@ -16,6 +16,9 @@ _SECONDS_BETWEEN_LINES = 10
 _withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
+# In Jupyter, Optuna's import asks for ipywidgets, for bars that we do not use.
+warnings.filterwarnings("ignore", "IProgress not found")
+
 
 def say(text: str) -> None:
     if (lines := _withheld.get()) is not None:
