@@ -170,7 +170,7 @@ def test_another_code_page_must_be_named(read, write, word, encoding):
         (CLEAN.replace("NA,1,0", 'NA,1,"0'), "row 3 cannot be split.*quotation mark"),
         (CLEAN.replace(",30", ",about 30"), "members.csv, row 4, column 'cost': 'about 30' is not"),
         (CLEAN.encode().replace("é".encode(), b"\xe9"), "not UTF-8"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
         (b"%PDF-1.7", "is a PDF"),
     ],
