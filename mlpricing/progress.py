@@ -5,7 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -14,6 +14,7 @@ from mlpricing.errors import PricingWarning, redact
 _SECONDS_BETWEEN_LINES = 10
 
 _withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
+_deferred: ContextVar[list[str] | None] = ContextVar("deferred", default=None)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 # In Jupyter, Optuna's import asks for ipywidgets, for bars that we do not use.
@@ -29,7 +30,10 @@ def say(text: str) -> None:
 
 
 def warn(text: str) -> None:
-    warnings.warn(redact(text), PricingWarning, stacklevel=2)
+    if (texts := _deferred.get()) is not None:
+        texts.append(text)
+    else:
+        warnings.warn(redact(text), PricingWarning, stacklevel=2)
 
 
 def warnings_so_far() -> list[str]:
@@ -65,23 +69,38 @@ def collecting() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-@contextmanager
-def withholding() -> Iterator[list[str]]:
+def withholding() -> AbstractContextManager[list[str]]:
     """Yield a list that takes what would have been said."""
-    lines: list[str] = []
-    token = _withheld.set(lines)
-    try:
-        yield lines
-    finally:
-        _withheld.reset(token)
+    return _diverting(_withheld)
+
+
+def deferring() -> AbstractContextManager[list[str]]:
+    """Yield a list that takes this thread's warnings. Python's filters serve all threads alike."""
+    return _diverting(_deferred)
+
+
+def unwarned() -> AbstractContextManager[object]:
+    """Warn of nothing, in work whose warnings another fit gives."""
+    if _deferred.get() is not None:
+        return deferring()
+    return warnings.catch_warnings(action="ignore", category=PricingWarning)
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
     """Say nothing and warn of nothing, in work that is done again aloud or already was."""
-    with withholding(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", PricingWarning)
+    with withholding(), unwarned():
         yield
+
+
+@contextmanager
+def _diverting(variable: ContextVar[list[str] | None]) -> Iterator[list[str]]:
+    texts: list[str] = []
+    token = variable.set(texts)
+    try:
+        yield texts
+    finally:
+        variable.reset(token)
 
 
 @contextmanager

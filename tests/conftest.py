@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -45,6 +46,17 @@ def tracking_uri(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", uri)
         yield uri
+
+
+@pytest.fixture
+def released_project(tmp_path, monkeypatch):
+    """The project of fixtures/write_project.py, in another folder than it was made in."""
+    with tarfile.open(ROOT / "tests/fixtures/release_1/project.tar.xz") as packed:
+        packed.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path / "plan")
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    yield tmp_path / "plan"
+    sys.modules.pop("by_level", None)
 
 
 @pytest.fixture(scope="session")

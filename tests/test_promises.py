@@ -1,24 +1,10 @@
 """What was written against the first release, or by it, still works."""
 
 import runpy
-import sys
-import tarfile
 
 import pandas as pd
-import pytest
 
 import mlpricing
-
-
-@pytest.fixture
-def project(root, tmp_path, monkeypatch):
-    """The project of fixtures/write_project.py, in another folder than it was made in."""
-    with tarfile.open(root / "tests/fixtures/release_1/project.tar.xz") as packed:
-        packed.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path / "plan")
-    monkeypatch.delenv("MLFLOW_TRACKING_URI")
-    yield tmp_path / "plan"
-    sys.modules.pop("by_level", None)
 
 
 def test_every_name_argument_flag_and_key_is_still_there(root):
@@ -27,17 +13,17 @@ def test_every_name_argument_flag_and_key_is_still_there(root):
     assert sorted(set(released) - set(today)) == []
 
 
-def test_a_plug_ins_model_gives_the_same_prices(project):
+def test_a_plug_ins_model_gives_the_same_prices(released_project):
     wanted = pd.read_csv("prices_ByLevel.csv")
     found = mlpricing.quote("out/models/ByLevel", "members.csv")
     columns = ["frequency", "severity", "pure_premium"]
     pd.testing.assert_frame_equal(found[columns], wanted[columns], rtol=1e-12)
 
 
-def test_the_same_experiment_gives_every_file_and_column_and_the_same_figures(project):
+def test_the_same_experiment_gives_every_file_and_column_and_the_same_figures(released_project):
     result = mlpricing.run("plan.yaml", "again", workers=1)
-    for path in (project / "out").rglob("*.*"):
-        again = result.folder / path.relative_to(project / "out")
+    for path in (released_project / "out").rglob("*.*"):
+        again = result.folder / path.relative_to(released_project / "out")
         assert again.exists()
         if path.suffix == ".csv":
             assert set(pd.read_csv(path)) <= set(pd.read_csv(again))

@@ -37,6 +37,7 @@ class Blend(BlendForm, PricingEstimator):
     """
 
     uses_peers = True
+    suits_threads = True
 
     def __init__(self, random_state: int = 0) -> None:
         self.random_state = random_state

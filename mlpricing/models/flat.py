@@ -23,6 +23,8 @@ class Flat(FlatForm, PricingEstimator):
     array([200., 200.])
     """
 
+    suits_threads = True
+
     def learn(self, sample: Sample) -> None:
         claims = sample["claims"].sum() or _NEXT_TO_NOTHING
         self.frequency_ = float(claims / sample["exposure"].sum())

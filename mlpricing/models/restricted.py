@@ -39,6 +39,10 @@ class Restricted(RestrictedForm, Wrapping):
     def always_ranks(self) -> bool:  # type: ignore[override]
         return bool(self.inner.always_ranks)
 
+    @property
+    def suits_threads(self) -> bool:  # type: ignore[override]
+        return bool(self.inner.suits_threads)
+
     def check_params(self, factors: Sequence[Factor]) -> None:
         self.inner.check_params([factor for factor in factors if factor.name in self.names])
 

@@ -1,6 +1,7 @@
 """What an estimator learns from: cells of one benefit, with their sums."""
 
 import dataclasses
+import threading
 from collections.abc import Callable, Collection, Hashable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar
@@ -52,6 +53,10 @@ class Sample:
         self._parts = np.ones(len(cells.cell_of_part), bool) if parts is None else parts
         self._draw = draw
         self._kept: dict[Hashable, Any] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_locks": {}}
 
     def __len__(self) -> int:
         return len(self.index)
@@ -102,14 +107,20 @@ class Sample:
 
     def cached(self, key: Hashable, compute: Callable[[], Kept]) -> Kept:
         """`compute()`, kept for later trials on this sample. It must depend only on `key`."""
-        if key not in self._kept:
-            self._kept[key] = compute()
-        return self._kept[key]
+        with self._lock(key):
+            if key not in self._kept:
+                self._kept[key] = compute()
+            return self._kept[key]
 
     def forget(self, *keys: Hashable) -> None:
         """Free the memory of what was cached under `keys`, or else of all that was."""
         for key in keys or list(self._kept):
-            self._kept.pop(key, None)
+            with self._lock(key):
+                self._kept.pop(key, None)
+
+    def _lock(self, key: Hashable) -> threading.Lock:
+        """Of threads that share the sample, one computes what they all want."""
+        return self._locks.setdefault(key, threading.Lock())
 
     def only(self, names: Collection[str], pool: bool = True) -> tuple["Sample", np.ndarray]:
         """The same rows with fewer factors, and the place there of each of this sample's cells.

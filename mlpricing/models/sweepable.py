@@ -1,6 +1,6 @@
 """What only the sweep asks of an estimator. A plug-in seldom needs to write any of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -26,6 +26,13 @@ class Sweepable:
 
     # Whether it picks among its `candidates` even untuned, so that the sweep may as well do it.
     always_ranks = False
+    # Whether its fits can share a process: they free Python's lock, and change nothing global.
+    suits_threads = False
+
+    @property
+    def cache_owner(self) -> Hashable:
+        """Equal for estimators that can use what each other's trials cached in a sample."""
+        return type(self)
 
     def fit_sample(self, sample: Sample, peers: Mapping[str, Any] | None = None) -> Self:
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """An estimator that stands for another in a sweep, and has that one's parameters."""
 
+from collections.abc import Hashable
 from typing import Any, Self
 
 from sklearn.base import clone
@@ -12,6 +13,10 @@ class Wrapping(PricingEstimator):
 
     def __init__(self, inner: Any = None) -> None:
         self.inner = inner
+
+    @property
+    def cache_owner(self) -> Hashable:
+        return type(self), type(self.inner)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return dict(self.inner.get_params(deep))

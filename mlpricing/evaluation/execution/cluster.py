@@ -36,7 +36,11 @@ class DaskExecutor:
         self._name = ""
 
     def map(
-        self, function: Callable[[Any, Any], Result], items: Iterable[Any], shared: Any = None
+        self,
+        function: Callable[[Any, Any], Result],
+        items: Iterable[Any],
+        shared: Any = None,
+        threads: bool = False,
     ) -> list[Result]:
         from distributed import KilledWorker
 

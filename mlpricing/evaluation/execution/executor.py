@@ -1,4 +1,4 @@
-"""Where work runs: here, in local processes, or on Dask. Each gives the same results."""
+"""Where work runs: here, in local threads or processes, or on Dask. Each gives the same results."""
 
 import contextlib
 import os
@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -23,6 +23,7 @@ from mlpricing.evaluation.execution.jobs import (
     repeat_warnings,
 )
 from mlpricing.evaluation.execution.parcels import Parcels, opened, packed
+from mlpricing.evaluation.execution.threads import map_in_threads
 
 # A process takes longer than this to start, so work that is over by then starts none.
 _SECONDS_BEFORE_PROCESSES = 0.5
@@ -35,11 +36,16 @@ class Executor(Protocol):
     workers: int
 
     def map(
-        self, function: Callable[[Any, Any], Result], items: Iterable[Any], shared: Any = None
+        self,
+        function: Callable[[Any, Any], Result],
+        items: Iterable[Any],
+        shared: Any = None,
+        threads: bool = False,
     ) -> list[Result]:
         """`function(shared, item)` for each item, in order, each on one thread.
 
         `shared` reaches a worker once, for as long as successive calls pass the same object.
+        With `threads`, jobs on this machine run in threads of this process, on `shared` itself.
         """
 
     def later(self, function: Callable[[Any, Any], Result], item: Any) -> Later[Result]:
@@ -68,11 +74,18 @@ class LocalExecutor:
         self._pools: set[Any] = set()
         self._closed = threading.Event()
         self._parcels = Parcels()
+        self._threads = ThreadPoolExecutor(self.workers)
 
     def map(
-        self, function: Callable[[Any, Any], Result], items: Iterable[Any], shared: Any = None
+        self,
+        function: Callable[[Any, Any], Result],
+        items: Iterable[Any],
+        shared: Any = None,
+        threads: bool = False,
     ) -> list[Result]:
         items = list(items)
+        if threads and self.workers > 1:
+            return map_in_threads(self._threads, function, items, shared)
         work = self._offer(function, items, shared) if min(self.workers, len(items)) > 1 else None
         with threadpool_limits(1):
             if work is None:
@@ -101,6 +114,7 @@ class LocalExecutor:
         with self._changed:
             self._closed.set()
             self._changed.notify_all()
+        self._threads.shutdown(wait=False, cancel_futures=True)
         for pool in list(self._pools):
             pool.shutdown(wait=True, kill_workers=True)
         self._parcels.close()

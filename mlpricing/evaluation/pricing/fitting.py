@@ -1,7 +1,6 @@
 """Fitting a tuned estimator: on fresh folds for its `cv_` figures, and on all training rows."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,13 +8,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from mlpricing.errors import PricingWarning
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
+from mlpricing.progress import unwarned
 from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.model import over_benefits
 
@@ -74,7 +73,7 @@ def fit_everywhere(
             for label, fits in peers.items()
         }
         jobs.append(_Job(estimator, benefit, fold, trials if fold is None else (), given))
-    whole, *folds = executor.map(_fit, jobs, folding)
+    whole, *folds = executor.map(_fit, jobs, folding, estimator.suits_threads)
     return Fits(whole, folds)
 
 
@@ -125,8 +124,7 @@ def _fit(folding: Folding, job: _Job) -> Fit:
     else:
         start, draw = time.perf_counter(), folding.cells.folds.scoring_draw
         sample, held = folding.fold(job.estimator, job.benefit, draw, job.fold)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PricingWarning)
+        with unwarned():
             fitted = clone(job.estimator).fit_sample(sample, peers)
         prices = fitted.price(held.codes)
         fit = Fit(fitted, _excess(fitted, sample), time.perf_counter() - start, prices)

@@ -48,11 +48,7 @@ class Folding:
     @cached_property
     def thin_benefits(self) -> list[str]:
         """The benefits that are priced flat: they have too few claims, and others have enough."""
-        thin = [
-            benefit
-            for benefit in self.cells.benefits
-            if self._claim_rows(benefit) < FEWEST_CLAIM_ROWS or not self._fills_the_folds(benefit)
-        ]
+        thin = [each for each in self.cells.benefits if each in (*self._few, *self._unspread)]
         return thin if len(thin) < len(self.cells.benefits) else []
 
     @property
@@ -65,7 +61,7 @@ class Folding:
             what = f"the benefit {benefit!r}" if len(self.cells.benefits) > 1 else "the data"
             if not self._claim_rows(benefit):
                 raise UnusableRows(f"{what} has no training row with both claims and cost")
-            if not self._fills_the_folds(benefit):
+            if benefit in self._unspread:
                 raise UnusableRows(
                     f"cv.folds: {what} has too few members with claims for {self.count} "
                     f"folds: {self._claim_rows(benefit):.0f} of its "
@@ -73,9 +69,17 @@ class Folding:
                     "claims and cost"
                 )
         for benefit in self.thin_benefits:
-            # The summary of the data has already warned of those with the fewest claims.
-            if self._claim_rows(benefit) >= FEWEST_CLAIM_ROWS:
+            if benefit not in self._few:
                 warn(f"the benefit {benefit!r} is priced flat: all its claims lie in one fold")
+
+    @cached_property
+    def _few(self) -> list[str]:
+        """The benefits of which the summary of the data warns."""
+        return [each for each in self.cells.benefits if self._claim_rows(each) < FEWEST_CLAIM_ROWS]
+
+    @cached_property
+    def _unspread(self) -> list[str]:
+        return [each for each in self.cells.benefits if not self._fills_the_folds(each)]
 
     def _claim_rows(self, benefit: str) -> float:
         own = Sample(self.cells, benefit)
@@ -90,15 +94,15 @@ class Folding:
         self, estimator: PricingEstimator, benefit: str, draw: int | None, fold: int | None
     ) -> Any:
         # Samples cache what trials share. One search's are dropped when other work begins.
-        owner = type(estimator), type(getattr(estimator, "inner", None)), benefit
-        if self._samples.get("owner") != owner:
-            self._samples = {"owner": owner}
+        owner = estimator.cache_owner, benefit
+        kept = self._samples
+        if kept.get("owner") != owner:
+            kept = self._samples = {"owner": owner}
         key = estimator.needs_rows, draw, fold
-        if key not in self._samples:
-            cells = Sample(self.cells, benefit)
-            own = Sample(self.rows, benefit) if self.rows and estimator.needs_rows else cells
-            if draw is None or fold is None:
-                self._samples[key] = own
-            else:
-                self._samples[key] = own.split(draw, fold)[0], cells.split(draw, fold)[1]
-        return self._samples[key]
+        if key in kept:
+            return kept[key]
+        cells = Sample(self.cells, benefit)
+        own = Sample(self.rows, benefit) if self.rows and estimator.needs_rows else cells
+        if draw is None or fold is None:
+            return kept.setdefault(key, own)
+        return kept.setdefault(key, (own.split(draw, fold)[0], cells.split(draw, fold)[1]))

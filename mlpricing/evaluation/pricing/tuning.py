@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -14,7 +13,7 @@ from sklearn.base import clone
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.metric import DEFAULT_METRIC, as_loss
 from mlpricing.config.tuning import Tuning
-from mlpricing.errors import PricingWarning, RunError
+from mlpricing.errors import RunError
 from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.evaluation.execution.search import Prune, search
@@ -23,7 +22,7 @@ from mlpricing.evaluation.pricing.folding import Folding
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.metrics import cell_mse, mean_scores, score
 from mlpricing.models.trial import Trial, best_trial
-from mlpricing.progress import track, warn
+from mlpricing.progress import track, unwarned, warn
 from mlpricing.scoring.forms.base import checked
 
 
@@ -103,7 +102,7 @@ class Tuner:
         def run(positions: Sequence[int], folds: Sequence[int | None]) -> None:
             places = [(position, fold) for fold in folds for position in positions]
             jobs = [(variants[position], benefit, fold) for position, fold in places]
-            done = self.executor.map(_attempt, jobs, self.folding)
+            done = self.executor.map(_attempt, jobs, self.folding, variants[0].suits_threads)
             for (position, fold), answer in zip(places, done, strict=True):
                 answers[position][fold] = answer
 
@@ -164,9 +163,7 @@ def _attempt(folding: Folding, job: tuple[PricingEstimator, str, int | None]) ->
     estimator, benefit, fold = job
     start = time.perf_counter()
     try:
-        with warnings.catch_warnings():
-            # What matters is said once, by the fit that is kept.
-            warnings.simplefilter("ignore", PricingWarning)
+        with unwarned():
             if fold is None:
                 notes = estimator.assess(folding.whole(estimator, benefit))
                 return _Answer(time.perf_counter() - start, notes=notes)

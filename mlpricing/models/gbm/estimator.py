@@ -82,6 +82,8 @@ class Gbm(GbmForm, PricingEstimator):
     array([100., 300.])
     """
 
+    suits_threads = True
+
     def __init__(
         self,
         start: str = "glm",

@@ -2,8 +2,6 @@
 
 import json
 import os
-import sys
-import tarfile
 import urllib.request
 from pathlib import Path
 
@@ -21,15 +19,9 @@ PRODUCTION = "models:/plan@production"
 
 
 @pytest.fixture(autouse=True)
-def project(root, tmp_path, monkeypatch):
-    with tarfile.open(root / "tests/fixtures/release_1/project.tar.xz") as packed:
-        packed.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path / "plan")
-    monkeypatch.delenv("MLFLOW_TRACKING_URI")
-    monkeypatch.syspath_prepend(tmp_path / "plan")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "plan"), prepend=os.pathsep)
-    yield
-    sys.modules.pop("by_level", None)
+def plug_in(released_project, monkeypatch):
+    monkeypatch.syspath_prepend(released_project)
+    monkeypatch.setenv("PYTHONPATH", str(released_project), prepend=os.pathsep)
 
 
 def released_prices(label):

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import tarfile
 
 import optuna
 import pandas as pd
@@ -13,15 +12,6 @@ import mlpricing
 from mlpricing.config.loading import load_experiment, resolved
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.tasks.running.first_release import as_released
-
-
-@pytest.fixture
-def plan(root, tmp_path, monkeypatch):
-    with tarfile.open(root / "tests/fixtures/release_1/project.tar.xz") as packed:
-        packed.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path / "plan")
-    monkeypatch.delenv("MLFLOW_TRACKING_URI")
-    return tmp_path / "plan"
 
 
 def as_if_begun_here(journal, experiment):
@@ -36,8 +26,8 @@ def as_if_begun_here(journal, experiment):
     journal.write_text(journal.read_text().replace(written, digest({})))
 
 
-def test_its_interrupted_run_resumes_without_repeating_a_trial(plan):
-    path = plan / ".stopped.unfinished/.journal"
+def test_its_interrupted_run_resumes_without_repeating_a_trial(released_project):
+    path = released_project / ".stopped.unfinished/.journal"
     as_if_begun_here(path, "sweep.yaml")
     journal = Journal.read(path)
     earlier = pd.DataFrame([*journal.recall("search/gbm/0"), *journal.recall("search/gbm/4")])
@@ -57,9 +47,9 @@ def test_its_interrupted_run_resumes_without_repeating_a_trial(plan):
     assert found["flat"] == pytest.approx(expected["flat"], rel=1e-9)
 
 
-def test_its_finished_run_opens_and_its_stored_study_continues(plan):
+def test_its_finished_run_opens_and_its_stored_study_continues(released_project):
     opened = mlpricing.open_run("out")
-    prefix = Journal.read(plan / "out/.journal").recall("study")
+    prefix = Journal.read(released_project / "out/.journal").recall("study")
 
     def stored():
         study = optuna.load_study(study_name=f"{prefix}glm", storage="sqlite:///studies.db")
@@ -73,7 +63,7 @@ def test_its_finished_run_opens_and_its_stored_study_continues(plan):
     with pytest.raises(mlpricing.InputError, match="Run it again with --resume"):
         opened.predictions("glm")
 
-    as_if_begun_here(plan / "out/.journal", "plan.yaml")
+    as_if_begun_here(released_project / "out/.journal", "plan.yaml")
     mlpricing.run("plan.yaml", "out", {"tuning.trials": 4}, resume=True, workers=1)
     assert (stored()[:2], len(stored())) == (before, 4)
     with pytest.raises(mlpricing.InputError, match="holds a later run"):
