@@ -1,6 +1,8 @@
 """The `mlpricing` command, and its exit status: 0 done, 2 bad input, 130 Ctrl-C, 1 all else."""
 
+import atexit
 import errno
+import gc
 import signal
 import sys
 import traceback
@@ -26,6 +28,7 @@ COMMANDS = (
     "monitor",
     "ui",
 )
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(
@@ -58,6 +61,10 @@ for _name in COMMANDS:
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = _show_warning
+    # Imports make a million lasting objects, which Python would search for garbage again and
+    # again, and once more on leaving.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="mlpricing")
     except SystemExit as stop:

@@ -16,6 +16,11 @@ _UNITS = {"k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _SMALLEST_MEMORY = 100 * 10**6
 # Room for DuckDB to work at full speed. Beyond it, spilling costs less than crowding the workers.
 _DEFAULT_MEMORY = 2 * 10**9
+# The second version's encodings take about as little room as compression, and less time.
+_QUICK_PARQUET = (
+    "PARQUET_VERSION v2, COMPRESSION uncompressed, PRESERVE_ORDER false, "
+    "WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 2000"
+)
 # Numbers the intermediate results, so that several portfolios can share a connection.
 _serial = itertools.count()
 
@@ -83,6 +88,14 @@ def column_types(connection: duckdb.DuckDBPyConnection, relation: str) -> dict[s
     return {name: kind for name, kind, *_ in described}
 
 
+def has_few_levels(connection: duckdb.DuckDBPyConnection, relation: str, value: str) -> bool:
+    """Looking at each level once is ten times faster for a factor, and far slower for an id."""
+    few = f"20 * count(DISTINCT {value}) < count({value})"
+    return bool(
+        connection.execute(f"SELECT {few} FROM (FROM {relation} LIMIT 10000)").fetchall()[0][0]
+    )
+
+
 def store(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> tuple[str, int]:
     """Keep a query's result: the table's name and its number of rows."""
     name = f"{label}_{next(_serial)}"
@@ -97,6 +110,5 @@ def store_on_disk(connection: duckdb.DuckDBPyConnection, label: str, query: str)
     """
     [(folder,)] = connection.execute("SELECT current_setting('temp_directory')").fetchall()
     path = literal(str(Path(folder, f"{label}_{next(_serial)}.parquet")))
-    options = "PRESERVE_ORDER false, WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 2000"
-    connection.execute(f"COPY ({query}) TO {path} ({options})")
+    connection.execute(f"COPY ({query}) TO {path} ({_QUICK_PARQUET})")
     return view(connection, label, f"FROM read_parquet({path}, hive_partitioning = false)")

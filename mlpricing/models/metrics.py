@@ -95,14 +95,8 @@ def _rmse(squares: np.ndarray, total: np.ndarray, weight: np.ndarray, price: np.
 
 def _mae(sample: Sample, premium: np.ndarray) -> float:
     """No sum gives it. But |x| = 2 max(x, 0) − x, and only rows with a cost can exceed a price."""
-    if (costly := sample.costly_rows()) is None:
-        return np.nan
-    cell, exposure, cost = costly
-    above = np.maximum(cost - premium[cell] * exposure, 0)
-    # The rows come in any order, and that must not move the sum's last digit.
-    above = np.sort(above[above > 0]).sum()
     net = sample["cost"].sum() - premium @ sample["exposure"]
-    return float((2 * above - net) / sample["exposure"].sum())
+    return float((2 * sample.cost_above(premium) - net) / sample["exposure"].sum())
 
 
 def _mape(groups: np.ndarray, predicted: np.ndarray, cost: np.ndarray) -> float:

@@ -25,6 +25,8 @@ from mlpricing.scoring.frames import column_of, numbers_of
 from mlpricing.scoring.levels import levels_of
 
 Kept = TypeVar("Kept")
+# So many stay in the processor's cache.
+_ROWS_AT_ONCE = 1 << 15
 
 
 class Sample:
@@ -93,17 +95,22 @@ class Sample:
         """A benefit's sums count effective members. Times this, they are the weighted totals."""
         return self.cells.unit_weight
 
-    def costly_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The cell, exposure and cost of each row with a cost, where the cells have kept them."""
-        costly = self.cells.costly
+    def cost_above(self, premium: np.ndarray) -> float:
+        """By how much the rows' costs exceed their cells' `premium`. NaN without the rows."""
+        cells, costly = self.cells, self.cells.costly
         if costly is None or self.benefit not in costly.cost:
-            return None
-        own = self._parts[costly.part]
-        place = np.zeros(len(self.cells.codes), np.intp)
-        place[self.index] = np.arange(len(self))
-        cell = place[self.cells.cell_of_part[costly.part[own]]]
-        unit = 1.0 if self.benefit is None else self.unit_weight
-        return cell, costly.exposure[own] / unit, costly.cost[self.benefit][own] / unit
+            return np.nan
+        of_cell = np.zeros(len(cells.codes))
+        of_cell[self.index] = premium
+        of_part = np.where(self._parts, of_cell[cells.cell_of_part], np.inf)
+        cost, above = costly.cost[self.benefit], [np.empty(0)]
+        for start in range(0, len(cost), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            gaps = cost[rows] - of_part.take(costly.part[rows]) * costly.exposure[rows]
+            above.append(gaps.compress(gaps > 0))
+        # The rows come in any order, and that must not move the sum's last digit.
+        total = float(np.sort(np.concatenate(above)).sum())
+        return total if self.benefit is None else total / self.unit_weight
 
     def cached(self, key: Hashable, compute: Callable[[], Kept]) -> Kept:
         """`compute()`, kept for later trials on this sample. It must depend only on `key`."""

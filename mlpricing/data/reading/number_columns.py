@@ -29,10 +29,11 @@ def number_column_sql(
 ) -> str:
     """The expression for a number column: finite, or NULL where the value is missing."""
     if field.is_ready:
-        infinite, not_a_number = finding if pa.types.is_floating(field.stored) else (False, False)
+        floating = pa.types.is_floating(field.stored)
+        infinite, not_a_number, narrow = finding if floating else (False, False, True)
         if infinite:
             raise field.refusal(connection, f"isinf({field.value})", NOT_A_NUMBER)
-        sql = widened_sql(field.value, field.stored)
+        sql = widened_sql(field.value, field.stored) if narrow else field.value
         return f"nullif({sql}, 'nan'::DOUBLE)" if not_a_number else sql
     styles = Style(finding)
     column = field.marked(

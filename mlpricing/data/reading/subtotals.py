@@ -11,7 +11,7 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from mlpricing.data.database import identifier, literal
+from mlpricing.data.database import has_few_levels, identifier, literal
 from mlpricing.data.reading.totals import is_label_sql
 from mlpricing.scoring.headers import Column
 
@@ -29,6 +29,7 @@ class _Searched:
     name: str
     numbers: Sequence[str]
     keys: Sequence[str]
+    # The columns in which some row has a label.
     texts: Sequence[str]
 
     @property
@@ -53,18 +54,24 @@ def find_subtotal(
 
     keys = of_kind("text", "period", "date")
     texts = [name for name in of_kind("text") if name in map(identifier, written)]
-    table = _Searched(connection, view, of_kind("number"), keys, texts)
-    if not table.numbers:
+    if not (numbers := of_kind("number")):
         return None
+    labelled = [text for text in texts if _has_label(connection, view, text)]
+    table = _Searched(connection, view, numbers, keys, labelled)
     every = [*table.keys, *table.numbers]
-    rows, labelled, *filled = table.row(
-        ["count(*)", f"count_if({table.labelled})", *(f"count({name})" for name in every)]
-    )
+    rows, *filled = table.row(["count(*)", *(f"count({name})" for name in every)])
     # A column that is mostly empty tells nothing about a row.
     gaps = [name for name, own in zip(every, filled, strict=True) if rows / 2 <= own < rows]
     if labelled and (place := _labelled_subtotal(table, gaps)):
         return place
     return _unlabelled_subtotal(table, gaps) if gaps else None
+
+
+def _has_label(connection: DuckDBPyConnection, view: str, text: str) -> bool:
+    values = f"SELECT {'DISTINCT' * has_few_levels(connection, view, text)} {text} FROM {view}"
+    return bool(
+        connection.execute(f"SELECT bool_or({is_label_sql(text)}) FROM ({values})").fetchall()[0][0]
+    )
 
 
 def _labelled_subtotal(table: _Searched, gaps: Sequence[str]) -> Place | None:

@@ -8,6 +8,7 @@ import duckdb
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from mlpricing.data.database import has_few_levels
 from mlpricing.data.reading import numbers, text
 from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request
@@ -138,10 +139,19 @@ def _is_empty_sql(table: RawTable, fields: Collection[Field]) -> str:
 def _aggregate_sql(connection: DuckDBPyConnection, field: Field) -> str:
     if field.is_ready:
         if field.kind == "number" and pa.types.is_floating(field.stored):
-            return f"[bool_or(isinf({field.value})), bool_or(isnan({field.value}))]"
+            wide = pa.types.is_float64(field.stored)
+            narrow = text.was_narrow_sql(field.value) if wide else "true"
+            return (
+                f"[bool_or(isinf({field.value})), bool_or(isnan({field.value})), bool_or({narrow})]"
+            )
         # Nothing is to be found, but reading the column shows whether the file is whole.
         return f"bit_xor(hash({field.value}))"
-    if field.kind == "text" and field.table.lasting and _has_few_levels(connection, field):
+    table = field.table
+    if (
+        field.kind == "text"
+        and table.lasting
+        and has_few_levels(connection, table.relation, field.value)
+    ):
         untidy = f"lambda level: {text.is_untidy_sql('level')}"
         return f"len(list_filter({_distinct_sql(field, field.value)}, {untidy})) > 0"
     if field.kind == "text":
@@ -149,7 +159,9 @@ def _aggregate_sql(connection: DuckDBPyConnection, field: Field) -> str:
     if field.kind == "number":
         styles = f"coalesce(bit_or({numbers.style_sql(field.written)}), 0)"
         # A column of words is slow to reject row by row, and its top is enough to reject it.
-        top = connection.execute(f"SELECT {styles} FROM {_top(field, 100)}").fetchall()[0][0]
+        top = connection.execute(
+            f"SELECT {styles} FROM (FROM {table.relation} LIMIT 100)"
+        ).fetchall()[0][0]
         return str(top) if top & Style.INVALID else styles
     values = field.value if pa.types.is_integer(field.stored) else field.written
     return f"coalesce(CAST({_distinct_sql(field, values)}[:{MOST_DATES + 1}] AS VARCHAR[]), [])"
@@ -161,13 +173,3 @@ def _distinct_sql(field: Field, value: str) -> str:
         # A scan of one column is cheap here, and faster than a histogram.
         return f"(SELECT list(x) FROM (SELECT DISTINCT {value} AS x FROM {field.table.relation}))"
     return f"map_keys(histogram({value}))"
-
-
-def _has_few_levels(connection: DuckDBPyConnection, field: Field) -> bool:
-    """Looking at each level once is ten times faster for a factor, and far slower for an id."""
-    few = f"20 * count(DISTINCT {field.value}) < count({field.value})"
-    return bool(connection.execute(f"SELECT {few} FROM {_top(field, 10_000)}").fetchall()[0][0])
-
-
-def _top(field: Field, rows: int) -> str:
-    return f"(FROM {field.table.relation} LIMIT {rows})"

@@ -103,7 +103,10 @@ def column_names(
     if isinstance(source, pd.DataFrame):
         headers = [str(name) for name in source.columns]
     else:
-        request = Request({}, options or ReadOptions(), key)
+        # The search for rows of totals reads the whole file, and cannot change its headers.
+        request = Request(
+            {}, (options or ReadOptions()).model_copy(update={"total_row": False}), key
+        )
         with connect() as connection, TemporaryDirectory(prefix="mlpricing-") as scratch:
             (table,) = open_source(connection, list_files(source, key)[0], request, Path(scratch))
         headers = table.schema.names

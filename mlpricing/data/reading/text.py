@@ -11,6 +11,7 @@ from mlpricing.scoring.arrays import EXACT_FRACTIONS, SURE_DIGITS
 from mlpricing.scoring.dates import CLOCK
 
 ROUNDED_ID = literal(r"\d[.,]\d{1,5}E\+[1-9]\d")
+_WHOLE_FLOAT = literal(r"-?(?:0|[1-9][0-9]*)\.0")
 # Adding and taking away this much rounds a number to a whole one, halves to the even.
 _ROUNDER = literal(1.5 * 2**52)
 # A decimal with more digits is not always cast to the nearest double.
@@ -40,7 +41,9 @@ def level_sql(text: str) -> str:
         bare = f"regexp_replace({bare}, {literal(pattern)}, {literal(replacement)})"
     level = f"CASE WHEN bare IN {levels.TRUTHS} THEN lower(bare) ELSE nullif(bare, '') END"
     return (
-        f"CASE WHEN {is_untidy_sql(text)} "
+        # The commonest untidy text by far is a whole number that was saved as a float.
+        f"CASE WHEN suffix({text}, '.0') AND regexp_full_match({text}, {_WHOLE_FLOAT}) "
+        f"THEN replace({text}, '.0', '') WHEN {is_untidy_sql(text)} "
         f"THEN list_transform([{bare}], lambda bare: {level})[1] ELSE {text} END"
     )
 
@@ -60,12 +63,15 @@ def widened_sql(value: str, stored: pa.DataType) -> str:
         decimal = _as_decimal_sql(wide, range(SURE_DIGITS, 10))
         return f"CASE WHEN {value} = trunc({value}) THEN {wide} ELSE {decimal} END"
     if pa.types.is_float64(stored):
-        fractions = f"{value} * {EXACT_FRACTIONS}"
-        return (
-            f"CASE WHEN TRY_CAST({value} AS FLOAT) = {value} AND {fractions} <> trunc({fractions}) "
-            f"THEN {_as_decimal_sql(value, [SURE_DIGITS])} ELSE {value} END"
-        )
+        decimal = _as_decimal_sql(value, [SURE_DIGITS])
+        return f"CASE WHEN {was_narrow_sql(value)} THEN {decimal} ELSE {value} END"
     return wide
+
+
+def was_narrow_sql(value: str) -> str:
+    """Whether a double is a 32-bit number in disguise, which `widened_sql` may change."""
+    fractions = f"{value} * {EXACT_FRACTIONS}"
+    return f"TRY_CAST({value} AS FLOAT) = {value} AND {fractions} <> trunc({fractions})"
 
 
 def _as_decimal_sql(wide: str, digits: Iterable[int]) -> str:

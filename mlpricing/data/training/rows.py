@@ -129,15 +129,22 @@ class Rows:
 
     def fingerprints(self, *asked: tuple[Sequence[str], str]) -> list[str]:
         """In one scan, the digest of each list of values over the rows that meet its condition."""
-        digest, selection = hash_function(self.connection), []
-        for expressions, condition in asked:
-            values = ", ".join([*expressions, *["weight"] * self.weighted])
-            total = f"sum({digest}({digest}({values}))::HUGEINT)"
-            only = f" FILTER ({condition})" * (condition != "true")
-            selection += [f"count(*){only}", f"{total}{only}"]
-        found = self.one(", ".join(selection))
-        pairs = zip(found[::2], found[1::2], strict=True)
-        return [hashlib.sha256(repr(pair).encode()).hexdigest()[:12] for pair in pairs]
+        digest, weight = hash_function(self.connection), ["weight"] * self.weighted
+        values = [", ".join([*expressions, *weight]) for expressions, _ in asked]
+        totals = {own: f"sum({digest}({digest}({own})))" for own in values}
+        # Grouped by the conditions, a list that is asked for twice is hashed once.
+        flags = [f"({condition})::BOOLEAN" for _, condition in asked]
+        sums = ", ".join(totals.values())
+        query = f"SELECT count(*), [{sums}], {', '.join(flags)} FROM {self.source} GROUP BY ALL"
+        if query not in self.answers:
+            self.answers[query] = self.connection.execute(query).fetchall()
+        found = []
+        for place, own in enumerate(values):
+            groups = [group for group in self.answers[query] if group[0] and group[2 + place]]
+            total = sum(group[1][list(totals).index(own)] for group in groups) if groups else None
+            pair = sum(group[0] for group in groups), total
+            found.append(hashlib.sha256(repr(pair).encode()).hexdigest()[:12])
+        return found
 
 
 def anonymous_key(values: Sequence[str], amounts: Sequence[str], digest: str = "hash") -> str:
