@@ -41,7 +41,7 @@ def write_nothing(recorder: Any) -> None:
         done.set_result(("0", "0") if function is recorder._open else None)
         return done
 
-    recorder.process_pool, recorder.Recorder.start = lambda workers: None, start
+    recorder.copied_process, recorder.Recorder.start = lambda: None, start
 
 
 def time_the_waits(recorder: Any) -> None:

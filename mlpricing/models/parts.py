@@ -82,6 +82,13 @@ def parts_of(sample: Sample, choice: str = PART_CHOICES[0]) -> tuple[Part, ...]:
 
 
 def summed_path(paths: Sequence[Sequence[float] | np.ndarray]) -> np.ndarray:
-    """The folds' held-out losses along a path, summed. A path that stopped early stays level."""
-    longest = max(map(len, paths))
-    return np.sum([np.pad(path, (0, longest - len(path)), "edge") for path in paths], axis=0)
+    """The folds' held-out losses along a path, summed.
+
+    A path that stopped early goes on rising as it has since its lowest point. Held level, it would
+    leave the choice to whichever fold went on longest.
+    """
+    total = np.zeros(max(map(len, paths)))
+    for path in map(np.asarray, paths):
+        slope = (path[-1] - path.min()) / max(len(path) - 1 - int(path.argmin()), 1)
+        total += np.r_[path, path[-1] + slope * np.arange(1, len(total) - len(path) + 1)]
+    return total

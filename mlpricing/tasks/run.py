@@ -114,8 +114,9 @@ def run(
     _check_apart(folder, experiments.values(), uri)
     source = Path(experiment) if isinstance(experiment, str | os.PathLike) else None
     with (
-        unfinished(folder, resume) as (staged, journal),
+        # First, so that its process holds no copy of the folder's lock.
         closing(Recorder(uri, apart=(workers or cores()) > 1)) as recorder,
+        unfinished(folder, resume) as (staged, journal),
         closing(_executor(workers, scheduler)) as pool,
         closing(Portfolios(limit)) as portfolios,
     ):

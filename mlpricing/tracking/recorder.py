@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from mlpricing.errors import InputError, RunError, was_interrupted
-from mlpricing.evaluation.execution.executor import process_pool
 from mlpricing.evaluation.execution.journal import Journal
+from mlpricing.evaluation.execution.processes import copied_process
 from mlpricing.models.trial import Trial
 from mlpricing.tracking.records import ModelRecord
 from mlpricing.tracking.store import TrackingError, check_name, will_accept
@@ -33,7 +33,7 @@ class Recorder:
 
     def __init__(self, uri: str, apart: bool) -> None:
         self.uri = uri
-        self._pool = process_pool(1) if apart and "mlflow" not in sys.modules else None
+        self._pool = copied_process() if apart and "mlflow" not in sys.modules else None
         if self._pool:
             self._pool.submit(_import_mlflow, uri)
 

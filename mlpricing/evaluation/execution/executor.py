@@ -3,10 +3,7 @@
 import contextlib
 import os
 import pickle
-import signal
-import sys
 import threading
-import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -23,12 +20,12 @@ from mlpricing.evaluation.execution.jobs import (
     repeat_warnings,
 )
 from mlpricing.evaluation.execution.parcels import Parcels, opened, packed
+from mlpricing.evaluation.execution.processes import fresh_process
 from mlpricing.evaluation.execution.threads import map_in_threads
 
 # A process takes longer than this to start, so work that is over by then starts none.
 _SECONDS_BEFORE_PROCESSES = 0.5
 _CANNOT_TRAVEL = (pickle.PicklingError, TypeError)
-ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")}
 
 
 class Executor(Protocol):
@@ -181,7 +178,7 @@ class LocalExecutor:
 
     def _new_pool(self, job: bytes) -> Any:
         """A process that has imported what `job` needs. If it failed, its first job says why."""
-        pool = process_pool(1)
+        pool = fresh_process()
         with contextlib.suppress(Exception):
             with self._changed:
                 self._pools.add(pool)
@@ -204,29 +201,6 @@ class _Round:
     @property
     def waiting(self) -> bool:
         return self.taken < len(self.jobs) and not self.failed
-
-
-def process_pool(workers: int) -> Any:
-    """Single-threaded processes. Unlike multiprocessing's, they need no `__main__` guard."""
-    from loky import ProcessPoolExecutor
-
-    arguments = os.getpid(), sys.path
-    # loky would take a worker's cached folds for a leak, and restart it without them.
-    variables = ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
-    return ProcessPoolExecutor(workers, initializer=_start, initargs=arguments, env=variables)
-
-
-def _start(driver: int, paths: list[str]) -> None:
-    # Ctrl-C is the driver's to handle; and a worker must not outlive a driver that was killed.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    sys.path[:] = paths
-
-    def leave_with_driver() -> None:
-        while os.getppid() == driver:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=leave_with_driver, daemon=True).start()
 
 
 def _prepare(job: bytes) -> None:

@@ -93,10 +93,10 @@ class Folding:
     def _kept(
         self, estimator: PricingEstimator, benefit: str, draw: int | None, fold: int | None
     ) -> Any:
-        # Samples cache what trials share. One search's are dropped when other work begins.
-        owner = estimator.cache_owner, benefit
-        kept = self._samples
-        if kept.get("owner") != owner:
+        # Samples cache what trials share. They are dropped when other work or other folds begin.
+        owner, kept = (estimator.cache_owner, benefit), self._samples
+        other_folds = draw is not None and kept.setdefault("draw", draw) != draw
+        if kept.get("owner") != owner or other_folds:
             kept = self._samples = {"owner": owner}
         key = estimator.needs_rows, draw, fold
         if key in kept:
