@@ -17,7 +17,7 @@ def run(
     ] = None,
     settings: Settings = None,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Local processes. Default: one for each core.")
+        int | None, typer.Option(metavar="N", help="Fits at once. Default: one for each core.")
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run the trials on this Dask cluster.")

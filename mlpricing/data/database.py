@@ -1,14 +1,17 @@
 """The DuckDB connection, its intermediate results, and the only way that users' text enters SQL."""
 
+import ctypes
 import itertools
 import os
 import re
 import shutil
+import sys
 import tempfile
 import weakref
 from pathlib import Path
 
 import duckdb
+import pyarrow
 
 from mlpricing.errors import InputError
 
@@ -23,6 +26,8 @@ _QUICK_PARQUET = (
 )
 # Numbers the intermediate results, so that several portfolios can share a connection.
 _serial = itertools.count()
+# DuckDB tells a connection's limit only rounded down.
+_limits: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, int] = weakref.WeakKeyDictionary()
 
 
 def memory_bytes(size: str | None) -> int | None:
@@ -45,9 +50,10 @@ def machine_bytes() -> int:
 def connect(memory: int | None = None, threads: int | None = None) -> duckdb.DuckDBPyConnection:
     """A private database that spills to a temporary folder beyond `memory` bytes."""
     spill = Path(tempfile.mkdtemp(prefix="mlpricing-"))
+    limit = memory or min(_DEFAULT_MEMORY, machine_bytes() // 2)
     connection = duckdb.connect(
         config={
-            "memory_limit": f"{memory or min(_DEFAULT_MEMORY, machine_bytes() // 2)}B",
+            "memory_limit": f"{limit}B",
             "temp_directory": str(spill),
             "autoinstall_known_extensions": False,
             **({"threads": threads} if threads else {}),
@@ -56,8 +62,18 @@ def connect(memory: int | None = None, threads: int | None = None) -> duckdb.Duc
     # In Jupyter without ipywidgets the bar is off, and DuckDB refuses even to be told so.
     if connection.execute("SELECT current_setting('enable_progress_bar')").fetchall()[0][0]:
         connection.execute("SET enable_progress_bar = false")
+    _limits[connection] = limit
     weakref.finalize(connection, shutil.rmtree, spill, ignore_errors=True)
     return connection
+
+
+def return_freed_memory(connection: duckdb.DuckDBPyConnection) -> None:
+    """DuckDB, Arrow and the C library each keep what they have freed, where no other can use it."""
+    # Setting the limit is the only way to make DuckDB flush its allocator.
+    connection.execute(f"SET memory_limit = '{_limits[connection]}B'")
+    pyarrow.default_memory_pool().release_unused()
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def identifier(name: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text as Label
@@ -25,6 +26,8 @@ GREY = "#b9c2cc"
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
+    # A fixed place spares Matplotlib a measuring of every tick label.
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -85,6 +88,8 @@ def new_figure(
     rows = math.ceil(panels / columns)
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(width, height * rows), layout="tight")
+        # On its own canvas, a text that the layout has measured is not measured again.
+        FigureCanvasAgg(figure)
         return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
 
 

@@ -57,7 +57,7 @@ def run(
     tracking_uri : str, optional
         The MLflow store. By default MLFLOW_TRACKING_URI, or else mlruns/mlflow.db.
     workers : int, optional
-        The number of local processes, by default one for each core. It never changes the result.
+        The number of fits at once, by default one for each core. It never changes the result.
     scheduler : str, optional
         The address of a Dask cluster, which then runs the trials and the fits.
     memory : str, optional

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -11,7 +13,7 @@ import pytest
 from mlpricing.errors import PricingWarning
 from mlpricing.evaluation.execution.executor import LocalExecutor, cores
 from mlpricing.evaluation.execution.parcels import Parcels, opened
-from mlpricing.progress import collecting, warn, warnings_so_far
+from mlpricing.progress import collecting, unwarned, warn, warnings_so_far
 
 pytestmark = pytest.mark.skipif(cores() < 2, reason="it takes two cores")
 
@@ -62,6 +64,47 @@ def test_the_first_failure_in_order_is_raised_and_a_dead_process_is_replaced(exe
     with pytest.raises(BrokenExecutor):
         executor.map(dying, range(6), tmp_path / "two")
     assert executor.map(with_another_process(abs), [-1, -2], tmp_path / "three") == [1, 2]
+
+
+def test_threads_run_at_once_on_the_same_object_and_warn_in_order(executor):
+    def job(meeting, item):
+        meeting.wait(timeout=120)
+        time.sleep(0.1 * (item % 2 == 0))
+        warn(f"note {item}")
+        with unwarned():
+            warn("of one fold")
+        return item, threading.get_ident(), id(meeting)
+
+    meeting = threading.Barrier(2)
+    with pytest.warns(PricingWarning) as caught:
+        items, threads, objects = zip(*executor.map(job, range(4), meeting, True), strict=True)
+    assert items == (0, 1, 2, 3) and len(set(threads)) == 2 and set(objects) == {id(meeting)}
+    assert [str(note.message) for note in caught] == [f"note {item}" for item in range(4)]
+
+
+def test_threads_raise_the_first_failure_in_order(executor):
+    def failing(_, item):
+        time.sleep(0.2 * (item == 1))
+        if item:
+            raise KeyError(item)
+
+    with pytest.raises(KeyError, match="1"):
+        executor.map(failing, range(6), threads=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
+@pytest.mark.parametrize(("threads", "copied"), [(0, True), (1, False)])
+def test_a_process_is_copied_only_while_no_other_thread_runs(threads, copied):
+    script = f"""
+import colorsys, sys, threading, time
+from mlpricing.evaluation.execution.processes import copied_process
+for _ in range({threads}):
+    threading.Thread(target=time.sleep, args=[600], daemon=True).start()
+with copied_process() as pool:
+    print(pool.submit(eval, "'colorsys' in __import__('sys').modules", {{}}).result())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert (done.stdout.decode().strip(), done.returncode) == (str(copied), 0)
 
 
 def test_a_job_for_later_runs_elsewhere_or_when_it_is_wanted(executor):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mlpricing.data.database import return_freed_memory
 from mlpricing.data.training.cells import collapse
 from mlpricing.evaluation.pricing.held_out import HeldOut
 from mlpricing.evaluation.pricing.results import fitted_model
@@ -59,8 +60,11 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
         workspace.journal,
         metric=experiment.metric,
     )
+    return_freed_memory(first.rows.connection)
     swept = sweep(tuner, inputs.models)
+    return_freed_memory(first.rows.connection)
     tested = _test(inputs, swept)
+    return_freed_memory(first.rows.connection)
     if not (experiment.refit and tested.prices):
         return Ranking(swept, first, tested)
     everything = inputs.training_on(inputs.prepared, with_test_rows=True)
