@@ -18,7 +18,7 @@ from mlpricing.data.series.panel import TOTAL, Array, Panel, without_dropouts
 from mlpricing.errors import InputError
 from mlpricing.models.series.folder import read_folder, write_folder
 from mlpricing.models.series.intervals import bounds, calibrate
-from mlpricing.models.series.replay import Replay, replay_blocks
+from mlpricing.models.series.replay import REFITS, Replay, replay_blocks
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
@@ -98,6 +98,8 @@ class Forecaster(BaseEstimator):
     Every array of the state must then have one row for each series.
     """
 
+    _refits: ClassVar[int] = REFITS
+
     def learn(self, panel: Panel, horizon: int) -> State:
         """Estimate the parameters, as named arrays."""
         raise NotImplementedError
@@ -127,7 +129,7 @@ class Forecaster(BaseEstimator):
 
     def replay(self, panel: Panel, horizon: int, every: int = 1) -> Replay:
         """Forecast from rolling origins inside `panel`, each time from earlier values alone."""
-        blocks = [block[::every] for block in replay_blocks(panel, horizon)]
+        blocks = [block[::every] for block in replay_blocks(panel, horizon, self._refits)]
         origins = [origin for block in blocks for origin in block]
         forecasts = np.full((len(panel.names), len(origins), horizon), np.nan)
         for block in blocks:

@@ -19,7 +19,7 @@ _SMALLEST_WEIGHT = 0.03
 _MOST_POOLED = 16
 _HOPELESS = 2.0
 # Prior log odds. Repeating the last value wins after every turn, so its record flatters it.
-_FAVOUR = {"naive": -10.0}
+_FAVOUR = {"naive": -20.0}
 
 
 class Combination(Forecaster):
@@ -107,17 +107,20 @@ def choose_weights(values: Array, replays: Sequence[Replay], favour: Array) -> t
     lattice = np.array([np.bincount(pick, minlength=members) for pick in picks]) / _SHARES
     actuals = replays[0].actuals(values)
     count, origins, horizon = actuals.shape
-    losses = np.zeros((count, origins, len(lattice)))
+    # Squares favour the mean. They count by 1/h, as a random walk's variance grows by h.
+    shares = 1 / np.arange(1, horizon + 1)
+    squares = np.zeros((count, origins, len(lattice)))
     for row, actual in enumerate(actuals):
         errors = np.nan_to_num([replay.forecasts[row] - actual for replay in replays])
-        losses[row] = np.abs(np.tensordot(lattice, errors, 1)).sum(axis=2).T
+        squares[row] = (np.tensordot(lattice, errors, 1) ** 2 @ shares).T
     # Rounding must not tell apart mixtures that are all exact.
-    losses += 1e-9 * np.nansum(np.abs(actuals), axis=2, keepdims=True)
+    squares += np.nansum((1e-9 * actuals) ** 2, axis=2, keepdims=True)
     # Errors from neighbouring origins overlap, so each origin counts for less than one.
     evidence = (~np.isnan(actuals)).any(axis=2) / np.sqrt(max(horizon, 4))
 
     def weights(used: NDArray[np.bool_]) -> Array:
-        return _weigh(lattice, favour, losses[:, used].sum(axis=1), evidence[:, used].sum(axis=1))
+        losses = np.sqrt(squares[:, used].sum(axis=1))
+        return _weigh(lattice, favour, losses, evidence[:, used].sum(axis=1))
 
     periods = np.arange(origins) * REFITS // max(origins, 1)
     apart = np.stack([weights(periods != period) for period in range(REFITS)], axis=1)

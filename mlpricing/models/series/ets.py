@@ -55,6 +55,8 @@ class Ets(Forecaster):
     """
 
     per_series = True
+    # A form that was chosen before a break errs long after it, which the final fit would not.
+    _refits = 12
 
     def sketch(self, panel: Panel, horizon: int) -> State:
         state = learn_adjustment(panel)

@@ -33,7 +33,7 @@ class Replay:
         return np.asarray(np.abs(self.forecasts - actuals) / np.where(sizes > 0, sizes, 1))
 
 
-def replay_blocks(panel: Panel, horizon: int) -> list[list[int]]:
+def replay_blocks(panel: Panel, horizon: int, refits: int) -> list[list[int]]:
     """The origins, in blocks that each share one fit made at the block's first origin."""
     length, season = panel.length, panel.timeline.season
     reach = max(4 * horizon, 4 * season, MOST_ORIGINS)
@@ -44,4 +44,4 @@ def replay_blocks(panel: Panel, horizon: int) -> list[list[int]]:
         first = max(first, 2 * season + 1 if season > 12 else 2 * season)
     stride = -(-(length - first) // MOST_ORIGINS) or 1
     origins = np.arange(first, length, stride)
-    return [block.tolist() for block in np.array_split(origins, REFITS) if len(block)]
+    return [block.tolist() for block in np.array_split(origins, refits) if len(block)]

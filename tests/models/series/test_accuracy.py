@@ -92,6 +92,25 @@ def test_weights_follow_each_series_own_record():
     assert weights[1, 1] > 0.9
 
 
+def test_weights_favour_the_mean_over_the_median():
+    # Poisson counts of mean 0.4 have a median of 0, which absolute errors would prefer.
+    values, origins = np.random.default_rng(0).poisson(0.4, (30, 60)) * 1.0, np.arange(12, 60)
+    replays = [Replay(origins, np.full((30, 48, 6), level)) for level in (0.4, 0.0)]
+    weights, _ = choose_weights(values, replays, favour=np.zeros(2))
+    assert weights[:, 0].mean() > 0.75
+
+
+def test_the_record_of_ets_recovers_soon_after_growth_sets_in():
+    months = np.arange(72)
+    noise = np.random.default_rng(0).normal(0, 1, (20, 72))
+    values = 1000 + 20 * np.maximum(months - 41, 0) + noise
+    replay = Ets().replay(Panel.of(values), 6)
+    later = (replay.origins >= 48) & (replay.origins < 56)
+    missed = (replay.actuals(values) - replay.forecasts)[:, later, -1]
+    # A form without a trend would miss all six months' growth, which is 120.
+    assert np.abs(missed).mean() < 20
+
+
 @pytest.mark.parametrize("estimator", [Naive(), Drift(), Ets(), Mlp(), Combination()])
 def test_intervals_cover_as_stated_on_series_without_breaks(estimator):
     random = np.random.default_rng(0)
