@@ -68,7 +68,8 @@ def timed_run(experiment: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "mlpricing"]
         usage = measure([*command, "run", experiment.resolve(), "--out", "out"], Path(folder))
-        print(pd.read_csv(Path(folder, "out", "leaderboard.csv")).drop(columns="run_id").round(3))
+        leaderboard = pd.read_csv(Path(folder, "out", "leaderboard.csv"))
+    print(leaderboard.drop(columns="run_id").round(3).to_string())
     print(f"mlpricing: {usage.seconds:.0f} s, {usage.peak_mb:.0f} MB")
 
 

@@ -7,6 +7,7 @@ are kept in that folder, so that a benchmark of several hours can be taken in pa
 """
 
 import argparse
+import compileall
 import dataclasses
 import json
 import sys
@@ -147,6 +148,8 @@ def main() -> None:
     parser.add_argument("--work", type=Path)
     options = parser.parse_args()
     steps = [step for step in (*SCRIPTS, *SWEEPS) if step not in options.skip]
+    # pip compiles the script's libraries, but not an editable install.
+    compileall.compile_dir(Path(mlpricing.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.only:
             folder = (options.work or Path(scratch)).resolve() / name
