@@ -1,6 +1,6 @@
 """What only the sweep asks of an estimator. A plug-in seldom needs to write any of it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -30,8 +30,8 @@ class Sweepable:
     suits_threads = False
 
     @property
-    def cache_owner(self) -> Hashable:
-        """Equal for estimators that can use what each other's trials cached in a sample."""
+    def cache_owner(self) -> object:
+        """A key that is equal for estimators that can use what each other's trials cached."""
         return type(self)
 
     def fit_sample(self, sample: Sample, peers: Mapping[str, Any] | None = None) -> Self:

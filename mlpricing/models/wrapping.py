@@ -1,6 +1,5 @@
 """An estimator that stands for another in a sweep, and has that one's parameters."""
 
-from collections.abc import Hashable
 from typing import Any, Self
 
 from sklearn.base import clone
@@ -15,7 +14,7 @@ class Wrapping(PricingEstimator):
         self.inner = inner
 
     @property
-    def cache_owner(self) -> Hashable:
+    def cache_owner(self) -> object:
         return type(self), type(self.inner)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
