@@ -16,7 +16,7 @@ from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.evaluation.execution.search import search
 from mlpricing.models.series.base import Forecaster
-from mlpricing.models.series.replay import REFITS
+from mlpricing.models.series.replay import PERIODS
 from mlpricing.models.space import SearchSpace, extremes
 from mlpricing.models.trial import Trial
 
@@ -84,7 +84,7 @@ def chosen_params(trials: Sequence[Trial], searched: Collection[str] = ()) -> di
     """
     start = trials[0]
     kept = {name: start.params[name] for name in searched}
-    if start.state != "complete" or len(start.fold_values) < REFITS:
+    if start.state != "complete" or len(start.fold_values) < PERIODS:
         return kept
 
     def surely_better(trial: Trial) -> bool:
@@ -100,7 +100,7 @@ def _run_trial(shared: tuple[Forecaster, Panel, int], trial: Trial) -> Trial:
     start = time.perf_counter()
     replay = clone(estimator).set_params(**trial.params).replay(window, horizon, _EVERY)
     losses = 100 * replay.losses(without_dropouts(window.values))
-    periods = [each for each in np.array_split(losses, REFITS, axis=1) if (each >= 0).any()]
+    periods = [each for each in np.array_split(losses, PERIODS, axis=1) if (each >= 0).any()]
     trial = replace(trial, seconds=time.perf_counter() - start)
     if not periods:
         return replace(trial, state="failed", reason="the window is too short to score a forecast")

@@ -18,7 +18,7 @@ from mlpricing.data.series.panel import TOTAL, Array, Panel, without_dropouts
 from mlpricing.errors import InputError
 from mlpricing.models.series.folder import read_folder, write_folder
 from mlpricing.models.series.intervals import bounds, calibrate
-from mlpricing.models.series.replay import REFITS, Replay, replay_blocks
+from mlpricing.models.series.replay import PERIODS, Replay, replay_blocks
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
@@ -98,7 +98,7 @@ class Forecaster(BaseEstimator):
     Every array of the state must then have one row for each series.
     """
 
-    _refits: ClassVar[int] = REFITS
+    _refits: ClassVar[int] = PERIODS
 
     def learn(self, panel: Panel, horizon: int) -> State:
         """Estimate the parameters, as named arrays."""

@@ -11,7 +11,7 @@ from mlpricing.data.series.panel import Array, Panel, without_dropouts
 from mlpricing.errors import InputError
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.series.base import Forecaster, State, WindowFit
-from mlpricing.models.series.replay import REFITS, Replay
+from mlpricing.models.series.replay import PERIODS, Replay
 
 _MOST_MEMBERS = 8
 _SHARES = 4
@@ -108,11 +108,11 @@ def choose_weights(values: Array, replays: Sequence[Replay], favour: Array) -> t
     actuals = replays[0].actuals(values)
     count, origins, horizon = actuals.shape
     # Squares favour the mean. They count by 1/h, as a random walk's variance grows by h.
-    shares = 1 / np.arange(1, horizon + 1)
+    by_step = 1 / np.arange(1, horizon + 1)
     squares = np.zeros((count, origins, len(lattice)))
     for row, actual in enumerate(actuals):
         errors = np.nan_to_num([replay.forecasts[row] - actual for replay in replays])
-        squares[row] = (np.tensordot(lattice, errors, 1) ** 2 @ shares).T
+        squares[row] = (np.tensordot(lattice, errors, 1) ** 2 @ by_step).T
     # Rounding must not tell apart mixtures that are all exact.
     squares += np.nansum((1e-9 * actuals) ** 2, axis=2, keepdims=True)
     # Errors from neighbouring origins overlap, so each origin counts for less than one.
@@ -122,8 +122,8 @@ def choose_weights(values: Array, replays: Sequence[Replay], favour: Array) -> t
         losses = np.sqrt(squares[:, used].sum(axis=1))
         return _weigh(lattice, favour, losses, evidence[:, used].sum(axis=1))
 
-    periods = np.arange(origins) * REFITS // max(origins, 1)
-    apart = np.stack([weights(periods != period) for period in range(REFITS)], axis=1)
+    periods = np.arange(origins) * PERIODS // max(origins, 1)
+    apart = np.stack([weights(periods != period) for period in range(PERIODS)], axis=1)
     return weights(periods >= 0), apart[:, periods]
 
 

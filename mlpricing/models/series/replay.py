@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from mlpricing.data.series.panel import Array, Panel
 
-REFITS = 3
+# Tuning and weights judge the origins in so many periods, whatever the number of refits.
+PERIODS = 3
 MOST_ORIGINS = 48
 
 
