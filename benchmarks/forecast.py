@@ -18,12 +18,12 @@ from measure import measure
 from simulated_series import KINDS, simulate
 
 from mlpricing.config.loading import load_experiment
-from mlpricing.evaluation.execution.executor import LocalExecutor
-from mlpricing.evaluation.execution.journal import Journal
 from mlpricing.evaluation.forecast.backtest import fit_windows
 from mlpricing.evaluation.forecast.scores import backtest_rows, errors, scores
+from mlpricing.evaluation.search.journal import Journal
+from mlpricing.evaluation.workers.executor import LocalExecutor
+from mlpricing.models.forecasters.base import Forecaster
 from mlpricing.models.registry import build_estimator
-from mlpricing.models.series.base import Forecaster
 
 KNOWN = 72
 SEED = 20_000

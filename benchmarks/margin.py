@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlpricing.premium.distribution import poisson_total
-from mlpricing.premium.margin import Outturn, ResidualSums
+from mlpricing.premium.margin.distribution import poisson_total
+from mlpricing.premium.margin.outlook import CostOutlook, ResidualSums
 
 SIZE, CONFIDENCE = 0.23, 0.95
 # Four equal cells, each priced at its own mean.
@@ -71,7 +71,7 @@ def covered(scenario: Scenario, members: int, random: np.random.Generator) -> li
     premium = (np.bincount(cell, history.mean(axis=0)) / np.bincount(cell))[cell]
     expected, share = premium.sum(), 1 / scenario.years
     deviations = deviations_of(np.array(ids[:-1]), history - premium)
-    ours = Outturn(deviations, expected, share, share, share).margin(CONFIDENCE)
+    ours = CostOutlook(deviations, expected, share, share, share).margin(CONFIDENCE)
     moments = amounts.mean(), (amounts**2).mean(), (amounts**3).mean()
     classic = poisson_total(len(amounts) * share, moments).classic_margin(CONFIDENCE)
     excess = costs[-1].sum() / expected - 1

@@ -202,14 +202,16 @@ def priced(experiment: dict[str, Any], store: str | None) -> tuple[Any, dict[str
             folder = Path(scratch, "out", "models", "glm")
             return mlpricing.quote(folder, probes), json.loads((folder / "risk.json").read_text())
         from mlpricing.config.loading import load_experiment
-        from mlpricing.evaluation.execution.executor import LocalExecutor
-        from mlpricing.tasks.experiments.pricing import steps
-        from mlpricing.tasks.running.workspace import Workspace
+        from mlpricing.evaluation.workers.executor import LocalExecutor
+        from mlpricing.tasks import pricing
+        from mlpricing.tasks.base import Workspace
 
         workspace = Workspace(Path(scratch), LocalExecutor(1))
         with contextlib.closing(workspace.portfolios):
-            inputs = steps.with_links(steps.read(load_experiment(experiment), workspace), workspace)
-            loaded = steps.add_loadings(inputs, steps.rank_models(inputs, workspace))["glm"]
+            inputs = pricing.with_links(
+                pricing.read(load_experiment(experiment), workspace), workspace
+            )
+            loaded = pricing.add_loadings(inputs, pricing.rank_models(inputs, workspace))["glm"]
         return loaded.model.predict(probes), loaded.tables["risk.json"]
 
 

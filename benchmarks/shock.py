@@ -16,7 +16,7 @@ from mlpricing.config.forecast import SeriesData
 from mlpricing.data.series.loading import load_panel
 from mlpricing.data.series.panel import Array, Panel
 from mlpricing.evaluation.shock.effects import measure_effect
-from mlpricing.models.series.bsts.estimator import Bsts
+from mlpricing.models.forecasters.bsts.estimator import Bsts
 
 NAMED = ("2018-03-18", "2018-09-02", "2019-03-17", "2019-09-01")
 LAST_QUIET = "2020-03-08"

@@ -7,10 +7,10 @@ from mlpricing.cli.main import app
 
 # What the functions return, by the name that the docstrings use for it.
 RESULTS = (
-    "mlpricing.tasks.result.RunResult",
+    "mlpricing.commands.result.RunResult",
     "mlpricing.scoring.model.PricingModel",
-    "mlpricing.tasks.production.promote.Promotion",
-    "mlpricing.tasks.production.monitor.Monitoring",
+    "mlpricing.commands.promote.Promotion",
+    "mlpricing.commands.monitor.Monitoring",
 )
 ESTIMATOR_METHODS = ("fit", "predict", "score", "save", "load", "learn", "estimate")
 

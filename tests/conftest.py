@@ -11,6 +11,8 @@ for library in ("OMP", "OPENBLAS", "MKL"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
 
+pytest_plugins = ["servers"]
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("MLPRICING_SHARED", ROOT.parent / "shared"))
 

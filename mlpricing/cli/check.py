@@ -17,6 +17,6 @@ def check(
     memory: Memory = None,
 ) -> None:
     """Read and check an experiment's data, and fit nothing."""
-    from mlpricing.tasks import check as task
+    from mlpricing.commands import check as task
 
     task.check(file, out, settings or (), memory=memory)

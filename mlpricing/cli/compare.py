@@ -17,7 +17,7 @@ AsJson = Annotated[
 def compare(name: Name, as_json: AsJson = False, tracking_uri: TrackingUri = None) -> None:
     """Rank the models of all an experiment's runs, and show which share data and folds."""
     from mlpricing.cli.terminal import table_text
-    from mlpricing.tasks import compare as task
+    from mlpricing.commands import compare as task
 
     table = task.compare(name, tracking_uri=tracking_uri)
     if as_json:

@@ -19,7 +19,7 @@ def history(
     import textwrap
 
     from mlpricing.cli.terminal import table_text
-    from mlpricing.tasks.production import moves as task
+    from mlpricing.commands import rollback as task
 
     moves = task.history(name, tracking_uri=tracking_uri)
     if as_json:

@@ -21,8 +21,8 @@ def init(
     ] = None,
 ) -> None:
     """Write a starter experiment from a table's columns, with its guesses marked."""
+    from mlpricing.commands.init import write_starter
     from mlpricing.config.reading import parse_format
-    from mlpricing.tasks.init import write_starter
 
     to_do = write_starter(data, out, claims, parse_format(settings))
     typer.echo(out.read_text(encoding="utf-8"))

@@ -30,10 +30,10 @@ def monitor(
 ) -> None:
     """Compare actual with expected claims and cost on newer rows, and measure drift."""
     from mlpricing.cli.terminal import table_text
+    from mlpricing.commands import monitor as task
     from mlpricing.config.reading import parse_format
     from mlpricing.errors import RunError
     from mlpricing.evaluation.production.monitoring import overall
-    from mlpricing.tasks.production import monitor as task
 
     result = task.monitor(
         model,

@@ -7,8 +7,8 @@ from mlpricing.cli.serving_options import DataSettings, Formats, Name
 from mlpricing.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from mlpricing.commands.promote import Promotion
     from mlpricing.evaluation.production.impact import Impact
-    from mlpricing.tasks.production.promote import Promotion
 
 _CELLS_SHOWN = 8
 
@@ -46,9 +46,9 @@ def promote(
     tracking_uri: TrackingUri = None,
 ) -> None:
     """Check a model, and make it the one at models:/NAME@production."""
+    from mlpricing.commands import promote as task
     from mlpricing.config.reading import parse_format
-    from mlpricing.tasks.production import promote as task
-    from mlpricing.tasks.production.gate import MAX_CHANGE
+    from mlpricing.production.gate import MAX_CHANGE
 
     if check and force:
         raise InputError("--check asks what the gate would say, and --force overrides it: give one")
@@ -79,7 +79,7 @@ def promote(
 
 
 def _show(result: "Promotion") -> None:
-    from mlpricing.tasks.production.promote import outcome
+    from mlpricing.commands.promote import outcome
 
     print(f"Candidate:  {result.model}, run {result.run_id}")
     print(f"Production: {f'version {result.previous}' if result.previous else 'none yet'}\n")

@@ -30,8 +30,8 @@ def quote(
     tracking_uri: TrackingUri = None,
 ) -> None:
     """Price the rows of a file with a saved model."""
+    from mlpricing.commands import quote as task
     from mlpricing.config.reading import parse_format
-    from mlpricing.tasks import quote as task
 
     task.quote(
         model,

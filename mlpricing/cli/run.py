@@ -30,9 +30,9 @@ def run(
 ) -> None:
     """Run an experiment or a grid: tune and rank its models, and log them to MLflow."""
     from mlpricing.cli.terminal import table_text
+    from mlpricing.commands import run as task
     from mlpricing.errors import redact
     from mlpricing.report.notebook import main_columns
-    from mlpricing.tasks import run as task
 
     result = task.run(
         file,

@@ -36,8 +36,8 @@ def simulate(
     ] = True,
 ) -> None:
     """Write a simulated portfolio with known truth, and an experiment that prices it."""
+    from mlpricing.commands.simulate import write_simulation
     from mlpricing.data.simulation import Simulation
-    from mlpricing.tasks.simulate import write_simulation
 
     effects = _effects(shock or [])
     simulation = Simulation(members, years, first_year, trend, effects, seed, delay, diagnoses)

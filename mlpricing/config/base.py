@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from mlpricing.errors import nearest
-from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.values.levels import level_text
 
 FRAME_PLACEHOLDER = "<DataFrame>"
 

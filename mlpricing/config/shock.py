@@ -4,13 +4,13 @@ import datetime
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mlpricing.config.base import FilePath, Level, Section, Source
+from mlpricing.config.base import Level, Section, Source
 from mlpricing.config.experiment import Experiment, ModelSpec
 from mlpricing.config.forecast import SeriesData
 from mlpricing.config.reading import ReadOptions
-from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.values.levels import level_text
 
 # The covariate that holds contracts in force. Every other covariate is a control series.
 CONTRACTS = "contracts"
@@ -52,33 +52,10 @@ def _holiday(text: str) -> str:
     return text
 
 
-def _fraction(effect: float) -> float:
-    if not -1 < effect <= 5:
-        raise ValueError(
-            f"an effect is a fraction above -1 and up to 5, not {effect:g}: write -0.12 for -12%"
-        )
-    return effect
-
-
-def _flattened(levels: Any) -> Any:
-    """{north: {old: f}} as {"north / old": f}."""
-    if not isinstance(levels, dict):
-        return levels
-    flat: dict[Any, Any] = {}
-    for level, given in levels.items():
-        inner = _flattened(given)
-        if isinstance(inner, dict):
-            flat |= {f"{level_text(level)}{SEPARATOR}{level_text(k)}": f for k, f in inner.items()}
-        else:
-            flat[level] = inner
-    return flat
-
-
 Day = Annotated[datetime.date, BeforeValidator(_day)]
 Window = Annotated[tuple[Day, Day], BeforeValidator(_pair)]
 Names = Annotated[list[Level], BeforeValidator(_listed)]
 HolidayDates = Annotated[list[Annotated[Level, AfterValidator(_holiday)]], BeforeValidator(_listed)]
-Effect = Annotated[float, AfterValidator(_fraction)]
 Money = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
@@ -233,49 +210,4 @@ class ShockExperiment(Experiment):
                     f"windows.{name}: it starts on {first} and so overlaps the baseline, which "
                     f"runs until {self.baseline.until}. Start it later, or end the baseline earlier"
                 )
-        return self
-
-
-class ShockCorrection(Section):
-    """Exposure becomes e·(1 + f), with f the shock's effect in the row's period."""
-
-    experiment: FilePath | None = Field(
-        None, description="A shock experiment that measures f for each period."
-    )
-    effects: dict[Level, Effect | dict[Level, Effect]] | None = Field(
-        None,
-        min_length=1,
-        description="f by period, as a fraction; with `by`, by period and then by each level. "
-        "A period that is not listed has none.",
-    )
-    by: str | Annotated[list[str], Field(min_length=1)] | None = Field(
-        None,
-        description="A categorical or banded factor, or a list of them. Each level, or combination "
-        "of levels, takes the effect of the series, or the key of `effects`, with its name.",
-    )
-
-    @property
-    def factors(self) -> list[str]:
-        """The names in `by`."""
-        return [self.by] if isinstance(self.by, str) else list(self.by or [])
-
-    @field_validator("effects", mode="before")
-    @classmethod
-    def _levels_joined(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        return {period: _flattened(levels) for period, levels in given.items()}
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if (self.experiment is None) == (self.effects is None):
-            raise ValueError("give either `experiment` or `effects`")
-        if len(set(self.factors)) < len(self.factors):
-            raise ValueError("`by` names a factor twice")
-        if self.effects:
-            grouped = [period for period, given in self.effects.items() if isinstance(given, dict)]
-            if grouped and not self.by:
-                raise ValueError(f"effects.{grouped[0]} lists levels: name their factor in `by`")
-            if self.by and not grouped:
-                raise ValueError("with `by`, give effects by level, as in {2020: {north: -0.12}}")
         return self

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mlpricing.data.database import literal, store
 from mlpricing.errors import InputError
-from mlpricing.scoring.dates import fiscal_year, period_text
+from mlpricing.scoring.values.dates import fiscal_year, period_text
 
 DAYS_A_YEAR = 365.25
 _DAY = datetime.timedelta(days=1)

@@ -23,7 +23,7 @@ from mlpricing.scoring import factors as encoding
 from mlpricing.scoring import storage
 from mlpricing.scoring.factors import Factor, Levels
 from mlpricing.scoring.forms.base import STATE_FILE, Form, Rates, checked
-from mlpricing.scoring.frames import column_of
+from mlpricing.scoring.values.frames import column_of
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution

@@ -25,14 +25,14 @@ _BUILT_IN = {
     "copula": "copula.estimator:Copula",
     "restricted": "restricted:Restricted",
     "outside": "outside.estimator:Outside",
-    "naive": "series.naive:Naive",
-    "drift": "series.naive:Drift",
-    "seasonal_naive": "series.naive:SeasonalNaive",
-    "ets": "series.ets:Ets",
-    "arima": "series.arima:Arima",
-    "mlp": "series.mlp:Mlp",
-    "combination": "series.combination:Combination",
-    "bsts": "series.bsts.estimator:Bsts",
+    "naive": "forecasters.naive:Naive",
+    "drift": "forecasters.naive:Drift",
+    "seasonal_naive": "forecasters.naive:SeasonalNaive",
+    "ets": "forecasters.ets:Ets",
+    "arima": "forecasters.arima:Arima",
+    "mlp": "forecasters.mlp:Mlp",
+    "combination": "forecasters.combination:Combination",
+    "bsts": "forecasters.bsts.estimator:Bsts",
 }
 
 # These only stand in saved models.

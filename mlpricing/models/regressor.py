@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
 from mlpricing.errors import InputError
-from mlpricing.scoring.frames import column_of, numbers_of
+from mlpricing.scoring.values.frames import column_of, numbers_of
 
 
 class Derived:

@@ -21,8 +21,8 @@ from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError
 from mlpricing.models.regressor import RowAmounts, amounts_of
 from mlpricing.scoring.distinct import distinct_rows, distinct_values
-from mlpricing.scoring.frames import column_of, numbers_of
-from mlpricing.scoring.levels import levels_of
+from mlpricing.scoring.values.frames import column_of, numbers_of
+from mlpricing.scoring.values.levels import levels_of
 
 Kept = TypeVar("Kept")
 # So many stay in the processor's cache.

@@ -8,7 +8,7 @@ from mlpricing.scoring.forms.base import FORMS, STATE_FILE
 from mlpricing.scoring.model import PricingModel
 
 if TYPE_CHECKING:
-    from mlpricing.models.series.saved import SavedForecaster
+    from mlpricing.models.forecasters.saved import SavedForecaster
 
 
 def load_pricing(folder: Path) -> PricingModel:
@@ -34,6 +34,6 @@ def saved_estimators(folder: Path) -> list[dict[str, Any]]:
 def load_saved(folder: Path) -> "PricingModel | SavedForecaster":
     if storage.saved_task(folder) == "pricing":
         return load_pricing(folder)
-    from mlpricing.models.series.saved import load_forecaster
+    from mlpricing.models.forecasters.saved import load_forecaster
 
     return load_forecaster(folder)

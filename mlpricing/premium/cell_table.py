@@ -15,7 +15,7 @@ from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.factors import MISSING, band_labels
-from mlpricing.scoring.headers import matching
+from mlpricing.scoring.values.headers import matching
 
 _NUMBER = r"(-?(?:\d+\.?\d*|\.\d+|inf))"
 

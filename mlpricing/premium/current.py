@@ -14,7 +14,7 @@ from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import CellTable, cell_table, factor_columns
 from mlpricing.premium.target import Target
-from mlpricing.scoring.headers import Column, factor_header
+from mlpricing.scoring.values.headers import Column, factor_header
 
 _KEY = "premium.current"
 _CHANGES = {

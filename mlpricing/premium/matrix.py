@@ -11,7 +11,7 @@ from mlpricing.errors import InputError, nearest
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.distinct import distinct_rows
 from mlpricing.scoring.factors import Factor
-from mlpricing.scoring.headers import factor_header
+from mlpricing.scoring.values.headers import factor_header
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,22 @@
-"""The time that a price stands for. Fits, scores, loadings, the gate and `monitor` ask here."""
+"""The time that a price stands for, and how an experiment's keys and rows decide it."""
 
 import dataclasses
+import datetime
 import itertools
+import math
 import re
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
-from mlpricing.data.periods import DAYS_A_YEAR, period_span
+from mlpricing.data.periods import DAYS_A_YEAR, canonical_period, in_time_order, period_span
+from mlpricing.data.training.prepare import PreparedRows
+from mlpricing.data.training.rows import Rows
+from mlpricing.errors import InputError
 
 _DAYS_A_MONTH = DAYS_A_YEAR / 12
 
@@ -135,3 +143,153 @@ def middles_of(periods: Sequence[str], months: int) -> dict[str, float]:
     if len(set(found.values())) == len(periods):
         return found
     return {period: float(place * months) for place, period in enumerate(periods)}
+
+
+# So many rows are enough to tell how long a period's longest covers are.
+_ROWS_FOR_COVER = 200_000
+# Without dates, a period is incomplete if its longest covers are this short beside the others'.
+_SHORT_COVER = 0.9
+# Cells may lose members, but hardly keep less than this share of their exposure.
+_SHRUNK = 0.8
+# With dates, a period may lack this many days and still be whole.
+_DAYS_OF_SLACK = 3
+
+
+def price_period(experiment: PricingExperiment, prepared: PreparedRows) -> PricePeriod:
+    periods, base = prepared.portfolio.periods, prepared.base_period
+    target = _target(experiment, base, periods)
+    controls = tuple(c for c in experiment.data.controls if _counts_time(c, experiment, prepared))
+    if not periods:
+        return PricePeriod(base, target, time_controls=controls)
+    longest = {} if experiment.data.cells else _longest_covers(prepared.rows)
+    months = _period_months(prepared.portfolio, longest)
+    # A target that is only numbered is one more period like the others.
+    target_months = (months_in(target) or months) if target else 12
+    span = _span(prepared, experiment.base_period is not None, months, target_months)
+    covered = months * sum(_share_covered(prepared, at, months, longest) for at in span)
+    fitted = tuple(periods) if experiment.refit else prepared.training_periods
+    return PricePeriod(base, target, span, fitted, months, target_months, covered, controls)
+
+
+def period_doubts(
+    experiment: PricingExperiment, prepared: PreparedRows, period: PricePeriod
+) -> list[str]:
+    """Warnings of a base period that may not be what the user takes it for."""
+    data, doubts = experiment.data, []
+    if not period.span:
+        return []
+    if data.controls and period.covered_months < 0.9 * period.target_months:
+        doubts.append(
+            f"the base period, {period.name}, has only {period.covered_months:.3g} of "
+            f"{period.target_months} months, and data.controls sets the prices at its level, "
+            "season included. Name a whole period in premium.base_period, or use data.index."
+        )
+    factors = experiment.premium.factors if experiment.premium else {}
+    anchored = period.time_controls or data.index is not None or factors
+    if anchored and experiment.base_period is None and period.fitted[-1] != period.span[-1]:
+        doubts.append(
+            f"`refit` fits the models up to {period.fitted[-1]}, but their prices stand for "
+            f"{period.name}, the last period before the test rows, and factors count from there. "
+            "Say which period you mean in premium.base_period."
+        )
+    if data.cells and experiment.premium and experiment.premium.exposure is None:
+        doubts += _shrunk_cells(prepared, period)
+    return doubts
+
+
+def _shrunk_cells(prepared: PreparedRows, period: PricePeriod) -> list[str]:
+    """Cells hide their members' covers, so an incomplete period shows only in their total."""
+    totals = prepared.rows.sums({"exposure": "raw_exposure"}, {"period": "period"})
+    exposure, last = totals.set_index("period")["exposure"], period.span[-1]
+    place = prepared.portfolio.periods.index(last)
+    before = prepared.portfolio.periods[max(place - 1, 0)]
+    share = exposure.get(last, 0.0) / exposure.get(before, math.inf)
+    if len(period.span) > 1 or period.incomplete or not 0 < share < _SHRUNK:
+        return []
+    return [
+        f"{last} has only {share:.0%} of the exposure of {before}. If it is incomplete, totals are "
+        "too low and the margin too high: give the target's exposure in premium.exposure."
+    ]
+
+
+def _target(experiment: PricingExperiment, base: str | None, periods: Sequence[str]) -> str | None:
+    if not experiment.premium or experiment.premium.target_period is None:
+        return None
+    target = canonical_period(experiment.premium.target_period, "premium.target_period", periods)
+    if base is None or target == base:
+        return target
+    spans = period_span(base, year_starts=1), period_span(target, year_starts=1)
+    if spans[0] and spans[1]:
+        early = spans[1][1] <= spans[0][0]
+    else:
+        early = in_time_order([base, target])[0] == target
+    if early:
+        raise InputError(f"premium.target_period: {target} is before the base, {base}")
+    return target
+
+
+def _counts_time(control: str, experiment: PricingExperiment, prepared: PreparedRows) -> bool:
+    if control == experiment.data.period:
+        return True
+    rows, column = prepared.rows, f"{prepared.rows.columns[control]}::VARCHAR"
+    if not rows.one(rf"bool_and({column} ~ '(19|20)\d\d(\.0)?')")[0]:
+        return False
+    # A year of birth or of entry differs within a period, and the year of a month does not.
+    return not experiment.data.period or len(rows.distinct(f"(period, {column})")) <= len(
+        prepared.portfolio.periods
+    )
+
+
+def _longest_covers(rows: Rows) -> dict[str, float]:
+    """By period, the exposure of a member who is covered throughout, or as nearly as any is."""
+    every = 1 + rows.one("count(*)")[0] // _ROWS_FOR_COVER
+    members = f"""SELECT period, sum(raw_exposure) AS cover FROM {rows.source}
+        WHERE key % {every} = 0 GROUP BY period, key"""
+    tops = f"(SELECT period, quantile_disc(cover, 0.98) AS top FROM ({members}) GROUP BY period)"
+    found = dataclasses.replace(rows, source=tops).one("list((period, round(top, 9)))")[0]
+    return dict(found or ())
+
+
+def _period_months(portfolio: Portfolio, longest: Mapping[str, float]) -> int:
+    periods = portfolio.periods
+    if named := months_in(periods[-1]):
+        return named
+    if spans := portfolio.spans:
+        first, after = spans[periods[-1]]
+        return round((after - first).days / DAYS_A_YEAR * 12)
+    # Periods that are only numbered show their length in the exposure of a whole one.
+    usual = 12 * statistics.median(longest.values()) if longest else 12
+    numbered = len(periods) > 1 and all(re.fullmatch(r"-?\d+", period) for period in periods)
+    return next((n for n in (1, 3) if numbered and abs(usual / n - 1) < 0.05), 12)
+
+
+def _span(prepared: PreparedRows, named: bool, months: int, target_months: int) -> tuple[str, ...]:
+    """A base that the user has `named` is taken as it is. A year stands for the months in it."""
+    periods, base = prepared.portfolio.periods, str(prepared.base_period)
+    middles = middles_of(periods, months)
+    if named:
+        if base in periods:
+            return (base,)
+        middle, length = middle_of(base, months), months_in(base) or 0
+        near = [at for at in periods if middle and abs(middles[at] - middle) < length / 2]
+        if near and length > months:
+            return tuple(near)
+    last = middles[prepared.training_periods[-1]]
+    reach = max(target_months, months) - 0.25
+    return tuple(at for at in periods if 0 <= last - middles[at] < reach)
+
+
+def _share_covered(
+    prepared: PreparedRows, period: str, months: int, longest: Mapping[str, float]
+) -> float:
+    """Only the first and the last period can be incomplete."""
+    periods = prepared.portfolio.periods
+    if period not in (periods[0], periods[-1]):
+        return 1.0
+    first, after = prepared.rows.where(among([period])).one("min(cover_start), max(cover_end)")
+    if isinstance(first, datetime.date):
+        days, whole = (after - first).days, months * DAYS_A_YEAR / 12
+        return 1.0 if days + _DAYS_OF_SLACK >= whole else days / whole
+    others = [cover for at, cover in longest.items() if at != period]
+    share = longest[period] / statistics.median(others) if others and period in longest else 1.0
+    return share if share < _SHORT_COVER else 1.0

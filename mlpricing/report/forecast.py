@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from mlpricing.data.series.panel import TOTAL, Panel
 from mlpricing.data.series.summary import SeriesSummary
 from mlpricing.evaluation.forecast.scores import errors, ranked, scores
-from mlpricing.models.series.saved import SavedForecaster
+from mlpricing.models.forecasters.saved import SavedForecaster
 from mlpricing.report.charts import INK, chart, colour, legend, line_style, new_figure, short
 from mlpricing.report.page import (
     Block,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.premium.assumptions import Assumptions
-from mlpricing.premium.distribution import TotalCost
+from mlpricing.premium.margin.distribution import TotalCost
 from mlpricing.premium.period import PricePeriod
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Table, Text, number_text

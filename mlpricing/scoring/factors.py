@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from .frames import numbers_of
-from .levels import distinct_texts, level_of, level_text
+from .values.frames import numbers_of
+from .values.levels import distinct_texts, level_of, level_text
 
 MISSING = "(missing)"
 OTHER = "(other)"

@@ -13,9 +13,9 @@ from ..errors import InputError, PricingWarning
 from .ages import ages_on
 from .distinct import distinct_rows
 from .factors import Surprises, describe_surprises, is_expected
-from .frames import FRAME, read_columns
-from .headers import Column, Kind, matching
-from .wanted import Conventions, Wanted
+from .values.frames import FRAME, read_columns
+from .values.headers import Column, Kind, matching
+from .values.wanted import ColumnRequest, Conventions
 
 _ROWS_TO_POOL = 500
 
@@ -73,7 +73,9 @@ class Inputs:
         self, members: pd.DataFrame, options: Any = None, key: str = "--format", label: str = FRAME
     ) -> dict[str, Any]:
         """The `columns` of a DataFrame. The user gives `options`, as `Conventions`, under `key`."""
-        return read_columns(members, Wanted(self.columns, options or Conventions(), key), label)
+        return read_columns(
+            members, ColumnRequest(self.columns, options or Conventions(), key), label
+        )
 
     def encode(
         self, values: Mapping[str, Any], rows_before: int = 0

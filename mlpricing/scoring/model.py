@@ -15,9 +15,9 @@ from . import factors as encoding
 from . import storage
 from .factors import Factor, Surprises
 from .forms.base import Form, Rates
-from .frames import headers_of, numbers_of
 from .inputs import Inputs, by_cell
 from .loadings import LOADED_PREMIUMS, Loading
+from .values.frames import headers_of, numbers_of
 from .verifying import require_copy, require_prices
 
 # The benefit of an experiment that names none.

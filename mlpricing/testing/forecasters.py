@@ -16,7 +16,7 @@ from sklearn.exceptions import NotFittedError
 
 from mlpricing.data.series.panel import TOTAL, Array, Panel
 from mlpricing.errors import InputError
-from mlpricing.models.series.base import Forecast, Forecaster
+from mlpricing.models.forecasters.base import Forecast, Forecaster
 
 HORIZON = 6
 

@@ -12,8 +12,8 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from mlpricing.scoring.formulas import unguarded_table
 from mlpricing.scoring.storage import MANIFEST
+from mlpricing.scoring.values.spreadsheet_text import unguarded_table
 from mlpricing.tracking import flavor
 from mlpricing.tracking.entries import flattened
 

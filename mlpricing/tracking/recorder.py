@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from mlpricing.errors import InputError, RunError, was_interrupted
-from mlpricing.evaluation.execution.journal import Journal
-from mlpricing.evaluation.execution.processes import copied_process
+from mlpricing.evaluation.search.journal import Journal
+from mlpricing.evaluation.workers.processes import copied_process
 from mlpricing.models.trial import Trial
 from mlpricing.tracking.records import ModelRecord
 from mlpricing.tracking.store import TrackingError, check_name, will_accept
-from mlpricing.tracking.sweep_run import Opening, SweepRun, abandon
+from mlpricing.tracking.sweep_run import RunSettings, SweepRun, abandon
 from mlpricing.tracking.view import comparison_url
 
 _NICENESS = 10
@@ -51,7 +51,7 @@ class Recorder:
         """Open the parent run of an experiment, of a `grid`, or of a `variant` `within` one."""
         check_name(settings["name"])
         attempt = journal.recall("attempt") or journal.keep("attempt", os.urandom(8).hex())
-        opening = Opening(
+        opening = RunSettings(
             settings,
             attempt,
             journal.recall("run_id"),
@@ -194,7 +194,7 @@ def _import_mlflow(uri: str) -> None:
     import_module("mlflow" if uri.startswith("http") else "mlflow.store.tracking.sqlalchemy_store")
 
 
-def _open(uri: str, opening: Opening) -> tuple[str, str]:
+def _open(uri: str, opening: RunSettings) -> tuple[str, str]:
     _OPEN[opening.attempt] = run = SweepRun(uri, opening)
     return run.experiment_id, run.run_id
 

@@ -9,18 +9,20 @@ import pandas as pd
 
 from mlpricing.errors import InputError, nearest
 from mlpricing.models.saved import load_saved
-from mlpricing.scoring.frames import read_columns
-from mlpricing.scoring.headers import Column
-from mlpricing.scoring.levels import levels_of
 from mlpricing.scoring.model import PricingModel
-from mlpricing.scoring.wanted import Wanted
+from mlpricing.scoring.values.frames import read_columns
+from mlpricing.scoring.values.headers import Column
+from mlpricing.scoring.values.levels import levels_of
+from mlpricing.scoring.values.wanted import ColumnRequest
 from mlpricing.tracking.serving.answers import REQUEST, ServedPrices, bad_request
 from mlpricing.tracking.serving.bodies import as_frame, leave_reading_to_the_model
 
 if TYPE_CHECKING:
-    from mlpricing.models.series.saved import SavedForecaster
+    from mlpricing.models.forecasters.saved import SavedForecaster
 
-_ASKED = Wanted({"horizon": Column("horizon", "number"), "series": Column("series", "text", False)})
+_ASKED = ColumnRequest(
+    {"horizon": Column("horizon", "number"), "series": Column("series", "text", False)}
+)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _STATUS = {"complete": "FINISHED", "pruned": "KILLED", "failed": "FAILED"}
 
 
 @dataclass(frozen=True)
-class Opening:
+class RunSettings:
     """What a parent run starts from. `earlier` is the id of an attempt that was interrupted."""
 
     settings: Mapping[str, Any]
@@ -49,7 +49,7 @@ class _Child:
 class SweepRun:
     """The parent run of a sweep or a grid. An unfinished one is taken up again under its id."""
 
-    def __init__(self, uri: str, opening: Opening) -> None:
+    def __init__(self, uri: str, opening: RunSettings) -> None:
         self.uri, self.client, self._opening = uri, open_client(uri), opening
         settings, variant = opening.settings, opening.variant
         self._task, self._metric = settings["task"], settings.get("metric", DEFAULT_METRIC)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from mlpricing.config.metric import DEFAULT_METRIC, HIGHER_IS_BETTER
-from mlpricing.scoring.formulas import unguarded
+from mlpricing.scoring.values.spreadsheet_text import unguarded
 
 HOST, PORT = "127.0.0.1", 5000
 VIEW_TAG = "mlflow.sharedViewState.models"

@@ -8,10 +8,9 @@ import pytest
 
 from mlpricing.config.loading import load_experiment
 from mlpricing.errors import PricingWarning
-from mlpricing.evaluation.execution.executor import LocalExecutor
-from mlpricing.tasks.experiments import forecast
-from mlpricing.tasks.experiments.pricing import steps
-from mlpricing.tasks.running.workspace import Linked, Workspace
+from mlpricing.evaluation.workers.executor import LocalExecutor
+from mlpricing.tasks import forecast, pricing
+from mlpricing.tasks.base import Linked, Workspace
 
 
 @pytest.fixture(scope="session")
@@ -53,7 +52,7 @@ def price(document, tmp_path):
         workspace = Workspace(tmp_path, LocalExecutor(1), links=links)
         with closing(workspace.portfolios), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PricingWarning)
-            inputs = steps.read(experiment, workspace)
+            inputs = pricing.read(experiment, workspace)
             for path in experiment.links:
                 linked, inner = (
                     load_experiment(path),
@@ -61,10 +60,10 @@ def price(document, tmp_path):
                 )
                 findings = forecast.fit(forecast.read(linked, inner), inner)
                 links[path] = Linked(linked, findings, inner.folder)
-            inputs = steps.with_links(inputs, workspace)
-            ranking = steps.rank_models(inputs, workspace)
-            loaded = steps.add_loadings(inputs, ranking)
-            findings = steps.write_findings(inputs, ranking, loaded, workspace) if write else None
+            inputs = pricing.with_links(inputs, workspace)
+            ranking = pricing.rank_models(inputs, workspace)
+            loaded = pricing.add_loadings(inputs, ranking)
+            findings = pricing.write_findings(inputs, ranking, loaded, workspace) if write else None
         return SimpleNamespace(
             model=loaded["glm"].model,
             assumptions=loaded["glm"].assumptions,

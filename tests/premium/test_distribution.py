@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlpricing.premium.distribution import TotalCost, bernoulli_total, poisson_total
-from mlpricing.premium.margin import Outturn, ResidualSums
+from mlpricing.premium.margin.distribution import TotalCost, bernoulli_total, poisson_total
+from mlpricing.premium.margin.outlook import CostOutlook, ResidualSums
 
 
 def agrees(total, draws):
@@ -56,18 +56,18 @@ def test_stop_loss_is_the_integral_of_the_survival_function(skewness, retention)
 
 
 def test_a_certain_cost_needs_no_margin():
-    outturn = Outturn(ResidualSums(0, 0, 0, 0, 0), 100.0, 1, 1, 1)
+    outturn = CostOutlook(ResidualSums(0, 0, 0, 0, 0), 100.0, 1, 1, 1)
     assert outturn.margin(0.95) == 0
     assert outturn.total_cost().tail_value_at_risk(0.95) == 100
 
 
 def test_a_skew_to_the_left_does_not_cut_the_margin():
-    left, even = (Outturn(ResidualSums(25, c, 25, c, c), 100.0, 1, 1, 1) for c in (-60, 0))
+    left, even = (CostOutlook(ResidualSums(25, c, 25, c, c), 100.0, 1, 1, 1) for c in (-60, 0))
     assert left.margin(0.95) == even.margin(0.95)
 
 
 def test_the_margin_falls_with_size_but_not_below_the_error_of_the_history():
-    outturn, z = Outturn(ResidualSums(25, 0, 25, 0, 0), 100.0, 1, 1, 1), stats.norm.ppf(0.95)
+    outturn, z = CostOutlook(ResidualSums(25, 0, 25, 0, 0), 100.0, 1, 1, 1), stats.norm.ppf(0.95)
     assert outturn.margin(0.95) == pytest.approx(z * 0.05 * 2**0.5)
     assert outturn.grown(100, with_history=True).margin(0.95) == pytest.approx(z * 0.005 * 2**0.5)
     assert outturn.grown(1e8, with_history=False).margin(0.95) == pytest.approx(z * 0.05)

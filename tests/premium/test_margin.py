@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from mlpricing.premium.margin import Outturn, ResidualSums
-from mlpricing.report.shock_correction import Correction
+from mlpricing.premium.margin.outlook import CostOutlook, ResidualSums
+from mlpricing.report.shock.correction import Correction
 
 MARGIN = {"margin": {"confidence": 0.95}}
 CELLS = {"member": None, "cells": True, "factors": {"age": "categorical", "area": "categorical"}}
@@ -62,7 +62,7 @@ def test_unequal_weights_leave_the_effective_number_of_members(plan, price):
 
 
 def test_an_error_of_the_level_stays_however_large_the_portfolio():
-    outturn = Outturn(ResidualSums(9e6, 0, 16e6, 0, 0), 1e5, 1, 1, 1, level_error=0.12)
+    outturn = CostOutlook(ResidualSums(9e6, 0, 16e6, 0, 0), 1e5, 1, 1, 1, level_error=0.12)
     assert outturn.total_cost().std_dev == pytest.approx(13_000)
     large = outturn.grown(1e9, with_history=True)
     assert large.margin(0.95) == pytest.approx(norm.ppf(0.95) * 0.12)

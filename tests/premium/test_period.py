@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import mlpricing
+from mlpricing.evaluation.training_record import TrainingRecord
 from mlpricing.premium.period import PricePeriod
-from mlpricing.tasks.running.training_record import TrainingRecord
 
 YEARS = [2021, 2022, 2023]
 MONTHS = pd.period_range("2022-01", "2023-12", freq="M").astype(str)

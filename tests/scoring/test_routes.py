@@ -21,10 +21,10 @@ from mlpricing.data.reading.table import read_frame
 from mlpricing.errors import InputError, PricingWarning
 from mlpricing.models.base import PricingEstimator
 from mlpricing.scoring.factors import Levels, Numeric, band_labels
-from mlpricing.scoring.headers import Column
-from mlpricing.scoring.levels import levels_of
 from mlpricing.scoring.model import PricingModel
-from mlpricing.scoring.numbers import Style, number_of, style_of
+from mlpricing.scoring.values.headers import Column
+from mlpricing.scoring.values.levels import levels_of
+from mlpricing.scoring.values.numbers import Style, number_of, style_of
 from mlpricing.tracking.flavor import write_flavor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Any type hint is inferred")

@@ -10,7 +10,7 @@ import yaml
 from mlflow import MlflowClient
 
 import mlpricing
-from mlpricing.evaluation.execution.journal import Journal
+from mlpricing.evaluation.search.journal import Journal
 from mlpricing.models.trial import Trial
 from mlpricing.tracking.lineage import source_tags
 from mlpricing.tracking.recorder import Recorder

@@ -16,7 +16,7 @@ from mlpricing.data.accounting.sources import ROWS_A_FILE, ColumnList, read_file
 from mlpricing.data.database import literal, store, view
 from mlpricing.data.reading.table import SourceView
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 NO_BENEFIT = "unspecified"
 # Decimals add up the same in any order, and a refund cancels its claim exactly.

@@ -16,7 +16,7 @@ from mlpricing.data.accounting.repeats import Repeats, some_members
 from mlpricing.data.accounting.tally import tally, tally_where
 from mlpricing.data.database import literal, store, view
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 MOST_BENEFITS = 100
 

@@ -11,7 +11,7 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, MemberMonths, Snapshots
 from mlpricing.data.database import literal
 from mlpricing.data.periods import DAYS_A_YEAR, period_label, period_start, unit_length
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 # Warehouses mark an unknown start, or cover still in force, with dates beyond these.
 _EARLIEST_START = "DATE '1900-01-02'"

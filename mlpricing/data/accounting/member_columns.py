@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, FactorSpec, Snapshots
-from mlpricing.data.accounting.age_sql import age_sql
 from mlpricing.data.accounting.exposure import (
     date_literal,
     exposure_columns,
@@ -20,7 +19,7 @@ from mlpricing.data.periods import (
 )
 from mlpricing.data.reading.table import SourceView
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 
 def _outcomes(data: DataSection) -> dict[str, ColumnList]:
@@ -160,4 +159,14 @@ def days_hint(periods: Sequence[str]) -> str:
     """The end of a sentence on how fiscal years get their days; nothing for other periods."""
     return ", or give their first month, as in `data.year_starts: 4`" * any(
         "/" in each for each in periods
+    )
+
+
+def age_sql(born: str, day: str, end: str) -> str:
+    """SQL for the age on `day`: 0 for a birth between `day` and `end`, NULL for a later one."""
+    # In dates written as yyyymmdd, the ten-thousands of a difference are the completed years.
+    stamp = "(year({0}) * 10000 + month({0}) * 100 + day({0}))"
+    return (
+        f"CASE WHEN {born} <= {day} THEN ({stamp.format(day)} - {stamp.format(born)}) // 10000 "
+        f"WHEN {born} < {end} THEN 0 END::DOUBLE"
     )

@@ -37,7 +37,7 @@ from mlpricing.data.periods import (
     store_calendar,
 )
 from mlpricing.data.reading.table import SourceView
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from mlpricing.data.accounting.refunds import net_refunds
 from mlpricing.data.accounting.repeats import find_repeats
 from mlpricing.data.database import store_on_disk, view
 from mlpricing.data.periods import Span, in_time_order, period_spans, store_calendar
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 __all__ = ["Portfolio", "load_portfolio", "refuse_excess"]
 

@@ -13,8 +13,8 @@ from mlpricing.data.accounting.problems import Ledger
 from mlpricing.data.database import literal, view
 from mlpricing.data.periods import Span, canonical_period, period_span, period_spans
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column, Kind, bare_name
-from mlpricing.scoring.levels import level_of
+from mlpricing.scoring.values.headers import Column, Kind, bare_name
+from mlpricing.scoring.values.levels import level_of
 
 _COMPARE = {">=": operator.ge, "<": operator.lt, "<=": operator.le}
 

@@ -15,7 +15,7 @@ from mlpricing.data.periods import as_fiscal_years, canonical_period, periods_in
 from mlpricing.data.reading.opening import list_files
 from mlpricing.data.reading.table import SourceView, column_names, read_table
 from mlpricing.errors import InputError, nearest
-from mlpricing.scoring.headers import Column, Kind, bare_name
+from mlpricing.scoring.values.headers import Column, Kind, bare_name
 
 # A row's id is its file's position times this, plus its row number.
 ROWS_A_FILE = 2**32

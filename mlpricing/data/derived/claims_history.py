@@ -13,7 +13,7 @@ from mlpricing.data.database import literal, store_on_disk, view
 from mlpricing.data.derived.past import Past
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.factors import PRIOR
-from mlpricing.scoring.headers import bare_name
+from mlpricing.scoring.values.headers import bare_name
 
 LAST_EXPOSURE, LAST_COST = f"{PRIOR}exposure", f"{PRIOR}cost"
 TOTAL_EXPOSURE = f"{PRIOR}total_exposure"

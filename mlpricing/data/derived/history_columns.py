@@ -8,7 +8,7 @@ import duckdb
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import listed
 from mlpricing.data.accounting.sources import ColumnList, read_files
-from mlpricing.scoring.headers import Column, bare_name
+from mlpricing.scoring.values.headers import Column, bare_name
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from mlpricing.data.guessing import words
 from mlpricing.data.guessing.outcomes import cost_columns
 from mlpricing.data.guessing.sample import Profile
-from mlpricing.scoring.headers import bare_name
+from mlpricing.scoring.values.headers import bare_name
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from mlpricing.data.reading.batches import read_batches
 from mlpricing.data.reading.opening import list_files
 from mlpricing.data.reading.table import read_table
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column, Kind
+from mlpricing.scoring.values.headers import Column, Kind
 
 Values: TypeAlias = pd.Series
 

@@ -17,8 +17,8 @@ from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.text import is_text
 from mlpricing.errors import InputError
-from mlpricing.scoring.formulas import NEGATIVE_NUMBER, RISKY
-from mlpricing.scoring.headers import Column, folded_name
+from mlpricing.scoring.values.headers import Column, folded_name
+from mlpricing.scoring.values.spreadsheet_text import NEGATIVE_NUMBER, RISKY
 
 
 class Batch(NamedTuple):

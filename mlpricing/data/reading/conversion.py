@@ -23,8 +23,8 @@ from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.survey import Field, Survey, survey_table
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
-from mlpricing.scoring.date_columns import orders_shown
-from mlpricing.scoring.numbers import decimals_shown
+from mlpricing.scoring.values.date_columns import orders_shown
+from mlpricing.scoring.values.numbers import decimals_shown
 
 _SQL_TYPES = {"text": "VARCHAR", "number": "DOUBLE", "date": "DATE", "period": "VARCHAR"}
 

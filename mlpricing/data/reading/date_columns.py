@@ -11,7 +11,7 @@ from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.survey import Field
 from mlpricing.data.reading.text import local_time_sql
-from mlpricing.scoring.date_columns import moments_of
+from mlpricing.scoring.values.date_columns import moments_of
 
 
 def date_column_sql(

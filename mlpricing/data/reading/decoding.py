@@ -11,7 +11,7 @@ from mlpricing import limits
 from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
-from mlpricing.scoring.wanted import shorten
+from mlpricing.scoring.values.wanted import shorten
 
 _CHUNK = 1 << 20
 # Tables pack to between a half and a hundredth; gzip's own bound is about a thousandth.

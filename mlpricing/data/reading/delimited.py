@@ -28,7 +28,7 @@ from mlpricing.data.reading.totals import (
 )
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
-from mlpricing.scoring.wanted import shorten
+from mlpricing.scoring.values.wanted import shorten
 
 # In order of preference: a comma is the likeliest to stand inside a value.
 _SEPARATORS = "\t;|,"

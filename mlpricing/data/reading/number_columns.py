@@ -11,7 +11,7 @@ from mlpricing.data.reading import numbers
 from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.survey import Field
 from mlpricing.data.reading.text import widened_sql
-from mlpricing.scoring.numbers import (
+from mlpricing.scoring.values.numbers import (
     NOT_A_NUMBER,
     Style,
     decimal_mark,

@@ -2,8 +2,8 @@
 
 from mlpricing.data.database import literal
 from mlpricing.data.reading.text import tidy_sql
-from mlpricing.scoring.levels import NO_VALUE
-from mlpricing.scoring.numbers import CURRENCY, EITHER_WAY, PATTERNS, UNDRESSING, Style
+from mlpricing.scoring.values.levels import NO_VALUE
+from mlpricing.scoring.values.numbers import CURRENCY, EITHER_WAY, PATTERNS, UNDRESSING, Style
 
 _PATTERNS = {mark: literal(pattern) for mark, pattern in PATTERNS.items()}
 _COMMON_DRESS = literal(r"-?[$€£]?\d[\d.,]*|-?\d[\d.,]* ?€")

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mlpricing.config.reading import ReadOptions
-from mlpricing.scoring.frames import FRAME
-from mlpricing.scoring.wanted import Wanted
+from mlpricing.scoring.values.frames import FRAME
+from mlpricing.scoring.values.wanted import ColumnRequest
 
 
 @dataclass(frozen=True)
-class Request(Wanted):
+class Request(ColumnRequest):
     """The wanted columns by SQL alias, with the options that only a file needs."""
 
     options: ReadOptions

@@ -13,7 +13,7 @@ from duckdb import DuckDBPyConnection
 
 from mlpricing.data.database import has_few_levels, identifier, literal
 from mlpricing.data.reading.totals import is_label_sql
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 # So many of the largest suspects are tried. One of many may well equal a sum by chance.
 _TRIED = 3

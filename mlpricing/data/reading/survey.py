@@ -14,10 +14,10 @@ from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.typed import damaged
 from mlpricing.errors import InputError
-from mlpricing.scoring.date_columns import MOST_DATES
-from mlpricing.scoring.headers import Kind
-from mlpricing.scoring.numbers import Style
-from mlpricing.scoring.wanted import Written, unfit
+from mlpricing.scoring.values.date_columns import MOST_DATES
+from mlpricing.scoring.values.headers import Kind
+from mlpricing.scoring.values.numbers import Style
+from mlpricing.scoring.values.wanted import RawColumn, unfit
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,10 @@ class Field:
         """An error that names the first row where `condition` holds, and its value."""
         return self.marked(connection, str).refusal(condition, problem)
 
-    def marked(self, connection: DuckDBPyConnection, sql: Callable[[Any], str]) -> Written[Any]:
+    def marked(self, connection: DuckDBPyConnection, sql: Callable[[Any], str]) -> RawColumn[Any]:
         """The column as `scoring` sees it. `sql` gives the condition that a row has a mark."""
         shown = text.written_sql(self.value, self.stored)
-        return Written(
+        return RawColumn(
             self.table.label,
             self.header,
             lambda mark: self.table.locate(connection, sql(mark), shown),

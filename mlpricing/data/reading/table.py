@@ -17,7 +17,7 @@ from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.reading.request import Request
 from mlpricing.data.reading.subtotals import find_subtotal
 from mlpricing.data.reading.totals import subtotal_refusal
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 __all__ = ["Column", "SourceView", "column_names", "read_frame", "read_table"]
 

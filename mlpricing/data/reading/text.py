@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import pyarrow as pa
 
 from mlpricing.data.database import literal
-from mlpricing.scoring import levels
-from mlpricing.scoring.arrays import EXACT_FRACTIONS, SURE_DIGITS
-from mlpricing.scoring.dates import CLOCK
+from mlpricing.scoring.values import levels
+from mlpricing.scoring.values.arrays import EXACT_FRACTIONS, SURE_DIGITS
+from mlpricing.scoring.values.dates import CLOCK
 
 ROUNDED_ID = literal(r"\d[.,]\d{1,5}E\+[1-9]\d")
 _WHOLE_FLOAT = literal(r"-?(?:0|[1-9][0-9]*)\.0")

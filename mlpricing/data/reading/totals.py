@@ -15,7 +15,7 @@ from mlpricing.data.reading.raw import RawTable
 from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
-from mlpricing.scoring.wanted import shorten
+from mlpricing.scoring.values.wanted import shorten
 
 _WORD = r"(?:totals?|totale[sn]?|totaal|totalt|sum|summe|suma|somme|gesamt\w*|insgesamt|razem)"
 _TOTAL = re.compile(

@@ -14,9 +14,9 @@ from duckdb import DuckDBPyConnection
 from mlpricing.data.reading.raw import RawTable, fresh_name, path_literal
 from mlpricing.data.reading.request import Request
 from mlpricing.errors import InputError
-from mlpricing.scoring.arrays import plain_values, true_number, unfit_content
-from mlpricing.scoring.frames import FRAME, with_index
-from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.values.arrays import plain_values, true_number, unfit_content
+from mlpricing.scoring.values.frames import FRAME, with_index
+from mlpricing.scoring.values.levels import level_text
 
 # A column's values, and the true numbers among them where the values had to become text.
 Cells = tuple[pa.Array, pa.Array | None]

@@ -21,8 +21,8 @@ from mlpricing.data.reading.totals import is_total, may_be_total, refuse_subtota
 from mlpricing.data.reading.typed import damaged, open_cells, python_cells
 from mlpricing.errors import InputError, nearest
 from mlpricing.progress import warn
-from mlpricing.scoring.levels import level_text
-from mlpricing.scoring.wanted import shorten
+from mlpricing.scoring.values.levels import level_text
+from mlpricing.scoring.values.wanted import shorten
 
 Grid = list[list[Any]]
 

@@ -10,7 +10,7 @@ from mlpricing.data.periods import period_span
 from mlpricing.data.reading.table import read_frame
 from mlpricing.data.series.panel import Array, Panel
 from mlpricing.errors import InputError, nearest
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 KEY = "data.contracts"
 

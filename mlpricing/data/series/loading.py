@@ -15,7 +15,7 @@ from mlpricing.data.reading.table import read_table
 from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps
 from mlpricing.data.series.timeline import IrregularTimeError, Timeline, infer_timeline
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 Locate = Callable[[int], str]
 

@@ -16,7 +16,7 @@ from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
 from mlpricing.scoring.factors import MISSING
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 _MOST_EMPTY_WEEKS = 26
 _MOST_LEFT_OUT = 0.05

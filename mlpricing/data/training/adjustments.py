@@ -16,7 +16,7 @@ from mlpricing.data.training.levels import band_of
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.factors import MISSING
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 
 def index_sql(index: Mapping[str, float] | str, periods: Sequence[str], base: str | None) -> str:

@@ -28,7 +28,7 @@ Sums = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Costly:
+class RowCosts:
     """The rows that have a cost, for an error that no sum can give. Their order is not fixed.
 
     `cost` has the actual total under None, and may have each benefit's cost as it is fitted.
@@ -62,7 +62,7 @@ class Cells:
     # Whether a row of the data already sums many members.
     cell_rows: bool = False
     unit_weight: float = 1.0
-    costly: Costly | None = None
+    costly: RowCosts | None = None
     # Which groups of these cells are too few members to be priced or shown on their own.
     small: SmallCells = _NO_RULE
     # Whether unpaid claims were added, which makes fractions of the numbers of claims.
@@ -181,7 +181,7 @@ def unit_weight(rows: Rows) -> float:
     return float(squared / plain) if plain else 1.0
 
 
-def _costly(rows: Rows, groups: dict[str, str], parts: pd.DataFrame, by_benefit: bool) -> Costly:
+def _costly(rows: Rows, groups: dict[str, str], parts: pd.DataFrame, by_benefit: bool) -> RowCosts:
     """Each row finds its part by a hash of its groups' values, taken alike on both sides."""
     costs: dict[str | None, str] = {None: rows.total("cost")}
     if by_benefit:
@@ -204,7 +204,7 @@ def _costly(rows: Rows, groups: dict[str, str], parts: pd.DataFrame, by_benefit:
         digests, *values = (column.to_numpy() for column in batch.columns)
         here = slice(filled, filled := filled + len(batch))
         part[here], found[:, here] = places.get_indexer(digests), values
-    return Costly(part, found[0], dict(zip(costs, found[1:], strict=True)))
+    return RowCosts(part, found[0], dict(zip(costs, found[1:], strict=True)))
 
 
 def learn_factor(

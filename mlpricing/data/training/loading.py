@@ -10,11 +10,11 @@ from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio, refuse_excess
 from mlpricing.data.derived.history_columns import history_columns
 from mlpricing.data.training.factor_checks import factor_problems
-from mlpricing.data.training.prepare import Prepared, prepare
+from mlpricing.data.training.prepare import PreparedRows, prepare
 from mlpricing.data.training.splitting import telling_columns
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 
 def read_portfolio(
@@ -50,7 +50,7 @@ def load_prepared(
     portfolio: Portfolio | None = None,
     *,
     factor_keys: bool = False,
-) -> Prepared:
+) -> PreparedRows:
     """Read, refuse or prepare, and say what was found. `portfolio` is from `read_portfolio`."""
     portfolio = portfolio or read_portfolio(connection, experiment.data, experiment.split.column)
     for line in portfolio.summary.shareable(experiment.min_members).lines():
@@ -66,7 +66,7 @@ def load_prepared(
     return prepared
 
 
-def inspected(prepared: Prepared, experiment: PricingExperiment) -> Prepared:
+def inspected(prepared: PreparedRows, experiment: PricingExperiment) -> PreparedRows:
     """With the problems of its factors and benefits in its summary."""
     summary = prepared.portfolio.summary.noting(*factor_problems(prepared.training, experiment))
     summary = summary.shareable(experiment.min_members)

@@ -25,13 +25,13 @@ from mlpricing.data.training.rows import Rows
 from mlpricing.data.training.splitting import split_rows
 from mlpricing.errors import UnusableRows
 from mlpricing.scoring.factors import MISSING, Factor, Levels, is_number
-from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.values.levels import level_text
 
 Adjustments = dict[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedRows:
     """`portfolio` is completed, but has no factors from history: `rows` has those."""
 
     portfolio: Portfolio
@@ -67,7 +67,7 @@ def prepare(
     portfolio: Portfolio,
     *,
     factor_keys: bool = False,
-) -> Prepared:
+) -> PreparedRows:
     """Apply all but the shock, whose effects may need a fit.
 
     With `factor_keys`, rows without a member id are split as the first release split them.
@@ -96,7 +96,7 @@ def prepare(
         rows, change = _replaced(rows, {cost: f"{cost} * {factor}" for cost in costs})
         adjustments["index"] = {"base_period": base, "cost": change}
     rows, cap = _with_fitted_costs(rows, data)
-    return Prepared(portfolio, rows, periods, base, adjustments | cap, variables, completion)
+    return PreparedRows(portfolio, rows, periods, base, adjustments | cap, variables, completion)
 
 
 def _weighted_totals(rows: Rows) -> dict[str, float]:
@@ -127,7 +127,9 @@ def _with_fitted_costs(rows: Rows, data: DataSection) -> tuple[Rows, Adjustments
     return dataclasses.replace(rows, source=source, fits_actual_cost=as_is), adjustments
 
 
-def corrected(prepared: Prepared, effects: pd.DataFrame, experiment: PricingExperiment) -> Prepared:
+def corrected(
+    prepared: PreparedRows, effects: pd.DataFrame, experiment: PricingExperiment
+) -> PreparedRows:
     """`prepared` with exposure e·(1 + f), for `effects` of (period, level, effect)."""
     by = experiment.shock.by if experiment.shock else None
     factor = shock_sql(effects, by, experiment.data, prepared.rows)

@@ -18,7 +18,7 @@ from mlpricing.data.training.loading import read_portfolio
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
 from mlpricing.scoring.factors import PRIOR
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 _PERIOD = "history_period"
 _DAYS_OF_GRACE = 15

@@ -15,7 +15,7 @@ from mlpricing.data.reading.table import column_names
 from mlpricing.data.training.hashing import hash_function
 from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError, UnusableRows, nearest
-from mlpricing.scoring.headers import Column, bare_name
+from mlpricing.scoring.values.headers import Column, bare_name
 
 _DEFAULT_TEST_FRACTION = 0.2
 _TELLING = "telling_"

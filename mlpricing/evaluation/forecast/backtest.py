@@ -10,11 +10,11 @@ from sklearn.base import clone
 
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
-from mlpricing.evaluation.execution.executor import Executor
-from mlpricing.evaluation.execution.journal import Journal
-from mlpricing.models.series.base import Forecaster, WindowFit
-from mlpricing.models.series.folder import pack, unpack
-from mlpricing.models.series.replay import Replay
+from mlpricing.evaluation.search.journal import Journal
+from mlpricing.evaluation.workers.executor import Executor
+from mlpricing.models.forecasters.base import Forecaster, WindowFit
+from mlpricing.models.forecasters.folder import pack, unpack
+from mlpricing.models.forecasters.replay import Replay
 from mlpricing.progress import warn
 
 _DEFAULT_ORIGINS = 3

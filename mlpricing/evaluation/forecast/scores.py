@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.data.series.panel import TOTAL, Array, Panel
-from mlpricing.models.series.base import Forecast
+from mlpricing.models.forecasters.base import Forecast
 
 BACKTEST_COLUMNS = ["model", "series", "origin", "time", "forecast", "lower", "upper", "actual"]
 

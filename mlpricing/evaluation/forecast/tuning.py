@@ -12,11 +12,11 @@ from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.tuning import Tuning
 from mlpricing.data.series.panel import Panel, without_dropouts
 from mlpricing.errors import InputError
-from mlpricing.evaluation.execution.executor import Executor
-from mlpricing.evaluation.execution.journal import Journal
-from mlpricing.evaluation.execution.search import search
-from mlpricing.models.series.base import Forecaster
-from mlpricing.models.series.replay import PERIODS
+from mlpricing.evaluation.search.batches import search
+from mlpricing.evaluation.search.journal import Journal
+from mlpricing.evaluation.workers.executor import Executor
+from mlpricing.models.forecasters.base import Forecaster
+from mlpricing.models.forecasters.replay import PERIODS
 from mlpricing.models.space import SearchSpace, extremes
 from mlpricing.models.trial import Trial
 

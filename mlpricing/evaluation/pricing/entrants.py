@@ -10,7 +10,7 @@ from sklearn.base import clone
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.metric import needs_parts
 from mlpricing.errors import InputError, nearest
-from mlpricing.evaluation.pricing.folding import Folding
+from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.outside.estimator import Outside, seeded
 from mlpricing.models.registry import build_estimator
@@ -31,7 +31,7 @@ def entrants(specs: Sequence[ModelSpec], seed: int, metric: str) -> list[Entrant
 
 
 def check_entrants(
-    models: Sequence[Entrant], folding: Folding, controls: Sequence[str]
+    models: Sequence[Entrant], folding: FoldedCells, controls: Sequence[str]
 ) -> list[Entrant]:
     """The models on their own factors, once nothing about them or the folds is wrong."""
     folding.check()
@@ -91,7 +91,7 @@ def _named(wanted: Sequence[str], names: Sequence[str]) -> Iterator[str]:
         yield from found
 
 
-def _check(spec: ModelSpec, estimator: PricingEstimator, folding: Folding) -> None:
+def _check(spec: ModelSpec, estimator: PricingEstimator, folding: FoldedCells) -> None:
     factors, changes = folding.cells.factors, list[dict[str, Any]]()
     estimator.check_params(factors)
     if spec.search:

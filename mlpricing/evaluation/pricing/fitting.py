@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from mlpricing.evaluation.execution.executor import Executor
-from mlpricing.evaluation.pricing.folding import Folding
+from mlpricing.evaluation.pricing.folding import FoldedCells
+from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
@@ -50,7 +50,7 @@ class _Job:
 
 def fit_everywhere(
     executor: Executor,
-    folding: Folding,
+    folding: FoldedCells,
     estimator: PricingEstimator,
     benefit: str,
     trials: Sequence[Trial],
@@ -87,11 +87,11 @@ def fit_whole(
     return Fit(fitted, _excess(fitted, sample), seconds, tables=tables, metrics=fitted.metrics())
 
 
-def held_out(folding: Folding, benefit: str | None, fold: int) -> Sample:
+def held_out(folding: FoldedCells, benefit: str | None, fold: int) -> Sample:
     return Sample(folding.cells, benefit).split(folding.cells.folds.scoring_draw, fold)[1]
 
 
-def out_of_fold(folding: Folding, fits: Sequence[Fits]) -> list[tuple[Sample, Rates]]:
+def out_of_fold(folding: FoldedCells, fits: Sequence[Fits]) -> list[tuple[Sample, Rates]]:
     """Each fold's actual sums and a model's prices for them, from its `fits` of each benefit."""
     found = []
     for fold in range(folding.count):
@@ -104,7 +104,7 @@ def out_of_fold(folding: Folding, fits: Sequence[Fits]) -> list[tuple[Sample, Ra
 
 
 def fold_scores(
-    folding: Folding, prices: Sequence[tuple[Sample, Rates]], premium_only: bool
+    folding: FoldedCells, prices: Sequence[tuple[Sample, Rates]], premium_only: bool
 ) -> list[dict[str, float]]:
     scores = []
     for held, rates in prices:
@@ -113,7 +113,7 @@ def fold_scores(
     return scores
 
 
-def _fit(folding: Folding, job: _Job) -> Fit:
+def _fit(folding: FoldedCells, job: _Job) -> Fit:
     peers = {
         label: Peer(peer, [(held_out(folding, job.benefit, at), own) for at, own in prices.items()])
         for label, (peer, prices) in job.peers.items()

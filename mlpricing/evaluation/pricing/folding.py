@@ -16,7 +16,7 @@ from mlpricing.progress import warn
 
 
 @dataclass
-class Folding:
+class FoldedCells:
     """`rows` holds the same data with only identical rows pooled, if any estimator needs that."""
 
     cells: Cells

@@ -8,11 +8,11 @@ import pandas as pd
 
 from mlpricing.data.derived.claims_history import LAST_COST, TOTAL_EXPOSURE
 from mlpricing.errors import InputError
-from mlpricing.evaluation.execution.executor import Executor
 from mlpricing.evaluation.pricing.fitting import fit_everywhere, fold_scores, out_of_fold
-from mlpricing.evaluation.pricing.folding import Folding
+from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.pricing.held_out import HeldOut
 from mlpricing.evaluation.pricing.sweep import SweptModel
+from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.flat import Flat
 from mlpricing.models.metrics import mean_scores, paired_gap
@@ -36,7 +36,7 @@ class HistoryGain:
 
 def history_gain(
     executor: Executor,
-    folding: Folding,
+    folding: FoldedCells,
     ranked: Sequence[SweptModel],
     untuned: Mapping[str, PricingEstimator],
     from_history: Collection[str],
@@ -66,7 +66,7 @@ def history_gain(
     return None
 
 
-def _compared(folding: Folding, model: SweptModel, prices: list) -> HistoryGain:
+def _compared(folding: FoldedCells, model: SweptModel, prices: list) -> HistoryGain:
     folds = {WITHOUT: fold_scores(folding, prices, True), WITH: model.fold_scores}
     scores = pd.DataFrame({name: mean_scores(own) for name, own in folds.items()}).T[_SHOWN]
     gain = paired_gap(*([each["premium_deviance"] for each in own] for own in folds.values()))

@@ -20,7 +20,7 @@ from mlpricing.evaluation.pricing.fitting import (
     held_out,
     out_of_fold,
 )
-from mlpricing.evaluation.pricing.folding import Folding
+from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.pricing.tuning import Tuner
 from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.flat import Flat
@@ -92,7 +92,9 @@ def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) ->
     )
 
 
-def refit(models: Sequence[SweptModel], tuned_on: Folding, everything: Folding) -> list[SweptModel]:
+def refit(
+    models: Sequence[SweptModel], tuned_on: FoldedCells, everything: FoldedCells
+) -> list[SweptModel]:
     """The models fitted again on `everything`, with their parameters and their scores unchanged."""
     fits: dict[str, dict[str, Fits]] = {model.spec.label: {} for model in models}
     for benefit in everything.cells.benefits:

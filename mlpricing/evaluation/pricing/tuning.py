@@ -14,11 +14,11 @@ from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.metric import DEFAULT_METRIC, as_loss
 from mlpricing.config.tuning import Tuning
 from mlpricing.errors import RunError
-from mlpricing.evaluation.execution.executor import Executor
-from mlpricing.evaluation.execution.journal import Journal
-from mlpricing.evaluation.execution.search import Prune, search
 from mlpricing.evaluation.pricing.entrants import space_of
-from mlpricing.evaluation.pricing.folding import Folding
+from mlpricing.evaluation.pricing.folding import FoldedCells
+from mlpricing.evaluation.search.batches import Prune, search
+from mlpricing.evaluation.search.journal import Journal
+from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.metrics import cell_mse, mean_scores, score
 from mlpricing.models.trial import Trial, best_trial
@@ -36,7 +36,7 @@ class _Answer:
 
 @dataclass(frozen=True)
 class Tuner:
-    folding: Folding
+    folding: FoldedCells
     executor: Executor
     tuning: Tuning
     seed: int
@@ -158,7 +158,7 @@ def _finished(
     )
 
 
-def _attempt(folding: Folding, job: tuple[PricingEstimator, str, int | None]) -> _Answer:
+def _attempt(folding: FoldedCells, job: tuple[PricingEstimator, str, int | None]) -> _Answer:
     """One fold of a trial or, without a fold, its assessment. A failure is only this trial's."""
     estimator, benefit, fold = job
     start = time.perf_counter()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from mlpricing.scoring.headers import factor_header
+from mlpricing.scoring.values.headers import factor_header
 
 # Changes are tallied in steps of this size in their logarithm, so that memory stays bounded.
 _STEP = 1e-5

@@ -12,8 +12,8 @@ from mlpricing.data.series.shock_series import Usage
 from mlpricing.errors import InputError
 from mlpricing.evaluation.forecast.scores import backtest_rows
 from mlpricing.evaluation.shock.tables import ShockTables
-from mlpricing.models.series.base import Forecaster
-from mlpricing.models.series.counterfactual import Counterfactual
+from mlpricing.models.forecasters.base import Forecaster
+from mlpricing.models.forecasters.counterfactual import Counterfactual
 
 _WORST_MAPE_RATIO = 1.25
 _LEAST_COVERAGE = 0.8

@@ -18,7 +18,7 @@ from mlpricing.evaluation.shock.effects import (
     pointwise_effects,
     simulation_error,
 )
-from mlpricing.models.series.counterfactual import Counterfactual
+from mlpricing.models.forecasters.counterfactual import Counterfactual
 
 
 @dataclass(frozen=True, eq=False)

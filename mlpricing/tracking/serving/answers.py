@@ -11,11 +11,11 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError
-from ...scoring.dates import ORDERS
-from ...scoring.frames import headers_of
 from ...scoring.inputs import Inputs, by_cell, parse_day
 from ...scoring.model import PricingModel
-from ...scoring.wanted import Conventions, MissingColumn
+from ...scoring.values.dates import ORDERS
+from ...scoring.values.frames import headers_of
+from ...scoring.values.wanted import Conventions, MissingColumn
 from .bodies import as_frame, leave_reading_to_the_model
 
 REQUEST = "the request"

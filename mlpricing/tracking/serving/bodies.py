@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ...scoring.frames import SEPARATOR
+from ...scoring.values.frames import SEPARATOR
 
 _MARK = "leaves_reading_to_mlpricing"
 _TEXT = "mlpricing_csv"

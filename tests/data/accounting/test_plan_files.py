@@ -9,7 +9,7 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.loading import load_experiment
 from mlpricing.data.accounting.one_way import one_way_tables
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 
 def test_twelve_months_are_a_year(load):

@@ -3,7 +3,7 @@ import pytest
 from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import connect
 from mlpricing.data.reading.table import read_table
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 
 @pytest.fixture(scope="module")

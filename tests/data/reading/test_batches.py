@@ -5,7 +5,7 @@ import pytest
 
 from mlpricing.data.reading.batches import read_batches
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 COLUMNS = {"age": Column("age", "number"), "plan": Column("plan", "text")}
 

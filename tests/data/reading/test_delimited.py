@@ -10,7 +10,7 @@ from mlpricing.data.database import connect
 from mlpricing.data.reading import delimited
 from mlpricing.data.reading.table import column_names, read_table
 from mlpricing.errors import InputError, PricingWarning
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 KINDS = {"region": "text", "policy_years": "number", "cost": "number"}
 CLEAN = "id,region,policy_years,cost\n1,Bogotá,0.5,1200.5\n2,NA,1,0\n3,San José,1.503,30\n"

@@ -7,7 +7,7 @@ import pytest
 from mlpricing.config.reading import ReadOptions
 from mlpricing.data.reading.table import read_table
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 KINDS = {"id": "text", "region": "text", "age": "number", "years": "number", "cost": "number"}
 

@@ -7,7 +7,7 @@ import pytest
 from mlpricing.config.reading import ReadOptions, parse_format
 from mlpricing.data.reading.table import read_frame, read_table
 from mlpricing.errors import InputError
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values.headers import Column
 
 
 def test_files_may_differ_in_format_dialect_and_column_order(connection, write, tmp_path):

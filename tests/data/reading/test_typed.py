@@ -9,9 +9,9 @@ import pytest
 
 from mlpricing.data.reading.table import column_names, read_table
 from mlpricing.errors import InputError
-from mlpricing.scoring.frames import numbers_of
-from mlpricing.scoring.headers import Column
-from mlpricing.scoring.levels import level_text
+from mlpricing.scoring.values.frames import numbers_of
+from mlpricing.scoring.values.headers import Column
+from mlpricing.scoring.values.levels import level_text
 
 
 @pytest.fixture(params=["frame", "parquet"])

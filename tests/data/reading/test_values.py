@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from mlpricing.data.reading.table import read_table
 from mlpricing.errors import InputError, PricingWarning
-from mlpricing.scoring import dates
-from mlpricing.scoring.headers import Column
+from mlpricing.scoring.values import dates
+from mlpricing.scoring.values.headers import Column
 
 NUMBERS = [
     (["1,234.50", "12", "1,234,567", "12,34,567.5"], [1234.5, 12, 1234567, 1234567.5]),

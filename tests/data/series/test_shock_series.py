@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mlpricing.config.loading import load_experiment
-from mlpricing.config.shock import ShockCorrection
+from mlpricing.config.pricing import ShockCorrection
 from mlpricing.data.series.shock_series import load_usage
 from mlpricing.errors import InputError, PricingWarning
 

@@ -7,7 +7,7 @@ from mlpricing.data.database import connect
 from mlpricing.data.training.folds import member_folds
 from mlpricing.data.training.hashing import hash_function
 from mlpricing.data.training.loading import load_prepared
-from mlpricing.tasks.running.training_record import split_fingerprint
+from mlpricing.evaluation.training_record import split_fingerprint
 
 
 def with_another_hash():

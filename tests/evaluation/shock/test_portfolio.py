@@ -11,7 +11,7 @@ from mlpricing.data.small_cells import SmallCells
 from mlpricing.data.training.cells import learn_factor
 from mlpricing.data.training.rows import Rows
 from mlpricing.evaluation.shock.portfolio import BASE, shocked_portfolio
-from mlpricing.report.shock_years import shock_years_section
+from mlpricing.report.shock.years import shock_years_section
 
 
 @pytest.fixture(scope="module")

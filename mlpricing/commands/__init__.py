@@ -1,0 +1,1 @@
+"""The public functions. Each checks its arguments, calls the layers below, and returns."""

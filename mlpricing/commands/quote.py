@@ -1,0 +1,324 @@
+"""Price rows with a saved model, in a DataFrame or batch by batch."""
+
+import dataclasses
+import datetime
+import os
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mlpricing.config.reading import ReadOptions, read_options
+from mlpricing.data.database import connect
+from mlpricing.data.reading.batches import guarded_texts, read_batches
+from mlpricing.data.reading.opening import Readable
+from mlpricing.data.reading.table import column_names, read_frame
+from mlpricing.errors import InputError
+from mlpricing.models.saved import load_for_prices, load_saved
+from mlpricing.progress import say
+from mlpricing.report.table_files import table_writer
+from mlpricing.scoring.factors import PRIOR
+from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
+from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.values.frames import headers_of
+from mlpricing.scoring.values.headers import folded_name
+from mlpricing.scoring.values.wanted import MissingColumn
+from mlpricing.tracking.fetching import model_folder
+
+if TYPE_CHECKING:
+    from mlpricing.models.forecasters.saved import SavedForecaster
+
+ModelName = str | os.PathLike[str]
+
+BATCH_ROWS = 250_000
+
+
+def load_model(
+    model: ModelName, *, tracking_uri: str | None = None
+) -> "PricingModel | SavedForecaster":
+    """Load a saved model, to price or forecast with it many times.
+
+    Every file is compared with its digest, and a pricing model must give again the check prices
+    that were saved with it. No code in the model's folder is run.
+
+    Parameters
+    ----------
+    model : str or path
+        A run's ``models/LABEL`` folder, or an MLflow URI: ``models:/NAME@production``,
+        ``models:/NAME/VERSION``, ``models:/m-ID`` or ``runs:/RUN_ID/model``.
+    tracking_uri : str, optional
+        The MLflow store in which a URI is looked up. By default, the one that `run` uses.
+
+    Returns
+    -------
+    model
+        A pricing model has ``predict(members)``, which gives a DataFrame of prices per unit of
+        exposure; ``inputs``, the columns that it needs; and ``outputs``, those that it gives.
+        A forecaster has ``forecast(horizon)``, which gives its rows of ``forecast.csv``.
+
+    Raises
+    ------
+    InputError
+        If there is no such model, or it is damaged, or it needs a later release.
+
+    See Also
+    --------
+    quote : Prices a file or a DataFrame, and keeps its columns.
+
+    Examples
+    --------
+    >>> import mlpricing
+    >>> import pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "plus"] * 50, "cost": [100, 300] * 50})
+    >>> data = {"path": members, "cost": "cost", "factors": {"plan": "categorical"}}
+    >>> glm = {"estimator": "glm", "tune": False, "params": {"alpha": 0}}
+    >>> result = mlpricing.run({"name": "plans", "data": data, "models": [glm]}, "out", workers=1)
+    >>> model = mlpricing.load_model("out/models/glm")
+    >>> list(model.inputs)
+    ['plan']
+    >>> model.predict(members.head(2))["pure_premium"].round().tolist()
+    [100.0, 300.0]
+    """
+    with model_folder(model, tracking_uri) as folder:
+        loaded = load_saved(folder)
+        return _with_base_period(loaded, folder) if isinstance(loaded, PricingModel) else loaded
+
+
+def quote(
+    model: ModelName | PricingModel,
+    members: Readable,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    prefix: str = "",
+    on: datetime.date | str | None = None,
+    explain: bool = False,
+    history: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    format: Mapping[str, Any] | ReadOptions | None = None,
+    tracking_uri: str | None = None,
+) -> pd.DataFrame | Path:
+    """Price members with a saved model.
+
+    Headers, levels, numbers and dates are read as they were in training, from a file and from a
+    DataFrame alike. Prices are per unit of exposure.
+
+    Parameters
+    ----------
+    model : str, path or loaded model
+        Whatever `load_model` takes, or the pricing model that it gave.
+    members : DataFrame, path, glob or list of paths
+        The rows to price, with a column (or a level of the index) for each factor of the model.
+    out : path, optional
+        A ``.csv``, ``.csv.gz`` or ``.parquet`` file. The rows are streamed to it, so they need not
+        fit in memory, and it appears whole or not at all.
+    prefix : str, default=""
+        Put before the name of each added column, for members who have such columns already.
+    on : date or str, optional
+        The day on which ages are taken from birth dates. By default, the factor's ``at``.
+    explain : bool, default=False
+        Whether to add the base rate and the multipliers whose product is the price.
+    history : path or dict, optional
+        An experiment with ``data.history``. The ``prior_`` factors are taken from its files by
+        member id, for the period in `members`, or else for the one after the last in the files.
+    format : dict, optional
+        Settles what the rows leave open, as in ``{"decimal": ",", "date_order": "dmy"}``.
+    tracking_uri : str, optional
+        The MLflow store in which a URI is looked up.
+
+    Returns
+    -------
+    DataFrame or Path
+        The members' columns and rows in order, then any factors from `history`, then
+        ``frequency``, ``severity``, ``pure_premium`` and the model's further prices. With `out`,
+        its path.
+
+    Raises
+    ------
+    InputError
+        If a column is missing or a value cannot be read. The message names the row.
+
+    Warns
+    -----
+    PricingWarning
+        Once for each factor with unseen levels, missing values or values outside the training
+        range, with the count and the way that they were priced.
+
+    Examples
+    --------
+    >>> import mlpricing
+    >>> import pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "plus"] * 50, "cost": [100, 300] * 50})
+    >>> data = {"path": members, "cost": "cost", "factors": {"plan": "categorical"}}
+    >>> glm = {"estimator": "glm", "tune": False, "params": {"alpha": 0}}
+    >>> result = mlpricing.run({"name": "plans", "data": data, "models": [glm]}, "out", workers=1)
+    >>> applicants = pd.DataFrame({"id": [7, 8], "Plan": ["plus", "basic"]})
+    >>> mlpricing.quote("out/models/glm", applicants)[["id", "Plan", "pure_premium"]].round()
+       id   Plan  pure_premium
+    0   7   plus         300.0
+    1   8  basic         100.0
+    """
+    day, options = parse_day(on, "--on"), read_options(format)
+    write = None if out is None else table_writer(Path(out))
+    if not isinstance(model, PricingModel):
+        with model_folder(model, tracking_uri) as folder:
+            model = _with_base_period(load_for_prices(folder), folder)
+    inputs = Inputs.of(model, _headers(model, members, options), day)
+    with history_from(history, model) as past:
+        quoting = Quoting(
+            inputs.without(past.names if past else ()), past, options, prefix, explain
+        )
+        if isinstance(members, pd.DataFrame) and write is None:
+            return quoting.frame(members)
+        for_csv = out is not None and not str(out).lower().endswith(".parquet")
+        with closing(quoting.batches(members, BATCH_ROWS, for_csv)) as rows:
+            if write is None:
+                return pa.concat_tables(rows).to_pandas()
+            count = write(rows)
+    say(f"Priced {count:,} {'row' if count == 1 else 'rows'}: {out}")
+    return Path(str(out))
+
+
+def _with_base_period(model: PricingModel, folder: Path) -> PricingModel:
+    if not any(name.startswith(PRIOR) for name in model.inputs):
+        return model
+    from mlpricing.evaluation.training_record import BASIS, TrainingRecord
+
+    base_period = TrainingRecord.load(folder).base_period if (folder / BASIS).exists() else None
+    return dataclasses.replace(model, base_period=base_period)
+
+
+def _headers(model: PricingModel, members: Readable, options: ReadOptions) -> list[str]:
+    """Only an age can come from either of two columns, so only then is the file opened twice."""
+    if not model.births:
+        return []
+    if isinstance(members, pd.DataFrame):
+        return headers_of(members)
+    return column_names(members, options, key="--format")
+
+
+if TYPE_CHECKING:
+    from mlpricing.data.training.quoted_history import QuotedHistory
+
+
+@dataclass(frozen=True)
+class Quoting:
+    """One quote. `inputs` has only the columns that `history` does not give."""
+
+    inputs: Inputs
+    history: "QuotedHistory | None"
+    options: ReadOptions
+    prefix: str
+    explain: bool
+
+    def frame(self, members: pd.DataFrame) -> pd.DataFrame:
+        with self._whole_source():
+            values, past = self.inputs.read(members, self.options), {}
+            if self.history:
+                past = self._past(
+                    read_frame(members, self.history.columns, self.options, key="--format")
+                )
+            prices = self._prices(values | past, 0)
+            self._require_new_names([*past, *prices], map(str, members.columns))
+        # From one array, which is quicker than from several and shows in a single quote.
+        added = [pd.DataFrame(np.array([*prices.values()]).T, members.index, [*prices], copy=False)]
+        added[:0] = [pd.DataFrame(past, members.index)] if past else []
+        named = [own.add_prefix(self.prefix) for own in added] if self.prefix else added
+        return pd.concat([members, *named], axis=1)
+
+    def batches(
+        self, members: Readable, rows: int, for_csv: bool
+    ) -> Generator[pa.Table, None, None]:
+        inputs, done = self.inputs, 0
+        for name, day in inputs.days.items():
+            say(f"{name} is taken from {inputs.columns[name].name} on {day}")
+        aliases = {name: f"input_{position}" for position, name in enumerate(inputs.columns)}
+        columns = {aliases[name]: own for name, own in inputs.columns.items()}
+        columns |= self.history.columns if self.history else {}
+        with self._whole_source():
+            for table, read in read_batches(members, columns, self.options, rows, for_csv=for_csv):
+                past = self._past(read)
+                values = {name: read[alias].array for name, alias in aliases.items()}
+                added = past | self._prices(values | past, done)
+                self._require_new_names(added, table.column_names)
+                names = [*table.column_names, *(self.prefix + name for name in added)]
+                arrays = [_arrow(own, for_csv) for own in added.values()]
+                done += len(table)
+                yield pa.table([*table.columns, *arrays], names)
+
+    @contextmanager
+    def _whole_source(self) -> Iterator[None]:
+        """Say once, at the end, what all the rows have shown."""
+        try:
+            yield
+        except MissingColumn as error:
+            if self.history or not error.name.startswith(PRIOR):
+                raise
+            raise InputError(
+                f"{error} Give the {PRIOR} columns, or take those of data.history from an "
+                "experiment's files with --history EXPERIMENT."
+            ) from None
+        if self.history:
+            self.history.report()
+        self.inputs.warn_of_surprises()
+
+    def _past(self, read: pd.DataFrame) -> dict[str, Any]:
+        """The factors from history, each of one type in every batch."""
+        if not self.history:
+            return {}
+        found = self.history.factors({alias: read[alias].array for alias in self.history.columns})
+        return {
+            name: pd.Series(own).to_numpy(float, na_value=np.nan)
+            if self.inputs.model.inputs[name]
+            else pd.array(own, "str")
+            for name, own in found.items()
+        }
+
+    def _prices(self, values: Mapping[str, Any], rows_before: int) -> dict[str, Any]:
+        model, encoded = self.inputs.model, self.inputs.encode(values, rows_before)
+        columns = by_cell(model.price, *encoded)
+        if self.explain:
+            from mlpricing.scoring import trace
+
+            columns |= by_cell(partial(trace.explain, model), *encoded)
+        return columns
+
+    def _require_new_names(self, added: Iterable[str], headers: Iterable[str]) -> None:
+        ours = {folded_name(self.prefix + name) for name in added}
+        if taken := [header for header in headers if folded_name(header) in ours]:
+            raise InputError(
+                f"the members already have {', '.join(map(repr, taken))}, which a quote adds. "
+                f"Name the added columns apart, as with --prefix new_{self.prefix}"
+            )
+
+
+@contextmanager
+def history_from(experiment: Any, model: PricingModel) -> Iterator["QuotedHistory | None"]:
+    """The past of members in the files of `experiment`, if one is given."""
+    if experiment is None:
+        yield None
+        return
+    from mlpricing.config.loading import load_experiment
+    from mlpricing.config.pricing import PricingExperiment
+    from mlpricing.data.training.quoted_history import QuotedHistory
+
+    settings = load_experiment(experiment)
+    if not isinstance(settings, PricingExperiment):
+        raise InputError("--history: name a pricing experiment")
+    if settings.data.index is not None and model.base_period is None:
+        raise InputError(
+            "--history: the experiment has data.index, and the model does not say in which "
+            "period's money it wants earlier costs. Use the whole folder of the model."
+        )
+    with connect() as connection:
+        yield QuotedHistory(connection, settings.data, model.inputs, model.base_period)
+
+
+def _arrow(values: Any, for_csv: bool) -> pa.Array:
+    """NaN becomes an empty value."""
+    array = pa.array(values, from_pandas=True)
+    return guarded_texts(array) if for_csv else array

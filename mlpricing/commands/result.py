@@ -1,0 +1,287 @@
+"""A finished run, as an object to work with."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mlpricing.config.experiment import Experiment
+from mlpricing.errors import InputError, nearest
+from mlpricing.evaluation.search.journal import JOURNAL, Journal
+from mlpricing.runs.common_files import LEADERBOARD, VARIANTS, trials_table
+from mlpricing.runs.summary import RunSummary
+from mlpricing.scoring.values.spreadsheet_text import unguarded_table
+
+if TYPE_CHECKING:
+    import optuna
+
+    from mlpricing.models.forecasters.saved import SavedForecaster
+    from mlpricing.scoring.model import PricingModel
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a result was run on, as far as its folder cannot tell."""
+
+    # The experiment of each variant; without a grid, of None.
+    experiments: Mapping[str | None, Experiment] = field(default_factory=dict)
+    data: pd.DataFrame | None = None
+    memory: int | None = None
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """What `run` and `open_run` return. A notebook shows it as the leaderboard and its chart.
+
+    Attributes
+    ----------
+    leaderboard : pandas.DataFrame
+        The models, best first, as in leaderboard.csv.
+    folder : pathlib.Path
+        The output folder.
+    run_id : str
+        The parent run in MLflow.
+    tracking_uri : str
+        The MLflow store.
+    headline : tuple of str
+        The leaderboard's columns that matter most. The first one ranks the models.
+    name : str
+        The experiment's name.
+    url : str
+        The link to the comparison in MLflow.
+    warnings : tuple of str
+        Every warning of the run, also those that a filter hid.
+    swept : tuple of str
+        The keys that a grid varied. It is empty for a single experiment.
+    """
+
+    leaderboard: pd.DataFrame
+    folder: Path
+    run_id: str
+    tracking_uri: str = field(repr=False)
+    headline: tuple[str, ...] = field(repr=False)
+    name: str = field(default="", repr=False)
+    url: str = field(default="", repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
+    swept: tuple[str, ...] = field(default=(), repr=False)
+    _origin: Origin = field(default=Origin(), repr=False)
+
+    @property
+    def best(self) -> Path:
+        """The folder of the model that ranks first."""
+        folder, label, _ = self._line(None)
+        return folder / "models" / label
+
+    @property
+    def trials(self) -> pd.DataFrame:
+        """A row for each trial: `model`, `number`, `state`, its parameters and its metrics.
+
+        `value` is the loss that the search lowered. A grid's table begins with `variant`.
+        """
+        if not self.swept:
+            return trials_table(self._journal(self._own_folder))
+        tables = {name: self.variant(name).trials for name in self._variants}
+        return pd.concat(tables, names=["variant"]).reset_index(0).reset_index(drop=True)
+
+    def variant(self, name: str) -> "RunResult":
+        """The result of one variant of a grid.
+
+        Parameters
+        ----------
+        name : str
+            A value of the leaderboard's `variant` column.
+
+        Returns
+        -------
+        RunResult
+            As if that experiment had been run alone.
+        """
+        if name not in self._variants:
+            raise InputError(f"no variant is named {name!r}.{_hint(name, self._variants)}")
+        known, origin = self._origin.experiments.get(name), self._origin
+        own = Origin({None: known} if known else {}, origin.data, origin.memory)
+        return _opened(self._own_folder / VARIANTS / name, own)
+
+    def model(self, label: str | None = None) -> "PricingModel | SavedForecaster":
+        """A saved model, as `load_model` gives it.
+
+        Parameters
+        ----------
+        label : str, optional
+            The model's label. By default the best model; in a grid, the best with this label.
+
+        Returns
+        -------
+        model
+            A pricing model has `predict(members)`, and a forecaster has `forecast(horizon)`.
+        """
+        from mlpricing.commands.quote import load_model
+
+        folder, label, _ = self._line(label)
+        return load_model(folder / "models" / label)
+
+    def predictions(self, label: str | None = None) -> pd.DataFrame:
+        """Each input row's price from a fit that had not seen it. They are never logged.
+
+        The rows are read again, so the data must be as it was.
+
+        Parameters
+        ----------
+        label : str, optional
+            As for `model`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            In the input's order and with its index: `set` (train, test or set_aside), `fold`,
+            `frequency`, `severity` and `pure_premium`. A training row has the prices of the fit
+            that left its fold out, and a test row those of the fit on all training rows.
+        """
+        from mlpricing.commands.predictions import predictions
+
+        folder, label, variant = self._line(label)
+        origin = self._origin
+        settings = origin.experiments.get(variant)
+        return predictions(
+            folder, label, self._journal(folder), settings, origin.data, origin.memory
+        )
+
+    def study(self, label: str | None = None) -> "optuna.Study":
+        """A model's search, as a study in memory for Optuna's own tables and plots.
+
+        Parameters
+        ----------
+        label : str, optional
+            As for `model`. Where a model has a search for each benefit or forecast origin, give
+            a value of the `search` column of `trials`. A forecaster's label gives its last one.
+
+        Returns
+        -------
+        optuna.Study
+            It minimises, so a metric for which higher is better is negated.
+        """
+        from mlpricing.evaluation.search.studies import label_of, searches_in
+
+        folder, model, _ = self._line(label and label_of(label))
+        own = [log for log in searches_in(self._journal(folder)) if log.label == model]
+        if not own:
+            raise InputError(f"the model {model!r} was not tuned, so it has no study")
+        if label in (None, model) and (len(own) == 1 or "/" in own[-1].name):
+            return own[-1].study()
+        if not (named := [log for log in own if log.name == label]):
+            names = ", ".join(repr(log.name) for log in own)
+            raise InputError(f"name one of the searches of {model!r}: {names}")
+        return named[0].study()
+
+    def _repr_html_(self) -> str:
+        from mlpricing.report.notebook import notebook_view
+
+        return notebook_view(
+            self.leaderboard, self.headline, self.swept, self.warnings, self.folder
+        )
+
+    @property
+    def _variants(self) -> list[str]:
+        return sorted(set(self.leaderboard["variant"])) if self.swept else []
+
+    @property
+    def _own_folder(self) -> Path:
+        """The folder, unless a later run has replaced what this one wrote there."""
+        if RunSummary.run_of(self.folder) not in (None, self.run_id):
+            raise InputError(
+                f"{self.folder} now holds a later run. Give each run its own `out` to keep both."
+            )
+        return self.folder
+
+    def _line(self, label: str | None) -> tuple[Path, str, str | None]:
+        """The folder of the experiment in which `label` ranks highest, the label, the variant."""
+        lines = self.leaderboard
+        if label is not None and (lines := lines[lines["model"] == label]).empty:
+            known = list(self.leaderboard["model"].unique())
+            raise InputError(f"no model is labelled {label!r}.{_hint(label, known)}")
+        model, variant = (
+            str(lines["model"].iloc[0]),
+            lines["variant"].iloc[0] if self.swept else None,
+        )
+        return (
+            self._own_folder / VARIANTS / variant if variant else self._own_folder,
+            model,
+            variant,
+        )
+
+    def _journal(self, folder: Path) -> Journal:
+        if not (folder / JOURNAL).is_file():
+            raise InputError(f"{folder}: {JOURNAL} is missing. Copy a run with its hidden files.")
+        return Journal.read(folder / JOURNAL)
+
+
+def open_run(folder: str | os.PathLike[str], *, data: pd.DataFrame | None = None) -> RunResult:
+    """Open a finished run again from its output folder.
+
+    Parameters
+    ----------
+    folder : str or path
+        The `out` of a run or a grid, or the folder of one variant.
+    data : pandas.DataFrame, optional
+        The members, for `predictions` of a run that was given a DataFrame or whose file has moved.
+
+    Returns
+    -------
+    RunResult
+        What `run` returned.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no finished run.
+
+    Examples
+    --------
+    >>> import mlpricing, pandas as pd
+    >>> members = pd.DataFrame({"plan": ["basic", "full"] * 100, "paid": [0, 90, 40, 150] * 50})
+    >>> data = {"cost": "paid", "factors": {"plan": "categorical"}}
+    >>> experiment = {"name": "simulated-plans", "data": data, "models": ["flat"]}
+    >>> _ = mlpricing.run(experiment, "out/plans", data=members, workers=1)
+    >>> result = mlpricing.open_run("out/plans", data=members)
+    >>> list(result.leaderboard["model"]), len(result.predictions())
+    (['flat'], 200)
+    """
+    return _opened(Path(folder).resolve(), Origin(data=data))
+
+
+def result_of(
+    leaderboard: pd.DataFrame, folder: Path, receipt: RunSummary, uri: str, origin: Origin
+) -> RunResult:
+    return RunResult(
+        leaderboard,
+        folder,
+        receipt.run_id,
+        uri,
+        tuple(receipt.headline),
+        receipt.name,
+        receipt.url,
+        tuple(receipt.warnings),
+        tuple(receipt.swept),
+        origin,
+    )
+
+
+def _opened(folder: Path, origin: Origin) -> RunResult:
+    if not (folder / LEADERBOARD).is_file():
+        raise InputError(f"{folder}: no finished run is here, since it has no {LEADERBOARD}")
+    # A label such as `1` or `NA` is text.
+    texts: Any = dict.fromkeys(["model", "variant", "run_id"], str)
+    leaderboard = unguarded_table(pd.read_csv(folder / LEADERBOARD, converters=texts))
+    receipt = RunSummary.load(folder, leaderboard)
+    for key, values in receipt.swept.items():
+        leaderboard[key] = pd.Series(
+            [values[name] for name in leaderboard["variant"]], dtype=object
+        )
+    return result_of(leaderboard, folder, receipt, receipt.tracking_uri, origin)
+
+
+def _hint(word: str, known: Sequence[str]) -> str:
+    return nearest(word, known) or f" The run has {', '.join(known[:20]) or 'none'}."

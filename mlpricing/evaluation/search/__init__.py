@@ -1,0 +1,1 @@
+"""Optuna's searches, and the journal and database that keep them."""

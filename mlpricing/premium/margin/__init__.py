@@ -1,0 +1,1 @@
+"""The safety margin: how far next period's total cost may lie from its expectation."""

@@ -1,0 +1,140 @@
+"""What the `premium` section rests on: checked first, then completed by its forecasts."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlpricing.config.premium import (
+    CHARGES,
+    CostSharing,
+    Forecasted,
+    ForecastFactor,
+    Margin,
+    PremiumSection,
+)
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.database import store_on_disk
+from mlpricing.data.training.prepare import PreparedRows
+from mlpricing.data.training.rows import Rows
+from mlpricing.errors import InputError
+from mlpricing.premium.assumptions import Assumptions
+from mlpricing.premium.cell_table import CellTable
+from mlpricing.premium.claim_sizes import claim_moments, claims_of, shares_paid
+from mlpricing.premium.current import InForce, read_tariff
+from mlpricing.premium.linked_forecasts import (
+    ExposureSeries,
+    FactorSeries,
+    Forecasts,
+    exposure_series,
+    factor_series,
+)
+from mlpricing.premium.period import PricePeriod, price_period
+from mlpricing.premium.target import Enrolment
+from mlpricing.progress import warn
+
+_UNPAID = re.compile(r"ibn[erp]|unpaid|completion|outstanding", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class PremiumTerms:
+    section: PremiumSection
+    period: PricePeriod
+    # The members whose mix the target period is taken to have, test rows included.
+    rows: Rows
+    # The claims of the rows that the saved models are fitted on.
+    claims: Rows | None
+    tariff: InForce | None
+    factor_series: Mapping[tuple[str, str], FactorSeries]
+    exposure_series: ExposureSeries | None
+    # `with_forecasts` completes these. The margin is each model's own.
+    assumptions: Assumptions
+    enrolment: Enrolment | None = None
+    claim_moments: tuple[float, float, float] | None = None
+
+
+def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> PremiumTerms | None:
+    """Everything that can be checked without a fit."""
+    section, data, portfolio = experiment.premium, experiment.data, prepared.portfolio
+    if section is None:
+        return None
+    _check_needs(section, experiment)
+    period = price_period(experiment, prepared)
+    rows, claims, tariff = prepared.rows.where(period.in_span), None, None
+    if portfolio.claims:
+        fitted = "true" if experiment.refit else "NOT is_test"
+        claims = claims_of(prepared.rows, fitted, portfolio, data, period)
+        if isinstance(section.cost_sharing, CostSharing):
+            stored = store_on_disk(claims.connection, "shared", f"FROM {claims.source}")
+            claims = dataclasses.replace(claims, source=stored)
+    if section.current:
+        tariff = read_tariff(section.current, data, rows, (period.target, period.base))
+    factors = {
+        (part, name): factor_series(link, part, name, experiment, rows, period)
+        for (part, name), link in section.factors.items()
+        if isinstance(link, ForecastFactor)
+    }
+    exposure = None
+    if isinstance(section.exposure, Forecasted):
+        exposure = exposure_series(section.exposure, experiment, rows, period)
+    given = {key: each for key, each in section.factors.items() if isinstance(each, float)}
+    assumptions = Assumptions(given, charges={name: getattr(section, name) for name in CHARGES})
+    return PremiumTerms(section, period, rows, claims, tariff, factors, exposure, assumptions)
+
+
+def with_forecasts(terms: PremiumTerms, shock: float, forecasts: Forecasts) -> PremiumTerms:
+    """Settle every assumption but the margin. `shock` is the effect in the base period."""
+    section = terms.section
+    factors = {
+        key: each if isinstance(each, float) else terms.factor_series[key].factor(forecasts, shock)
+        for key, each in section.factors.items()
+    }
+    for (part, name), factor in factors.items():
+        if factor >= 1:
+            warn(f"premium.{part}_factors.{name} adds {factor:.0%}. Write 0.05 for 5%.")
+    assumptions = dataclasses.replace(terms.assumptions, factors=factors)
+    trend, share, by_benefit = assumptions.trend("severity"), section.cost_sharing, None
+    if isinstance(share, CostSharing):
+        assert terms.claims is not None
+        shares = shares_paid(terms.claims, share, trend)
+        share, by_benefit = (
+            shares.overall,
+            shares.by_benefit if len(shares.by_benefit) > 1 else None,
+        )
+
+    enrolment = None
+    if terms.exposure_series:
+        enrolment = terms.exposure_series.enrolment(forecasts, terms.period)
+    elif isinstance(section.exposure, float):
+        enrolment = Enrolment(CellTable({}, {(): 0}), np.array([section.exposure]))
+    return dataclasses.replace(
+        terms,
+        assumptions=dataclasses.replace(assumptions, cost_sharing=share, benefit_shares=by_benefit),
+        enrolment=enrolment,
+        claim_moments=claim_moments(terms.claims, trend) if terms.claims else None,
+    )
+
+
+def _check_needs(section: PremiumSection, experiment: PricingExperiment) -> None:
+    data = experiment.data
+    method = section.margin.method if isinstance(section.margin, Margin) else None
+    if isinstance(section.cost_sharing, CostSharing) and not data.claims_files:
+        raise InputError(
+            "premium.cost_sharing: a deductible, copay or limit applies to each claim, so it needs "
+            "data.claims_file. Without one, give the share that the plan pays, such as 0.93."
+        )
+    if method == "poisson" and not data.claims_files:
+        raise InputError("premium.margin.method: `poisson` needs the amounts of data.claims_file")
+    if method == "bernoulli" and not data.insured_value:
+        raise InputError("premium.margin.method: `bernoulli` needs data.insured_value")
+    if isinstance(section.margin, float) and section.margin >= 1:
+        warn(f"premium.margin adds {section.margin:.0%}. Write 0.05 for 5%.")
+    if any(file.paid for file in data.claims_files):
+        for (part, name), factor in section.factors.items():
+            if factor and _UNPAID.search(name):
+                warn(
+                    f"premium.{part}_factors.{name}: data.claims_file.paid already completes the "
+                    "unpaid claims, so this factor would count them twice. Remove it."
+                )

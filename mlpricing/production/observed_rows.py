@@ -1,0 +1,218 @@
+"""Members' rows with their outcomes, read once for one or two models and streamed by member."""
+
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
+
+from mlpricing.config.data import DataSection
+from mlpricing.config.data_parts import FactorSpec
+from mlpricing.data.accounting.portfolio import Portfolio, refuse_excess
+from mlpricing.data.database import literal
+from mlpricing.data.derived.completion import Completion, complete
+from mlpricing.data.training.history import with_history
+from mlpricing.data.training.loading import read_portfolio
+from mlpricing.data.training.rows import Rows
+from mlpricing.errors import InputError
+from mlpricing.production.new_rows import NewRows
+from mlpricing.production.period_levels import levels_sql, without_trend
+from mlpricing.production.stored_model import Expected, StoredModel
+
+BATCH_ROWS = 250_000
+
+
+@dataclass(frozen=True)
+class MemberBatch:
+    """All the rows of some members. `member` numbers them from 0, and `period` their periods.
+
+    Exposure, claims and cost, and what is expected of them, are multiplied by the `weight`.
+    """
+
+    member: np.ndarray
+    period: np.ndarray
+    weight: np.ndarray
+    exposure: np.ndarray
+    claims: np.ndarray
+    cost: np.ndarray
+    chosen: np.ndarray
+    # One for each model.
+    expected: Sequence[Expected]
+
+
+@dataclass(frozen=True)
+class ObservedRows:
+    """`views` holds the same rows for each model, with the columns under that model's names."""
+
+    data: DataSection
+    portfolio: Portfolio
+    models: Sequence[StoredModel]
+    views: Sequence[Rows]
+    new: NewRows
+    completion: Completion | None
+
+    @classmethod
+    def read(
+        cls, connection: duckdb.DuckDBPyConnection, models: Sequence[StoredModel], new: NewRows
+    ) -> "ObservedRows":
+        """Exposure and outcomes are as the first model's experiment defines them."""
+        new = new.by_period(models[0].document["data"])
+        data = new.later_periods_kept(models[0].experiment(new).data)
+        owns = [each.experiment(NewRows(data.path, new.overrides)).data for each in models]
+        variables, names = dict(data.variables), []
+        for own in owns:
+            wanted = own.variables
+            if own.insured_value not in (None, data.insured_value):
+                wanted = wanted | {own.insured_value: FactorSpec(kind="numeric")}
+            names.append({name: _include(variables, name, spec) for name, spec in wanted.items()})
+        data = data.model_copy(update={"factors": variables})
+        portfolio = read_portfolio(connection, data)
+        refuse_excess(portfolio.summary, data)
+        portfolio, completion = complete(connection, data, portfolio)
+        columns = []
+        for stored, own, aliases in zip(models, owns, names, strict=True):
+            with_history = add_history(connection, stored, own, data, portfolio)
+            read = {name: portfolio.columns[alias] for name, alias in aliases.items()}
+            columns.append(read | dict(with_history.columns))
+            portfolio = dataclasses.replace(portfolio, rows=with_history.rows)
+        source = f"(SELECT *, exposure AS raw_exposure FROM {portfolio.rows})"
+        benefits, weighted = tuple(portfolio.benefits), bool(data.weight)
+        views = [Rows(connection, source, each, benefits, weighted) for each in columns]
+        return cls(data, portfolio, models, views, new, completion)
+
+    def unpaid_error(self, periods: Collection[str] = ()) -> float:
+        """The standard error that completion leaves in these periods' cost, as a share of it."""
+        return self.completion.relative_error(periods) if self.completion else 0.0
+
+    @property
+    def here(self) -> NewRows:
+        """These rows, as any of the models would be told to read them."""
+        return NewRows(self.data.path, self.new.overrides, self.new.options)
+
+    @property
+    def trend_note(self) -> str:
+        """Why the first model may miss these rows' level through no fault of its own, if it may."""
+        return without_trend(self.models[0], self.portfolio.periods, self.data)
+
+    def total_exposure(self, definition: Any) -> float:
+        """The exposure of the same files, were it defined otherwise."""
+        data = self.data.model_copy(update={"exposure": definition})
+        return float(read_portfolio(self.views[0].connection, data).summary.used.exposure)
+
+    def batches(self, chosen: str = "true") -> Iterator[MemberBatch]:
+        """`chosen` is SQL that marks some of the rows, which it may name `here`."""
+        rows, periods = self.views[0], self.portfolio.periods
+        selection = {
+            "who": "CASE WHEN member IS NULL THEN hash(row_id, 0) ELSE hash(member) END",
+            "period": "period",
+            "weight": f"({rows.weigh('1')})::DOUBLE",
+            "exposure": rows.weigh("exposure"),
+            "insured_value": "insured_value",
+            "claims": rows.weigh(f"{rows.total('claims')}::DOUBLE"),
+            "cost": rows.weigh(f"{rows.total('cost')}::DOUBLE"),
+            "chosen": chosen,
+        } | {column: column for view in self.views for column in view.columns.values()}
+        for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
+            levels = levels_sql(fitted, view, periods, fitted.experiment(self.here).data)
+            selection |= {f"level_{place}_{i}": f"({sql})::DOUBLE" for i, sql in enumerate(levels)}
+        columns = ", ".join(f"{sql} AS {name}" for name, sql in selection.items())
+        query = f"SELECT {columns} FROM {rows.source} here ORDER BY who, period, row_id"
+        # Through a file, so that the sort is over, and its memory free, before any row is priced.
+        with TemporaryDirectory(prefix="mlpricing-") as scratch:
+            path = Path(scratch, "rows.parquet")
+            rows.connection.execute(f"COPY ({query}) TO {literal(str(path))}")
+            with pyarrow.parquet.ParquetFile(path) as file:
+                yield from map(self._batch, _whole_members(file))
+        for fitted in self.models:
+            fitted.warn_of_surprises()
+
+    def _batch(self, table: pa.Table) -> MemberBatch:
+        frame = table.to_pandas()
+        who, exposure, expected = frame["who"].to_numpy(), frame["exposure"].to_numpy(), []
+        for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
+            names: Mapping[str, str] = {
+                str(self.data.insured_value): "insured_value",
+                **view.columns,
+            }
+            columns = {name: frame[column].array for name, column in names.items()}
+            levels = frame[f"level_{place}_0"].to_numpy(), frame[f"level_{place}_1"].to_numpy()
+            unfitted = ~frame["period"].isin(fitted.period.fitted).to_numpy()
+            expected.append(fitted.expected(columns, exposure, levels, unfitted))
+        places = {period: place for place, period in enumerate(self.portfolio.periods)}
+        return MemberBatch(
+            np.cumsum(np.append(0, who[1:] != who[:-1])),
+            frame["period"].map(places).fillna(0).to_numpy(np.intp),
+            frame["weight"].to_numpy(),
+            exposure,
+            frame["claims"].to_numpy(),
+            frame["cost"].to_numpy(),
+            frame["chosen"].to_numpy(bool),
+            expected,
+        )
+
+
+def _include(variables: dict[str, FactorSpec], name: str, spec: FactorSpec) -> str:
+    """Add a model's factor to those that are read, and return the name under which it is."""
+    known = variables.get(name)
+    if known and (known.born, known.at) == (spec.born, spec.at):
+        # A number can be read from its text, but "01" cannot be read from its number.
+        variables[name] = spec if spec.kind == "categorical" else known
+        return name
+    if known:
+        # Headers match without regard to trailing spaces, so this reads the same column again.
+        name = f"{name} "
+    variables[name] = spec
+    return name
+
+
+def _whole_members(file: pyarrow.parquet.ParquetFile) -> Iterator[pa.Table]:
+    """The batches of rows sorted by `who`, cut again so that no member is in two."""
+    waiting = file.schema_arrow.empty_table()
+    for batch in file.iter_batches(BATCH_ROWS):
+        table = pa.concat_tables([waiting, pa.Table.from_batches([batch])])
+        who = table["who"].to_numpy()
+        cut = int(np.searchsorted(who, who[-1])) if len(batch) >= BATCH_ROWS else 0
+        if cut:
+            yield table[:cut]
+        waiting = table[cut:]
+    if len(waiting):
+        yield waiting
+
+
+def add_history(
+    connection: duckdb.DuckDBPyConnection,
+    stored: StoredModel,
+    own: DataSection,
+    data: DataSection,
+    portfolio: Portfolio,
+) -> Portfolio:
+    """`portfolio`, which `data` read, with the model's factors from history as its only columns.
+
+    `own` is how the model's experiment would read the same files. Periods that they lack come
+    from the files that the model was fitted on.
+    """
+    if not own.history:
+        return dataclasses.replace(portfolio, columns={})
+    alike = data.model_copy(update={"history": own.history, "index": own.index})
+    source = portfolio if own.history == data.history else read_portfolio(connection, alike)
+    source = dataclasses.replace(source, rows=portfolio.rows, columns={})
+    names = [factor.name for factor in stored.model.factors]
+    earlier = _fitted_files(connection, stored, data)
+    return with_history(connection, alike, source, names, stored.period.base, earlier)
+
+
+def _fitted_files(
+    connection: duckdb.DuckDBPyConnection, stored: StoredModel, data: DataSection
+) -> list[Portfolio]:
+    """None if they are the files in hand, or cannot be read: a missing period has its warning."""
+    try:
+        fitted = stored.experiment().data
+        return [] if stored.was_fitted_on(data) else [read_portfolio(connection, fitted)]
+    except InputError:
+        return []

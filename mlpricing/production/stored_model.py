@@ -1,0 +1,184 @@
+"""A saved pricing model with the experiment that made it, and what it expects of members' rows."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from mlpricing.config.base import FRAME_PLACEHOLDER
+from mlpricing.config.data import DataSection
+from mlpricing.config.loading import load_experiment
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.periods import canonical_period
+from mlpricing.errors import InputError
+from mlpricing.evaluation.training_record import TrainingRecord
+from mlpricing.models.saved import load_pricing
+from mlpricing.premium.controls import own_rates
+from mlpricing.premium.period import PricePeriod
+from mlpricing.production.new_rows import NewRows
+from mlpricing.progress import say, warn
+from mlpricing.scoring import storage
+from mlpricing.scoring.factors import describe_surprises
+from mlpricing.scoring.inputs import by_cell
+from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel, Surprises
+from mlpricing.tracking.flavor import EXPERIMENT
+from mlpricing.tracking.store import sqlite_file
+
+
+@dataclass(frozen=True)
+class Expected:
+    """For each row of a batch. `claims` and `cost` are over the row's exposure.
+
+    A model of the premium alone expects no number of claims, so its `claims` mean nothing.
+    """
+
+    claims: np.ndarray
+    cost: np.ndarray
+    # What the member would be quoted, per unit of exposure.
+    premium: np.ndarray
+    # By factor, the row's place in its labels, and the rows with each kind of surprise.
+    positions: Mapping[str, np.ndarray]
+    marks: Mapping[str, Mapping[str, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """`title` names the model in messages."""
+
+    title: str
+    model: PricingModel
+    basis: TrainingRecord
+    document: Mapping[str, Any]
+    surprises: Surprises = field(default_factory=Surprises)
+
+    @classmethod
+    def load(cls, folder: Path, title: str, uri: str) -> "StoredModel":
+        """`uri` is the store's, beside which the experiment's files may have moved."""
+        model, basis = load_pricing(folder), TrainingRecord.load(folder)
+        with storage.loading(folder):
+            document = yaml.safe_load((folder / EXPERIMENT).read_bytes())
+            document["data"] = found_again(document["data"], project_folders(uri))
+        return cls(title, model, basis, document)
+
+    @property
+    def premium_name(self) -> str:
+        return "pure_premium" if self.model.loadings is None else LOADED_PREMIUMS[-1]
+
+    @property
+    def period(self) -> PricePeriod:
+        target = (self.document.get("premium") or {}).get("target_period")
+        return self.basis.price_period(
+            target and canonical_period(target, "premium.target_period", self.basis.periods)
+        )
+
+    @property
+    def projection(self) -> tuple[float, float]:
+        """The multipliers on frequency and on severity from the base period to the target."""
+        steps = [step for step in self.model.loadings or () if step.premium == LOADED_PREMIUMS[0]]
+        frequency, severity = (
+            float(np.prod([step.multiplier for step in steps if step.name.startswith(part)]))
+            for part in ("frequency_", "severity_")
+        )
+        return frequency, severity
+
+    def experiment(self, new: NewRows | None = None) -> PricingExperiment:
+        """The experiment as it ran, or reading `new` in place of its own rows."""
+        new = new or NewRows()
+        options = new.options.model_dump(exclude_none=True)
+        formats = {f"data.format.{key}": value for key, value in options.items()}
+        # Only the keys that say how rows are read: the rest may name files that are gone.
+        keys = ("name", "seed", "data", "split", "sample", "matrix", "min_members")
+        document = {key: self.document[key] for key in keys if key in self.document}
+        document["data"] = new.claims_undated(document["data"])
+        if self.basis.base_period is not None:
+            document["premium"] = {"base_period": self.basis.base_period}
+        experiment = load_experiment(document, new.overrides, new.source)
+        return load_experiment(experiment, formats) if formats else experiment
+
+    def was_fitted_on(self, data: DataSection) -> bool:
+        """Whether `data` names the model's own member files, whatever they hold now."""
+        path = data.model_dump(mode="json", include={"path"})["path"]
+        return bool(path == self.document["data"]["path"] != FRAME_PLACEHOLDER)
+
+    def expected(
+        self,
+        columns: Mapping[str, Any],
+        exposure: np.ndarray,
+        levels: tuple[Any, Any],
+        unfitted: np.ndarray,
+    ) -> Expected:
+        """A control takes the row's own level where that was fitted, and is otherwise held.
+
+        `levels` come from `levels_sql`, and `unfitted` marks the rows of periods that are new.
+        """
+        model, positions, marks = self.model, {}, {}
+        codes = np.empty((len(exposure), len(model.factors)), order="F")
+        for place, factor in enumerate(model.factors):
+            codes[:, place], marked = factor.encode(columns[factor.name])
+            if factor.name in model.held:
+                codes[np.any(list(marked.values()), axis=0), place] = model.held[factor.name]
+                continue
+            positions[factor.name], marks[factor.name] = factor.positions(codes[:, place]), marked
+            self.surprises.update(
+                {(factor.name, kind): int(own.sum()) for kind, own in marked.items() if own.any()}
+            )
+        insured = np.asarray(columns[model.insured_value], float) if model.insured_value else 1.0
+        if not np.all(insured > 0):
+            raise InputError(f"{self.title} needs a positive {model.insured_value!r} on every row")
+        quoted = by_cell(model.price, codes, insured)
+        frequency, pure_premium = quoted["frequency"], quoted["pure_premium"]
+        if model.held:
+            frequency, severity = own_rates(model, self.period, codes, insured, unfitted)
+            pure_premium = frequency * severity
+        claims = frequency * exposure * levels[0]
+        cost = pure_premium * exposure * levels[0] * levels[1]
+        return Expected(claims, cost, quoted[self.premium_name], positions, marks)
+
+    def warn_of_surprises(self) -> None:
+        # A new member has no history, and a long one outgrows any training range.
+        surprises = {
+            (name, kind): count
+            for (name, kind), count in self.surprises.items()
+            if kind == "unseen" or name in self.document["data"]["factors"]
+        }
+        for sentence in describe_surprises(self.model.factors, surprises):
+            warn(f"for {self.title}, {sentence}")
+
+
+_FILE_KEYS = ("path", "index")
+
+
+def project_folders(uri: str) -> list[Path]:
+    """Where a project may be now: the current folder, and the one that holds its store."""
+    file = sqlite_file(uri)
+    return list(dict.fromkeys([Path.cwd(), *([file.parent.parent] if file else [])]))
+
+
+def found_again(section: Any, folders: Sequence[Path], names_files: bool = False) -> Any:
+    """`section`, with each file that is gone replaced by one that ends alike under `folders`.
+
+    The fingerprints that were saved with a model then tell whether it is the same file.
+    """
+    if isinstance(section, Mapping):
+        return {
+            key: found_again(value, folders, names_files or key in _FILE_KEYS)
+            for key, value in section.items()
+        }
+    if isinstance(section, list):
+        return [found_again(each, folders, names_files) for each in section]
+    if not (names_files and isinstance(section, str)) or _exists(was := Path(section)):
+        return section
+    endings = [Path(*was.parts[start:]) for start in range(1, len(was.parts))]
+    places = (folder / ending for ending in endings for folder in folders)
+    if not was.is_absolute() or (now := next(filter(_exists, places), None)) is None:
+        return section
+    say(f"{was} is gone, so {now} stands for it")
+    return str(now)
+
+
+def _exists(path: Path) -> bool:
+    return path.exists() or bool(glob.glob(str(path)))  # noqa: PTH207

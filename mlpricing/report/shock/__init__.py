@@ -1,0 +1,1 @@
+"""The report of a shock, and a pricing report's chapters on one."""

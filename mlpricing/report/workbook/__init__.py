@@ -1,0 +1,152 @@
+"""tariff.xlsx: a calculator, the assumptions, the rating tables and the pricing matrix."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xlsxwriter
+
+from mlpricing.premium.assumptions import Assumptions
+from mlpricing.premium.rating import Rating
+from mlpricing.report.workbook.calculator import (
+    LoadingCells,
+    Placed,
+    matrix_calculator,
+    rated_calculator,
+)
+from mlpricing.report.workbook.cells import Book, Sheet
+from mlpricing.scoring.factors import Levels
+from mlpricing.scoring.forms.rating_table import term_name
+from mlpricing.scoring.model import PricingModel
+
+_RISK = {
+    "exposure": "money",
+    "expected_cost": "money",
+    "std_dev": "money",
+    "confidence": "share",
+    "minimum_margin": "share",
+    "minimum_premium": "money",
+    "value_at_risk": "money",
+    "tail_value_at_risk": "money",
+}
+
+
+def write_workbook(
+    path: Path,
+    model: PricingModel,
+    ratings: Sequence[Rating] | None,
+    assumptions: Assumptions | None,
+    tables: Mapping[str, Any],
+    by: Sequence[str],
+    about: Mapping[str, str],
+) -> None:
+    """Without `ratings`, the calculator looks up the pricing matrix, whose factors are `by`."""
+    with xlsxwriter.Workbook(path, {"in_memory": True}) as workbook:
+        # A fixed date, so that the same run gives the same bytes.
+        workbook.set_properties({"created": datetime.datetime(2000, 1, 1)})
+        book, matrix = Book(workbook), tables["pricing_matrix.csv"]
+        calculator = book.sheet("Calculator", 19)
+        calculator.put(0, 0, f"{about['Experiment']}: premiums per unit of exposure", "title")
+        steps = _assumptions(book.sheet("Assumptions", 28), model, assumptions, tables, about)
+        placed = _rating_tables(book.sheet("Rating tables"), model, ratings) if ratings else None
+        areas = book.sheet("Matrix", 19).frame(matrix)
+        if "comparison.csv" in tables:
+            shares = ("gap", "loss_ratio", "change")
+            book.sheet("Comparison", 21).frame(tables["comparison.csv"], shares)
+        lookups = book.sheet("Lookup")
+        lookups.put(0, 0, "The calculator finds each value's row of a table here.", "note")
+        if placed:
+            rated_calculator(calculator, lookups, model, placed, steps)
+        else:
+            factors = [next(f for f in model.factors if f.name == name) for name in by]
+            matrix_calculator(calculator, lookups, factors, matrix, areas, steps)
+
+
+def _assumptions(
+    sheet: Sheet,
+    model: PricingModel,
+    assumptions: Assumptions | None,
+    tables: Mapping[str, Any],
+    about: Mapping[str, str],
+) -> LoadingCells:
+    sheet.put(0, 0, "Assumptions", "title")
+    row = 1
+
+    def line(label: str, value: Any, style: str = "plain") -> str:
+        nonlocal row
+        row += 1
+        sheet.put(row, 0, label, "head" if style == "head" else "plain")
+        return sheet.put(row, 1, value, style)
+
+    for label, text in about.items():
+        line(label, text)
+    for factor in model.factors:
+        if (code := model.held.get(factor.name)) is not None:
+            level = factor.labels[int(code)] if isinstance(factor, Levels) else f"{code:g}"
+            line(
+                f"{factor.name} is held at", "the base period's mix" if model.control_mix else level
+            )
+    if assumptions is None:
+        line("Loadings", "none: the premiums are pure")
+        return LoadingCells()
+
+    row += 1
+    line("Loadings", "A change here moves only the calculator.", "head")
+    factors = [
+        line(f"{part} factor: {name}", value, "input share")
+        for (part, name), value in assumptions.factors.items()
+    ]
+    margin = line("margin", assumptions.margin, "input share")
+    shares = {
+        benefit: (line(f"share that the plan pays: {benefit}", share, "input share"), share)
+        for benefit, share in (assumptions.benefit_shares or {}).items()
+    }
+    share = 1.0 if shares else assumptions.cost_sharing
+    sharing = "1" if shares else line("share that the plan pays", share, "input share")
+    charges = [line(name, share, "input share") for name, share in assumptions.charges.items()]
+    kept = "-".join(["1", *charges])
+    formulas = {
+        "projected_premium": (
+            "*".join(f"(1+{cell})" for cell in factors) or "1",
+            assumptions.projection,
+        ),
+        "risk_premium": (f"1+{margin}", 1 + assumptions.margin),
+        "commercial_premium": (
+            f"IF({kept}>0,{sharing}/({kept}),NA())",
+            share / (1 - sum(assumptions.charges.values())),
+        ),
+    }
+    row += 1
+    line("Multipliers", "on the premium before", "head")
+    steps = {}
+    for name, (text, value) in formulas.items():
+        line(name.replace("_", " "), None)
+        steps[name] = sheet.formula(row, 1, text, value, "multiplier"), value
+    row += 1
+    line("Risk", "target period, before cost sharing", "head")
+    for name, style in _RISK.items():
+        line(name.replace("_", " "), tables["risk.json"][name], style)
+    return LoadingCells(steps, shares)
+
+
+def _rating_tables(sheet: Sheet, model: PricingModel, ratings: Sequence[Rating]) -> list[Placed]:
+    times = f" × {model.insured_value}" if model.insured_value else ""
+    sheet.put(0, 0, f"Pure premium = base rate × one multiplier from each table{times}", "title")
+    sheet.raw.set_column(0, 0, 32)
+    row, placed = 2, []
+    for rating in ratings:
+        benefit = f"{rating.benefit}: " if len(ratings) > 1 else ""
+        sheet.put(row, 0, f"{benefit}base rate", "head")
+        base_rate, areas = sheet.put(row, 1, rating.base_rate, "multiplier"), []
+        row += 2
+        for term in rating.terms:
+            down, *across = (each.labels(model.factors[each.column]) for each in term.groupings)
+            sheet.down(row, 0, benefit + term_name(term, model.factors), down, "plain")
+            grid = term.premium.reshape(len(down), -1)
+            for column, head in enumerate(across[0] if across else ["multiplier"]):
+                sheet.down(row, column + 1, head, grid[:, column].tolist(), "multiplier")
+            areas.append(sheet.area(row + 1, 1, row + len(down), grid.shape[1]))
+            row += len(down) + 2
+        placed.append(Placed(rating, base_rate, areas))
+    return placed

@@ -1,0 +1,201 @@
+"""The workbook's calculator: a row for each member, priced by live formulas."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from xlsxwriter.utility import xl_rowcol_to_cell
+
+from mlpricing.premium.rating import Rating
+from mlpricing.report.workbook.cells import Sheet
+from mlpricing.report.workbook.lookup import Axis, Lookup
+from mlpricing.scoring.factors import Factor, Numeric, is_number
+from mlpricing.scoring.forms.rating_table import Grouping, term_name
+from mlpricing.scoring.model import PricingModel
+
+_EXAMPLES = 20
+_HEAD = 3
+# A formula may have 8,192 characters.
+_MOST_CHECKED = 30
+
+# A reference or a formula, and its value.
+Figure = tuple[str, float]
+
+
+@dataclass(frozen=True)
+class LoadingCells:
+    """For each loaded premium, its multiplier on the one before.
+
+    Where cost sharing differs by benefit, the last multiplier leaves it to the `shares`.
+    """
+
+    multipliers: Mapping[str, Figure] = field(default_factory=dict)
+    shares: Mapping[str, Figure] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Where a benefit's base rate and each term's multipliers stand."""
+
+    rating: Rating
+    base_rate: str
+    terms: Sequence[str]
+
+
+def rated_calculator(
+    sheet: Sheet, lookups: Sheet, model: PricingModel, placed: Sequence[Placed], steps: LoadingCells
+) -> None:
+    sheet.put(1, 0, "Type over the made-up members, or copy a row down for more.", "note")
+    axes = {
+        grouping: _axis(model.factors[grouping.column], grouping)
+        for own in placed
+        for term in own.rating.terms
+        for grouping in term.groupings
+    }
+    members = model.examples(_EXAMPLES)
+    for factor in model.rated:
+        if isinstance(factor, Numeric) and factor.high - factor.low >= _EXAMPLES / 2:
+            members[factor.name] = members[factor.name].round()
+    first = len(members.columns) + len(steps.multipliers) + 2
+    width = sum(len(own.terms) + 1 for own in placed)
+    found = _write_members(sheet, lookups, members, list(axes.values()), steps, first + width)
+    for row, member in enumerate(members.to_dict("records"), _HEAD + 1):
+        column, parts = first, {}
+        for own in placed:
+            benefit = f"{own.rating.benefit}: " if len(placed) > 1 else ""
+            cells = [("base rate", own.base_rate, own.rating.base_rate)]
+            for term, area in zip(own.rating.terms, own.terms, strict=True):
+                along = [axes[grouping] for grouping in term.groupings]
+                places = [*(xl_rowcol_to_cell(row, found[axis]) for axis in along), "1"][:2]
+                value = term.premium[tuple(a.row_of(member[a.factor.name]) - 1 for a in along)]
+                name = term_name(term, model.factors)
+                cells.append((name, f"INDEX({area},{','.join(places)})", float(value)))
+            for at, (name, text, value) in enumerate(cells, column):
+                sheet.put(_HEAD, at, benefit + name, "head")
+                sheet.formula(row, at, text, value, "money" if at == column else "multiplier")
+            ends = (xl_rowcol_to_cell(row, at) for at in (column, column + len(cells) - 1))
+            product = math.prod(value for _, _, value in cells)
+            parts[own.rating.benefit] = f"PRODUCT({':'.join(ends)})", product
+            column += len(cells)
+        text, pure = "+".join(t for t, _ in parts.values()), sum(v for _, v in parts.values())
+        if model.insured_value:
+            cell = xl_rowcol_to_cell(row, list(members).index(model.insured_value))
+            text = f"({text})*IF({cell}+0>0,{cell},NA())"
+            pure *= member[model.insured_value]
+        _write_premiums(sheet, row, len(members.columns), (text, pure), parts, steps)
+
+
+def matrix_calculator(
+    sheet: Sheet,
+    lookups: Sheet,
+    factors: Sequence[Factor],
+    matrix: pd.DataFrame,
+    areas: Mapping[str, str],
+    steps: LoadingCells,
+) -> None:
+    """`areas` are where the matrix's columns stand, and `factors` are its factors."""
+    note = (
+        "This model is no table. The calculator gives the mean premium of the member's cell of "
+        "the matrix, not the member's own: for that, use `mlpricing quote`."
+    )
+    sheet.put(1, 0, note, "note")
+    axes = [Axis.of(f, f.bands if isinstance(f, Numeric) else (), f.positions) for f in factors]
+    positions = np.column_stack(
+        [pd.Index(f.labels).get_indexer(matrix.iloc[:, at]) for at, f in enumerate(factors)]
+    )
+    keys = [" ".join(map(str, own)) for own in positions + 1]
+    area = lookups.down(2, 3 * len(axes), "cell of the matrix", keys, "plain")
+    shown = np.unique(np.linspace(0, len(matrix) - 1, _EXAMPLES).astype(int))
+    members = pd.DataFrame(
+        {
+            axis.factor.name: [
+                dict(zip(axis.rows[::-1], axis.keys[::-1], strict=True)).get(at + 1) for at in own
+            ]
+            for axis, own in zip(axes, positions[shown].T, strict=True)
+        },
+        dtype=object,
+    )
+    found = _write_members(
+        sheet, lookups, members, axes, steps, len(axes) + len(steps.multipliers) + 2
+    )
+    for row, cell in enumerate(shown, _HEAD + 1):
+        key = '&" "&'.join(xl_rowcol_to_cell(row, found[axis]) for axis in axes)
+        pure, *own = (
+            (f'INDEX({areas[name]},MATCH({key}&"",{area},0))', matrix[name].iloc[cell])
+            for name in ("pure_premium", *(f"{benefit}_pure_premium" for benefit in steps.shares))
+        )
+        _write_premiums(
+            sheet, row, len(axes), pure, dict(zip(steps.shares, own, strict=True)), steps
+        )
+
+
+def _axis(factor: Factor, grouping: Grouping) -> Axis:
+    def place(column: np.ndarray) -> np.ndarray:
+        return grouping.groups(np.tile(column[:, None], grouping.column + 1))
+
+    edges = (factor.low, *grouping.edges) if isinstance(factor, Numeric) else ()
+    return Axis.of(factor, edges, place)
+
+
+def _write_members(
+    sheet: Sheet,
+    lookups: Sheet,
+    members: pd.DataFrame,
+    axes: Sequence[Axis],
+    steps: LoadingCells,
+    first: int,
+) -> dict[Axis, int]:
+    """The inputs, their check, and from column `first` their row on each axis, which it returns."""
+    names, rows = list(members), range(_HEAD + 1, _HEAD + 1 + len(members))
+    for column, name in enumerate(names):
+        sheet.down(_HEAD, column, name, members[name].tolist(), "input")
+    sheet.raw.freeze_panes(_HEAD + 1, 0)
+    found, listed = {}, {}
+    for place, axis in enumerate(dict.fromkeys(axes)):
+        lookup, name = Lookup.write(lookups, 3 * place, axis), axis.factor.name
+        found[axis], source = first + place, names.index(name)
+        sheet.put(_HEAD, found[axis], f"row for {name}", "head")
+        for row, value in zip(rows, members[name], strict=True):
+            text = lookup.formula(xl_rowcol_to_cell(row, source))
+            known = axis.missing if value is None else axis.row_of(value)
+            sheet.formula(row, found[axis], text, known, "note")
+        if not is_number(axis.factor):
+            listed[source] = lookup
+    for source, lookup in listed.items():
+        choices = {"validate": "list", "source": f"={lookup.keys}", "error_type": "warning"}
+        sheet.raw.data_validation(rows[0], source, rows[-1], source, choices)
+    check = len(names) + len(steps.multipliers) + 1
+    sheet.put(_HEAD, check, "check", "head")
+    for row in rows:
+        notes = [
+            f"IF({lookup.matched(xl_rowcol_to_cell(row, source))}=0,"
+            f'"unseen "&{xl_rowcol_to_cell(_HEAD, source, row_abs=True)}&". ","")'
+            for source, lookup in list(listed.items())[:_MOST_CHECKED]
+        ]
+        sheet.formula(row, check, "&".join(notes) or '""', "", "note")
+    return found
+
+
+def _write_premiums(
+    sheet: Sheet,
+    row: int,
+    column: int,
+    pure: Figure,
+    parts: Mapping[str, Figure],
+    steps: LoadingCells,
+) -> None:
+    """`parts` are in proportion to each benefit's pure premium."""
+    text, premium = pure
+    sheet.put(_HEAD, column, "pure_premium", "head")
+    sheet.formula(row, column, text, premium, "price")
+    for at, (name, (cell, multiplier)) in enumerate(steps.multipliers.items(), column + 1):
+        if steps.shares and name == "commercial_premium":
+            paid = "+".join(f"{steps.shares[each][0]}*{part[0]}" for each, part in parts.items())
+            cell += f"*({paid})/({'+'.join(part[0] for part in parts.values())})"
+            shares = [steps.shares[each][1] for each in parts]
+            multiplier *= float(np.average(shares, weights=[part[1] for part in parts.values()]))
+        premium *= multiplier
+        sheet.put(_HEAD, at, name, "head")
+        sheet.formula(row, at, f"{xl_rowcol_to_cell(row, at - 1)}*{cell}", premium, "price")

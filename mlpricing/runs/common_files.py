@@ -1,0 +1,91 @@
+"""The files that a run of any task writes."""
+
+import re
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from mlpricing.config.experiment import Experiment
+from mlpricing.config.loading import write_experiment
+from mlpricing.evaluation.search.journal import Journal
+from mlpricing.evaluation.search.studies import searches_in
+from mlpricing.progress import collecting
+from mlpricing.report.output import write_csv
+from mlpricing.report.page import Page, charts_of, write_page
+from mlpricing.scoring.storage import MANIFEST
+from mlpricing.tasks.base import TaskResult
+from mlpricing.tracking import flavor
+
+LEADERBOARD = "leaderboard.csv"
+TRIALS = "trials.csv"
+# The folder that holds a grid's variants.
+VARIANTS = "variants"
+
+
+def write_common(settings: Experiment, findings: TaskResult, folder: Path) -> None:
+    """The experiment, beside each model too, and what makes a model MLflow's."""
+    write_experiment(settings, folder / flavor.EXPERIMENT)
+    for model in findings.models:
+        if ((saved := folder / "models" / model.label) / MANIFEST).exists():
+            shutil.copy(folder / flavor.EXPERIMENT, saved)
+            flavor.write_flavor(saved)
+
+
+def draw_report(_: None, job: tuple[Page | Callable[[], Page], Sequence[str], Path]) -> None:
+    """Write a page, given the run's warnings so far, in a folder. Any local process can do it."""
+    page, warned, folder = job
+    with collecting() as found:
+        found += warned
+        write_report(page() if callable(page) else page, folder)
+
+
+def write_report(page: Page, folder: Path) -> None:
+    write_page(page, folder / "report.html")
+    charts = charts_of(page)
+    for chart, name in zip(charts, file_names([chart.name for chart in charts]), strict=True):
+        (folder / "plots").mkdir(exist_ok=True)
+        (folder / "plots" / f"{name}.png").write_bytes(chart.png)
+
+
+def write_leaderboard(findings: TaskResult, run_ids: Sequence[str], folder: Path) -> pd.DataFrame:
+    leaderboard = pd.DataFrame(
+        {"model": model.label, "rank": rank, "run_id": run_id}
+        | {"fit_seconds": round(model.fit_seconds, 3), **model.metrics}
+        for rank, (model, run_id) in enumerate(zip(findings.models, run_ids, strict=True), 1)
+    )
+    write_csv(leaderboard, folder / LEADERBOARD)
+    return leaderboard
+
+
+def trials_table(journal: Journal) -> pd.DataFrame:
+    """A row for each trial. A parameter that has the name of another column gains `param_`."""
+    fixed = ["model", "search", "number", "state", "value", "seconds", "reason"]
+    found = [(log, trial) for log in searches_in(journal) for trial in log.trials()]
+    own = pd.DataFrame(
+        [
+            (log.label, log.name, t.number, t.state, t.value, t.seconds, t.reason)
+            for log, t in found
+        ],
+        columns=fixed,
+    )
+    metrics = pd.DataFrame([trial.metrics for _, trial in found], index=own.index)
+    metrics = metrics.rename(columns=lambda name: f"metric_{name}" if name in fixed else name)
+    params = pd.DataFrame([trial.params for _, trial in found], index=own.index)
+    taken = {*fixed, *metrics, "variant"}
+    params = params.rename(columns=lambda name: f"param_{name}" if name in taken else name)
+    return pd.concat([own[fixed[:-1]], params, metrics, own["reason"]], axis=1)
+
+
+def file_names(names: Sequence[str]) -> list[str]:
+    """For each name a different one that is safe in a path, whatever the file system's case."""
+    found: dict[str, str] = {}
+    for name in names:
+        safe = unused = re.sub(r"[^\w-]+", "_", name)[:80]
+        count = 1
+        while unused.casefold() in found:
+            count += 1
+            unused = f"{safe}_{count}"
+        found[unused.casefold()] = unused
+    return list(found.values())

@@ -1,0 +1,1 @@
+"""How text becomes a level, a number or a day."""

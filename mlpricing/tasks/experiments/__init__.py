@@ -1,1 +1,0 @@
-"""The three kinds of experiment."""

@@ -1,1 +1,0 @@
-"""A pricing experiment, step by step."""

@@ -1,0 +1,96 @@
+"""The step that tunes the models, scores them on the test rows, and fits those that are saved."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mlpricing.data.database import return_freed_memory
+from mlpricing.data.training.cells import collapse
+from mlpricing.evaluation.pricing.held_out import HeldOut
+from mlpricing.evaluation.pricing.results import fitted_model
+from mlpricing.evaluation.pricing.sweep import SweptModel, refit, sweep
+from mlpricing.evaluation.pricing.tuning import Tuner
+from mlpricing.models.metrics import score
+from mlpricing.models.sample import Sample
+from mlpricing.premium.controls import own_rates, with_fitted_levels
+from mlpricing.premium.matrix import matrix_rows
+from mlpricing.progress import say, warn
+from mlpricing.scoring.factors import describe_surprises
+from mlpricing.scoring.forms.base import Rates
+from mlpricing.tasks.base import Workspace
+from mlpricing.tasks.pricing.reading import PricingInputs, TrainingCells
+
+
+@dataclass(frozen=True)
+class TestScores:
+    """By label: the test cells with a model's prices, and its scores. Empty without test rows.
+
+    Of a model of the premium alone, only the product of the two rates means anything.
+    """
+
+    prices: Mapping[str, tuple[Sample, Rates]] = field(default_factory=dict)
+    scores: Mapping[str, dict[str, float]] = field(default_factory=dict)
+
+    @property
+    def held_out(self) -> HeldOut | None:
+        samples = [sample for sample, _ in self.prices.values()]
+        premiums = {label: [np.multiply(*rates)] for label, (_, rates) in self.prices.items()}
+        return HeldOut.of(samples[:1], premiums) if samples else None
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The models, best first. `training` has the rows that the saved ones are fitted on."""
+
+    models: Sequence[SweptModel]
+    training: TrainingCells
+    tested: TestScores
+
+
+def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
+    experiment, first = inputs.experiment, inputs.training
+    say(f"{first.sample['records'].sum():,.0f} training rows make {len(first.sample):,} cells")
+    tuner = Tuner(
+        first.folding,
+        workspace.executor,
+        experiment.tuning,
+        experiment.seed,
+        workspace.journal,
+        metric=experiment.metric,
+    )
+    return_freed_memory(first.rows.connection)
+    swept = sweep(tuner, inputs.models)
+    return_freed_memory(first.rows.connection)
+    tested = _test(inputs, swept)
+    return_freed_memory(first.rows.connection)
+    if not (experiment.refit and tested.prices):
+        return Ranking(swept, first, tested)
+    everything = inputs.training_on(inputs.prepared, with_test_rows=True)
+    return Ranking(refit(swept, first.folding, everything.folding), everything, tested)
+
+
+def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
+    """Each model's scores on the test rows, with controls at their own levels as in the folds."""
+    rows, template = inputs.prepared.test, inputs.training.template
+    if not rows.one("count(*)")[0]:
+        return TestScores()
+    cells = collapse(with_fitted_levels(rows, template), template.factors, costly=True)
+    unseen = {
+        (name, kind): count
+        for (name, kind), count in cells.surprises.items()
+        if kind == "unseen" and name not in template.held
+    }
+    for sentence in describe_surprises(template.factors, unseen):
+        warn(f"among the test rows, {sentence}")
+    sample = Sample(cells, None)
+    groups = matrix_rows(cells.factors, cells.codes, inputs.experiment.matrix_by).groups
+    prices, scores, later = {}, {}, inputs.experiment.split.from_period is not None
+    for model in swept:
+        priced = fitted_model(model, template)
+        rates = own_rates(priced, inputs.training.period, sample.codes, sample.insured_value, later)
+        prices[model.spec.label] = sample, rates
+        scores[model.spec.label] = score(
+            sample, None if priced.premium_only else rates, groups, np.multiply(*rates)
+        )
+    return TestScores(prices, scores)

@@ -1,0 +1,287 @@
+"""The first step: read and check all that needs no fit, and collapse the rows to cells."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.database import machine_bytes
+from mlpricing.data.periods import in_time_order
+from mlpricing.data.small_cells import SmallCells
+from mlpricing.data.training.capacity import check_capacity
+from mlpricing.data.training.cells import collapse
+from mlpricing.data.training.folds import member_folds, rolling_folds
+from mlpricing.data.training.loading import load_prepared
+from mlpricing.data.training.prepare import PreparedRows, corrected, learn_factors
+from mlpricing.data.training.rows import Rows
+from mlpricing.errors import InputError
+from mlpricing.evaluation.pricing.entrants import Entrant, check_entrants, entrants
+from mlpricing.evaluation.pricing.folding import FoldedCells
+from mlpricing.evaluation.production.actual_expected import residual_squares
+from mlpricing.evaluation.training_record import TrainingRecord, record_fingerprints
+from mlpricing.models.sample import Sample
+from mlpricing.premium.controls import base_mix
+from mlpricing.premium.linked_forecasts import Forecasts
+from mlpricing.premium.matrix import MatrixRows, matrix_rows
+from mlpricing.premium.period import PricePeriod, price_period
+from mlpricing.premium.target import Target
+from mlpricing.premium.terms import PremiumTerms, read_terms, with_forecasts
+from mlpricing.report.shock.correction import Correction
+from mlpricing.scoring.model import PricingModel
+from mlpricing.tasks.base import Workspace
+from mlpricing.tasks.pricing.doubts import with_doubts
+from mlpricing.tasks.pricing.shock import check_shock, shock_effects
+
+
+@dataclass(frozen=True)
+class TrainingCells:
+    """`template` is a model without estimators: the factors, the controls and the inputs."""
+
+    rows: Rows
+    folding: FoldedCells
+    grid: MatrixRows
+    template: PricingModel
+    period: PricePeriod
+    # The base period's cells, where controls have several levels in it.
+    base: Target | None
+
+    @property
+    def sample(self) -> Sample:
+        """All the cells, with their actual sums over all benefits."""
+        return Sample(self.folding.cells, None)
+
+
+def training_on(
+    rows: Rows,
+    prepared: PreparedRows,
+    experiment: PricingExperiment,
+    needs_rows: Sequence[str],
+    memory: int | None,
+) -> TrainingCells:
+    """`needs_rows` labels the models that cannot fit on cells."""
+    data, cv = experiment.data, experiment.cv
+    period = price_period(experiment, prepared)
+    factors, held = learn_factors(rows, experiment, _held_at(period, rows))
+    if cv.rolling:
+        folds = rolling_folds(rows, cv.folds, experiment.seed, prepared.training_periods)
+    else:
+        folds = member_folds(rows, cv.folds, experiment.seed)
+    check_capacity(rows, factors, folds, needs_rows, memory or machine_bytes() // 2)
+    small = SmallCells(experiment.min_members, 1, data.cells)
+    if not rows.one_each:
+        members = f"(SELECT key AS member FROM {rows.source})"
+        small = SmallCells.of(rows.connection, members, experiment.min_members, data.cells)
+    cells = collapse(
+        rows,
+        factors,
+        folds,
+        cell_rows=data.cells,
+        costly=True,
+        benefit_costs=experiment.metric == "mae",
+        small=small,
+    )
+    pooled = (
+        collapse(rows, factors, folds, keep_rows=True, cell_rows=data.cells, small=small)
+        if needs_rows
+        else None
+    )
+    grid = matrix_rows(factors, cells.codes, experiment.matrix_by)
+    births = {
+        name: {"column": spec.born, "at": spec.at.isoformat() if spec.at else None}
+        for name, spec in data.factors.items()
+        if spec.born
+    }
+    template = PricingModel(factors, {}, {}, held, data.insured_value, births)
+    if not template.rated:
+        raise InputError("data.factors: every factor is a control, which leaves none to price by")
+    folding, base = FoldedCells(cells, grid.groups, pooled), base_mix(rows, template, period)
+    return TrainingCells(rows, folding, grid, template, period, base)
+
+
+def _held_at(period: PricePeriod, rows: Rows) -> str | None:
+    """The period whose levels the controls are held at.
+
+    Before a refit, the base period may still be among the test rows. Then the last one serves.
+    """
+    if not period.span or not period.has_base_rows:
+        return period.base
+    if period.span[-1] not in period.fitted:
+        return period.span[-1]
+    present = rows.distinct("period")
+    return period.span[-1] if period.span[-1] in present else in_time_order(present)[-1]
+
+
+def data_fingerprint(prepared: PreparedRows) -> str:
+    rows = prepared.rows
+    fitted = [f"{name}_{i}" for i in range(len(rows.benefits)) for name in ("claims", "fit_cost")]
+    factors = [rows.columns[name] for name in sorted(rows.columns)]
+    return rows.fingerprint([*_scored(rows), *fitted, *factors, "is_test"])
+
+
+def fingerprints(prepared: PreparedRows, training: TrainingCells) -> dict[str, str]:
+    """Two runs have comparable `cv_` figures when their folds agree, and `test_` ones likewise."""
+    scored, folds = _scored(prepared.rows), training.folding.cells.folds
+    return {
+        "data_fingerprint": data_fingerprint(prepared),
+        "folds_fingerprint": training.rows.fingerprint([*scored, *folds.sql]),
+        "test_fingerprint": prepared.test.fingerprint(scored),
+    }
+
+
+def _scored(rows: Rows) -> list[str]:
+    return ["key", "period", "exposure", "insured_value", rows.total("claims"), rows.total("cost")]
+
+
+def basis_of(
+    prepared: PreparedRows, training: TrainingCells, effects: pd.DataFrame | None
+) -> dict[str, Any]:
+    """The content of `basis.json`. `effects` are the shock's, if there is one."""
+    sample, rows = training.sample, training.rows
+    mix = {
+        factor.name: np.bincount(factor.positions(codes), sample["exposure"], len(factor.labels))
+        for factor, codes in zip(sample.factors, sample.codes.T, strict=True)
+    }
+    periods, (on_test_rows,) = rows.distinct("period"), rows.one("bool_or(is_test)")
+    shock = [] if effects is None else effects[["period", "level", "effect"]].to_dict("records")
+    of_split, of_all, of_fitted = record_fingerprints(prepared.rows, on_test_rows)
+    basis = TrainingRecord(
+        of_split,
+        of_all,
+        of_fitted,
+        on_test_rows,
+        [period for period in prepared.portfolio.periods if period in periods],
+        prepared.base_period,
+        float(sample["exposure"].sum()),
+        {name: exposure.tolist() for name, exposure in mix.items()},
+        [{str(key): None if pd.isna(v) else v for key, v in row.items()} for row in shock],
+        _totals(prepared.test) | _progress(prepared, training.period),
+        dataclasses.asdict(training.period),
+    )
+    return vars(basis)
+
+
+def _progress(prepared: PreparedRows, period: PricePeriod) -> dict[str, float]:
+    if set(prepared.portfolio.periods) <= set(period.fitted) or "index" in prepared.adjustments:
+        return {}
+    sums = prepared.test.sums({"exposure": "exposure"}, {"period": "period"})
+    return {
+        "progress": float(np.average(sums["period"].map(period.progress), weights=sums["exposure"]))
+    }
+
+
+def _totals(rows: Rows) -> dict[str, float]:
+    members = rows.by_member({"e": rows.weigh("exposure"), "c": rows.weigh(rows.total("cost"))})
+    sums = "sum(e), sum(c), sum(c * c), sum(c * e), sum(e * e)"
+    query = f"SELECT {sums} FROM {members}"
+    exposure, cost, squares, products, weights = rows.connection.execute(query).fetchall()[0]
+    if not exposure:
+        return {}
+    totals = {
+        "exposure": exposure,
+        "cost": cost,
+        "variance": residual_squares(cost / exposure, squares, products, weights),
+    }
+    # The last digits of a parallel sum differ from run to run.
+    return {name: float(f"{value:.8g}") for name, value in totals.items()}
+
+
+Models = Sequence[Entrant]
+
+
+@dataclass(frozen=True)
+class Shocked:
+    """A shock's effects, and the rows as they were before the correction."""
+
+    correction: Correction
+    uncorrected: PreparedRows
+
+
+@dataclass(frozen=True)
+class PricingInputs:
+    experiment: PricingExperiment
+    models: Models
+    prepared: PreparedRows
+    # Of the training rows of `prepared`.
+    training: TrainingCells
+    # None without a `premium` section.
+    terms: PremiumTerms | None
+    fingerprint: str
+    memory: int | None
+    shocked: Shocked | None = None
+
+    def training_on(self, prepared: PreparedRows, *, with_test_rows: bool) -> TrainingCells:
+        rows = prepared.rows if with_test_rows else prepared.training
+        return training_on(rows, prepared, self.experiment, _row_bound(self.models), self.memory)
+
+
+def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
+    """Everything that can be refused without a fit. It writes no file."""
+    models = entrants(experiment.models, experiment.seed, experiment.metric)
+    portfolios, memory = workspace.portfolios, workspace.memory
+    prepared = load_prepared(
+        portfolios.connection,
+        experiment,
+        portfolios.load(experiment),
+        factor_keys=workspace.factor_keys,
+    )
+    terms = read_terms(experiment, prepared)
+    check_shock(experiment, prepared)
+    training = training_on(prepared.training, prepared, experiment, _row_bound(models), memory)
+    models = check_entrants(models, training.folding, experiment.data.controls)
+    fingerprint = data_fingerprint(prepared)
+    return PricingInputs(experiment, models, prepared, training, terms, fingerprint, memory)
+
+
+def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
+    """The inputs with the shock taken out of the rows, and the forecasts put into the terms.
+
+    Only then can it be said what remains in doubt.
+    """
+    experiment = inputs.experiment
+    if experiment.shock:
+        correction = shock_effects(
+            experiment.shock,
+            inputs.prepared.portfolio.periods,
+            workspace,
+            experiment.data.year_starts,
+        )
+        prepared = corrected(inputs.prepared, correction.effects, experiment)
+        inputs = dataclasses.replace(
+            inputs,
+            prepared=prepared,
+            training=inputs.training_on(prepared, with_test_rows=False),
+            shocked=Shocked(correction, inputs.prepared),
+        )
+    period, factors = inputs.training.period, inputs.training.template.factors
+    terms = inputs.terms and with_forecasts(
+        inputs.terms, _base_shock(inputs), _forecasts(experiment, workspace)
+    )
+    prepared = with_doubts(experiment, inputs.prepared, period, terms, factors)
+    return dataclasses.replace(inputs, prepared=prepared, terms=terms)
+
+
+def _forecasts(experiment: PricingExperiment, workspace: Workspace) -> Forecasts:
+    if not (experiment.premium and experiment.premium.links):
+        return {}
+    from mlpricing.tasks.forecast import ForecastResult
+
+    paths = experiment.premium.links
+    return {path: workspace.linked(path, ForecastResult).findings.forecast for path in paths}
+
+
+def _base_shock(inputs: PricingInputs) -> float:
+    """The shock's effect on the cost of the base period."""
+    if not inputs.shocked:
+        return 0.0
+    rows = inputs.prepared.rows.where(inputs.training.period.in_span)
+    cost = rows.total("cost")
+    seen, normal = rows.sums({"seen": cost, "normal": f"{cost} * raw_exposure / exposure"}).iloc[0]
+    return round(seen / normal - 1, 9) if normal else 0.0
+
+
+def _row_bound(models: Models) -> list[str]:
+    return [spec.label for spec, estimator in models if estimator.needs_rows]

@@ -1,1 +1,0 @@
-"""Promote, roll back and monitor."""

@@ -1,1 +1,0 @@
-"""What every task is given, and how it writes."""
