@@ -6,7 +6,7 @@ The names below are the public interface. They load on first use, so that the co
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "run": "commands.run",
