@@ -157,6 +157,33 @@ class Problem:
     factor: str | None = None
     warns: bool = False
 
+    @classmethod
+    def warning(
+        cls,
+        name: str,
+        *,
+        title: str,
+        advice: str,
+        count: int,
+        unit: str = "row",
+        cost: float = 0.0,
+        examples: Sequence[str] = (),
+        factor: str | None = None,
+    ) -> "Problem":
+        """Make a doubt about data that stay in use. `advice` gives its effect and its remedy."""
+        return cls(
+            name=name,
+            title=title,
+            advice=advice,
+            set_aside=False,
+            count=int(count),
+            unit=unit,
+            cost=float(cost),
+            examples=tuple(examples),
+            factor=factor,
+            warns=True,
+        )
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -208,19 +235,27 @@ class Ledger:
         detail: str = "",
         effect: str = "",
     ) -> None:
-        """An `effect` says how wrong prices may be, and makes the problem a warning."""
+        """Record a problem. An `effect` says how wrong prices may be, and makes it a warning."""
         if not found.count:
             return
         title, advice = _TEXTS[name]
-        advice = f"{effect} {advice}".strip()
-        title += f" of {factor}" * bool(factor) + f" ({detail})" * bool(detail)
-        examples = tuple(locate(row) for row in found.examples)
-        aside, cost = name not in _NOTES, rounded(found["cost"])
-        self.problems.append(
-            Problem(
-                name, title, advice, aside, found.count, unit, cost, examples, factor, bool(effect)
-            )
+        if factor:
+            title += f" of {factor}"
+        if detail:
+            title += f" ({detail})"
+        problem = Problem(
+            name=name,
+            title=title,
+            advice=f"{effect} {advice}".strip(),
+            set_aside=name not in _NOTES,
+            count=found.count,
+            unit=unit,
+            cost=rounded(found["cost"]),
+            examples=tuple(locate(row) for row in found.examples),
+            factor=factor,
+            warns=bool(effect),
         )
+        self.problems.append(problem)
 
     def note_absent(self, column: str, values: Sequence[str]) -> None:
         shown = some([repr(value) for value in values])
@@ -247,9 +282,11 @@ def importance(name: str) -> int:
 
 
 def some(words: Sequence[str]) -> str:
-    return ", ".join(words[:3]) + f" and {len(words) - 3} more" * (len(words) > 3)
+    """Name the first three of `words`, and count the rest."""
+    shown = ", ".join(words[:3])
+    return f"{shown} and {len(words) - 3} more" if len(words) > 3 else shown
 
 
 def rounded(amount: Fraction) -> float:
-    """Without the binary noise of the values that were summed."""
+    """Give a float without the binary noise of the values that were summed."""
     return float(round(amount, 9))
