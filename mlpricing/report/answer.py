@@ -72,7 +72,7 @@ def _balance(label: str, tested: HeldOut | None) -> str:
 
 
 def _charges(best: ModelResult) -> str:
-    matrix = best.tables["pricing_matrix.csv"]
+    matrix = best.matrix
     means = {
         name: np.average(matrix[name], weights=matrix["exposure"])
         for name in ("pure_premium", "commercial_premium")

@@ -53,7 +53,7 @@ def pricing_page(
         [sample for sample, _ in results[0].swept.out_of_fold],
         {r.label: [np.multiply(*rates) for _, rates in r.swept.out_of_fold] for r in results},
     )
-    totals, widening = results[0].tables["basis.json"]["test"], 1.0
+    totals, widening = results[0].basis["test"], 1.0
     if tested and totals["cost"]:
         widening = tested.widening_to(np.sqrt(totals["variance"]) / totals["cost"])
     folded = dataclasses.replace(folded, small=small, widening=widening)
@@ -132,7 +132,7 @@ def _matrices(results: Sequence[ModelResult], factors: int) -> Chapter:
 
     blocks: list[Block] = [Text("Means over the training rows of each cell, weighted by exposure.")]
     for result in results:
-        matrix = result.tables["pricing_matrix.csv"]
+        matrix = result.matrix
         tables = [
             heat(matrix, name, name.replace("_", " ").capitalize())
             for name in ("pure_premium", "commercial_premium")

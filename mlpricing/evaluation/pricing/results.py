@@ -9,26 +9,50 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.evaluation.pricing.sweep import SweptModel
+from mlpricing.evaluation.training_record import BASIS
 from mlpricing.models.metrics import paired_gap
+from mlpricing.premium.assumptions import Assumptions
 from mlpricing.scoring.model import PricingModel
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ModelResult:
+    """One model of a run: its fits, the model that is saved, and its figures."""
+
     swept: SweptModel
+    # With its loadings.
     model: PricingModel
     # The leaderboard's figures.
     metrics: dict[str, float]
-    # The files of the model's folder, by name: a DataFrame, a dict or text.
+    matrix: pd.DataFrame
+    # What it was fitted on: the fields of a `TrainingRecord`.
+    basis: dict[str, Any]
+    # These two are None without a `premium` section.
+    assumptions: Assumptions | None
+    risk: dict[str, Any] | None
+    # Its prices beside those in force, if any are.
+    comparison: pd.DataFrame | None
+    # Further files of its folder, by name: a DataFrame, a dict or text.
     tables: dict[str, Any]
 
     @property
     def label(self) -> str:
         return self.swept.spec.label
 
+    @property
+    def files(self) -> dict[str, Any]:
+        """Give all that its folder holds beside the model, by file name."""
+        own = {
+            "pricing_matrix.csv": self.matrix,
+            "risk.json": self.risk,
+            "comparison.csv": self.comparison,
+            BASIS: self.basis,
+        }
+        return self.tables | {name: table for name, table in own.items() if table is not None}
+
 
 def fitted_model(swept: SweptModel, template: PricingModel) -> PricingModel:
-    """`template`, which has all that the models of a sweep share, with this one's estimators."""
+    """Put the estimators of `swept` in `template`, which has all that a sweep's models share."""
     return dataclasses.replace(
         template,
         estimators={benefit: fit.estimator for benefit, fit in swept.whole.items()},
@@ -48,7 +72,7 @@ def leaderboard_metrics(
 
 
 def estimator_tables(swept: SweptModel) -> dict[str, Any]:
-    """The estimators' own tables. With several benefits, each table names its benefit."""
+    """Gather the estimators' own tables. With several benefits, each table names its benefit."""
     by_name: dict[str, dict[str, Any]] = {}
     for benefit, fit in swept.whole.items():
         for name, table in fit.tables.items():
@@ -78,7 +102,7 @@ def _joined(tables: Mapping[str, Any]) -> Any:
 
 
 def within_noise(results: Sequence[ModelResult]) -> list[str]:
-    """The models that the best one does not beat by more than the standard error of the gap."""
+    """Name the models that the best one does not beat by more than the gap's standard error."""
     return [
         result.label
         for result in results[1:]

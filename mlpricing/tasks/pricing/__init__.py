@@ -1,17 +1,66 @@
-"""A pricing experiment as named steps. Each returns one frozen value."""
+"""A pricing experiment in three steps: `read`, `fit` and `write`. Only the last writes a file."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from mlpricing.evaluation.pricing.results import ModelResult, estimator_tables, leaderboard_metrics
+from mlpricing.progress import collecting
 from mlpricing.tasks.base import Workspace
-from mlpricing.tasks.pricing.fitting import rank_models
-from mlpricing.tasks.pricing.loadings import add_loadings
-from mlpricing.tasks.pricing.reading import PricingInputs, read, with_links
-from mlpricing.tasks.pricing.writing import PricingResult, write_findings
+from mlpricing.tasks.pricing.fitting import Exhibit, PricingFit, Ranking, matrix_of, rank_models
+from mlpricing.tasks.pricing.loadings import ModelWithLoadings, add_loadings
+from mlpricing.tasks.pricing.reading import PricingInputs, basis_of, read, with_links
+from mlpricing.tasks.pricing.writing import PricingResult
+from mlpricing.tasks.pricing.writing import write as _write
 
-__all__ = ["PricingInputs", "PricingResult", "fit", "read"]
+__all__ = ["Exhibit", "PricingFit", "PricingInputs", "PricingResult", "fit", "read", "write"]
 
 
-def fit(inputs: PricingInputs, workspace: Workspace) -> PricingResult:
-    """All that follows `read`, once the linked experiments have run."""
-    settled = with_links(inputs, workspace)
-    ranking = rank_models(settled, workspace)
-    loaded = add_loadings(settled, ranking)
-    return write_findings(settled, ranking, loaded, workspace)
+def fit_models(inputs: PricingInputs, workspace: Workspace) -> PricingFit:
+    """Tune, rank and load the models, once the linked experiments have run."""
+    with collecting() as doubts:
+        settled = with_links(inputs, workspace)
+        ranking = rank_models(settled, workspace)
+        results = _results(settled, ranking, add_loadings(settled, ranking))
+    return PricingFit(
+        inputs=settled, ranking=ranking, results=results, doubts=doubts, executor=workspace.executor
+    )
+
+
+def _results(
+    inputs: PricingInputs, ranking: Ranking, with_loadings: Mapping[str, ModelWithLoadings]
+) -> list[ModelResult]:
+    effects = inputs.shocked.correction.effects if inputs.shocked else None
+    basis = basis_of(inputs.prepared, ranking.training, effects)
+    results = []
+    for swept in ranking.models:
+        own = with_loadings[swept.spec.label]
+        tested = ranking.tested.scores.get(swept.spec.label, {})
+        result = ModelResult(
+            swept=swept,
+            model=own.model,
+            metrics=leaderboard_metrics(swept, ranking.models[0], tested),
+            matrix=matrix_of(own.model, ranking.training),
+            basis=basis,
+            assumptions=own.assumptions,
+            risk=own.tables.get("risk.json"),
+            comparison=own.tables.get("comparison.csv"),
+            tables=estimator_tables(swept) | own.tables,
+        )
+        results.append(result)
+    return results
+
+
+def fit(inputs: PricingInputs, workspace: Workspace) -> Any:
+    return _write(fit_models(inputs, workspace), workspace)
+
+
+def write(fitted: Any, workspace: Workspace, further: Any = ()) -> PricingResult:
+    return fitted if isinstance(fitted, PricingResult) else _write(fitted, workspace, further)
+
+
+def write_findings(inputs: Any, ranking: Any, loaded: Any, workspace: Workspace) -> PricingResult:
+    results = _results(inputs, ranking, loaded)
+    fitted = PricingFit(
+        inputs=inputs, ranking=ranking, results=results, doubts=(), executor=workspace.executor
+    )
+    return _write(fitted, workspace)

@@ -1,23 +1,28 @@
 """The step that tunes the models, scores them on the test rows, and fits those that are saved."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mlpricing.data.database import return_freed_memory
 from mlpricing.data.training.cells import collapse
 from mlpricing.evaluation.pricing.held_out import HeldOut
-from mlpricing.evaluation.pricing.results import fitted_model
+from mlpricing.evaluation.pricing.results import ModelResult, fitted_model
 from mlpricing.evaluation.pricing.sweep import SweptModel, refit, sweep
 from mlpricing.evaluation.pricing.tuning import Tuner
+from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
 from mlpricing.premium.controls import own_rates, with_fitted_levels
-from mlpricing.premium.matrix import matrix_rows
+from mlpricing.premium.matrix import matrix_rows, pricing_matrix
 from mlpricing.progress import say, warn
+from mlpricing.report.page import Chapter
 from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.base import Workspace
 from mlpricing.tasks.pricing.reading import PricingInputs, TrainingCells
 
@@ -48,8 +53,40 @@ class Ranking:
     tested: TestScores
 
 
+@dataclass(frozen=True, kw_only=True)
+class PricingFit:
+    """All that fitting found. Nothing of it is written yet."""
+
+    # With the linked experiments taken in.
+    inputs: PricingInputs
+    ranking: Ranking
+    # Best first.
+    results: Sequence[ModelResult]
+    # What was warned of while fitting.
+    doubts: Sequence[str]
+    # For a chapter that needs a fit of its own.
+    executor: Executor
+
+    def result(self, label: str) -> ModelResult:
+        return {result.label: result for result in self.results}[label]
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """What one subject adds to a run's output."""
+
+    # By its path in the run's folder: a DataFrame, a dict or text.
+    tables: Mapping[str, Any] = field(default_factory=dict)
+    # Draws its chapters of the report.
+    chapters: Callable[[], Sequence[Chapter]] = list
+    # By label, further columns of the leaderboard.
+    metrics: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+
+
 def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
-    experiment, first = inputs.experiment, inputs.training
+    """Tune and rank the models, score them on the test rows, and refit them if asked."""
+    experiment = inputs.experiment
+    first = inputs.training
     say(f"{first.sample['records'].sum():,.0f} training rows make {len(first.sample):,} cells")
     tuner = Tuner(
         first.folding,
@@ -71,8 +108,9 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
 
 
 def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
-    """Each model's scores on the test rows, with controls at their own levels as in the folds."""
-    rows, template = inputs.prepared.test, inputs.training.template
+    """Score each model on the test rows, with controls at their own levels as in the folds."""
+    rows = inputs.prepared.test
+    template = inputs.training.template
     if not rows.one("count(*)")[0]:
         return TestScores()
     cells = collapse(with_fitted_levels(rows, template), template.factors, costly=True)
@@ -85,7 +123,9 @@ def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
         warn(f"among the test rows, {sentence}")
     sample = Sample(cells, None)
     groups = matrix_rows(cells.factors, cells.codes, inputs.experiment.matrix_by).groups
-    prices, scores, later = {}, {}, inputs.experiment.split.from_period is not None
+    later = inputs.experiment.split.from_period is not None
+    prices = {}
+    scores = {}
     for model in swept:
         priced = fitted_model(model, template)
         rates = own_rates(priced, inputs.training.period, sample.codes, sample.insured_value, later)
@@ -94,3 +134,22 @@ def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
             sample, None if priced.premium_only else rates, groups, np.multiply(*rates)
         )
     return TestScores(prices, scores)
+
+
+def matrix_of(model: PricingModel, training: TrainingCells) -> pd.DataFrame:
+    """Build the model's pricing matrix over the training cells."""
+    extra: dict[str, np.ndarray] = {}
+    for benefit, estimator in model.estimators.items():
+        own = training.folding.whole(estimator, benefit)
+        groups = matrix_rows(own.factors, own.codes, list(training.grid.labels)).groups
+        # An estimator knows nothing of controls held, caps or insured values. Its own figures for
+        # a row of the matrix are scaled as its mean premium there is.
+        if columns := estimator.cell_columns(own, groups):
+            fitted = np.multiply(*estimator.price(own.codes))
+            served = np.multiply(*model.benefit_rates(own.codes, own.insured_value)[benefit])
+            scale = np.divide(*(np.bincount(groups, p * own["exposure"]) for p in (served, fitted)))
+            prefix = f"{benefit}_" if len(model.estimators) > 1 else ""
+            extra |= {f"{prefix}{name}": values * scale for name, values in columns.items()}
+    sample = training.sample
+    prices = model.price(sample.codes, sample.insured_value)
+    return pricing_matrix(training.grid, sample, prices, extra)
