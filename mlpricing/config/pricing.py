@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
 
 from mlpricing import limits
 from mlpricing.config.base import FilePath, Level, Section
@@ -155,6 +155,19 @@ class PricingExperiment(Experiment):
     )
     premium: PremiumSection | None = Field(None, description="From pure premium to price.")
     shock: ShockCorrection | None = Field(None, description="A shock to take out of the prices.")
+
+    _keyed_by_factors: bool = PrivateAttr(False)
+
+    @property
+    def keyed_by_factors(self) -> bool:
+        """Whether rows without an id are known by their factors, as release 0.1.0 split them."""
+        return self._keyed_by_factors
+
+    def keying_by_factors(self) -> Self:
+        """Copy the experiment, with `keyed_by_factors` set."""
+        copy = self.model_copy()
+        copy._keyed_by_factors = True
+        return copy
 
     @property
     def priced_factors(self) -> list[str]:

@@ -51,15 +51,16 @@ def split_rows(
     connection: duckdb.DuckDBPyConnection,
     portfolio: Portfolio,
     experiment: PricingExperiment,
-    factor_keys: bool,
+    factor_keys: bool = False,
 ) -> Rows:
-    """The portfolio's rows with `key` and `is_test`."""
+    """Give the portfolio's rows a `key` and `is_test`."""
     data = experiment.data
     read = Rows(
         connection, portfolio.rows, portfolio.columns, tuple(portfolio.benefits), bool(data.weight)
     )
     problems = {problem.name for problem in portfolio.summary.problems}
-    keyed = _keyed(read, bool(data.member), "empty_member" in problems, factor_keys)
+    by_factors = factor_keys or experiment.keyed_by_factors
+    keyed = _keyed(read, bool(data.member), "empty_member" in problems, by_factors)
     is_test = _is_test(read, portfolio, experiment)
     sample = experiment.sample
     sampled = f"WHERE {read.draw(experiment.seed, 4)} < {sample}" if sample else ""
@@ -91,10 +92,11 @@ def _constants(portfolio: Portfolio, experiment: PricingExperiment) -> dict[str,
     return {name: sql for name, (sql, varies) in columns.items() if not varies}
 
 
-def _keyed(read: Rows, has_ids: bool, lacks_some: bool, factor_keys: bool) -> str:
-    """With `factor_keys`, a row without an id is known by its factors, as in the first release.
+def _keyed(read: Rows, has_ids: bool, lacks_some: bool, by_factors: bool) -> str:
+    """Write SQL for the rows with `key`. Without an id, it comes from their other columns.
 
-    Both ways agree where each further column is a factor, and is numeric if it holds numbers.
+    With `by_factors` only the factors count. Both ways agree where each further column is a
+    factor, and is numeric if it holds numbers.
     """
     digest = hash_function(read.connection)
     names = list(column_types(read.connection, read.source))
@@ -103,7 +105,7 @@ def _keyed(read: Rows, has_ids: bool, lacks_some: bool, factor_keys: bool) -> st
     if has_ids and not lacks_some:
         return named
     values = [read.columns[name] for name in sorted(read.columns)]
-    if not factor_keys and (telling := [name for name in names if name.startswith(_TELLING)]):
+    if not by_factors and (telling := [name for name in names if name.startswith(_TELLING)]):
         values = _typed(read, telling)
     outcomes = [f"{name}_{i}" for i in range(len(read.benefits)) for name in ("claims", "cost")]
     amounts = ["exposure", "insured_value", *outcomes, "row_id"]
