@@ -1,7 +1,7 @@
 """The `data` key of a pricing experiment."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
@@ -138,6 +138,30 @@ class DataSection(Section):
             return {"total": Benefit(claims=self.claims, cost=self.cost)}
         return self.benefits or {}
 
+    def column_clash(self, column_of: Callable[[str], str]) -> str | None:
+        """Say which column has two roles that exclude each other, if one has.
+
+        `column_of` gives the column that a name stands for, which only an open file can tell.
+        """
+        costs = [name for each in self.outcome_columns.values() for name in listed(each.cost)]
+        if twice := _repeated(costs, column_of):
+            return f"the cost column {twice!r} is named twice: it would count twice."
+        outcomes = set(map(column_of, costs))
+        for name, benefit in self.outcome_columns.items():
+            where = f"benefits.{name}." if self.benefits else ""
+            if twice := _repeated(listed(benefit.claims), column_of):
+                return f"`{where}claims` names {twice!r} twice: it would count twice."
+            outcomes.update(map(column_of, listed(benefit.claims)))
+        for name in self.variables:
+            if column_of(name) in outcomes:
+                return (
+                    f"{name!r} is an outcome, unknown when a member is priced: it cannot be a "
+                    "factor or a control."
+                )
+        if self.weight and column_of(self.weight) in {*outcomes, *map(column_of, self.variables)}:
+            return f"{self.weight!r} is the `weight`: it cannot be a factor or an outcome too."
+        return None
+
     @model_validator(mode="before")
     @classmethod
     def _count_users_without_claims(cls, given: Any) -> Any:
@@ -240,11 +264,8 @@ class DataSection(Section):
                     f"`{where}cost` needs `{where}claims`, the column with the number of claims. "
                     "Without one, set `count: users`."
                 )
-            if twice := _repeated(listed(benefit.claims)):
-                raise ValueError(f"`{where}claims` names {twice!r} twice: it would count twice.")
-        costs = [name for each in self.outcome_columns.values() for name in listed(each.cost)]
-        if twice := _repeated(costs):
-            raise ValueError(f"the cost column {twice!r} is named twice: it would count twice.")
+        if clash := self.column_clash(_folded):
+            raise ValueError(clash)
         return self
 
     @model_validator(mode="after")
@@ -309,19 +330,6 @@ class DataSection(Section):
             raise ValueError(f"{twice!r} is named twice in `factors` and `controls`: keep one.")
         if twice := _repeated(list(self.member)):
             raise ValueError(f"`member` names {twice!r} twice.")
-        outcomes = {
-            column.strip().casefold()
-            for benefit in self.outcome_columns.values()
-            for column in (*listed(benefit.claims), *listed(benefit.cost))
-        }
-        for name in (*self.factors, *self.controls):
-            if name.strip().casefold() in outcomes:
-                raise ValueError(
-                    f"{name!r} is an outcome, unknown when a member is priced: it cannot be a "
-                    "factor or a control."
-                )
-        if self.weight and (twice := _repeated([*self.variables, *outcomes, self.weight])):
-            raise ValueError(f"{twice!r} is the `weight`: it cannot be a factor or an outcome too.")
         if self.cells and self.cap is not None:
             raise ValueError("`cap` limits one member's cost: it cannot apply with `cells: true`.")
         return self
@@ -347,9 +355,13 @@ class DataSection(Section):
         return self
 
 
-def _repeated(names: Sequence[str]) -> str | None:
-    """The first name that repeats, as the reader matches headers."""
-    keys = [name.strip().casefold() for name in names]
+def _folded(name: str) -> str:
+    return name.strip().casefold()
+
+
+def _repeated(names: Sequence[str], column_of: Callable[[str], str] = _folded) -> str | None:
+    """Find the first name that stands for the same column as an earlier one."""
+    keys = [column_of(name) for name in names]
     return next((name for i, name in enumerate(names) if keys[i] in keys[:i]), None)
 
 

@@ -41,7 +41,8 @@ class ValueRange(Section):
             raise ValueError("a range needs `from`, `below` or `to`, as in {from: 18, below: 65}.")
         if self.below is not None and self.to is not None:
             raise ValueError("give `below` or `to`, not both.")
-        low, high = self.lowest, self.to if self.below is None else self.below
+        low = self.lowest
+        high = self.to if self.below is None else self.below
         if (
             isinstance(low, int | float)
             and isinstance(high, int | float)

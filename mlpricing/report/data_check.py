@@ -15,8 +15,10 @@ _MOST_PANELS = 24
 
 def summary_section(summary: Summary) -> Chapter:
     """What was read, used and set aside. It shows row numbers, and nothing that a row holds."""
-    problems = Details(f"Problems found: {len(summary.problems)}", _problems(summary))
-    return Chapter("Data", [*_reconciliation(summary), *[problems] * bool(summary.problems)])
+    blocks = _reconciliation(summary)
+    if summary.problems:
+        blocks.append(Details(f"Problems found: {len(summary.problems)}", _problems(summary)))
+    return Chapter("Data", blocks)
 
 
 def check_page(
@@ -64,7 +66,7 @@ def _reconciliation(summary: Summary) -> list[Block]:
     frame = pd.DataFrame(
         [{"": label, **totals.as_dict()} for label, totals in summary.reconciliation()]
     )
-    lines = f" The claims came from {summary.claim_lines:,} lines." * bool(summary.claim_lines)
+    lines = f" The claims came from {summary.claim_lines:,} lines." if summary.claim_lines else ""
     return [
         Table(frame, formats=_MONEY),
         Text(
@@ -101,7 +103,8 @@ def _examples(places: tuple[str, ...]) -> str:
         file, _, row = place.rpartition(" row ")
         by_file.setdefault(file, []).append(row)
     return "; ".join(
-        f"{file} row{'s' * (len(rows) > 1)} {', '.join(rows)}" for file, rows in by_file.items()
+        f"{file} {'rows' if rows[1:] else 'row'} {', '.join(rows)}"
+        for file, rows in by_file.items()
     )
 
 

@@ -3,18 +3,19 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import duckdb
 
 from mlpricing.config.claims_file import ClaimsFile
 from mlpricing.config.data import DataSection
-from mlpricing.config.data_parts import CoverDates
+from mlpricing.config.data_parts import CoverDates, listed
 from mlpricing.data.accounting.exposure import date_literal
 from mlpricing.data.accounting.member_columns import days_hint
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.sources import ROWS_A_FILE, ColumnList, read_files, settle_periods
 from mlpricing.data.database import literal, store, view
-from mlpricing.data.reading.table import SourceView
+from mlpricing.data.reading.table import SourceView, header_of
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.headers import Column
 
@@ -53,11 +54,15 @@ def read_lines(
 ) -> Lines:
     tables: list[SourceView] = []
     queries = []
+    amounts_read: set[tuple[Path, str]] = set()
     for position, file in enumerate(data.claims_files):
-        key = "data.claims_file" + f".{position}" * isinstance(data.claims_file, tuple)
+        key = "data.claims_file"
+        if isinstance(data.claims_file, tuple):
+            key += f".{position}"
         table = read_files(
             connection, file.path, {**_columns(data, file), **further}, file.format, key
         )
+        _refuse_amounts_read_before(table, file, amounts_read, key)
         if data.year_starts or any("/" in period for period in members.file_periods):
             table, _ = settle_periods(connection, table, fiscal=True)
         period, source = _period(connection, data, members, table, key)
@@ -88,6 +93,21 @@ def read_lines(
         query = f"FROM {read} WHERE coalesce(paid <= {date_literal(as_of)}, true)"
         name = view(connection, "paid_lines", query)
     return Lines(name, read, tables, as_of)
+
+
+def _refuse_amounts_read_before(
+    table: SourceView, file: ClaimsFile, amounts_read: set[tuple[Path, str]], key: str
+) -> None:
+    """Add the table's columns of amounts to `amounts_read`, and refuse one that is there."""
+    for label, path, headers in zip(table.files, table.paths, table.headers, strict=True):
+        for name in listed(file.cost):
+            column = (path or Path(key), header_of(name, headers))
+            if column in amounts_read:
+                raise InputError(
+                    f"{key}.cost: the column {column[1]!r} of {label} is named twice: "
+                    "it would count twice."
+                )
+            amounts_read.add(column)
 
 
 def has_benefits(data: DataSection) -> bool:

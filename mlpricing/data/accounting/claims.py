@@ -99,7 +99,8 @@ def _survey(connection: duckdb.DuckDBPyConnection, lines: Lines, ledger: Ledger)
     read = tally(connection, lines.read, sums, conditions, row="line_id")
     for line in read.where["huge"].examples:
         raise InputError(f"{lines.locate(line)}: the amount is 10^12 or more. Correct the line.")
-    ledger.claim_lines, ledger.cost_read = read.whole.count, read.whole["cost"]
+    ledger.claim_lines = read.whole.count
+    ledger.cost_read = read.whole["cost"]
     for name in notes:
         ledger.note(name, read.where[name], lines.locate, "line")
     if lines.name != lines.read:
@@ -142,10 +143,8 @@ def _note_repeated_amounts(
     ).fetchall()
     # Without dates, a monthly prescription repeats too.
     if (count or 0) >= 10 and (share or 0) >= (0.25 if ledger.undated_share > 0.5 else 0.05):
-        sums, every = {"cost": "cost"}, {"": "true"}
-        found = tally(connection, f"({repeats('true')})", sums, every, count="sum(repeats)").where[
-            ""
-        ]
+        every = f"({repeats('true')})"
+        found = tally_where(connection, every, {"cost": "cost"}, "true", count="sum(repeats)")
         effect = f"They carry {share:.0%} of the cost, which may not be real."
         ledger.note("repeated_amounts", found, lines.locate, "line", effect=effect)
 

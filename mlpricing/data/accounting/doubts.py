@@ -25,6 +25,7 @@ from mlpricing.data.accounting.tally import tally_where
 from mlpricing.data.database import literal
 from mlpricing.data.periods import DAYS_A_YEAR, Span
 
+# In years: a row of up to four months is most likely one of several that its member has.
 _SHORT_ROW = 0.34
 
 
@@ -179,14 +180,13 @@ class Doubts:
             longest = min(longest, days / DAYS_A_YEAR)
         if longest > _SHORT_ROW:
             return None
-        return Suspicion(
-            "true",
-            f"none is longer than {longest:.3g} years",
+        effect = (
             "A member's rows then count as strangers: scores are too good, and the margin may be "
             f"up to {longest**-0.5:.1f} times too small."
-            + " A user counts once for each row."
-            * (self.data.count == "users"),
         )
+        if self.data.count == "users":
+            effect += " A user counts once for each row."
+        return Suspicion("true", f"none is longer than {longest:.3g} years", effect)
 
     def _exposure_beyond_period(self) -> Suspicion | None:
         """Months or days that were taken for years, as the default does, or days for months."""

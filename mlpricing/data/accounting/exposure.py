@@ -87,12 +87,18 @@ def _from_dates(
     relation: str, cover: CoverDates, within_period: bool, year_starts: int | None
 ) -> str:
     # `greatest` and `least` skip a NULL, which here is a bound that was not given.
-    since, until = date_literal(cover.since), f"({date_literal(cover.until)} + 1)"
-    first = f"greatest({since}, period_start)" if within_period else since
-    last = f"least({until}, period_end)" if within_period else until
+    first = since = date_literal(cover.since)
+    last = until = f"({date_literal(cover.until)} + 1)"
     # A cost without a date is that of its whole period, or else of all the row's cover.
-    opens, closes = ("period_start", "period_end") if within_period else ("NULL", "NULL")
-    if cover.cut and not within_period:
+    opens = closes = "NULL"
+    period_outside = "false"
+    if within_period:
+        first = f"greatest({since}, period_start)"
+        last = f"least({until}, period_end)"
+        opens = "period_start"
+        closes = "period_end"
+        period_outside = f"period_start >= {until} OR period_end <= {since}"
+    elif cover.cut:
         opens = period_start(since, cover.cut, year_starts)
         closes = period_start(date_literal(cover.until), cover.cut, year_starts)
         closes = f"({closes} + {unit_length(cover.cut)})::DATE"
@@ -114,7 +120,6 @@ def _from_dates(
                 WHEN whole_end < whole_start THEN 'negative_exposure'
                 WHEN whole_end = whole_start AND NOT in_force THEN 'zero_exposure'
                 WHEN whole_start >= {until} OR (whole_end <= {since} AND NOT in_force)
-                    {f"OR period_start >= {until} OR period_end <= {since}" * within_period}
-                    THEN 'outside_study'
+                    OR {period_outside} THEN 'outside_study'
                 WHEN exposure <= 0 THEN 'outside_period' END AS reason
         FROM {relation}"""

@@ -8,9 +8,13 @@ from numpy.typing import NDArray
 # A log likelihood ratio that chance passes about once in a thousand tables.
 _UNLIKELY = 9.0
 # Over a quarter without any claim, once in a hundred suffices.
-_QUARTER, _UNLIKELY_QUARTER = 92, 4.6
+_QUARTER = 92
+_UNLIKELY_QUARTER = 4.6
 # Seasons and holidays lower the rate of claims less than this, or for fewer days.
-_LOW_SEASON, _THIN, _THIN_DAYS, _EMPTY_DAYS = 0.6, 0.4, 21, 7
+_LOW_SEASON = 0.6
+_THIN = 0.4
+_THIN_DAYS = 21
+_EMPTY_DAYS = 7
 
 Daily = NDArray[np.float64]
 
@@ -27,13 +31,13 @@ class ClaimsGap:
 def gap_at_end(claims: Daily, exposure: Daily) -> ClaimsGap | None:
     """The last days, if their claims stop or thin out. Both arrays have a value for each day."""
     late, share = (np.cumsum(each[::-1])[::-1] for each in (claims, exposure / exposure.sum()))
-    total, days = claims.sum(), np.arange(len(claims))
+    total = claims.sum()
     # Claims may be dated by week or month, so a gap must outlast every earlier pause.
     busy = np.flatnonzero(claims)
     pause = np.zeros(len(claims) + 1)
     pause[busy[1:] + 1] = np.diff(busy)
     pause = np.maximum.accumulate(pause)[:-1]
-    length = len(claims) - days
+    length = len(claims) - np.arange(len(claims))
     early = total - late
 
     def evidence(usual: float) -> Daily:
@@ -44,7 +48,8 @@ def gap_at_end(claims: Daily, exposure: Daily) -> ClaimsGap | None:
 
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = (late / share) / (early / (1 - share))
-        uneven, unseasonal = evidence(1), evidence(_LOW_SEASON)
+        uneven = evidence(1)
+        unseasonal = evidence(_LOW_SEASON)
     needed = np.where(length > _QUARTER, _UNLIKELY_QUARTER, _UNLIKELY)
     unlikely = np.where(late == 0, uneven > needed, unseasonal > _UNLIKELY)
     lasts = length >= np.maximum(1.5 * pause, np.where(late > 0, _THIN_DAYS, _EMPTY_DAYS))

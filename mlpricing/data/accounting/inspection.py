@@ -1,6 +1,8 @@
 """The scans that account for the member rows and look for problems in them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
 
 import duckdb
 
@@ -11,10 +13,12 @@ from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import ROW_REASONS, Ledger, Totals, some
 from mlpricing.data.accounting.selection import one_of
 from mlpricing.data.accounting.tally import Tally, tally, tally_where
-from mlpricing.data.database import literal
+from mlpricing.data.database import literal, view
 from mlpricing.errors import InputError
 
+# A double holds no whole cents from here on.
 _LARGEST = 1e16
+# Bounds the length of a query.
 _MOST_SPELLINGS = 1000
 _ROW_NOTES = ("refund", "empty_cost", "empty_claims", "fractional_claims", "empty_member")
 
@@ -40,6 +44,7 @@ def account_for_rows(
     claims = "coalesce(claims_{i}, 0)"
     if counts_users(data):
         claims = "coalesce(claims_{i} > 0 OR cost_{i} > 0, false)::INTEGER"
+    has_dates = isinstance(data.exposure, CoverDates)
     notes = {
         "refund": any_benefit("cost_{i} < 0", benefits),
         "empty_cost": any_benefit("cost_{i} IS NULL", benefits),
@@ -49,13 +54,11 @@ def account_for_rows(
             if benefit.claims
         ),
         "fractional_claims": any_benefit("claims_{i} <> floor(claims_{i})", benefits),
-        "empty_member": "member IS NULL" * bool(data.member and not data.claims_files),
+        "empty_member": "member IS NULL" if data.member and not data.claims_files else "",
+        "negative": any_benefit("claims_{i} < 0", benefits),
+        "trimmed": "exposure + merged + 1e-9 < exposure_read" if has_dates else "",
+        "merged": "merged > 0" if data.merge_overlaps else "",
     }
-    notes["negative"] = any_benefit("claims_{i} < 0", benefits)
-    notes["trimmed"] = "exposure + merged + 1e-9 < exposure_read" * isinstance(
-        data.exposure, CoverDates
-    )
-    notes["merged"] = "merged > 0" * data.merge_overlaps
     conditions = {name: f"({test or 'false'}) AND reason IS NULL" for name, test in notes.items()}
     conditions |= {name: f"{conditions[name]} AND selected" for name in _ROW_NOTES}
     conditions["any_refund"] = f"({notes['refund'] or 'false'}) AND reason IS NULL"
@@ -70,7 +73,8 @@ def account_for_rows(
     except (duckdb.ConversionException, duckdb.OutOfRangeException):
         _refuse_huge(connection, members, list(sums.values()))
         raise
-    ledger.exposure_read, ledger.cost_read = found.whole["exposure"], found.whole["cost"]
+    ledger.exposure_read = found.whole["exposure"]
+    ledger.cost_read = found.whole["cost"]
 
     def closer(condition: str, sums: dict[str, str]) -> Tally:
         return tally_where(connection, members.rows, sums, condition)
@@ -177,3 +181,39 @@ def _refuse_huge(
             f"{members.locate(row)}: the exposure, claims or cost is {_LARGEST:g} or more. "
             "Correct the row."
         )
+
+
+def set_others_aside(
+    connection: duckdb.DuckDBPyConnection,
+    members: Members,
+    all_rows: str,
+    benefits: int,
+    usable: int,
+    ledger: Ledger,
+) -> int:
+    """Account for what `where` leaves out, and return the number of rows of which it keeps any."""
+    sums = {name: all_benefits(name + "_{i}", benefits) for name in ("claims", "cost")}
+    in_time = "true" if members.kept_periods is None else one_of("period", members.kept_periods)
+    conditions = {"kept": "selected", "other": "NOT selected", "in_time": in_time}
+    found = tally(connection, all_rows, {"exposure": "exposure", **sums}, conditions).where
+    query = f"SELECT count(DISTINCT row_id) FROM {members.pieces} WHERE selected"
+    [(kept,)] = connection.execute(query).fetchall()
+    others = replace(found["other"], sums={**found["other"].sums, "rows": Fraction(usable - kept)})
+    ledger.set_aside("where", others, members.locate)
+    if found["kept"]["cost"]:
+        ledger.kept_share = found["kept"]["cost"] / found["in_time"]["cost"]
+    return int(kept)
+
+
+def without_others_benefits(
+    connection: duckdb.DuckDBPyConnection, all_rows: str, benefits: list[str]
+) -> tuple[str, list[str]]:
+    """Drop the benefits of a claims file that only the rows left out by `where` have."""
+    places = range(len(benefits))
+    used = ", ".join(f"bool_or(claims_{i} > 0 OR cost_{i} > 0)" for i in places)
+    [found] = connection.execute(f"SELECT {used} FROM {all_rows} WHERE selected").fetchall()
+    kept = [i for i in places if found[i]] or [0]
+    old = ", ".join(f"claims_{i}, cost_{i}" for i in places)
+    new = ", ".join(f"claims_{i} AS claims_{n}, cost_{i} AS cost_{n}" for n, i in enumerate(kept))
+    query = f"SELECT * EXCLUDE ({old}), {new} FROM {all_rows}"
+    return view(connection, "own_benefits", query), [benefits[i] for i in kept]

@@ -27,9 +27,9 @@ class Matcher:
         """SQL for `lines`, each exactly once, with its `piece`: NULL where it has none."""
         repeats = self.repeats.table
         clashing = f"member IN (SELECT member FROM {repeats} WHERE clash)"
-        same_period = "line.member = piece.member" + " AND line.period = piece.period" * bool(
-            self.data.period
-        )
+        same_period = "line.member = piece.member"
+        if self.data.period:
+            same_period += " AND line.period = piece.period"
         if not self.data.has_cover:
             return self._join(lines, same_period, clashing if self.repeats.clashes else None)
 
@@ -115,7 +115,10 @@ class Matcher:
         if self.data.count == "users":
             claim = "''"
         own = ["period", "cover_start", "exposure", "insured_value", "split_value"]
-        own += ["weight"] * bool(self.data.weight) + ["selected"] * bool(self.data.where)
+        if self.data.weight:
+            own.append("weight")
+        if self.data.where:
+            own.append("selected")
         values = ", ".join(f"piece.{name}" for name in [*own, *self.members.columns.values()])
         digest = f"md5_number_lower(concat_ws('|', line.member, {claim}, {values}))"
         return f"-ln((({digest} >> 12) + 0.5) / {2**52}) / piece.exposure"

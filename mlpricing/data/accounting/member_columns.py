@@ -1,23 +1,14 @@
 """Which columns of the member table are read, and the SQL that gives each its meaning."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, FactorSpec, Snapshots
-from mlpricing.data.accounting.exposure import (
-    date_literal,
-    exposure_columns,
-)
-from mlpricing.data.accounting.sources import (
-    ROWS_A_FILE,
-    ColumnList,
-)
-from mlpricing.data.periods import (
-    period_label,
-    period_start,
-    unit_length,
-)
-from mlpricing.data.reading.table import SourceView
+from mlpricing.data.accounting.exposure import date_literal, exposure_columns
+from mlpricing.data.accounting.sources import ROWS_A_FILE, ColumnList
+from mlpricing.data.periods import period_label, period_start, unit_length
+from mlpricing.data.reading.table import SourceView, header_of
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.headers import Column
 
@@ -66,6 +57,13 @@ def wanted_columns(data: DataSection, split_column: str | None) -> dict[str, Col
     return columns
 
 
+def refuse_clashing_columns(table: SourceView, data: DataSection) -> None:
+    """Refuse names that differ, but find one column in some file: `paid_amount`, `Paid Amount`."""
+    for headers in dict.fromkeys(map(tuple, table.headers)):
+        if clash := data.column_clash(partial(header_of, headers=headers)):
+            raise InputError(f"data: {clash}")
+
+
 def keyed_sql(table: SourceView, data: DataSection, calendar: str | None) -> str:
     period = "file_period" if "file_period" in table.found else "NULL::VARCHAR"
     start = end = "NULL::DATE"
@@ -75,7 +73,8 @@ def keyed_sql(table: SourceView, data: DataSection, calendar: str | None) -> str
         start = period_start("snapshot_day", data.cut, data.year_starts)
         end = f"({start} + {unit_length(data.cut)})::DATE"
     elif calendar and (data.cut or any(spec.born for spec in data.factors.values())):
-        start, end = "spans.period_start", "spans.period_end"
+        start = "spans.period_start"
+        end = "spans.period_end"
         source += f" LEFT JOIN {calendar} spans ON file_period = spans.period"
     sums = "".join(f", {each.added_up()} AS {name}" for name, each in _outcomes(data).items())
     return f"""
@@ -109,9 +108,11 @@ def split_sql(data: DataSection, split_column: str | None) -> str:
 def factor_sql(data: DataSection, name: str, spec: FactorSpec, alias: str) -> str:
     if spec.born:
         if isinstance(data.exposure, CoverDates):
-            day, end = "cover_start", "cover_end"
+            day = "cover_start"
+            end = "cover_end"
         else:
-            day, end = "coalesce(period_start, cover_start)", "coalesce(cover_end, period_end)"
+            day = "coalesce(period_start, cover_start)"
+            end = "coalesce(cover_end, period_end)"
         return age_sql(alias, date_literal(spec.at) if spec.at else day, end)
     if not _is_period(data, name):
         return alias
@@ -156,10 +157,10 @@ def refuse_unfit_periods(data: DataSection, periods: Sequence[str] | None, dated
 
 
 def days_hint(periods: Sequence[str]) -> str:
-    """The end of a sentence on how fiscal years get their days; nothing for other periods."""
-    return ", or give their first month, as in `data.year_starts: 4`" * any(
-        "/" in each for each in periods
-    )
+    """End a sentence with how fiscal years get their days; add nothing for other periods."""
+    if any("/" in each for each in periods):
+        return ", or give their first month, as in `data.year_starts: 4`"
+    return ""
 
 
 def age_sql(born: str, day: str, end: str) -> str:

@@ -18,6 +18,7 @@ from mlpricing.data.accounting.member_columns import (
     factor_sql,
     fault_sql,
     keyed_sql,
+    refuse_clashing_columns,
     refuse_unfit_periods,
     split_sql,
     wanted_columns,
@@ -25,17 +26,9 @@ from mlpricing.data.accounting.member_columns import (
 from mlpricing.data.accounting.overlaps import merge_overlaps
 from mlpricing.data.accounting.problems import Ledger
 from mlpricing.data.accounting.selection import Selection, one_of
-from mlpricing.data.accounting.sources import (
-    ROWS_A_FILE,
-    files_by_name,
-    read_files,
-    settle_periods,
-)
+from mlpricing.data.accounting.sources import ROWS_A_FILE, files_by_name, read_files, settle_periods
 from mlpricing.data.database import view
-from mlpricing.data.periods import (
-    period_spans,
-    store_calendar,
-)
+from mlpricing.data.periods import period_spans, store_calendar
 from mlpricing.data.reading.table import SourceView
 from mlpricing.scoring.values.headers import Column
 
@@ -83,6 +76,7 @@ def read_members(
     passes = selection.sql(ages=False)
     wanted = {**wanted_columns(data, split_column), **selection.columns, **further}
     table = read_files(connection, data.path, wanted, data.format, "data")
+    refuse_clashing_columns(table, data)
     table, periods = settle_periods(connection, table, data.year_starts is not None)
     has_period = "file_period" in table.found
     spans = period_spans(periods, data.year_starts)
@@ -107,6 +101,7 @@ def read_members(
         used = cut_into_periods(f"({used})", data.cut, data.year_starts)
 
     columns = {name: f"factor_{position}" for position, name in enumerate(data.variables)}
+    share = " * kept_share" if prorates(data) else ""
     listed = [
         "piece, row_id, member, period, exposure, insured_value, weight, cover_start, cover_end",
         f"selected, {split_sql(data, split_column)} AS split_value",
@@ -115,7 +110,7 @@ def read_members(
             for name, spec in data.variables.items()
         ),
         *(
-            f"{name}_{i}{' * kept_share' * prorates(data)} AS {name}_{i}"
+            f"{name}_{i}{share} AS {name}_{i}"
             for i in range(len(data.outcome_columns))
             for name in ("claims", "cost")
         ),

@@ -70,7 +70,7 @@ def periods_without_cost(
     share = sum(found[period][0] for period in quiet) / sum(each[0] for each in found.values())
     expected = share / len(quiet) * sum(each[1] for each in found.values())
     effect = f"Prices may be {share:.1%} too low. Leave the periods out with `data.where`."
-    return Suspicion(one_of("period", quiet), some(quiet), effect * (expected > 9))
+    return Suspicion(one_of("period", quiet), some(quiet), effect if expected > 9 else "")
 
 
 def days_without_claims(
@@ -108,7 +108,7 @@ def days_without_claims(
     period, part, whole = max(by_period, key=lambda each: each[1] / each[2])
     if part / whole < NOTABLE:
         return None
-    worst = f", and {part / whole:.1%} for {period}" * (len(by_period) > 1)
+    worst = f", and {part / whole:.1%} for {period}" if len(by_period) > 1 else ""
     keys = ", ".join(f"`exposure.{each.key}`" for each in lacks if each.key)
     mend = "Add the claims, or leave that time out of the exposure, as `data.where` can."
     if keys and isinstance(data.exposure, CoverDates):
@@ -156,13 +156,16 @@ def _lacks(
         return first + gap.start * _DAY, first + gap.stop * _DAY
 
     claims = daily(days)
-    start, end = gap_at_start(claims, exposure), gap_at_end(claims, exposure)
+    start = gap_at_start(claims, exposure)
+    end = gap_at_end(claims, exposure)
     if start:
-        verb, day = "begin on" if start.lacking == 1 else "are few before", span(start)[1]
+        verb = "begin on" if start.lacking == 1 else "are few before"
+        day = span(start)[1]
         yield _Lack(span(start), start.lacking, f"claims {verb} {day}", f"since: {day}")
     # With days of payment, completion makes up for the last months, and says so itself.
     if end and not lines.as_of:
-        verb, day = "end on" if end.lacking == 1 else "are few after", span(end)[0] - _DAY
+        verb = "end on" if end.lacking == 1 else "are few after"
+        day = span(end)[0] - _DAY
         yield _Lack(span(end), end.lacking, f"claims {verb} {day}", f"until: {day}")
     for hole in gaps_inside(claims, exposure):
         if (not start or hole.start >= start.stop) and (not end or hole.stop <= end.start):

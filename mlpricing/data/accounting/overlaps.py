@@ -15,7 +15,8 @@ def overlap_sql(data: DataSection, rows: str, read: Iterable[str], calendar: str
     """
     # A family may share an id, and is told apart by its birth dates.
     born = [f"read_factor_{i}" for i, spec in enumerate(data.variables.values()) if spec.born]
-    person, values = ", ".join(["member", *born]), ", ".join(read)
+    person = ", ".join(["member", *born])
+    values = ", ".join(read)
     repeated = f"row_number() OVER (PARTITION BY {values} ORDER BY row_id) > 1"
     if data.has_cover:
         earlier = f"""PARTITION BY {person}

@@ -15,13 +15,13 @@ from mlpricing.data.accounting.inspection import (
     all_benefits,
     counts_users,
     inspect_rows,
+    set_others_aside,
+    without_others_benefits,
 )
-from mlpricing.data.accounting.left_out import set_others_aside, without_others_benefits
-from mlpricing.data.accounting.member_periods import add_up_months, count_users
+from mlpricing.data.accounting.member_periods import add_up_months, count_users, net_refunds
 from mlpricing.data.accounting.members import Members, read_members
 from mlpricing.data.accounting.problems import Ledger
 from mlpricing.data.accounting.reconciliation import Summary, close_ledger, refuse_excess
-from mlpricing.data.accounting.refunds import net_refunds
 from mlpricing.data.accounting.repeats import find_repeats
 from mlpricing.data.database import store_on_disk, view
 from mlpricing.data.periods import Span, in_time_order, period_spans, store_calendar
@@ -79,7 +79,8 @@ def load_portfolio(
 
     Where monthly snapshots become one row, those in `summed` add up, and the rest are the latest.
     """
-    member_columns, line_columns = member_columns or {}, line_columns or {}
+    member_columns = member_columns or {}
+    line_columns = line_columns or {}
     ledger = Ledger()
     members = read_members(connection, data, split_column, member_columns, ledger)
     usable, refunds = account_for_rows(connection, data, members, ledger)
@@ -94,7 +95,8 @@ def load_portfolio(
     if data.claims_files or refunds:
         # A run scans the rows dozens of times, and must not repeat a join each time.
         pieces = store_on_disk(connection, "joined", f"FROM {pieces}")
-    all_rows, merged = pieces, None
+    all_rows = pieces
+    merged = None
     if isinstance(data.exposure, Snapshots):
         all_rows, merged = add_up_months(
             connection, members, pieces, benefits, member_columns, summed
@@ -106,7 +108,9 @@ def load_portfolio(
         usable = set_others_aside(connection, members, all_rows, benefits, usable, ledger)
     if data.where and data.claims_files and not data.history:
         all_rows, names = without_others_benefits(connection, all_rows, names)
-    query = f"SELECT * EXCLUDE (selected) FROM {all_rows}" + " WHERE selected" * bool(data.where)
+    query = f"SELECT * EXCLUDE (selected) FROM {all_rows}"
+    if data.where:
+        query += " WHERE selected"
     rows = view(connection, "portfolio", query)
 
     periods = all_periods = _periods(connection, rows) if data.period else []

@@ -120,7 +120,7 @@ def _described(problem: Problem) -> str:
 
 def counted(problem: Problem) -> str:
     unit = "claim line" if problem.unit == "line" else problem.unit
-    return f"{problem.count:,} {unit}{'s' * (problem.count != 1)}"
+    return f"1 {unit}" if problem.count == 1 else f"{problem.count:,} {unit}s"
 
 
 def close_ledger(ledger: Ledger, used: Totals) -> Summary:

@@ -69,7 +69,8 @@ class Selection:
 
     @classmethod
     def of(cls, data: DataSection) -> "Selection":
-        tests, of_period = [], None
+        tests = []
+        of_period = None
         factors = {
             bare_name(name): (i, spec) for i, (name, spec) in enumerate(data.variables.items())
         }
@@ -112,7 +113,8 @@ class Selection:
         """`pieces` tested on what only they have, an age or a cut period; and the periods kept."""
         if not self.data.where:
             return pieces, None
-        passes, kept = f"selected AND {self.sql(ages=True)}", None
+        passes = f"selected AND {self.sql(ages=True)}"
+        kept = None
         for test in self.tests:
             ledger.note_absent(test.name, test.absent(connection, pieces if test.is_age else rows))
         if self.of_period:

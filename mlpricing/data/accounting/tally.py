@@ -77,9 +77,16 @@ def tally(
 
 
 def tally_where(
-    connection: duckdb.DuckDBPyConnection, relation: str, sums: Mapping[str, str], condition: str
+    connection: duckdb.DuckDBPyConnection,
+    relation: str,
+    sums: Mapping[str, str],
+    condition: str,
+    *,
+    count: str = "count(*)",
 ) -> Tally:
-    return tally(connection, f"(FROM {relation} WHERE {condition})", sums, {"": "true"}).where[""]
+    """Sum the rows of `relation` that meet `condition`."""
+    rows = f"(FROM {relation} WHERE {condition})"
+    return tally(connection, rows, sums, {"": "true"}, count=count).where[""]
 
 
 def _combine(tallies: Sequence[Tally]) -> Tally:

@@ -13,8 +13,7 @@ from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import connect
 from mlpricing.data.reading.conversion import Conversion, conversions
 from mlpricing.data.reading.opening import Readable
-from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import RawTable, Request
 from mlpricing.data.reading.text import is_text
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.headers import Column, folded_name

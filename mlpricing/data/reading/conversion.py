@@ -9,22 +9,27 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
-from mlpricing.data.reading import text
-from mlpricing.data.reading.date_columns import date_column_sql
-from mlpricing.data.reading.number_columns import number_column_sql
+from mlpricing.data.database import literal
+from mlpricing.data.reading import numbers, text
 from mlpricing.data.reading.opening import Readable, open_source
 from mlpricing.data.reading.preloading import preload, proves_point
-from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import RawTable, Request, fresh_name
 from mlpricing.data.reading.survey import Field, Survey, survey_table
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
-from mlpricing.scoring.values.date_columns import orders_shown
-from mlpricing.scoring.values.numbers import decimals_shown
+from mlpricing.scoring.values.date_columns import moments_of, orders_shown
+from mlpricing.scoring.values.numbers import (
+    NOT_A_NUMBER,
+    Style,
+    decimal_mark,
+    decimals_shown,
+    require_one_currency,
+)
 
 _SQL_TYPES = {"text": "VARCHAR", "number": "DOUBLE", "date": "DATE", "period": "VARCHAR"}
 
@@ -50,7 +55,7 @@ def conversions(
             tables = [preload(connection, table, request) for table in tables]
         surveys = [survey_table(connection, table, request) for table in tables]
         if not any(survey.rows for survey in surveys):
-            others = f", and nor have the {len(tables) - 1} other files" * (len(tables) > 1)
+            others = f", and nor have the {len(tables) - 1} other files" if tables[1:] else ""
             raise InputError(f"{tables[0].label} is empty: it has no rows of data{others}.")
         shown = [_conventions_shown(survey) for survey in surveys]
         by_dialect: dict[str, set[str]] = {}
@@ -90,7 +95,8 @@ def _convert(
 ) -> Conversion:
     select = []
     for alias, column in request.columns.items():
-        field, finding = survey.fields.get(alias), survey.findings.get(alias)
+        field = survey.fields.get(alias)
+        finding = survey.findings.get(alias)
         if field is None or pa.types.is_null(field.stored):
             sql = "NULL"
         elif field.kind == "text":
@@ -100,9 +106,9 @@ def _convert(
                 else field.written
             )
         elif field.kind == "number":
-            sql = number_column_sql(connection, field, finding, context, request)
+            sql = _number_column_sql(connection, field, finding, context, request)
         else:
-            sql = date_column_sql(connection, field, finding, context, request)
+            sql = _date_column_sql(connection, field, finding, context, request)
         select.append(f'CAST({sql} AS {_SQL_TYPES[column.kind]}) AS "{alias}"')
     positions = {alias: field.position for alias, field in survey.fields.items()}
     return Conversion(survey.table, survey.rows, positions, select)
@@ -121,3 +127,84 @@ def _untidy_text_sql(connection: DuckDBPyConnection, field: Field) -> str:
         )
         warn(str(field.refusal(connection, rounded, problem)))
     return text.level_sql(field.written)
+
+
+def _number_column_sql(
+    connection: DuckDBPyConnection,
+    field: Field,
+    finding: Any,
+    context: Sequence[set[str]],
+    request: Request,
+) -> str:
+    """Give the expression for a number column: finite, or NULL where the value is missing."""
+    if field.is_ready:
+        floating = pa.types.is_floating(field.stored)
+        infinite, not_a_number, narrow = finding if floating else (False, False, True)
+        if infinite:
+            raise field.refusal(connection, f"isinf({field.value})", NOT_A_NUMBER)
+        sql = text.widened_sql(field.value, field.stored) if narrow else field.value
+        return f"nullif({sql}, 'nan'::DOUBLE)" if not_a_number else sql
+    styles = Style(finding)
+    column = field.marked(
+        connection, lambda style: f"({numbers.style_sql(field.written)}) & {style:d} > 0"
+    )
+    # Programs write decimal points, and so does whoever separates fields with commas.
+    points_are_usual = field.table.dialect in (",", "parquet", "frame")
+    decimal = decimal_mark(column, styles, context, request, points_are_usual)
+    if Style.DRESSED in styles:
+        _require_one_currency(connection, field)
+    if Style.DRESSED in styles or decimal == ",":
+        sql = numbers.number_sql(field.written, decimal)
+    else:
+        sql = numbers.plain_number_sql(field.written)
+    if decimals_shown(styles):
+        sql = f"list_transform([{sql}], lambda x: {text.widened_sql('x', pa.float64())})[1]"
+    return f"coalesce(n{field.position}, {sql})" if field.is_mixed else sql
+
+
+def _require_one_currency(connection: DuckDBPyConnection, field: Field) -> None:
+    currency = numbers.currency_sql(field.written)
+    rows = connection.execute(
+        f"SELECT {currency} AS sign, count(*) FROM {field.table.relation} "
+        "WHERE sign IS NOT NULL GROUP BY sign"
+    ).fetchall()
+    column = field.marked(connection, lambda usual: f"{currency} <> {literal(usual)}")
+    require_one_currency(column, dict(rows))
+
+
+def _date_column_sql(
+    connection: DuckDBPyConnection,
+    field: Field,
+    finding: Any,
+    context: Sequence[set[str]],
+    request: Request,
+) -> str:
+    """Give the expression for a date or period: a lookup of the values that `scoring` parsed."""
+    if field.is_ready:
+        return text.local_time_sql(field.value, field.stored)
+
+    def among(values: Sequence[str]) -> str:
+        return f"({field.written}) IN ({', '.join(map(literal, values))})"
+
+    moments = moments_of(field.marked(connection, among), field.kind, finding, context, request)
+    results = {
+        value: moment.text if field.kind == "period" else str(moment.start)
+        for value, moment in moments.items()
+    }
+    unchanged = all(results.get(value) == value for value in finding if value is not None)
+    return field.written if unchanged else _lookup_sql(connection, field, results)
+
+
+def _lookup_sql(connection: DuckDBPyConnection, field: Field, results: Mapping[str, str]) -> str:
+    """An enum is a hash table inside an expression; unlike a join, it keeps the rows' order."""
+    if not results:
+        return "NULL"
+    spellings = fresh_name("spellings")
+    connection.register("written_values", pa.table({"value": list(results)}))
+    connection.execute(f"CREATE TYPE {spellings} AS ENUM (SELECT value FROM written_values)")
+    connection.unregister("written_values")
+    ordered = connection.execute(f"SELECT enum_range(NULL::{spellings})").fetchall()[0][0]
+    targets = f"string_split({literal(','.join(results[value] for value in ordered))}, ',')"
+    if field.kind == "date":
+        targets = f"CAST({targets} AS DATE[])"
+    return f"({targets})[CAST(enum_code(TRY_CAST({field.written} AS {spellings})) AS BIGINT) + 1]"

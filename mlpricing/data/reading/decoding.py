@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mlpricing import limits
-from mlpricing.data.reading.raw import fresh_name
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import Request, fresh_name
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.wanted import shorten
 
@@ -105,7 +104,8 @@ def _marked_encoding(path: Path) -> str | None:
         if start.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero byte beside each ASCII letter.
-    even, odd = start[0::2], start[1::2]
+    even = start[0::2]
+    odd = start[1::2]
     if odd.count(0) > len(odd) / 2 and not even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 and not odd.count(0):

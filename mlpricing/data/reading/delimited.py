@@ -17,8 +17,7 @@ from duckdb import DuckDBPyConnection
 from mlpricing.data.database import literal
 from mlpricing.data.reading import layout
 from mlpricing.data.reading.decoding import as_utf8
-from mlpricing.data.reading.raw import RawTable, Shortcut, fresh_name, path_literal, stream
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import RawTable, Request, Shortcut, fresh_name, path_literal, stream
 from mlpricing.data.reading.totals import (
     has_labelled_gap,
     is_total,
@@ -101,13 +100,15 @@ def _sample_rows(sample: str, separator: str, count: int) -> list[list[str]]:
 
 def _find_separator(sample: str) -> str:
     """The separator that gives the most rows the same number of fields."""
-    best, most = ",", 0
+    best = ","
+    most = 0
     for separator in _SEPARATORS:
         rows = _sample_rows(sample, separator, layout.SAMPLE_ROWS)
         widths = Counter(len(row) for row in rows if not layout.is_blank(row))
         agreeing = max((count for width, count in widths.items() if width > 1), default=0)
         if agreeing > most and agreeing >= min(widths[1], 20):
-            best, most = separator, agreeing
+            best = separator
+            most = agreeing
     if most:
         return best
     if not any(separator in sample for separator in _SEPARATORS):
@@ -178,7 +179,8 @@ def _read_line_by_line(
 
 def _numbered_rows(file: _TextFile) -> Iterator[NumberedRow]:
     """The rows below the header that hold data, numbered as a spreadsheet would show them."""
-    width, number = len(file.headers), 0
+    width = len(file.headers)
+    number = 0
     with file.path.open(encoding="utf-8-sig", newline="") as text:
         reader = csv.reader(text, delimiter=file.separator, skipinitialspace=True, strict=True)
         try:
@@ -224,13 +226,14 @@ def _fit_to_header(
 
 def _ragged(file: _TextFile, number: int, row: Sequence[str], request: Request) -> str:
     width = len(file.headers)
+    fields = "field" if len(row) == 1 else "fields"
     cause = (
         f"Put quotes around values that contain {file.separator!r}"
         if len(row) > width
         else "Complete or remove the row, and check that the file is not cut short"
     )
     return (
-        f"{file.label}, row {number} has {len(row)} field{'s' * (len(row) != 1)}, but the header "
+        f"{file.label}, row {number} has {len(row)} {fields}, but the header "
         f"in row {file.header_row} has {width}: '{shorten(file.separator.join(row))}'. {cause}. "
         f"If the header or separator is wrong, set {request.setting('header_row', 'N')} or "
         f"{request.setting('separator', 'CHARACTER')}."

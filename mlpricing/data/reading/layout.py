@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import Request
 from mlpricing.errors import InputError
 
 Row = Sequence[str]

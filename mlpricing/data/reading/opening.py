@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,8 +12,7 @@ from duckdb import DuckDBPyConnection
 
 from mlpricing.data.reading.decoding import unpack
 from mlpricing.data.reading.delimited import open_delimited
-from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import RawTable, Request
 from mlpricing.data.reading.typed import open_frame, open_parquet
 from mlpricing.data.reading.workbook import open_workbook
 from mlpricing.errors import InputError, nearest
@@ -43,12 +43,12 @@ def open_source(
         return [open_frame(connection, source, request)]
     paths = list_files(source, request.key)
     names = Counter(path.name for path in paths)
-    return [
-        _open_file(
-            connection, path, path.name if names[path.name] == 1 else str(path), request, scratch
-        )
-        for path in paths
-    ]
+    tables = []
+    for path in paths:
+        label = path.name if names[path.name] == 1 else str(path)
+        table = _open_file(connection, path, label, request, scratch)
+        tables.append(replace(table, path=path.resolve()))
+    return tables
 
 
 def list_files(

@@ -9,8 +9,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from mlpricing.data.reading.numbers import strict_number_sql
-from mlpricing.data.reading.raw import RawTable, fresh_name
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import RawTable, Request, fresh_name
 
 _PROVES_POINT = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
 

@@ -1,4 +1,4 @@
-"""A file as DuckDB sees it before any value is parsed."""
+"""A file as DuckDB sees it before any value is parsed, and what a caller asks of it."""
 
 import glob
 import itertools
@@ -9,7 +9,10 @@ from pathlib import Path
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import literal
+from mlpricing.scoring.values.frames import FRAME
+from mlpricing.scoring.values.wanted import ColumnRequest
 
 _numbers = itertools.count(1)
 
@@ -35,6 +38,8 @@ class RawTable:
     shortcut: "Shortcut | None" = None
     # By position, what a column holds that no rule reads.
     unfit: Mapping[int, str] = field(default_factory=dict)
+    # The user's file, with links resolved. None for a frame.
+    path: Path | None = None
 
     @property
     def is_text(self) -> bool:
@@ -78,3 +83,19 @@ def stream(connection: DuckDBPyConnection, query: str, rows: int) -> Iterator[pa
     with connection.cursor() as cursor:
         for batch in cursor.sql(query).to_arrow_reader(rows):
             yield pa.Table.from_batches([batch])
+
+
+@dataclass(frozen=True)
+class Request(ColumnRequest):
+    """The wanted columns by SQL alias, with the options that only a file needs."""
+
+    options: ReadOptions
+
+    def _missing(self, name: str, headers: Sequence[str], label: str) -> str:
+        message = super()._missing(name, headers, label)
+        if label != FRAME and not self.count_matches(headers) and len(self.columns) > 1:
+            message += (
+                f" If those are not its column names, set {self.setting('header_row', 'N')}"
+                f" or {self.setting('separator', 'CHARACTER')}."
+            )
+        return message

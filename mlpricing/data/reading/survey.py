@@ -1,7 +1,7 @@
 """One scan of a raw table: how many rows it has, and how each wanted column is written."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import duckdb
@@ -10,8 +10,7 @@ from duckdb import DuckDBPyConnection
 
 from mlpricing.data.database import has_few_levels
 from mlpricing.data.reading import numbers, text
-from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import RawTable, Request, Shortcut
 from mlpricing.data.reading.typed import damaged
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.date_columns import MOST_DATES
@@ -98,8 +97,12 @@ def survey_table(connection: DuckDBPyConnection, table: RawTable, request: Reque
         if content := table.unfit.get(field.position):
             raise unfit(table.label, field.header, content)
     shortcut = table.shortcut
+
+    def again(lost: Shortcut) -> Survey:
+        return survey_table(connection, replace(lost.fall_back(), path=table.path), request)
+
     if shortcut and shortcut.rows is None:
-        return survey_table(connection, shortcut.fall_back(), request)
+        return again(shortcut)
     try:
         aggregates = [
             "count(*)",
@@ -113,14 +116,14 @@ def survey_table(connection: DuckDBPyConnection, table: RawTable, request: Reque
         raise
     except duckdb.Error as error:
         if shortcut:
-            return survey_table(connection, shortcut.fall_back(), request)
+            return again(shortcut)
         if table.dialect == "parquet":
             raise damaged(table.label, error) from None
         raise
     if shortcut and (rows != shortcut.rows or has_empty_rows):
         if table.lasting:
             connection.execute(f"DROP TABLE {table.relation}")
-        return survey_table(connection, shortcut.fall_back(), request)
+        return again(shortcut)
     return Survey(table, rows, fields, dict(zip(fields, findings, strict=True)))
 
 

@@ -1,6 +1,6 @@
 """Read a user's files into DuckDB, with every value checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,26 +13,27 @@ from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import connect
 from mlpricing.data.reading.conversion import Conversion, conversions
 from mlpricing.data.reading.opening import Readable, list_files, open_source
-from mlpricing.data.reading.raw import fresh_name
-from mlpricing.data.reading.request import Request
-from mlpricing.data.reading.subtotals import find_subtotal
-from mlpricing.data.reading.totals import subtotal_refusal
-from mlpricing.scoring.values.headers import Column
+from mlpricing.data.reading.raw import Request, fresh_name
+from mlpricing.data.reading.totals import find_subtotal, subtotal_refusal
+from mlpricing.scoring.values.headers import Column, matching
 
-__all__ = ["Column", "SourceView", "column_names", "read_frame", "read_table"]
+__all__ = ["Column", "SourceView", "column_names", "header_of", "read_frame", "read_table"]
 
 
 @dataclass(frozen=True)
 class SourceView:
     """A view with the wanted columns by alias, and `source_file` and `source_row`.
 
-    An optional column that no file has is NULL, and is not in `found`.
+    An optional column that no file has is NULL, and is not in `found`. Each file has its label in
+    `files`, its full path (None for a frame) in `paths`, and all its column names in `headers`.
     """
 
     name: str
     files: tuple[str, ...]
     rows: int
     found: frozenset[str]
+    paths: tuple[Path | None, ...]
+    headers: tuple[Sequence[str], ...]
 
     def locate(self, source_file: int, source_row: int) -> str:
         """A row as the user finds it: "members.csv, row 12"."""
@@ -68,6 +69,8 @@ def read_table(
         files=tuple(part.table.label for part in parts),
         rows=sum(part.rows for part in parts),
         found=frozenset(alias for part in parts for alias in part.positions),
+        paths=tuple(part.table.path for part in parts),
+        headers=tuple(part.table.schema.names for part in parts),
     )
     if additive and request.options.total_row is not False:
         found = {alias: column for alias, column in columns.items() if alias in table.found}
@@ -111,6 +114,11 @@ def column_names(
             (table,) = open_source(connection, list_files(source, key)[0], request, Path(scratch))
         headers = table.schema.names
     return [header.strip() for header in headers if header.strip()]
+
+
+def header_of(name: str, headers: Sequence[str]) -> str:
+    """Find the header that `name` stands for. A name that finds none is given back."""
+    return next((headers[position] for position in matching(name, headers)), name)
 
 
 def _written_aliases(parts: list[Conversion]) -> set[str]:

@@ -20,7 +20,8 @@ _EXACT_DIGITS = 15
 
 def tidy_sql(text: str) -> str:
     """`levels.tidy` of `text`."""
-    wide, narrow = literal(levels.FULL_WIDTH), literal(levels.HALF_WIDTH)
+    wide = literal(levels.FULL_WIDTH)
+    narrow = literal(levels.HALF_WIDTH)
     text = (
         f"CASE WHEN regexp_matches({text}, '[\uff01-\uff5e]') "
         f"THEN translate({text}, {wide}, {narrow}) ELSE {text} END"

@@ -11,8 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from duckdb import DuckDBPyConnection
 
-from mlpricing.data.reading.raw import RawTable, fresh_name, path_literal
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import RawTable, Request, fresh_name, path_literal
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.arrays import plain_values, true_number, unfit_content
 from mlpricing.scoring.values.frames import FRAME, with_index

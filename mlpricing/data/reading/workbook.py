@@ -15,8 +15,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from mlpricing import limits
 from mlpricing.data.reading import layout
-from mlpricing.data.reading.raw import RawTable
-from mlpricing.data.reading.request import Request
+from mlpricing.data.reading.raw import RawTable, Request
 from mlpricing.data.reading.totals import is_total, may_be_total, refuse_subtotals
 from mlpricing.data.reading.typed import damaged, open_cells, python_cells
 from mlpricing.errors import InputError, nearest

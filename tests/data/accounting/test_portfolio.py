@@ -4,6 +4,7 @@ import io
 import pandas as pd
 import pytest
 
+from mlpricing.config.data import DataSection
 from mlpricing.config.loading import load_experiment
 from mlpricing.data.accounting.one_way import one_way_tables
 from mlpricing.data.accounting.portfolio import refuse_excess
@@ -368,3 +369,32 @@ def test_pg17_reconciles_to_the_cent(shared, load_data):
     assert loaded.rows.cost_0.sum() == pytest.approx(net.clip(lower=0).sum(), abs=0.005)
     assert loaded.rows.claims_0.sum() == (lines.claim_amount > 0).sum()
     refuse_excess(loaded.portfolio.summary, loaded.data)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"cost": ["paid_amount", "Paid Amount"]}, "would count twice"),
+        ({"benefits": {"a": {"cost": "paid_amount"}, "b": {"cost": "paidAmount"}}}, "count twice"),
+        ({"cost": "paid_amount", "claims": ["n_visits", "N Visits"]}, "would count twice"),
+        ({"cost": "paid_amount", "factors": {"Paid Amount": "numeric"}}, "is an outcome"),
+        ({"cost": "paid_amount", "weight": "paid.amount"}, "is the `weight`"),
+    ],
+)
+def test_two_spellings_of_one_column_cannot_have_two_roles(load, keys, message):
+    with pytest.raises(InputError, match=message):
+        load("x,paid_amount,n_visits a,5,1 b,7,2", **keys)
+
+
+def test_two_columns_that_are_spelt_alike_both_count(load):
+    loaded = load("x,paid_a,paid-a a,5,1 b,7,2", cost=["paid_a", "paid-a"])
+    assert loaded.summary["cost"] == 15
+
+
+def test_the_amounts_of_a_claims_file_count_once_however_they_are_named(load, load_data, tmp_path):
+    with pytest.raises(InputError, match="would count twice"):
+        load("id,x 1,a", "id,net_paid 1,5", lines={"cost": ["net_paid", "Net Paid"]})
+    files = [{"path": tmp_path / name, "cost": "net_paid"} for name in ("claims0.csv", "cl*.csv")]
+    keys = {"path": tmp_path / "members.csv", "member": "id", "factors": {"x": "categorical"}}
+    with pytest.raises(InputError, match="would count twice"):
+        load_data(DataSection(claims_file=files, **keys))
