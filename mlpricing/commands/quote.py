@@ -1,9 +1,8 @@
 """Price rows with a saved model, in a DataFrame or batch by batch."""
 
-import dataclasses
 import datetime
 import os
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -23,8 +22,7 @@ from mlpricing.errors import InputError
 from mlpricing.models.saved import load_for_prices, load_saved
 from mlpricing.progress import say
 from mlpricing.report.table_files import table_writer
-from mlpricing.scoring.factors import PRIOR
-from mlpricing.scoring.inputs import Inputs, by_cell, parse_day
+from mlpricing.scoring.inputs import Figures, Inputs, parse_day
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.values.frames import headers_of
 from mlpricing.scoring.values.headers import folded_name
@@ -32,6 +30,7 @@ from mlpricing.scoring.values.wanted import MissingColumn
 from mlpricing.tracking.fetching import model_folder
 
 if TYPE_CHECKING:
+    from mlpricing.data.training.quoted_history import QuotedHistory
     from mlpricing.models.forecasters.saved import SavedForecaster
 
 ModelName = str | os.PathLike[str]
@@ -86,8 +85,7 @@ def load_model(
     [100.0, 300.0]
     """
     with model_folder(model, tracking_uri) as folder:
-        loaded = load_saved(folder)
-        return _with_base_period(loaded, folder) if isinstance(loaded, PricingModel) else loaded
+        return load_saved(folder)
 
 
 def quote(
@@ -162,15 +160,21 @@ def quote(
     0   7   plus         300.0
     1   8  basic         100.0
     """
-    day, options = parse_day(on, "--on"), read_options(format)
+    day = parse_day(on, "--on")
+    options = read_options(format)
     write = None if out is None else table_writer(Path(out))
     if not isinstance(model, PricingModel):
         with model_folder(model, tracking_uri) as folder:
-            model = _with_base_period(load_for_prices(folder), folder)
+            model = load_for_prices(folder)
     inputs = Inputs.of(model, _headers(model, members, options), day)
+    further: list[Figures] = []
+    if explain:
+        from mlpricing.scoring import trace
+
+        further.append(partial(trace.explain, model))
     with history_from(history, model) as past:
         quoting = Quoting(
-            inputs.without(past.names if past else ()), past, options, prefix, explain
+            inputs.without(past.names if past else ()), past, options, prefix, further
         )
         if isinstance(members, pd.DataFrame) and write is None:
             return quoting.frame(members)
@@ -183,26 +187,13 @@ def quote(
     return Path(str(out))
 
 
-def _with_base_period(model: PricingModel, folder: Path) -> PricingModel:
-    if not any(name.startswith(PRIOR) for name in model.inputs):
-        return model
-    from mlpricing.evaluation.training_record import BASIS, TrainingRecord
-
-    base_period = TrainingRecord.load(folder).base_period if (folder / BASIS).exists() else None
-    return dataclasses.replace(model, base_period=base_period)
-
-
 def _headers(model: PricingModel, members: Readable, options: ReadOptions) -> list[str]:
     """Only an age can come from either of two columns, so only then is the file opened twice."""
-    if not model.births:
+    if not model.ages:
         return []
     if isinstance(members, pd.DataFrame):
         return headers_of(members)
     return column_names(members, options, key="--format")
-
-
-if TYPE_CHECKING:
-    from mlpricing.data.training.quoted_history import QuotedHistory
 
 
 @dataclass(frozen=True)
@@ -213,16 +204,18 @@ class Quoting:
     history: "QuotedHistory | None"
     options: ReadOptions
     prefix: str
-    explain: bool
+    # Columns beyond the model's own.
+    further: Sequence[Figures]
 
     def frame(self, members: pd.DataFrame) -> pd.DataFrame:
         with self._whole_source():
-            values, past = self.inputs.read(members, self.options), {}
+            values = self.inputs.read(members, self.options)
+            past = {}
             if self.history:
                 past = self._past(
                     read_frame(members, self.history.columns, self.options, key="--format")
                 )
-            prices = self._prices(values | past, 0)
+            prices = self.inputs.price(values | past, self.further).prices
             self._require_new_names([*past, *prices], map(str, members.columns))
         # From one array, which is quicker than from several and shows in a single quote.
         added = [pd.DataFrame(np.array([*prices.values()]).T, members.index, [*prices], copy=False)]
@@ -233,9 +226,10 @@ class Quoting:
     def batches(
         self, members: Readable, rows: int, for_csv: bool
     ) -> Generator[pa.Table, None, None]:
-        inputs, done = self.inputs, 0
-        for name, day in inputs.days.items():
-            say(f"{name} is taken from {inputs.columns[name].name} on {day}")
+        inputs = self.inputs
+        done = 0
+        for age in inputs.ages:
+            say(f"{age.name} is taken from {age.column} on {age.at}")
         aliases = {name: f"input_{position}" for position, name in enumerate(inputs.columns)}
         columns = {aliases[name]: own for name, own in inputs.columns.items()}
         columns |= self.history.columns if self.history else {}
@@ -243,7 +237,7 @@ class Quoting:
             for table, read in read_batches(members, columns, self.options, rows, for_csv=for_csv):
                 past = self._past(read)
                 values = {name: read[alias].array for name, alias in aliases.items()}
-                added = past | self._prices(values | past, done)
+                added = past | inputs.price(values | past, self.further, done).prices
                 self._require_new_names(added, table.column_names)
                 names = [*table.column_names, *(self.prefix + name for name in added)]
                 arrays = [_arrow(own, for_csv) for own in added.values()]
@@ -256,10 +250,11 @@ class Quoting:
         try:
             yield
         except MissingColumn as error:
-            if self.history or not error.name.startswith(PRIOR):
+            learnt = self.inputs.model.history
+            if self.history or not learnt or error.name not in learnt.outputs:
                 raise
             raise InputError(
-                f"{error} Give the {PRIOR} columns, or take those of data.history from an "
+                f"{error} Give the prior_ columns, or take those of data.history from an "
                 "experiment's files with --history EXPERIMENT."
             ) from None
         if self.history:
@@ -277,15 +272,6 @@ class Quoting:
             else pd.array(own, "str")
             for name, own in found.items()
         }
-
-    def _prices(self, values: Mapping[str, Any], rows_before: int) -> dict[str, Any]:
-        model, encoded = self.inputs.model, self.inputs.encode(values, rows_before)
-        columns = by_cell(model.price, *encoded)
-        if self.explain:
-            from mlpricing.scoring import trace
-
-            columns |= by_cell(partial(trace.explain, model), *encoded)
-        return columns
 
     def _require_new_names(self, added: Iterable[str], headers: Iterable[str]) -> None:
         ours = {folded_name(self.prefix + name) for name in added}
@@ -309,13 +295,14 @@ def history_from(experiment: Any, model: PricingModel) -> Iterator["QuotedHistor
     settings = load_experiment(experiment)
     if not isinstance(settings, PricingExperiment):
         raise InputError("--history: name a pricing experiment")
-    if settings.data.index is not None and model.base_period is None:
+    base_period = model.history.settings["base_period"] if model.history else None
+    if settings.data.index is not None and model.history and base_period is None:
         raise InputError(
             "--history: the experiment has data.index, and the model does not say in which "
             "period's money it wants earlier costs. Use the whole folder of the model."
         )
     with connect() as connection:
-        yield QuotedHistory(connection, settings.data, model.inputs, model.base_period)
+        yield QuotedHistory(connection, settings.data, model.inputs, base_period)
 
 
 def _arrow(values: Any, for_csv: bool) -> pa.Array:

@@ -8,10 +8,11 @@ import dataclasses
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,13 +21,43 @@ from .values.levels import distinct_texts, level_of, level_text
 
 MISSING = "(missing)"
 OTHER = "(other)"
-# Every factor that a member's history makes starts with this.
+# History names its factors with this. Only `Origin` tells where a factor came from.
 PRIOR = "prior_"
 
 # A factor's column, and for each kind of surprise the rows that have it.
 Encoded = tuple[np.ndarray, dict[str, np.ndarray]]
 # The count of each factor and kind of surprise.
 Surprises = Counter[tuple[str, str]]
+# By factor and kind of surprise, the rows that have it.
+Marks = dict[str, dict[str, np.ndarray]]
+
+
+class EncodedRows(NamedTuple):
+    codes: np.ndarray
+    insured_value: np.ndarray | float
+    marks: Marks
+
+
+class Origin(StrEnum):
+    """Where a factor's values come from."""
+
+    # The member's own row.
+    ROW = "row"
+    # The member's last period, or the latest value of a column.
+    RECENT_PAST = "recent_past"
+    # All of the member's earlier periods.
+    WHOLE_PAST = "whole_past"
+    # How long the member has been covered, which outgrows any training range.
+    TENURE = "tenure"
+
+    @property
+    def is_history(self) -> bool:
+        return self is not Origin.ROW
+
+    @property
+    def accumulates(self) -> bool:
+        """Whether the values move with every period that passes, whoever is covered."""
+        return self in (Origin.WHOLE_PAST, Origin.TENURE)
 
 
 def band_labels(edges: Sequence[float]) -> tuple[str, ...]:
@@ -47,6 +78,7 @@ class Numeric:
     bands: tuple[float, ...]
     cuts: tuple[float, ...] = ()
     centres: tuple[float, ...] = ()
+    origin: Origin = field(default=Origin.ROW, compare=False)
 
     def encode(self, values: Any) -> Encoded:
         numbers = numbers_of(self.name, values)
@@ -69,7 +101,8 @@ class Numeric:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return band_labels(self.bands) + (MISSING,) * self.has_missing
+        bands = band_labels(self.bands)
+        return (*bands, MISSING) if self.has_missing else bands
 
     def positions(self, column: np.ndarray) -> np.ndarray:
         """Each value's place in `labels`."""
@@ -100,6 +133,7 @@ class Levels:
     edges: tuple[float, ...] = ()
     # The rare levels that make up OTHER.
     pooled: tuple[str, ...] = ()
+    origin: Origin = field(default=Origin.ROW, compare=False)
 
     def encode(self, values: Any) -> Encoded:
         if self.edges:
@@ -172,27 +206,29 @@ def _loose(text: str) -> str:
 def encode(
     factors: Sequence[Factor], columns: Mapping[str, Any], rows: np.ndarray | None = None
 ) -> tuple[np.ndarray, Surprises]:
-    """The codes of `columns`, and the count of each (factor, surprise).
-
-    `rows` says how many rows each value stands for.
-    """
-    codes, surprises = [], Surprises()
+    """Encode `columns`, and count the surprises. `rows` says how many each value stands for."""
+    codes = []
+    marks: Marks = {}
     for factor in factors:
-        column, marks = factor.encode(columns[factor.name])
+        column, marks[factor.name] = factor.encode(columns[factor.name])
         codes.append(column)
-        for surprise, marked in marks.items():
+    return np.array(codes).T, count_surprises(marks, rows)
+
+
+def count_surprises(marks: Marks, rows: np.ndarray | None = None) -> Surprises:
+    surprises = Surprises()
+    for name, own in marks.items():
+        for surprise, marked in own.items():
             if marked.any():
-                surprises[factor.name, surprise] = int(
-                    (marked if rows is None else rows[marked]).sum()
-                )
-    return np.array(codes).T, surprises
+                surprises[name, surprise] = int((marked if rows is None else rows[marked]).sum())
+    return surprises
 
 
 def is_expected(factor: Factor, surprise: str) -> bool:
-    """A new member has no history, and a renewing one has more of it every year."""
+    """Tell whether it is no news: a new member has no history, and a renewing one ever more."""
     if surprise == "missing":
-        return factor.name.startswith(PRIOR) and MISSING in factor.labels
-    return factor.name == f"{PRIOR}total_exposure"
+        return factor.origin.is_history and MISSING in factor.labels
+    return factor.origin is Origin.TENURE
 
 
 def describe_surprises(
@@ -209,7 +245,7 @@ def describe_surprises(
     for (name, surprise), count in surprises.items():
         if not is_expected(factor := by_name[name], surprise):
             # The names of the rarest levels are not saved.
-            rare = ", or a rare one" * (surprise == "unseen" and OTHER in factor.labels)
+            rare = ", or a rare one" if surprise == "unseen" and OTHER in factor.labels else ""
             sentences.append(
                 f"{name}: {count} {'row has' if count == 1 else 'rows have'} "
                 f"{what[surprise]}{rare}, {factor.treatment(surprise)}."
@@ -218,9 +254,10 @@ def describe_surprises(
 
 
 def factor_as_json(factor: Factor) -> dict[str, Any]:
-    return {"kind": "numeric" if isinstance(factor, Numeric) else "levels"} | dataclasses.asdict(
-        factor
-    )
+    """Give all but the origin, which the model saves with its derivations."""
+    fields = dataclasses.asdict(factor)
+    del fields["origin"]
+    return {"kind": "numeric" if isinstance(factor, Numeric) else "levels"} | fields
 
 
 def factor_from_json(saved: Mapping[str, Any]) -> Factor:

@@ -1,7 +1,8 @@
-"""The one road from members' raw columns to a model's codes, on every route."""
+"""The one road from members' raw columns to a model's prices, on every route."""
 
 import datetime
 import warnings
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,14 +11,25 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, PricingWarning
-from .ages import ages_on
+from .derivations import Age
 from .distinct import distinct_rows
-from .factors import Surprises, describe_surprises, is_expected
+from .factors import (
+    EncodedRows,
+    Factor,
+    Surprises,
+    count_surprises,
+    describe_surprises,
+    is_expected,
+)
 from .values.frames import FRAME, read_columns
 from .values.headers import Column, Kind, matching
 from .values.wanted import ColumnRequest, Conventions
 
+# Below this many rows, finding those that are alike takes longer than pricing them all.
 _ROWS_TO_POOL = 500
+
+# Columns by name, from rows' codes and insured values.
+Figures = Callable[[np.ndarray, np.ndarray | float], dict[str, np.ndarray]]
 
 
 def parse_day(day: datetime.date | str | None, key: str) -> datetime.date | None:
@@ -30,101 +42,121 @@ def parse_day(day: datetime.date | str | None, key: str) -> datetime.date | None
 
 
 @dataclass(frozen=True)
+class PricedBatch:
+    """The model's `outputs` for some rows, and the rows as the model saw them."""
+
+    prices: dict[str, np.ndarray]
+    rows: EncodedRows
+
+
+@dataclass(frozen=True)
 class Inputs:
-    """Encodes one source, batch by batch, and counts its surprises over all the batches."""
+    """Prices one source, batch by batch, and counts its surprises over all the batches."""
 
     # A `PricingModel`, whose own `predict` takes this road.
     model: Any
+    # The factors that the source gives. Any other stands at its reference.
+    factors: Sequence[Factor]
     # For each of the model's inputs, the column that gives it.
-    columns: Mapping[str, Column]
-    # The day on which each age is taken, where its column holds birth dates.
-    days: Mapping[str, datetime.date]
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    # The ages whose columns hold birth dates, each with its day.
+    ages: Sequence[Age] = ()
     surprises: Surprises = field(default_factory=Surprises)
+    _unborn: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def of(
         cls, model: Any, headers: Sequence[str], on: datetime.date | None = None, key: str = "--on"
     ) -> "Inputs":
-        """`headers` are the source's, and `key` is the option that gives `on`."""
-        columns, days = {}, {}
+        """Choose the columns of a quote among the source's `headers`. `key` gave `on`."""
+        columns = {}
         for name, is_number in model.inputs.items():
             kind: Kind = "number" if is_number else "text"
             columns[name] = Column(name, kind)
-            if name not in model.births:
-                continue
-            born = str(model.births[name]["column"])
-            day = on or parse_day(model.births[name]["at"], key)
-            has_age, has_born = name != born and matching(name, headers), matching(born, headers)
-            if has_born and day:
-                columns[name], days[name] = Column(born, "date"), day
-            elif has_born and not has_age:
-                raise InputError(f"{key}: give the day on which to take {name!r} from {born!r}")
-            elif not has_age:
-                raise InputError(f"the column {born!r} is missing, and so is {name!r}. Give one.")
-        if on and not days:
+        ages = []
+        for age in model.ages:
+            dated = replace(age, at=on.isoformat()[:10]) if on else age
+            if age.name in columns and _is_from_birth(dated, headers, key):
+                columns[age.name] = Column(age.column, "date")
+                ages.append(dated)
+        if on and not ages:
             _warn(f"{key} changes nothing: no age is taken from a birth date.")
-        return cls(model, columns, days)
+        return cls(model, model.used, columns, ages)
 
     def without(self, names: Collection[str]) -> "Inputs":
-        """The same, where the source need not hold `names`. `encode` must still be given them."""
+        """Excuse the source from holding `names`. `price` must still be given them."""
         return replace(self, columns={n: own for n, own in self.columns.items() if n not in names})
 
     def read(
         self, members: pd.DataFrame, options: Any = None, key: str = "--format", label: str = FRAME
     ) -> dict[str, Any]:
-        """The `columns` of a DataFrame. The user gives `options`, as `Conventions`, under `key`."""
+        """Parse the `columns` of `members`. `options` are `Conventions`, given under `key`."""
         return read_columns(
             members, ColumnRequest(self.columns, options or Conventions(), key), label
         )
 
-    def encode(
-        self, values: Mapping[str, Any], rows_before: int = 0
-    ) -> tuple[np.ndarray, np.ndarray | float]:
-        """The codes and insured values of parsed `values`, which are keyed like `columns`."""
-        given = self._with_ages(values)
-        for name in self.days:
-            if unborn := int((pd.notna(values[name]) & np.isnan(given[name])).sum()):
-                self.surprises[name, "unborn"] += unborn
-        if insured := self.model.insured_value:
-            for row in np.flatnonzero(~(np.asarray(given[insured], float) > 0))[:1]:
-                raise InputError(
-                    f"column {insured!r}, data row {rows_before + row + 1}: the premium is "
-                    "proportional to this value, so it must be above 0"
-                )
-        codes, insured_value, surprises = self.model.encode(given)
-        self.surprises.update(surprises)
-        return codes, insured_value
+    def price(
+        self, values: Mapping[str, Any], further: Sequence[Figures] = (), rows_before: int = 0
+    ) -> PricedBatch:
+        """Price parsed `values`, which are keyed by the model's inputs.
 
-    def surprises_by_row(self, values: Mapping[str, Any], count: int) -> np.ndarray:
-        """For each of the `count` rows that `encode` took, text such as "region: unseen"."""
-        given, notes = self._with_ages(values), np.full(count, "", object)
-        for factor in self.model.used if self.surprises else ():
-            for surprise, marked in factor.encode(given[factor.name])[1].items():
+        The columns of each of `further` follow the model's own.
+        """
+        rows = self.model.encode(self._derived(values), self.factors, rows_before)
+        self.surprises.update(count_surprises(rows.marks))
+
+        def figures(codes: np.ndarray, insured_value: np.ndarray | float) -> dict[str, np.ndarray]:
+            columns = self.model.price(codes, insured_value)
+            for more in further:
+                columns |= more(codes, insured_value)
+            return columns
+
+        return PricedBatch(by_cell(figures, rows.codes, rows.insured_value), rows)
+
+    def surprises_by_row(self, rows: EncodedRows) -> np.ndarray:
+        """Describe each row's surprises in text such as "region: unseen"."""
+        notes = np.full(len(rows.codes), "", object)
+        for factor in self.factors:
+            for surprise, marked in rows.marks[factor.name].items():
                 if not is_expected(factor, surprise):
                     notes[marked] += f"; {factor.name}: {surprise}"
         return np.array([note.removeprefix("; ") for note in notes], object)
 
     def warn_of_surprises(self) -> None:
-        known = {key: count for key, count in self.surprises.items() if key[1] != "unborn"}
-        for sentence in describe_surprises(self.model.factors, dict(sorted(known.items()))):
+        for sentence in describe_surprises(self.factors, dict(sorted(self.surprises.items()))):
             _warn(sentence)
-        for name, day in self.days.items():
-            if count := self.surprises[name, "unborn"]:
-                _warn(f"{name}: {count} of the missing values come from a birth after {day}.")
+        for age in self.ages:
+            if count := self._unborn[age.name]:
+                _warn(
+                    f"{age.name}: {count} of the missing values come from a birth after {age.at}."
+                )
 
-    def _with_ages(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return dict(values) | {
-            name: ages_on(pd.Series(values[name]), day).to_numpy()
-            for name, day in self.days.items()
-        }
+    def _derived(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        derived = dict(values)
+        for age in self.ages:
+            born = values[age.name]
+            derived[age.name] = age.apply(born)
+            self._unborn[age.name] += int((pd.notna(born) & np.isnan(derived[age.name])).sum())
+        return derived
+
+
+def _is_from_birth(age: Age, headers: Sequence[str], key: str) -> bool:
+    """Tell whether the age is taken from the source's birth dates, or else read as it stands."""
+    has_age = age.name != age.column and matching(age.name, headers)
+    has_birth = matching(age.column, headers)
+    if has_birth and age.at:
+        return True
+    if has_age:
+        return False
+    if has_birth:
+        raise InputError(f"{key}: give the day on which to take {age.name!r} from {age.column!r}")
+    raise InputError(f"the column {age.column!r} is missing, and so is {age.name!r}. Give one.")
 
 
 def by_cell(
-    figures: Callable[[np.ndarray, np.ndarray | float], dict[str, np.ndarray]],
-    codes: np.ndarray,
-    insured_value: np.ndarray | float,
+    figures: Figures, codes: np.ndarray, insured_value: np.ndarray | float
 ) -> dict[str, np.ndarray]:
-    """`figures(codes, insured_value)`, worked out once for rows that are alike.
+    """Work out `figures` once for rows that are alike.
 
     The cells come sorted, which also speeds up trees: neighbours take the same branches.
     """

@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 LOADED_PREMIUMS = ("projected_premium", "risk_premium", "commercial_premium")
+
+LoadingKind = Literal["frequency", "severity", "margin", "cost_sharing", "charge"]
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,18 @@ class Loading:
     multiplier: float
     # A multiplier for each benefit. `multiplier` is then only the portfolio's mean, for display.
     by_benefit: Mapping[str, float] | None = None
+    # By default, what the step's premium and name imply, as in a model that saved no kinds.
+    kind: LoadingKind | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", self.kind or self._implied_kind())
+
+    def _implied_kind(self) -> LoadingKind:
+        if self.premium == "projected_premium":
+            return "frequency" if self.name.startswith("frequency_") else "severity"
+        if self.premium == "risk_premium":
+            return "margin"
+        return "cost_sharing" if self.name == "cost_sharing" else "charge"
 
     def on(self, premiums: Mapping[str, np.ndarray]) -> np.ndarray | float:
         """The multiplier of rows with these pure premiums by benefit."""

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,11 @@ import pandas as pd
 from ..errors import InputError
 from . import factors as encoding
 from . import storage
-from .factors import Factor, Surprises
+from .derivations import Age, Derivation, History, derivation_as_json, saved_derivations
+from .factors import EncodedRows, Factor, Marks
+from .factors import Surprises as Surprises
 from .forms.base import Form, Rates
-from .inputs import Inputs, by_cell
+from .inputs import Inputs
 from .loadings import LOADED_PREMIUMS, Loading
 from .values.frames import headers_of, numbers_of
 from .verifying import require_copy, require_prices
@@ -49,15 +52,26 @@ class PricingModel:
     # The code at which each control is held.
     held: Mapping[str, float] = field(default_factory=dict)
     insured_value: str | None = None
-    # For an age taken from a birth date: its `column`, and the day `at` which, if one was fixed.
-    births: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
+    # How the factors that are not simply read are worked out, in order.
+    derivations: tuple[Derivation, ...] = ()
     # None when the experiment has no `premium` section.
     loadings: tuple[Loading, ...] | None = None
     # By benefit, the multipliers on frequency and severity that average the held controls over
     # the members of the base period.
     control_mix: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    # The period in whose money a member's history is wanted. It is saved in basis.json.
-    base_period: str | None = None
+
+    @property
+    def ages(self) -> list[Age]:
+        return [each for each in self.derivations if isinstance(each, Age)]
+
+    @property
+    def births(self) -> dict[str, dict[str, str | None]]:
+        """The `ages` as releases that know no derivations read them."""
+        return {age.name: {"column": age.column, "at": age.at} for age in self.ages}
+
+    @property
+    def history(self) -> History | None:
+        return next((each for each in self.derivations if isinstance(each, History)), None)
 
     @property
     def rated(self) -> tuple[Factor, ...]:
@@ -94,27 +108,34 @@ class PricingModel:
         It reads the rows as `mlpricing.quote` does, and gives the same warnings.
         """
         inputs = Inputs.of(self, headers_of(members))
-        prices = by_cell(self.price, *inputs.encode(inputs.read(members)))
+        prices = inputs.price(inputs.read(members)).prices
         inputs.warn_of_surprises()
         return pd.DataFrame(prices, index=members.index)
 
     def encode(
-        self, columns: Mapping[str, Any]
-    ) -> tuple[np.ndarray, np.ndarray | float, Surprises]:
-        """The codes and insured values of raw `inputs`, and the count of each surprise."""
-        used = self.used
-        given, surprises = encoding.encode(used, columns)
-        names = {factor.name for factor in used}
-        codes = np.empty((len(given), len(self.factors)), order="F")
-        codes[:] = [factor.reference for factor in self.factors]
-        codes[:, [factor.name in names for factor in self.factors]] = given
+        self,
+        columns: Mapping[str, Any],
+        factors: Sequence[Factor] | None = None,
+        rows_before: int = 0,
+    ) -> EncodedRows:
+        """Encode the values of `factors`, by default the `used`. Others are at their reference."""
+        given = {}
+        marks: Marks = {}
+        for factor in factors or self.used:
+            given[factor.name], marks[factor.name] = factor.encode(columns[factor.name])
+        codes = np.empty((len(next(iter(given.values()))), len(self.factors)), order="F")
+        for place, factor in enumerate(self.factors):
+            codes[:, place] = given.get(factor.name, factor.reference)
         if not self.insured_value:
-            return codes, 1.0, surprises
+            return EncodedRows(codes, 1.0, marks)
         insured_value = numbers_of(self.insured_value, columns[self.insured_value])
         if not (insured_value > 0).all():
-            wrong = int((~(insured_value > 0)).sum())
-            raise InputError(f"column {self.insured_value!r}: {wrong} rows have no positive value")
-        return codes, insured_value, surprises
+            row = rows_before + int(np.argmin(insured_value > 0)) + 1
+            raise InputError(
+                f"column {self.insured_value!r}, data row {row}: the premium is proportional to "
+                "this value, so it must be above 0"
+            )
+        return EncodedRows(codes, insured_value, marks)
 
     def holding_controls(self, codes: np.ndarray) -> np.ndarray:
         codes = codes.copy(order="K") if self.held else codes
@@ -166,13 +187,18 @@ class PricingModel:
         self._require_faithful(folder)
         rows = self.examples().to_dict("list")
         prices = {name: own for name, own in self.price_raw(rows).items() if not np.isnan(own[0])}
+        steps = [dataclasses.asdict(step) for step in self.loadings or ()]
+        # Apart, since an earlier release refuses a step with a field that it does not know.
+        kinds = [step.pop("kind") for step in steps]
         content = {
             "benefits": list(self.estimators),
             "excess": dict(self.excess),
             "held": dict(self.held),
             "insured_value": self.insured_value,
-            "births": dict(self.births),
-            "loadings": self.loadings and [dataclasses.asdict(step) for step in self.loadings],
+            "births": self.births,
+            "derivations": [derivation_as_json(each) for each in self.derivations],
+            "loadings": None if self.loadings is None else steps,
+            "loading_kinds": kinds,
             "control_mix": dict(self.control_mix),
             "check": {"rows": rows, "prices": prices},
         }
@@ -193,16 +219,18 @@ class PricingModel:
             benefit: load_estimator(_estimator_folder(folder, position))
             for position, benefit in enumerate(saved["benefits"])
         }
-        steps = saved["loadings"]
+        factors = next(iter(estimators.values())).factors_
+        with storage.loading(folder):
+            derivations = saved_derivations(saved, folder, [factor.name for factor in factors])
         model = PricingModel(
-            next(iter(estimators.values())).factors_,
-            estimators,
-            saved["excess"],
-            saved["held"],
-            saved["insured_value"],
-            saved["births"],
-            None if steps is None else tuple(Loading(**step) for step in steps),
-            saved.get("control_mix", {}),
+            factors=_with_origins(factors, derivations),
+            estimators=estimators,
+            excess=saved["excess"],
+            held=saved["held"],
+            insured_value=saved["insured_value"],
+            derivations=derivations,
+            loadings=_saved_loadings(saved),
+            control_mix=saved.get("control_mix", {}),
         )
         require_prices(
             saved["check"]["prices"],
@@ -225,6 +253,24 @@ class PricingModel:
     @property
     def _named_benefits(self) -> list[str]:
         return [] if list(self.estimators) == [ONLY_BENEFIT] else list(self.estimators)
+
+
+def _with_origins(
+    factors: Sequence[Factor], derivations: Sequence[Derivation]
+) -> tuple[Factor, ...]:
+    histories = [each for each in derivations if isinstance(each, History)]
+    origins = histories[0].outputs if histories else {}
+    return tuple(
+        dataclasses.replace(factor, origin=origins.get(factor.name, factor.origin))
+        for factor in factors
+    )
+
+
+def _saved_loadings(saved: Mapping[str, Any]) -> tuple[Loading, ...] | None:
+    if saved["loadings"] is None:
+        return None
+    steps = zip_longest(saved["loadings"], saved.get("loading_kinds", ()))
+    return tuple(Loading(**step, kind=kind) for step, kind in steps)
 
 
 def _estimator_folder(folder: Path, position: int) -> Path:

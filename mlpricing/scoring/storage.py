@@ -12,6 +12,8 @@ from ..errors import InputError
 
 # Format 2 adds estimators and kinds of state, so a model of format 1 loads as it stands.
 FORMAT = 2
+# A model that needs nothing newer is written in this one, so that earlier releases can load it.
+USUAL_FORMAT = 2
 MANIFEST = "model.json"
 
 
@@ -32,12 +34,14 @@ def read_json(path: Path) -> Any:
     return json.loads(path.read_bytes())
 
 
-def write_manifest(folder: Path, task: str, content: Any, parts: Iterable[Path] = ()) -> None:
+def write_manifest(
+    folder: Path, task: str, content: Any, parts: Iterable[Path] = (), version: int = USUAL_FORMAT
+) -> None:
     """Write `model.json`, with digests of `content` and of the files or folders in `parts`."""
     files = sorted(file for part in parts for file in [part, *part.rglob("*")] if file.is_file())
     body = json.loads(json.dumps(content, default=plain))
     manifest = {
-        "format": FORMAT,
+        "format": version,
         "written_by": f"mlpricing {__version__}",
         "task": task,
         "digest": _content_digest(body),

@@ -11,6 +11,7 @@ import yaml
 import mlpricing
 from mlpricing.commands import quote as task
 from mlpricing.errors import InputError, PricingWarning
+from mlpricing.scoring.derivations import Age
 
 PRICES = ["frequency", "severity", "pure_premium"]
 
@@ -93,7 +94,7 @@ def test_a_fault_in_a_late_batch_leaves_the_earlier_file(model, members, tmp_pat
 
 def test_ages_come_from_birth_dates_on_the_stated_day(model, tmp_path):
     def born(at):
-        return dataclasses.replace(model, births={"age": {"column": "born", "at": at}})
+        return dataclasses.replace(model, derivations=(Age("age", "born", at),))
 
     rows = pd.DataFrame({"born": ["1990-06-01", "1990-06-02"], "region": "1", "sex": "F"})
     rows.assign(born=["01/06/1990", "02/06/1990"]).to_csv(tmp_path / "in.csv", index=False)

@@ -14,6 +14,7 @@ from mlflow.exceptions import MlflowException
 
 import mlpricing
 from mlpricing.errors import PricingWarning, RunError
+from mlpricing.scoring.derivations import Age
 from mlpricing.tracking.flavor import write_flavor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Any type hint is inferred")
@@ -102,7 +103,7 @@ def test_whole_numbers_nulls_and_extra_columns_are_accepted(sweep):
 
 def test_a_served_model_takes_birth_dates_or_ages(sweep, tmp_path):
     model = mlpricing.load_model(sweep.folder / "models" / "glm")
-    dataclasses.replace(model, births={"age": {"column": "born", "at": None}}).save(tmp_path / "m")
+    dataclasses.replace(model, derivations=(Age("age", "born"),)).save(tmp_path / "m")
     write_flavor(tmp_path / "m")
     served, member = mlflow.pyfunc.load_model(tmp_path / "m"), {"region": 1, "sex": "F"}
     dated = {"dataframe_records": [member | {"born": "1990-06-02"}]}

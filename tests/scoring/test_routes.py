@@ -20,6 +20,7 @@ from mlpricing.data.reading import numbers
 from mlpricing.data.reading.table import read_frame
 from mlpricing.errors import InputError, PricingWarning
 from mlpricing.models.base import PricingEstimator
+from mlpricing.scoring.derivations import Age
 from mlpricing.scoring.factors import Levels, Numeric, band_labels
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.values.headers import Column
@@ -145,8 +146,8 @@ def routes(tmp_path_factory):
 
     folder, estimator = tmp_path_factory.mktemp("routes"), Telling()
     estimator.factors_, estimator.stand_ins_, estimator.balance_ = FACTORS, {}, (1.0, 1.0)
-    births = {"age": {"column": "born", "at": str(DAY)}}
-    model = PricingModel(FACTORS, {"total": estimator}, {"total": 1.0}, births=births)
+    ages = (Age("age", "born", str(DAY)),)
+    model = PricingModel(FACTORS, {"total": estimator}, {"total": 1.0}, derivations=ages)
     model.save(folder / "model")
     write_flavor(folder / "model")
     with warnings.catch_warnings(action="ignore"):

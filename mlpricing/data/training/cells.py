@@ -6,7 +6,7 @@ scores on cells equal those on rows.
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,9 @@ from mlpricing.data.training.binning import blurred, learn_bands, learn_levels, 
 from mlpricing.data.training.folds import NO_FOLDS, Folds
 from mlpricing.data.training.levels import level_exposure
 from mlpricing.data.training.rows import Rows, bin_of
+from mlpricing.scoring.derivations import unlisted_origin
 from mlpricing.scoring.distinct import distinct_rows
-from mlpricing.scoring.factors import PRIOR, Factor, Numeric, encode
+from mlpricing.scoring.factors import PRIOR, Factor, Numeric, Origin, encode
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000
@@ -208,11 +209,18 @@ def _costly(rows: Rows, groups: dict[str, str], parts: pd.DataFrame, by_benefit:
 
 
 def learn_factor(
-    rows: Rows, name: str, kind: str, bands: Sequence[float] = (), rare: float = 0.0
+    rows: Rows,
+    name: str,
+    kind: str,
+    bands: Sequence[float] = (),
+    rare: float = 0.0,
+    origin: Origin | None = None,
 ) -> Factor:
-    """The factor's bins or levels, from these rows alone."""
+    """Learn the factor's bins or levels, from these rows alone."""
+    if origin is None:
+        origin = unlisted_origin(name) if name.startswith(PRIOR) else Origin.ROW
     if kind == "categorical":
-        return learn_levels(name, level_exposure(rows, name), rare)
+        return replace(learn_levels(name, level_exposure(rows, name), rare), origin=origin)
     column = rows.columns[name]
     count, given, distinct, low, high = rows.one(
         f"count(*), count({column}), approx_count_distinct({column}), min({column}), max({column})"
@@ -225,5 +233,5 @@ def learn_factor(
     values, exposure = found["value"].to_numpy(float), found["exposure"].to_numpy()
     if kind == "bands":
         return learn_bands(name, bands, values, exposure, given < count)
-    factor = learn_numeric(name, values, exposure, given < count)
-    return blurred(factor, values) if name.startswith(PRIOR) else factor
+    factor = replace(learn_numeric(name, values, exposure, given < count), origin=origin)
+    return blurred(factor, values) if origin.is_history else factor

@@ -45,15 +45,15 @@ def _giveaways(rows: Rows, experiment: PricingExperiment) -> Iterator[Problem]:
         values, exposure = table[rows.columns[name]], table["exposure"].to_numpy()
         for place, (of, sql) in enumerate(costs.items()):
             if how := giveaway(values, table[f"outcome_{place}"].to_numpy(), exposure):
-                yield _problem(
+                yield Problem.warning(
                     "outcome_as_factor",
-                    f"The factor {name} all but gives the cost{of} away: {how}",
-                    "If it is known only after the claims, every score flatters and quotes will "
-                    "be far off, most of them too low. Take it out of data.factors; "
+                    title=f"The factor {name} all but gives the cost{of} away: {how}",
+                    advice="If it is known only after the claims, every score flatters and quotes "
+                    "will be far off, most of them too low. Take it out of data.factors; "
                     "data.history.columns uses its earlier values.",
-                    size,
-                    float(rows.sums({"cost": sql}, weighted=False).iloc[0, 0]),
-                    name,
+                    count=size,
+                    cost=rows.sums({"cost": sql}, weighted=False).iloc[0, 0],
+                    factor=name,
                 )
                 break
 
@@ -67,15 +67,15 @@ def _pooled(rows: Rows, experiment: PricingExperiment) -> Iterator[Problem]:
         shares = levels["exposure"] / levels["exposure"].sum()
         rare = shares < data.rare_level
         if rare.sum() > 1 and shares[rare].sum() >= _MUCH_POOLED:
-            yield _problem(
+            yield Problem.warning(
                 "pooled_levels",
-                f"{rare.sum():,} of the {len(levels):,} levels of {name}, with "
+                title=f"{rare.sum():,} of the {len(levels):,} levels of {name}, with "
                 f"{shares[rare].sum():.1%} of the exposure, are pooled as (other)",
-                f"Each has less than data.rare_level, {data.rare_level:g} of the exposure, so all "
-                "get one price. Lower data.rare_level, or group the levels yourself.",
-                int(levels["records"][rare].sum()),
-                _cost_of(rows, rows.columns[name], levels.index[rare]),
-                name,
+                advice=f"Each has less than data.rare_level, {data.rare_level:g} of the exposure, "
+                "so all get one price. Lower data.rare_level, or group the levels yourself.",
+                count=levels["records"][rare].sum(),
+                cost=_cost_of(rows, rows.columns[name], levels.index[rare]),
+                factor=name,
             )
 
 
@@ -104,15 +104,14 @@ def _small(rows: Rows, experiment: PricingExperiment) -> Iterator[Problem]:
         if len(small):
             kind = "band" if spec.bands else "level"
             remedy = "Widen the bands" if spec.bands else "Raise data.rare_level"
-            yield _problem(
+            kinds = kind if len(small) == 1 else f"{kind}s"
+            yield Problem.warning(
                 "small_level",
-                f"{name} has {len(small):,} {kind}{'s' * (len(small) > 1)} of fewer than {least} "
-                "members",
-                f"A price of its own is unreliable, and may show what they cost. {remedy}, or "
-                "lower min_members.",
-                int(small["records"].sum()),
-                0.0,
-                name,
+                title=f"{name} has {len(small):,} {kinds} of fewer than {least} members",
+                advice=f"A price of its own is unreliable, and may show what they cost. {remedy}, "
+                "or lower min_members.",
+                count=small["records"].sum(),
+                factor=name,
             )
 
 
@@ -126,20 +125,13 @@ def _thin_benefits(rows: Rows) -> Iterator[Problem]:
     if not np.any(counts >= FEWEST_CLAIM_ROWS):
         return
     for name, count in counts[counts < FEWEST_CLAIM_ROWS].items():
-        yield _problem(
+        yield Problem.warning(
             "thin_benefit",
-            f"The benefit {name!r} has claims and cost on {count:.0f} of the training rows",
-            f"Fewer than {FEWEST_CLAIM_ROWS} are too few for a model, so it is priced flat: the "
-            "same for every member. Join it to another benefit to have it follow the factors.",
-            int(count),
-            0.0,
+            title=f"The benefit {name!r} has claims and cost on {count:.0f} of the training rows",
+            advice=f"Fewer than {FEWEST_CLAIM_ROWS} are too few for a model, so it is priced flat: "
+            "the same for every member. Join it to another benefit to have it follow the factors.",
+            count=count,
         )
-
-
-def _problem(
-    name: str, title: str, advice: str, rows: int, cost: float, factor: str | None = None
-) -> Problem:
-    return Problem(name, title, advice, False, rows, "row", cost, factor=factor, warns=True)
 
 
 # Fewer rows than this show nothing, and fewer values are levels rather than amounts.

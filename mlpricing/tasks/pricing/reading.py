@@ -31,6 +31,8 @@ from mlpricing.premium.period import PricePeriod, price_period
 from mlpricing.premium.target import Target
 from mlpricing.premium.terms import PremiumTerms, read_terms, with_forecasts
 from mlpricing.report.shock.correction import Correction
+from mlpricing.scoring.derivations import Age, Derivation, History
+from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.base import Workspace
 from mlpricing.tasks.pricing.doubts import with_doubts
@@ -90,16 +92,26 @@ def training_on(
         else None
     )
     grid = matrix_rows(factors, cells.codes, experiment.matrix_by)
-    births = {
-        name: {"column": spec.born, "at": spec.at.isoformat() if spec.at else None}
-        for name, spec in data.factors.items()
-        if spec.born
-    }
-    template = PricingModel(factors, {}, {}, held, data.insured_value, births)
+    derivations = _derivations(experiment, prepared, factors)
+    template = PricingModel(factors, {}, {}, held, data.insured_value, derivations)
     if not template.rated:
         raise InputError("data.factors: every factor is a control, which leaves none to price by")
     folding, base = FoldedCells(cells, grid.groups, pooled), base_mix(rows, template, period)
     return TrainingCells(rows, folding, grid, template, period, base)
+
+
+def _derivations(
+    experiment: PricingExperiment, prepared: PreparedRows, factors: Sequence[Factor]
+) -> tuple[Derivation, ...]:
+    derivations: list[Derivation] = [
+        Age(name, spec.born, spec.at.isoformat() if spec.at else None)
+        for name, spec in experiment.data.factors.items()
+        if spec.born
+    ]
+    if experiment.data.history:
+        outputs = {factor.name: factor.origin for factor in factors if factor.origin.is_history}
+        derivations.append(History(outputs, {"base_period": prepared.base_period}))
+    return tuple(derivations)
 
 
 def _held_at(period: PricePeriod, rows: Rows) -> str | None:
@@ -242,7 +254,9 @@ def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
     Only then can it be said what remains in doubt.
     """
     experiment = inputs.experiment
-    if experiment.shock:
+    # `check` runs no linked experiment.
+    unmeasured = bool(experiment.shock and experiment.shock.experiment and not workspace.links)
+    if experiment.shock and not unmeasured:
         correction = shock_effects(
             experiment.shock,
             inputs.prepared.portfolio.periods,
@@ -256,11 +270,14 @@ def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
             training=inputs.training_on(prepared, with_test_rows=False),
             shocked=Shocked(correction, inputs.prepared),
         )
-    period, factors = inputs.training.period, inputs.training.template.factors
-    terms = inputs.terms and with_forecasts(
-        inputs.terms, _base_shock(inputs), _forecasts(experiment, workspace)
+    terms = inputs.terms
+    if terms and (workspace.links or not (experiment.premium and experiment.premium.links)):
+        terms = with_forecasts(terms, _base_shock(inputs), _forecasts(experiment, workspace))
+    period = inputs.training.period
+    factors = inputs.training.template.factors
+    prepared = with_doubts(
+        experiment, inputs.prepared, period, terms, factors, levels=not unmeasured
     )
-    prepared = with_doubts(experiment, inputs.prepared, period, terms, factors)
     return dataclasses.replace(inputs, prepared=prepared, terms=terms)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError
-from ...scoring.inputs import Inputs, by_cell, parse_day
+from ...scoring.inputs import Inputs, parse_day
 from ...scoring.model import PricingModel
 from ...scoring.values.dates import ORDERS
 from ...scoring.values.frames import headers_of
@@ -34,15 +34,15 @@ class ServedPrices:
     def predict(self, body: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
         params = params or {}
         with bad_request():
-            members, on = as_frame(body), parse_day(params.get("on"), "params.on")
+            members = as_frame(body)
+            on = parse_day(params.get("on"), "params.on")
             inputs = Inputs.of(self.model, headers_of(members), on, "params.on")
-            values = inputs.read(members, _conventions(params), "params", REQUEST)
-            prices = by_cell(self.model.price, *inputs.encode(values))
+            priced = inputs.price(inputs.read(members, _conventions(params), "params", REQUEST))
         inputs.warn_of_surprises()
-        answer = pd.DataFrame(prices, index=members.index)
+        answer = pd.DataFrame(priced.prices, index=members.index)
         # MLflow would write NaN, which is not JSON, where it writes pandas' NA as null.
         answer = answer.astype(dict.fromkeys(answer.columns[answer.isna().any()], "Float64"))
-        return answer.assign(**{SURPRISES: inputs.surprises_by_row(values, len(members))})
+        return answer.assign(**{SURPRISES: inputs.surprises_by_row(priced.rows)})
 
     def get_raw_model(self) -> PricingModel:
         return self.model

@@ -8,6 +8,7 @@ a missing value, and without a signature also `01` for `1`.
 import csv
 import functools
 import io
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError
+from ...errors import InputError, PricingWarning
 from ...scoring.values.frames import SEPARATOR
 
 _MARK = "leaves_reading_to_mlpricing"
@@ -57,7 +58,15 @@ def _bare(value: Any) -> Any:
 
 def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
     original = getattr(module, name, None)
-    if original is not None and not hasattr(original, _MARK):
+    if original is None:
+        warnings.warn(
+            f"This MLflow has no {module.__name__}.{name}, so it reads requests by its own rules. "
+            "Send JSON with the exact names of the model's columns, or serve with the MLflow that "
+            "the model's requirements.txt names.",
+            PricingWarning,
+            stacklevel=2,
+        )
+    elif not hasattr(original, _MARK):
         wrapped = functools.partial(wrapper, original)
         setattr(wrapped, _MARK, True)
         setattr(module, name, wrapped)
