@@ -22,7 +22,8 @@ from mlpricing.progress import warn
 from mlpricing.scoring import factors as encoding
 from mlpricing.scoring import storage
 from mlpricing.scoring.factors import Factor, Levels
-from mlpricing.scoring.forms.base import STATE_FILE, Form, Rates, checked
+from mlpricing.scoring.forms.base import STATE_FILE, Form
+from mlpricing.scoring.forms.rates import RatePair, Rates, checked
 from mlpricing.scoring.values.frames import column_of
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class Peer:
 
     estimator: "PricingEstimator"
     # Its prices for cells that it had not seen, and those cells: a pair for each fold.
-    out_of_fold: Sequence[tuple[Sample, Rates]]
+    out_of_fold: Sequence[tuple[Sample, RatePair]]
 
 
 class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
@@ -76,7 +77,7 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         """Whether the sums of a cell are not enough, so that only identical rows may be pooled."""
         return False
 
-    def learn(self, sample: Sample) -> Rates | None:
+    def learn(self, sample: Sample) -> RatePair | None:
         """Fit to the sample, which has at least one paid claim.
 
         It may return the `estimate` of the sample's cells, where fitting yields that anyway.
@@ -134,14 +135,13 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         told = {of: n for of, n in surprises.items() if not signature.single or of[1] != "outside"}
         for sentence in encoding.describe_surprises(self.factors_, told):
             warn(sentence)
-        frequency, severity = self.price(codes)
-        premium = frequency * severity
+        rates = self.price(codes)
         if signature.single:
-            return premium
+            return rates.premium
+        prices = pd.DataFrame(rates._asdict() | {"pure_premium": rates.premium}, index=X.index)
         if self.premium_only:
-            frequency = severity = np.full(len(X), np.nan)
-        prices = {"frequency": frequency, "severity": severity, "pure_premium": premium}
-        return pd.DataFrame(prices, index=X.index)
+            return prices.assign(frequency=np.nan, severity=np.nan)
+        return prices
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
         """The share of the premium deviance that the model explains.
@@ -203,14 +203,14 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         if not sample["paid_claims"].any():
             raise InputError("no training row has both claims and cost, so there is nothing to fit")
         self.factors_, self.stand_ins_ = sample.factors, stand_ins(sample)
-        rates = self.learn_from_peers(sample, peers) if peers else self.learn(sample)
-        frequency, severity = checked(rates or self.estimate(sample.codes), len(sample))
-        self.balance_ = balance(sample, (frequency, severity))
+        pair = self.learn_from_peers(sample, peers) if peers else self.learn(sample)
+        rates = checked(pair or self.estimate(sample.codes), len(sample))
+        self.balance_ = balance(sample, rates)
         # The prices of the sample's cells, which a blend would otherwise compute again.
-        self.fitted_ = frequency * self.balance_[0], severity * self.balance_[1]
+        self.fitted_ = rates.times(*self.balance_)
         return self
 
-    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> Rates | None:
+    def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> RatePair | None:
         """`learn`, for an estimator that `uses_peers`, when the sweep has other models."""
         return self.learn(sample)
 
@@ -273,9 +273,9 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
 
 def balance(sample: Sample, rates: Rates) -> tuple[float, float]:
     """Multipliers of frequency and severity that bring claims and cost to the sample's totals."""
-    claims = rates[0] * sample["exposure"]
+    claims = rates.frequency * sample["exposure"]
     on_frequency = sample["claims"].sum() / claims.sum()
-    on_premium = sample["cost"].sum() / (claims * rates[1]).sum()
+    on_premium = sample["cost"].sum() / (claims * rates.severity).sum()
     return float(on_frequency), float(on_premium / on_frequency)
 
 

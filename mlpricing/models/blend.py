@@ -13,9 +13,9 @@ from mlpricing.models.parts import FREQUENCY, PREMIUM, Part
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
-from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.forms.blend import BlendForm
 from mlpricing.scoring.forms.flat import FlatForm
+from mlpricing.scoring.forms.rates import Rates
 
 _OWN_MEMBERS = ("flat", "glm", "gbm")
 # A smaller weight changes no price that matters, and would still cost a prediction.
@@ -113,7 +113,7 @@ def _supported_mix(
     def loss(weights: np.ndarray) -> float:
         return float(part.loss(total, exposure, priced(weights)).sum())
 
-    best, mix = min(np.eye(len(logs)), key=loss), _best_mix(logs, total, exposure, part.power)
+    best, mix = min(np.eye(len(logs)), key=loss), _best_mix(logs, total, exposure, part)
     gain, mixed = loss(best) - loss(mix), priced(mix)
     # A loss is linear in the total, so this is the noise that each cell adds to the gain.
     noise, nothing = total - exposure * mixed, np.zeros(len(total))
@@ -125,9 +125,7 @@ def _supported_mix(
     return weights / weights.sum()
 
 
-def _best_mix(
-    logs: np.ndarray, total: np.ndarray, exposure: np.ndarray, power: float
-) -> np.ndarray:
+def _best_mix(logs: np.ndarray, total: np.ndarray, exposure: np.ndarray, part: Part) -> np.ndarray:
     """The weights whose mix of `logs` has the least Tweedie deviance. The problem is convex."""
     even = np.full(len(logs), 1 / len(logs))
     logs = logs - np.log(total.sum() / exposure.sum())
@@ -135,12 +133,9 @@ def _best_mix(
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         # The last coordinate is the level, which rebalancing will set anyway.
-        linear = point[:-1] @ logs + point[-1]
-        above, below = exposure * np.exp((2 - power) * linear), total * np.exp((1 - power) * linear)
-        value = above.sum() / (2 - power) + (
-            -total @ linear if power == 1 else below.sum() / (power - 1)
-        )
-        slope = above - below
+        mean = np.exp(point[:-1] @ logs + point[-1])
+        value = part.loss(total, exposure, mean).sum()
+        slope = part.claims_behind(exposure, mean) - part.claims_seen(total, mean)
         return 100 * float(value), 100 * np.append(logs @ slope, slope.sum())
 
     found = minimize(

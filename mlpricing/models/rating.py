@@ -47,8 +47,8 @@ def read_off(
     reference = np.array([[held.get(at, factor.reference) for at, factor in enumerate(factors)]])
 
     def prices(codes: np.ndarray) -> np.ndarray:
-        frequency, severity = form.price(codes)
-        return np.array([frequency, frequency * severity])
+        rates = form.price(codes)
+        return np.array([rates.frequency, rates.premium])
 
     def tabled(codes: np.ndarray) -> np.ndarray:
         found = np.repeat(base, len(codes), axis=1)

@@ -12,7 +12,7 @@ from mlpricing.models.sweepable import Evaluation
 from mlpricing.models.trial import Trial
 from mlpricing.models.wrapping import Wrapping
 from mlpricing.scoring.factors import Factor
-from mlpricing.scoring.forms.base import Rates, checked
+from mlpricing.scoring.forms.rates import Rates
 from mlpricing.scoring.forms.restricted import RestrictedForm
 
 
@@ -51,8 +51,7 @@ class Restricted(RestrictedForm, Wrapping):
 
     def learn(self, sample: Sample) -> Rates:
         narrow, place = self._narrowed(sample)
-        frequency, severity = self.inner.fit_sample(narrow).fitted_
-        return frequency[place], severity[place]
+        return self.inner.fit_sample(narrow).fitted_.take(place)
 
     def search_space(self, sample: Sample) -> dict[str, Any]:
         return self.inner.search_space(self._narrowed(sample)[0])
@@ -66,8 +65,8 @@ class Restricted(RestrictedForm, Wrapping):
     def evaluate(self, train: Sample, held: Sample) -> Evaluation:
         narrow, place = held.only(self.names)
         found = self.inner.evaluate(self._narrowed(train)[0], narrow)
-        frequency, severity = checked((found.frequency, found.severity), len(narrow))
-        return Evaluation(frequency[place], severity[place], found.notes)
+        rates = found.rates(len(narrow)).take(place)
+        return Evaluation(rates.frequency, rates.severity, found.notes)
 
     def assess(self, sample: Sample) -> dict[str, Any]:
         return self.inner.assess(self._narrowed(sample)[0])

@@ -10,6 +10,7 @@ from sklearn.base import clone
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial, best_trial
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.forms.rates import Rates, checked
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Evaluation:
     frequency: np.ndarray
     severity: np.ndarray
     notes: dict[str, Any] = field(default_factory=dict)
+
+    def rates(self, count: int) -> Rates:
+        """Give the prices of the `count` cells, and refuse any that is not positive and finite."""
+        return checked((self.frequency, self.severity), count)
 
 
 class Sweepable:

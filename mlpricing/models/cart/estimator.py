@@ -129,9 +129,8 @@ class Cart(CartForm, PricingEstimator):
             paths[part.name], penalty = self._path(train, held, part), self._penalty(part.name)
             best = PENALTIES[paths[part.name].argmin()] if penalty is None else penalty
             self.trees_.append(self._pruned(train, part, best))
-        frequency, severity = self.estimate(standing_in(held.codes, stand_ins(train)))
-        on_frequency, on_severity = balance(train, self.estimate(train.codes))
-        return Evaluation(frequency * on_frequency, severity * on_severity, paths)
+        rates = self.estimate(standing_in(held.codes, stand_ins(train)))
+        return Evaluation(*rates.times(*balance(train, self.estimate(train.codes))), paths)
 
     def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
         best = best_trial(trials)

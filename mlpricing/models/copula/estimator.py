@@ -31,8 +31,8 @@ from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring.distinct import distinct_rows
 from mlpricing.scoring.factors import Factor
-from mlpricing.scoring.forms.base import checked
 from mlpricing.scoring.forms.copula import CopulaForm
+from mlpricing.scoring.forms.rates import checked
 
 Choice = str | Sequence[str] | None
 
@@ -178,11 +178,11 @@ class Copula(CopulaForm, PricingEstimator):
             with np.errstate(invalid="ignore"):
                 return np.bincount(groups, premium * exposure) / np.bincount(groups, exposure)
 
-        premium = by_cell(np.multiply(*self.price(sample.codes)))
+        premium = by_cell(self.price(sample.codes).premium)
         spread = diagnostics.relative_percentiles(self.model_, sample, groups, self.random_state)
         rates = independent_model(sample, self.model_.fit.candidate).rates(sample.codes)
         rebalancing = np.prod(balance(sample, checked(rates, len(sample))))
-        independent = by_cell(np.multiply(*rates) * rebalancing)
+        independent = by_cell(rates.premium * rebalancing)
         present = np.unique(groups)
         self.findings_["cells"] = {
             "cell": cell_names(sample, groups),
@@ -200,9 +200,8 @@ class Copula(CopulaForm, PricingEstimator):
             metrics = candidate.assess(sample)
             errors = []
             for train, held, groups in sample.cached("copula folds", lambda: _folds(sample)):
-                found = candidate.evaluate(train, held)
-                rates = found.frequency, found.severity
-                mse = cell_mse(held, np.multiply(*rates), groups)
+                rates = candidate.evaluate(train, held).rates(len(held))
+                mse = cell_mse(held, rates.premium, groups)
                 errors.append({"mse": mse, "mape": score(held, rates, groups)["mape"]})
         except (FitError, RunError, FloatingPointError, np.linalg.LinAlgError) as error:
             return Trial(0, params, "failed", reason=str(error))

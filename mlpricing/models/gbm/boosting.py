@@ -15,9 +15,9 @@ from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PART_CHOICES, Part
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Levels
-from mlpricing.scoring.forms.base import Rates, standing_in
+from mlpricing.scoring.forms.base import standing_in
 from mlpricing.scoring.forms.gbm import Boosted, features
-from mlpricing.scoring.forms.parts import part_of
+from mlpricing.scoring.forms.rates import Rates
 
 # Rounds between looks at the held-out loss, and looks without a gain before stopping.
 STRIDE = 4
@@ -153,7 +153,7 @@ class Boosting:
         return sample.cached(key, lambda: self._start.price(sample.codes))
 
     def _starting_prices(self, sample: Sample) -> np.ndarray:
-        return part_of(self._starting_rates(sample), self.part.name)
+        return self._starting_rates(sample).part(self.part.name)
 
     def _used(self, sample: Sample) -> np.ndarray:
         return sample[self.part.weight] > 0

@@ -23,9 +23,8 @@ from mlpricing.models.sample import Sample
 from mlpricing.models.sweepable import Evaluation
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor, Levels
-from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.forms.gbm import GbmForm
-from mlpricing.scoring.forms.parts import as_rates
+from mlpricing.scoring.forms.rates import Rates
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1, 1: 1, -1: -1, 0: 0}
 _RECIPE = tuple(field.name for field in dataclasses.fields(Recipe))
@@ -189,7 +188,7 @@ class Gbm(GbmForm, PricingEstimator):
                 self.boosted_.append(boosted)
                 log_prices.append(fitted)
             rates.append(np.exp(sum(log_prices) / len(log_prices)))
-        return as_rates(rates)
+        return Rates.of_parts(rates)
 
     def evaluate(self, train: Sample, held: Sample) -> Evaluation:
         parts = parts_of(train, self.parts)
@@ -206,7 +205,7 @@ class Gbm(GbmForm, PricingEstimator):
             notes[part.name] = np.array(path) - flat
         # Later trials need only the binned cells, which take far less memory.
         train.forget("codes", "distinct")
-        return Evaluation(*as_rates(rates), notes)
+        return Evaluation(*Rates.of_parts(rates), notes)
 
     def settle(self, trials: Sequence[Trial]) -> dict[str, Any]:
         """Each part takes the trials, a few for each start, with its own least held-out loss."""

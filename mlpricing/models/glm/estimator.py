@@ -145,7 +145,7 @@ class Glm(GlmForm, PricingEstimator):
             else:
                 self.coefficients_[part.name] = regression.solve()
         if self.alpha and any(term.scale for term in self.design_.terms):
-            self.ceiling_ = ceiling(sample, np.multiply(*self.estimate(sample.codes)))
+            self.ceiling_ = ceiling(sample, self.estimate(sample.codes).premium)
 
     def rating_table(self, held: Mapping[int, float]) -> Rated | None:
         return read_off(self, held, [pair.columns for pair in self.design_.pairs])

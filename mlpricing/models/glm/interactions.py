@@ -13,9 +13,8 @@ from mlpricing.models.design import pair_roughness, roughness
 from mlpricing.models.parts import Part
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import MISSING, Factor, Levels
-from mlpricing.scoring.forms.base import Rates
 from mlpricing.scoring.forms.design import Term
-from mlpricing.scoring.forms.parts import part_of
+from mlpricing.scoring.forms.rates import Rates
 
 Columns = tuple[int, int]
 
@@ -72,7 +71,7 @@ def choose_pairs(
             half.forget("codes", "distinct")
         groups = [[s.group[np.searchsorted(sample.index, h.index)] for s in sides] for h in halves]
         for part, own in zip(parts, folds, strict=True):
-            means = [part_of(each, part.name) for each in rates]
+            means = [each.part(part.name) for each in rates]
             own.append(_Residuals(part, max(part.dispersion(sample), 0.1), halves, means, groups))
     if len(folds[0]) < 2:
         return []

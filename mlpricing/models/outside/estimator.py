@@ -27,7 +27,7 @@ from mlpricing.models.trial import Trial
 from mlpricing.models.wrapping import Wrapping
 from mlpricing.progress import warn
 from mlpricing.scoring.factors import Factor, Numeric
-from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.rates import Rates
 
 # A regressor may predict nothing or less. No price falls below this share of the mean.
 FLOOR = 0.01
@@ -96,10 +96,10 @@ class Outside(Wrapping):
 
     def estimate(self, codes: np.ndarray) -> Rates:
         premium = self.inner.predict(self._table(self.factors_, codes)) if len(codes) else []
-        return np.ones(len(codes)), np.maximum(np.ravel(premium).astype(float), self.floor_)
+        return Rates.of_parts([np.maximum(np.ravel(premium).astype(float), self.floor_)])
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
-        floored = np.multiply(*self.fitted_) <= self.floor_ * np.prod(self.balance_) * (1 + 1e-9)
+        floored = self.fitted_.premium <= self.floor_ * np.prod(self.balance_) * (1 + 1e-9)
         if (share := np.average(floored, weights=sample["exposure"])) >= 0.01:
             warn(
                 f"{type(self.inner).__name__} predicts next to nothing, or less, for {share:.0%} "

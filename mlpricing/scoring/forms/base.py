@@ -10,10 +10,11 @@ import numpy as np
 from ...errors import InputError
 from .. import storage
 from ..factors import Factor, factor_from_json
+from .rates import RatePair, checked
+from .rates import Rates as NamedRates
 from .state import from_json, to_json
 
-# Frequency and severity, one of each for a row of codes.
-Rates = tuple[np.ndarray, np.ndarray]
+Rates = RatePair
 
 STATE_FILE = "estimator.json"
 
@@ -41,25 +42,23 @@ class Form:
         """The names of the factors on which its prices may depend."""
         return tuple(factor.name for factor in self.factors_)
 
-    def estimate(self, codes: np.ndarray) -> Rates:
+    def estimate(self, codes: np.ndarray) -> RatePair:
         """Positive frequency and severity before rebalancing. Every level had training exposure."""
         raise NotImplementedError
 
-    def price(self, codes: np.ndarray) -> Rates:
+    def price(self, codes: np.ndarray) -> NamedRates:
         """The rebalanced frequency and severity of encoded rows."""
-        frequency, severity = checked(
-            self.estimate(standing_in(codes, self.stand_ins_)), len(codes)
-        )
-        return frequency * self.balance_[0], severity * self.balance_[1]
+        rates = checked(self.estimate(standing_in(codes, self.stand_ins_)), len(codes))
+        return rates.times(*self.balance_)
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         """The log pure premium of each row in parts: a base, then one for each factor.
 
         By default the factors move one at a time from their base level or median to the row's.
         """
-        return self.stepwise(codes, lambda rates: rates[0] * rates[1])
+        return self.stepwise(codes, lambda rates: rates.premium)
 
-    def stepwise(self, codes: np.ndarray, figure: Callable[[Rates], np.ndarray]) -> np.ndarray:
+    def stepwise(self, codes: np.ndarray, figure: Callable[[NamedRates], np.ndarray]) -> np.ndarray:
         """The log of `figure` for the base member, then its change as each factor moves."""
         moved = np.tile([factor.reference for factor in self.factors_], (len(codes), 1))
         logs = [np.log(figure(self.price(moved)))]
@@ -107,15 +106,6 @@ class Form:
         form = getattr(import_module(f".{name}", __package__), f"{name.title()}Form")()
         vars(form).update(saved["params"])
         return form
-
-
-def checked(rates: Rates, count: int) -> Rates:
-    """`rates` as two arrays of `count`, unless one is no price."""
-    frequency, severity = (np.broadcast_to(np.asarray(each, float), count) for each in rates)
-    for name, values in (("frequency", frequency), ("severity", severity)):
-        if count and not 0 < values.min() <= values.max() < np.inf:
-            raise FloatingPointError(f"the estimator gave a {name} that is not positive and finite")
-    return frequency, severity
 
 
 def standing_in(codes: np.ndarray, stand_ins: Mapping[int, Sequence[int]]) -> np.ndarray:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .base import Form, Rates
+from .base import Form
+from .rates import Rates
 
 
 class BlendForm(Form):
@@ -33,7 +34,7 @@ class BlendForm(Form):
         for own, weights in zip(np.log(rates), self.weights_.T, strict=True):
             frequency += weights[0] * own[0]
             premium += weights[1] * (own[0] + own[1])
-        return np.exp(frequency), np.exp(premium - frequency)
+        return Rates(np.exp(frequency), np.exp(premium - frequency))
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         parts = np.zeros((len(codes), codes.shape[1] + 1))

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .base import Form, Rates
-from .parts import as_rates
+from .base import Form
+from .rates import Rates
 
 LEAF = -1
 
@@ -64,7 +64,7 @@ class CartForm(Form):
         return len(self.trees_) == 1
 
     def estimate(self, codes: np.ndarray) -> Rates:
-        return as_rates([tree.value[tree.leaf_of(codes)] for tree in self.trees_])
+        return Rates.of_parts([tree.value[tree.leaf_of(codes)] for tree in self.trees_])
 
     def save_state(self, folder: Path) -> dict[str, Any]:
         return {"trees": [tree.as_json() for tree in self.trees_]}

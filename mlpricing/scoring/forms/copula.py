@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .base import Form, Rates
+from .base import Form
 from .design import Design
+from .rates import Rates
 
 # The coordinates that vary with the factors.
 LINEAR = ("severity", "frequency", "any_claim")
@@ -91,7 +92,7 @@ class JointModel:
         size = np.exp(self.fit.shapes["log_size"]) if "log_size" in self.fit.shapes else None
         claims = claimants_mean(log_mean, size) if self.fit.truncated else np.exp(log_mean)
         frequency = chance * claims / self.reference_exposure
-        return frequency, mean_cost * self.dependence_factor(log_mean)
+        return Rates(frequency, mean_cost * self.dependence_factor(log_mean))
 
     def as_json(self) -> dict[str, Any]:
         """Everything that `from_json` needs."""

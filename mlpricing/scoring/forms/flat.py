@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .base import Form, Rates
+from .base import Form
+from .rates import Rates
 
 
 class FlatForm(Form):
@@ -10,4 +11,4 @@ class FlatForm(Form):
     severity_: float
 
     def estimate(self, codes: np.ndarray) -> Rates:
-        return np.full(len(codes), self.frequency_), np.full(len(codes), self.severity_)
+        return Rates(np.full(len(codes), self.frequency_), np.full(len(codes), self.severity_))

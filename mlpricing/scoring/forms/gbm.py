@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..factors import MISSING, Factor, Levels
-from .base import Form, Rates, standing_in
-from .parts import as_rates, part_of
+from .base import Form, standing_in
+from .rates import Rates
 
 
 @dataclass(frozen=True)
@@ -22,14 +22,14 @@ class Boosted:
 
     def log_price(self, codes: np.ndarray, starting_prices: Rates) -> np.ndarray:
         """`starting_prices` are those of `start` for `codes`, which several boosters share."""
-        log_price = np.log(part_of(starting_prices, self.part))
+        log_price = np.log(starting_prices.part(self.part))
         if self.booster.num_trees():
             log_price += self.booster.predict(features(self.start.factors_, codes), raw_score=True)
         return log_price
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         """LightGBM's own contributions (SHAP values), added to those of the starting prices."""
-        parts = self.start.stepwise(codes, lambda rates: part_of(rates, self.part))
+        parts = self.start.stepwise(codes, lambda rates: rates.part(self.part))
         if self.booster.num_trees():
             shares = self.booster.predict(features(self.start.factors_, codes), pred_contrib=True)
             parts += np.roll(shares, 1, axis=1)
@@ -51,7 +51,7 @@ class GbmForm(Form):
             np.exp(sum(each.log_price(codes, prices[type(each.start)]) for each in own) / len(own))
             for own in self._by_part()
         ]
-        return as_rates(means)
+        return Rates.of_parts(means)
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         codes = standing_in(codes, self.stand_ins_)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .base import Form, Rates
+from .base import Form
 from .design import Design
-from .parts import as_rates
+from .rates import Rates
 
 
 class GlmForm(Form):
@@ -23,12 +23,12 @@ class GlmForm(Form):
         return "premium" in self.coefficients_
 
     def estimate(self, codes: np.ndarray) -> Rates:
-        frequency, severity = as_rates(
+        frequency, severity = Rates.of_parts(
             [np.exp(self.design_.linear(codes, own)) for own in self.coefficients_.values()]
         )
         if self.ceiling_ is not None:
             severity = np.minimum(severity, self.ceiling_ / frequency)
-        return frequency, severity
+        return Rates(frequency, severity)
 
     def save_state(self, folder: Path) -> dict[str, Any]:
         return {"design": self.design_.as_json(), "ceiling": self.ceiling_, **self.coefficients_}

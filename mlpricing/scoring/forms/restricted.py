@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .base import Form, Rates
+from .base import Form
+from .rates import Rates
 
 
 class RestrictedForm(Form):
