@@ -8,7 +8,7 @@ from mlpricing import limits
 from mlpricing.config.base import FilePath, Level, Section
 from mlpricing.config.data import DataSection
 from mlpricing.config.experiment import Experiment, ModelSpec
-from mlpricing.config.metric import DEFAULT_METRIC, Metric
+from mlpricing.config.metric import DEFAULT_METRIC, MetricName
 from mlpricing.config.premium import PremiumSection
 from mlpricing.config.shock import SEPARATOR
 from mlpricing.errors import nearest
@@ -135,7 +135,7 @@ class PricingExperiment(Experiment):
         [ModelSpec(estimator=name, label=name) for name in ("glm", "cart", "gbm")],
         description="The models to compare. A flat premium, labelled `flat`, is always added.",
     )
-    metric: Metric = Field(
+    metric: MetricName = Field(
         DEFAULT_METRIC, description="The metric that tunes and ranks the models."
     )
     matrix: Matrix = Field(Matrix(), description="The pricing matrix.")

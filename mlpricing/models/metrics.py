@@ -1,52 +1,73 @@
-"""Row-level metrics, computed exactly from the sums of cells."""
+"""The formulas of `config.metric`: row-level metrics, computed exactly from the sums of cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from mlpricing.config.metric import METRICS
+from mlpricing.models.parts import FREQUENCY, PREMIUM, SEVERITY, Part
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.forms.base import Rates
+
+_PARTS = {part.name: part for part in (PREMIUM, FREQUENCY, SEVERITY)}
+
+
+@dataclass(frozen=True)
+class _PricedPart:
+    """One part of a sample, and the `mean` that a model gives each cell."""
+
+    sample: Sample
+    part: Part
+    mean: np.ndarray
+    # Each cell's row in the pricing matrix.
+    groups: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.sample[self.part.total]
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.sample[self.part.weight]
 
 
 def score(
     sample: Sample, rates: Rates | None, groups: np.ndarray, premium: np.ndarray | None = None
 ) -> dict[str, float]:
-    """Every metric of the prices. `groups` gives each cell's row in the pricing matrix.
+    """Compute every metric of the prices. `groups` gives each cell's row in the pricing matrix.
 
-    A model of the premium alone gives `premium`, and no `rates` or empty ones.
+    A model of the premium alone gives `premium`, and no `rates`.
     """
     frequency, severity = rates or np.full((2, len(sample)), np.nan)
-    premium = frequency * severity if premium is None else premium
-    exposure, claims, cost = sample["exposure"], sample["claims"], sample["cost"]
-    paid_claims, paid_cost = sample["paid_claims"], sample["paid_cost"]
-    poisson = sample["claims_log"] - claims * np.log(frequency) - claims + exposure * frequency
-    gamma = paid_claims * (np.log(severity) - 1) - sample["paid_log"] + paid_cost / severity
-    rmse = _rmse(sample["cost_squares"], cost, exposure, premium)
-    spread = _rmse(sample["cost_squares"], cost, exposure, np.array(_ratio(cost, exposure)))
-    return {
-        "premium_deviance": _ratio(premium_deviances(sample, premium), exposure),
-        "frequency_deviance": _ratio(2 * poisson, exposure),
-        "severity_deviance": _ratio(2 * gamma, paid_claims),
-        "rmse": rmse,
-        "mape": _mape(groups, premium * exposure, cost),
-        "gini": gini(exposure, cost, premium),
-        "balance": _ratio(premium * exposure, cost),
-        "relative_rmse": rmse * _ratio(exposure, cost),
-        "frequency_rmse": _rmse(sample["claims_squares"], claims, exposure, frequency),
-        "severity_rmse": _rmse(sample["paid_squares"], paid_cost, paid_claims, severity),
-        "r2": 1 - (rmse / spread) ** 2 if spread else np.nan,
-        "mae": _mae(sample, premium),
-    }
+    if premium is None:
+        premium = frequency * severity
+    means = {"premium": premium, "frequency": frequency, "severity": severity}
+    scores = {}
+    for name, metric in METRICS.items():
+        priced = _PricedPart(sample, _PARTS[metric.part], means[metric.part], groups)
+        scores[name] = _FORMULAS[metric.formula](priced)
+    return scores
+
+
+def deviances(sample: Sample, part: Part, mean: np.ndarray) -> np.ndarray:
+    """Sum the weighted Tweedie deviances of each cell's rows."""
+    # The part's loss if every row were priced at its own outcome.
+    if part is FREQUENCY:
+        least = sample["claims"] - sample["claims_log"]
+    elif part is SEVERITY:
+        least = sample["paid_claims"] + sample["paid_log"]
+    else:
+        least = 4 * sample["cost_root"]
+    return 2 * (part.loss(sample[part.total], sample[part.weight], mean) - least)
 
 
 def premium_deviances(sample: Sample, premium: np.ndarray) -> np.ndarray:
-    """Each cell's sum of its rows' Tweedie deviances (power 1.5), weighted by exposure."""
-    root = np.sqrt(premium)
-    return 4 * (sample["cost"] / root + sample["exposure"] * root - 2 * sample["cost_root"])
+    return deviances(sample, PREMIUM, premium)
 
 
 def cell_mse(sample: Sample, premium: np.ndarray, groups: np.ndarray) -> float:
-    """The mean squared error of the pure premium over the cells of the pricing matrix."""
+    """Take the mean squared error of the pure premium over the cells of the pricing matrix."""
     exposure = np.bincount(groups, sample["exposure"])
     gap = np.bincount(groups, premium * sample["exposure"] - sample["cost"])
     return float(np.mean((gap[exposure > 0] / exposure[exposure > 0]) ** 2))
@@ -55,7 +76,7 @@ def cell_mse(sample: Sample, premium: np.ndarray, groups: np.ndarray) -> float:
 def lorenz(
     exposure: np.ndarray, cost: np.ndarray, premium: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Shares of exposure and of cost, from the lowest premium up, with ties pooled."""
+    """Accumulate shares of exposure and of cost, from the lowest premium up, with ties pooled."""
     rank = np.unique(premium, return_inverse=True)[1]
     x, y = (np.cumsum([0, *np.bincount(rank, amount)]) for amount in (exposure, cost))
     return x / x[-1], y / y[-1]
@@ -69,13 +90,13 @@ def gini(exposure: np.ndarray, cost: np.ndarray, premium: np.ndarray) -> float:
 
 
 def mean_scores(scores: Sequence[dict[str, float]]) -> dict[str, float]:
-    """Each metric's mean over the folds in which it exists."""
+    """Average each metric over the folds in which it exists."""
     existing = {name: [s[name] for s in scores if not np.isnan(s[name])] for name in scores[0]}
     return {name: float(np.mean(values)) if values else np.nan for name, values in existing.items()}
 
 
 def paired_gap(losses: Sequence[float], others: Sequence[float]) -> tuple[float, float]:
-    """The mean of the folds' differences, and its standard error."""
+    """Give the mean of the folds' differences, and its standard error."""
     gaps = np.subtract(losses, others)
     # A blend that keeps one member differs from it by rounding, which is no lead.
     gaps[np.abs(gaps) <= 1e-12 * np.abs(others)] = 0
@@ -87,23 +108,44 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> float:
     return float(above.sum() / below.sum()) if below.any() else np.nan
 
 
-def _rmse(squares: np.ndarray, total: np.ndarray, weight: np.ndarray, price: np.ndarray) -> float:
-    return float(
-        np.sqrt(np.maximum(_ratio(squares - price * (2 * total - weight * price), weight), 0))
-    )
+def _deviance(priced: _PricedPart) -> float:
+    return _ratio(deviances(priced.sample, priced.part, priced.mean), priced.weight)
 
 
-def _mae(sample: Sample, premium: np.ndarray) -> float:
-    """No sum gives it. But |x| = 2 max(x, 0) − x, and only rows with a cost can exceed a price."""
-    net = sample["cost"].sum() - premium @ sample["exposure"]
-    return float((2 * sample.cost_above(premium) - net) / sample["exposure"].sum())
+def _rmse(priced: _PricedPart) -> float:
+    mean = priced.mean
+    squares = priced.sample[priced.part.squares] - mean * (2 * priced.total - priced.weight * mean)
+    return float(np.sqrt(np.maximum(_ratio(squares, priced.weight), 0)))
 
 
-def _mape(groups: np.ndarray, predicted: np.ndarray, cost: np.ndarray) -> float:
-    actual, expected = np.bincount(groups, cost), np.bincount(groups, predicted)
+def _r2(priced: _PricedPart) -> float:
+    flat = np.array(_ratio(priced.total, priced.weight))
+    spread = _rmse(_PricedPart(priced.sample, priced.part, flat, priced.groups))
+    return 1 - (_rmse(priced) / spread) ** 2 if spread else np.nan
+
+
+def _mae(priced: _PricedPart) -> float:
+    """Use |x| = 2 max(x, 0) − x, since only rows with a cost can exceed their price."""
+    net = priced.total.sum() - priced.mean @ priced.weight
+    return float((2 * priced.sample.cost_above(priced.mean) - net) / priced.weight.sum())
+
+
+def _mape(priced: _PricedPart) -> float:
+    actual = np.bincount(priced.groups, priced.total)
+    expected = np.bincount(priced.groups, priced.mean * priced.weight)
     costly = actual > 0
-    return (
-        float(100 * np.abs(expected[costly] / actual[costly] - 1).mean())
-        if costly.any()
-        else np.nan
-    )
+    if not costly.any():
+        return np.nan
+    return float(100 * np.abs(expected[costly] / actual[costly] - 1).mean())
+
+
+_FORMULAS: Mapping[str, Callable[[_PricedPart], float]] = {
+    "deviance": _deviance,
+    "rmse": _rmse,
+    "relative_rmse": lambda priced: _rmse(priced) * _ratio(priced.weight, priced.total),
+    "r2": _r2,
+    "mae": _mae,
+    "mape": _mape,
+    "gini": lambda priced: gini(priced.weight, priced.total, priced.mean),
+    "balance": lambda priced: _ratio(priced.mean * priced.weight, priced.total),
+}

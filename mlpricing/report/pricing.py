@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mlpricing.config.metric import HIGHER_IS_BETTER
+from mlpricing.config.metric import METRICS
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.reconciliation import Summary
 from mlpricing.data.small_cells import SmallCells
@@ -28,15 +28,6 @@ _ALSO_SHOWN = (
     "test_balance",
     "xvcic",
 )
-_WORDS = {
-    "cv": "CV",
-    "rmse": "RMSE",
-    "mape": "MAPE %",
-    "mae": "MAE",
-    "r2": "R²",
-    "gini": "Gini",
-    "xvcic": "xvCIC",
-}
 _MOST_COLUMNS = 24
 
 
@@ -85,14 +76,18 @@ def pricing_page(
 
 
 def _heading(column: str) -> str:
-    return " ".join(_WORDS.get(word, word) for word in column.split("_"))
+    rows, _, name = column.partition("_")
+    if name in METRICS:
+        return f"{'CV' if rows == 'cv' else rows} {METRICS[name].heading}"
+    return "xvCIC" if column == "xvcic" else column.replace("_", " ")
 
 
 def _leaderboard(results: Sequence[ModelResult]) -> Chapter:
     figures = pd.DataFrame([result.metrics for result in results])
     labels = [result.label for result in results]
-    metric = results[0].swept.metric
-    shown = [f"cv_{metric}", "gap_to_best", "gap_std_error", f"test_{metric}", *_ALSO_SHOWN]
+    name = results[0].swept.metric
+    metric = METRICS[name]
+    shown = [f"cv_{name}", "gap_to_best", "gap_std_error", f"test_{name}", *_ALSO_SHOWN]
     table = figures.reindex(columns=list(dict.fromkeys(shown))).dropna(axis=1, how="all")
     table = table.rename(columns=_heading)
     table.insert(0, "model", labels)
@@ -103,12 +98,11 @@ def _leaderboard(results: Sequence[ModelResult]) -> Chapter:
     axes.errorbar(figures["gap_to_best"], places, xerr=figures["gap_std_error"].fillna(0), fmt="o")
     axes.axvline(0, color=INK, linewidth=0.6)
     axes.set_yticks(places, [short(label, 30) for label in labels])
-    axes.set(xlabel=f"gap to the best model in {_heading(metric)}", ylim=(-0.6, len(results) - 0.4))
-    better = "higher" if metric in HIGHER_IS_BETTER else "lower"
+    axes.set(xlabel=f"gap to the best model in {metric.heading}", ylim=(-0.6, len(results) - 0.4))
     blocks: list[Block] = [
         Text(
-            f"The rank is by {_heading(metric)} ({better} is better) on folds of the training rows "
-            "(CV). The test rows took no part in it."
+            f"The rank is by {metric.heading} ({metric.better} is better) on folds of the training "
+            "rows (CV). The test rows took no part in it."
         ),
         Table(table),
         chart("leaderboard", figure, "Mean gap over paired folds, ± one standard error."),
