@@ -211,8 +211,8 @@ def priced(experiment: dict[str, Any], store: str | None) -> tuple[Any, dict[str
             inputs = pricing.with_links(
                 pricing.read(load_experiment(experiment), workspace), workspace
             )
-            loaded = pricing.add_loadings(inputs, pricing.rank_models(inputs, workspace))["glm"]
-        return loaded.model.predict(probes), loaded.tables["risk.json"]
+            found = pricing.add_loadings(inputs, pricing.rank_models(inputs, workspace))["glm"]
+        return found.model.predict(probes), found.tables["risk.json"]
 
 
 def faults_of(plan: Plan, prices: pd.DataFrame, risk: dict[str, Any]) -> list[str]:

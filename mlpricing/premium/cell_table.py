@@ -73,10 +73,12 @@ def factor_columns(headers: Iterable[str], names: Iterable[str]) -> dict[str, st
 def cell_table(
     labels: pd.DataFrame, data: DataSection, rows: Rows, locate: Callable[[int], str], twice: str
 ) -> CellTable:
-    """`labels` has a column of text for each factor. `twice` is the advice when rows overlap."""
-    keys, covered = {}, []
+    """Match members to `labels`, a column of text for each factor. `twice` advises on overlaps."""
+    keys = {}
+    covered = []
     for name in labels:
-        texts, column = labels[name].fillna(MISSING).tolist(), rows.columns[name]
+        texts = labels[name].fillna(MISSING).tolist()
+        column = rows.columns[name]
         spec = data.variables[name]
         if spec.kind == "categorical":
             sql, own = column, [[text] for text in texts]
@@ -104,7 +106,7 @@ def _by_interval(
     bands: Sequence[float],
     locate: Callable[[int], str],
 ) -> tuple[str, list[list[str]]]:
-    """The number line is cut at every label's ends, and each label covers some of the pieces."""
+    """Cut the number line at every label's ends, and find the pieces that each label covers."""
     intervals = {text: interval_of(text) for text in texts if text != MISSING}
     for text, interval in intervals.items():
         if interval is None:

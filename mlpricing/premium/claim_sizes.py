@@ -18,7 +18,8 @@ from mlpricing.premium.period import PricePeriod
 from mlpricing.scoring.factors import Factor, encode
 
 # A level's share is uneven when it is this far from its benefits', in size and in standard errors.
-_UNEVEN, _BEYOND_CHANCE = 0.1, 5.0
+_UNEVEN = 0.1
+_BEYOND_CHANCE = 5.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class UnevenShare:
 def claims_of(
     rows: Rows, fitted: str, portfolio: Portfolio, data: DataSection, period: PricePeriod
 ) -> Rows:
-    """The claims of the rows that are `fitted`, each with its member's weight and factors.
+    """Give the claims of the rows that are `fitted`, each with its member's weight and factors.
 
     `amount` is in money of the base period. A refund cancels a claim of the same amount, or else
     lowers all of the member's claims alike. Where a control takes out the trend, only the base
@@ -49,7 +50,9 @@ def claims_of(
     """
     index = "1" if data.index is None else index_sql(data.index, portfolio.periods, period.base)
     places = list(enumerate(rows.benefits))
-    kept = [*rows.columns.values(), *["weight"] * rows.weighted]
+    kept = list(rows.columns.values())
+    if rows.weighted:
+        kept.append("weight")
     members = f"""SELECT member, period, {period.in_span} AS in_span,
             {", ".join(f"sum(cost_{i}) AS net_{i}" for i, _ in places)},
             {", ".join(f"arg_min_null({name}, (row_id, exposure)) AS {name}" for name in kept)}
@@ -69,21 +72,21 @@ def claims_of(
 
 
 def _standing(portfolio: Portfolio) -> str:
-    """The claims, less one for each refund of the same member, period, benefit and amount."""
+    """Leave out a claim for each refund of the same member, period, benefit and amount."""
     claims = f"SELECT member, period, benefit, cost FROM {portfolio.claims}"
     refunds = f"SELECT member, period, benefit, -cost FROM {portfolio.refunds}"
     return f"({claims} EXCEPT ALL {refunds})" if portfolio.refunds else f"({claims})"
 
 
 def claim_moments(claims: Rows, trend: float) -> tuple[float, float, float]:
-    """The first three raw moments of one claim, with every amount multiplied by `trend`."""
-    count, *sums = claims.sums({str(k): "1" + " * amount" * k for k in range(4)}).iloc[0].tolist()
+    """Take the first three raw moments of one claim, with every amount times `trend`."""
+    count, *sums = claims.sums({str(k): f"amount ** {k}" for k in range(4)}).iloc[0].tolist()
     first, second, third = (total / count * trend**k for k, total in enumerate(sums, 1))
     return first, second, third
 
 
 def shares_paid(claims: Rows, terms: CostSharing, trend: float) -> Shares:
-    """Amounts are trended first, as a deductible stays put."""
+    """Apply the terms to each claim. Amounts are trended first, as a deductible stays put."""
     amount, paid = _amount_and_paid(terms, trend)
     sums = claims.sums({"paid": paid, "cost": amount}, {"benefit": "benefit"}).set_index("benefit")
     if not sums["paid"].sum() > 0:
@@ -91,14 +94,15 @@ def shares_paid(claims: Rows, terms: CostSharing, trend: float) -> Shares:
             f"premium.cost_sharing: no claim exceeds the deductible of {terms.deductible:g}, so "
             "the plan would pay nothing. Lower it."
         )
-    overall, own = float(sums["paid"].sum() / sums["cost"].sum()), sums["paid"] / sums["cost"]
+    overall = float(sums["paid"].sum() / sums["cost"].sum())
+    own = sums["paid"] / sums["cost"]
     return Shares(overall, {name: float(own.get(name, overall)) for name in claims.benefits})
 
 
 def uneven_share(
     claims: Rows, terms: CostSharing, trend: float, factors: Sequence[Factor]
 ) -> UnevenShare | None:
-    """The level that its benefits' shares suit least, as its claims are small or large."""
+    """Find the level that its benefits' shares suit least, as its claims are small or large."""
     amount, paid = _amount_and_paid(terms, trend)
     shares = shares_paid(claims, terms, trend).by_benefit.items()
     cases = " ".join(f"WHEN {literal(benefit)} THEN {literal(own)}" for benefit, own in shares)

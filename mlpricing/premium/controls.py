@@ -14,11 +14,12 @@ from mlpricing.scoring.model import PricingModel, over_benefits
 
 
 def in_base(rows: Rows, template: PricingModel, period: PricePeriod) -> str:
-    """SQL for the rows of the time that prices stand for. Without periods, a control may tell."""
+    """Give SQL for the rows that prices stand for. Without periods, a control may tell."""
     tests = [period.in_span]
     for factor in template.factors:
         if factor.name in period.time_controls and not period.span:
-            column, code = rows.columns[factor.name], template.held[factor.name]
+            column = rows.columns[factor.name]
+            code = template.held[factor.name]
             if isinstance(factor, Numeric):
                 tests.append(f"{column} = {literal(code)}")
             elif not factor.edges:
@@ -27,7 +28,7 @@ def in_base(rows: Rows, template: PricingModel, period: PricePeriod) -> str:
 
 
 def base_mix(rows: Rows, template: PricingModel, period: PricePeriod) -> Target | None:
-    """The base period's cells, unless each control has only the level at which it is held."""
+    """Give the base period's cells, unless each control has only the level that is held."""
     if set(template.held) <= set(period.time_controls) and len(period.span) <= 1:
         return None
     within = rows.where(in_base(rows, template, period))
@@ -37,7 +38,7 @@ def base_mix(rows: Rows, template: PricingModel, period: PricePeriod) -> Target 
 
 
 def with_control_mix(model: PricingModel, base: Target | None) -> PricingModel:
-    """The model, with prices that add up to what its members cost at their own levels."""
+    """Scale the model's prices to add up to what its members cost at their own levels."""
     if base is None:
         return model
     own = dataclasses.replace(model, held={}).benefit_rates(base.codes, base.insured_value)
@@ -57,7 +58,7 @@ def own_rates(
     insured_value: np.ndarray | float,
     unfitted: np.ndarray | bool,
 ) -> Rates:
-    """The rates that rows are scored on: each control is at the level in `codes`.
+    """Give the rates that rows are scored on: each control is at the level in `codes`.
 
     A level that was not fitted must have the held code there. Rows of `unfitted` periods take
     the mean over the months that prices stand for, and not the last month with its season.
@@ -71,7 +72,8 @@ def own_rates(
     for column, factor in enumerate(model.factors):
         months = [at for at, label in enumerate(factor.labels) if label in period.span]
         if factor.name in period.time_controls and len(months) > 1 and np.any(unfitted):
-            moved, means = codes.copy(order="K"), np.zeros((2, len(codes)))
+            moved = codes.copy(order="K")
+            means = np.zeros((2, len(codes)))
             for month in months:
                 moved[:, column] = month
                 means += np.cumprod(rates_of(moved), axis=0) / len(months)
@@ -81,7 +83,7 @@ def own_rates(
 
 
 def with_fitted_levels(rows: Rows, template: PricingModel) -> Rows:
-    """The rows, with each control at its held level where their own was not fitted."""
+    """Put each control at its held level where a row's own was not fitted."""
     replaced = []
     for factor in template.factors:
         if (code := template.held.get(factor.name)) is None:

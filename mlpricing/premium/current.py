@@ -37,10 +37,18 @@ class InForce:
     period: str | None
 
 
+@dataclass(frozen=True)
+class Comparison:
+    """A model's prices beside those in force: the content of comparison.csv, and its totals."""
+
+    by_cell: pd.DataFrame
+    total: dict[str, Any]
+
+
 def read_tariff(
     current: CurrentTariff, data: DataSection, rows: Rows, periods: tuple[str | None, ...]
 ) -> InForce:
-    """The tariff, which must price all `rows`. Of several periods, the first among `periods`."""
+    """Read the tariff, which must price all `rows`. Of periods, take the first in `periods`."""
     headers = column_names(current.path, current.format, key=_KEY)
     names = [name for name in data.variables if name != data.period]
     factors = factor_columns(headers, names)
@@ -83,14 +91,15 @@ def compare(
     price: np.ndarray,
     spreads: np.ndarray,
     level_error: float,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The comparison by cell of the tariff, and in total.
+) -> Comparison:
+    """Compare the prices with the tariff, by its cells and in total.
 
     The arrays are by target cell: the `cost` that the plan expects to pay, the commercial
     `price`, and the relative variance of the cell's cost. All cells share the `level_error`.
     """
-    row, exposure, insured_value = target.tariff_row, target.exposure, target.insured_value
-    current = tariff.premium[row] * insured_value
+    row = target.tariff_row
+    exposure = target.exposure
+    current = tariff.premium[row] * target.insured_value
     amounts = {"current_premium": current, "expected_cost": cost, "commercial_premium": price}
     sums = pd.DataFrame({name: exposure * own for name, own in amounts.items()})
     sums = sums.assign(exposure=exposure, variance=spreads * (exposure * cost) ** 2)
@@ -122,10 +131,11 @@ def compare(
     by_cell = labels.loc[sums.index].assign(**columns).reset_index(drop=True)
     band = np.searchsorted(list(_CHANGES.values()), price / current - 1, side="right") - 1
     shares = np.bincount(band, exposure, len(_CHANGES)) / exposure.sum()
-    total = {name: float(value) for name, value in figures(sums.sum()).items()}
-    return by_cell, total | {
+    total: dict[str, Any] = {name: float(value) for name, value in figures(sums.sum()).items()}
+    total |= {
         "new_loss_ratio": total["expected_cost"] / total["commercial_premium"],
         "pay_less": float(shares[:3].sum()),
         "pay_more": float(shares[4:].sum()),
         "exposure_by_change": dict(zip(_CHANGES, shares.tolist(), strict=True)),
     }
+    return Comparison(by_cell, total)

@@ -38,7 +38,7 @@ def level_gap(
     periods: Sequence[str],
     cell_rows: bool,
 ) -> LevelGap | None:
-    """The gap, if it is beyond chance. `periods` are all those of `rows`, in time order."""
+    """Measure the gap, if it is beyond chance. `periods` are those of `rows`, in time order."""
     used = [at for at in periods if at in period.fitted or at in period.span]
     blocks = period.blocks(used)
     tested = period.span
@@ -90,13 +90,16 @@ class _Test:
     tested: np.ndarray
 
     def expected(self, amount: str, volume: str) -> np.ndarray:
-        amounts, volumes = self.cells[amount].to_numpy(), self.cells[volume].to_numpy()
+        amounts = self.cells[amount].to_numpy()
+        volumes = self.cells[volume].to_numpy()
         return volumes * fitted_rates(self.groupings, amounts * self.fitted, volumes * self.fitted)
 
     def is_clear(self, amount: str, volume: str, direction: float) -> bool:
         """Whether the tested cells depart from the fit in that direction, beyond chance."""
-        cells, groupings = self.cells, [*self.groupings, numbered(self.cells, ["period"])]
-        amounts, volumes = cells[amount].to_numpy(), cells[volume].to_numpy()
+        cells = self.cells
+        groupings = [*self.groupings, numbered(self.cells, ["period"])]
+        amounts = cells[amount].to_numpy()
+        volumes = cells[volume].to_numpy()
         records = cells["records"].sum()
         freedom = records - parameters_of(groupings)
         if freedom < 1.5 or not volumes[self.fitted].any():

@@ -11,12 +11,12 @@ from mlpricing.config.loading import load_experiment
 from mlpricing.config.premium import Forecasted, ForecastFactor
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.series.loading import load_panel
-from mlpricing.data.series.panel import Panel
+from mlpricing.data.periods import period_spans
+from mlpricing.data.series.panel import Panel, fill_gaps
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import CellTable, cell_table, factor_columns
 from mlpricing.premium.period import PricePeriod
-from mlpricing.premium.projection import continued, growth, recovery_in, steps_in
 from mlpricing.premium.target import Enrolment
 from mlpricing.progress import warn
 
@@ -59,8 +59,9 @@ class FactorSeries:
     guessed: bool = False
 
     def factor(self, forecasts: Forecasts, shock: float) -> float:
-        """The growth from base to target. `shock` is what was taken out of the base period."""
-        series, values = self.series, self.series.values(forecasts)
+        """Give the growth from base to target. `shock` is what was taken out of the base period."""
+        series = self.series
+        values = series.values(forecasts)
         total = self.weights @ values
         found = growth(total, self.base, series.target, series.what)
         if self.guessed:
@@ -99,7 +100,7 @@ def factor_series(
     rows: Rows,
     period: PricePeriod,
 ) -> FactorSeries:
-    """`rows` are those of the base period."""
+    """Read the series behind a factor, and settle how they add up over the base `rows`."""
     key = f"premium.{part}_factors.{name}"
     if period.base is None:
         raise InputError(f"{key}: a forecast needs data.period or premium.base_period")
@@ -113,9 +114,8 @@ def factor_series(
     if len(panel.names) == 1 or panel.weights is not None or link.totals:
         return FactorSeries(series, base, panel.shares)
     history = continued(panel, None, series.horizon)
-    if (
-        weights := _cost_weights(series, history[:, base].mean(axis=1), experiment, rows)
-    ) is not None:
+    weights = _cost_weights(series, history[:, base].mean(axis=1), experiment, rows)
+    if weights is not None:
         return FactorSeries(series, base, weights)
     if (panel.values[panel.observed] % 1).any():
         raise InputError(
@@ -128,7 +128,7 @@ def factor_series(
 def exposure_series(
     link: Forecasted, experiment: PricingExperiment, rows: Rows, period: PricePeriod
 ) -> ExposureSeries:
-    """Series columns named like factors make the cells. The other columns are summed over."""
+    """Read the series of members. Its columns that are named like factors make the cells."""
     series = _linked(link, "premium.exposure", period, experiment.data.year_starts)
     if series.panel.weights is not None:
         raise InputError(f"{series.what} has a `data.weight`, so it holds averages, not members.")
@@ -170,9 +170,8 @@ def _cells(
     cell = np.array([places[key] for key in keys])
     labels = pd.DataFrame(list(places), columns=list(columns), index=range(len(places)))
     advice = "Their bands must not overlap."
-    return cell_table(
-        labels, experiment.data, rows, lambda at: _locate(series, cell, at), advice
-    ), cell
+    table = cell_table(labels, experiment.data, rows, lambda at: _locate(series, cell, at), advice)
+    return table, cell
 
 
 def _locate(series: LinkedSeries, cell: np.ndarray, row: int) -> str:
@@ -182,7 +181,7 @@ def _locate(series: LinkedSeries, cell: np.ndarray, row: int) -> str:
 def _cost_weights(
     series: LinkedSeries, at_base: np.ndarray, experiment: PricingExperiment, rows: Rows
 ) -> np.ndarray | None:
-    """Weights that give each series' growth its share of the cost, if each has its own members.
+    """Weigh each series' growth by its share of the cost, if each has its own members.
 
     Series that are in proportion to their members' exposure, claims or cost are totals.
     """
@@ -245,3 +244,70 @@ def _compare_members(
             f"years, and the data {exposure:,.0f}. Totals and the margin follow the series: "
             "check that it counts the same members, and that the data's exposure is in years."
         )
+
+
+def steps_in(
+    periods: Sequence[str], panel: Panel, horizon: int, what: str, year_starts: int | None = None
+) -> np.ndarray:
+    """Find the steps that make up `periods`, which history and forecast must cover."""
+    timeline = panel.timeline
+    end = panel.length + horizon
+    spans = period_spans(periods, year_starts)
+    period = " to ".join(dict.fromkeys([periods[0], periods[-1]]))
+    # One step beyond each end tells whether the period reaches past it.
+    steps = range(-1, end + 1)
+    if spans and timeline.date(0):
+        first, after = spans[periods[0]][0], spans[periods[-1]][1]
+        inside = [step for step in steps if first <= (timeline.date(step) or after) < after]
+    else:
+        inside = [step for step in steps if timeline.label(step) in periods]
+    if not inside or inside[0] < 0 or inside[-1] == end:
+        raise InputError(
+            f"{what}: its {timeline.frequency} series and their forecast run from "
+            f"{timeline.label(0)} to {timeline.label(end - 1)}, which does not cover {period}. "
+            "Raise its `horizon`, or check premium.base_period and premium.target_period."
+        )
+    return np.array(inside)
+
+
+def continued(panel: Panel, forecast: pd.DataFrame | None, horizon: int) -> np.ndarray:
+    """Join each series to its forecast, with gaps bridged, and zero before it begins."""
+    future = np.full((len(panel.names), horizon), np.nan)
+    if forecast is not None:
+        times = panel.timeline.labels(panel.length, panel.length + horizon)
+        wide = forecast.pivot(index="series", columns="time", values="forecast")
+        future = wide.reindex(index=list(panel.names), columns=times).to_numpy(float)
+    values = fill_gaps(np.hstack([panel.values, future]))
+    return np.where(np.arange(values.shape[1]) < panel.starts[:, None], 0.0, values)
+
+
+def growth(total: np.ndarray, base: np.ndarray, target: np.ndarray, what: str) -> float:
+    """Divide the target period's mean by the base period's, and take off 1."""
+    before, after = (float(total[steps].mean()) for steps in (base, target))
+    if not (before > 0 and after > 0):
+        raise InputError(
+            f"{what}: the series averages {before:g} in the base period and {after:g} in the "
+            "target period. A factor needs both above 0, or it would be at or below -100%."
+        )
+    return after / before - 1
+
+
+def recovery_in(total: np.ndarray, base: np.ndarray, found: float, shock: float) -> float:
+    """Find the part of the growth `found` that only undoes the base period's `shock`.
+
+    There is none if the series is nearer to its earlier course than to that course with the shock.
+    """
+    if not shock:
+        return 0.0
+    starts = range(base[0] - len(base), -1, -len(base))
+    # A median, as the shock may have begun before the base period.
+    earlier = [mean for at in starts[:5] if (mean := total[at : at + len(base)].mean()) > 0]
+    if earlier:
+        logs = np.log(earlier)
+        ages = np.arange(1, len(logs) + 1)
+        trend = np.median(-np.diff(logs)) if len(logs) > 1 else 0.0
+        departure = np.log(total[base].mean()) - np.median(logs + trend * ages)
+        if departure / np.log1p(shock) < 0.5:
+            return 0.0
+    # A forecast that recovers only in part, or not at all, has no more to take out.
+    return sorted([0.0, found, 1 / (1 + shock) - 1])[1]

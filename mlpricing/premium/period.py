@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 import itertools
-import math
 import re
 import statistics
 from collections.abc import Mapping, Sequence
@@ -149,8 +148,6 @@ def middles_of(periods: Sequence[str], months: int) -> dict[str, float]:
 _ROWS_FOR_COVER = 200_000
 # Without dates, a period is incomplete if its longest covers are this short beside the others'.
 _SHORT_COVER = 0.9
-# Cells may lose members, but hardly keep less than this share of their exposure.
-_SHRUNK = 0.8
 # With dates, a period may lack this many days and still be whole.
 _DAYS_OF_SLACK = 3
 
@@ -169,47 +166,6 @@ def price_period(experiment: PricingExperiment, prepared: PreparedRows) -> Price
     covered = months * sum(_share_covered(prepared, at, months, longest) for at in span)
     fitted = tuple(periods) if experiment.refit else prepared.training_periods
     return PricePeriod(base, target, span, fitted, months, target_months, covered, controls)
-
-
-def period_doubts(
-    experiment: PricingExperiment, prepared: PreparedRows, period: PricePeriod
-) -> list[str]:
-    """Warnings of a base period that may not be what the user takes it for."""
-    data, doubts = experiment.data, []
-    if not period.span:
-        return []
-    if data.controls and period.covered_months < 0.9 * period.target_months:
-        doubts.append(
-            f"the base period, {period.name}, has only {period.covered_months:.3g} of "
-            f"{period.target_months} months, and data.controls sets the prices at its level, "
-            "season included. Name a whole period in premium.base_period, or use data.index."
-        )
-    factors = experiment.premium.factors if experiment.premium else {}
-    anchored = period.time_controls or data.index is not None or factors
-    if anchored and experiment.base_period is None and period.fitted[-1] != period.span[-1]:
-        doubts.append(
-            f"`refit` fits the models up to {period.fitted[-1]}, but their prices stand for "
-            f"{period.name}, the last period before the test rows, and factors count from there. "
-            "Say which period you mean in premium.base_period."
-        )
-    if data.cells and experiment.premium and experiment.premium.exposure is None:
-        doubts += _shrunk_cells(prepared, period)
-    return doubts
-
-
-def _shrunk_cells(prepared: PreparedRows, period: PricePeriod) -> list[str]:
-    """Cells hide their members' covers, so an incomplete period shows only in their total."""
-    totals = prepared.rows.sums({"exposure": "raw_exposure"}, {"period": "period"})
-    exposure, last = totals.set_index("period")["exposure"], period.span[-1]
-    place = prepared.portfolio.periods.index(last)
-    before = prepared.portfolio.periods[max(place - 1, 0)]
-    share = exposure.get(last, 0.0) / exposure.get(before, math.inf)
-    if len(period.span) > 1 or period.incomplete or not 0 < share < _SHRUNK:
-        return []
-    return [
-        f"{last} has only {share:.0%} of the exposure of {before}. If it is incomplete, totals are "
-        "too low and the margin too high: give the target's exposure in premium.exposure."
-    ]
 
 
 def _target(experiment: PricingExperiment, base: str | None, periods: Sequence[str]) -> str | None:

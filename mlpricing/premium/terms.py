@@ -56,13 +56,17 @@ class PremiumTerms:
 
 
 def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> PremiumTerms | None:
-    """Everything that can be checked without a fit."""
-    section, data, portfolio = experiment.premium, experiment.data, prepared.portfolio
+    """Read all that can be checked without a fit."""
+    section = experiment.premium
+    data = experiment.data
+    portfolio = prepared.portfolio
     if section is None:
         return None
     _check_needs(section, experiment)
     period = price_period(experiment, prepared)
-    rows, claims, tariff = prepared.rows.where(period.in_span), None, None
+    rows = prepared.rows.where(period.in_span)
+    claims = None
+    tariff = None
     if portfolio.claims:
         fitted = "true" if experiment.refit else "NOT is_test"
         claims = claims_of(prepared.rows, fitted, portfolio, data, period)
@@ -81,7 +85,7 @@ def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> Premium
         exposure = exposure_series(section.exposure, experiment, rows, period)
     given = {key: each for key, each in section.factors.items() if isinstance(each, float)}
     assumptions = Assumptions(given, charges={name: getattr(section, name) for name in CHARGES})
-    return PremiumTerms(section, period, rows, claims, tariff, factors, exposure, assumptions)
+    return PremiumTerms(section=section, period=period, rows=rows, claims=claims, tariff=tariff, factor_series=factors, exposure_series=exposure, assumptions=assumptions)
 
 
 def with_forecasts(terms: PremiumTerms, shock: float, forecasts: Forecasts) -> PremiumTerms:
@@ -95,14 +99,15 @@ def with_forecasts(terms: PremiumTerms, shock: float, forecasts: Forecasts) -> P
         if factor >= 1:
             warn(f"premium.{part}_factors.{name} adds {factor:.0%}. Write 0.05 for 5%.")
     assumptions = dataclasses.replace(terms.assumptions, factors=factors)
-    trend, share, by_benefit = assumptions.trend("severity"), section.cost_sharing, None
+    trend = assumptions.trend("severity")
+    share = section.cost_sharing
+    by_benefit = None
     if isinstance(share, CostSharing):
         assert terms.claims is not None
         shares = shares_paid(terms.claims, share, trend)
-        share, by_benefit = (
-            shares.overall,
-            shares.by_benefit if len(shares.by_benefit) > 1 else None,
-        )
+        share = shares.overall
+        if len(shares.by_benefit) > 1:
+            by_benefit = shares.by_benefit
 
     enrolment = None
     if terms.exposure_series:

@@ -7,7 +7,7 @@ import pytest
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.premium.cell_table import interval_of
-from mlpricing.premium.projection import continued, growth, steps_in
+from mlpricing.premium.linked_forecasts import continued, growth, steps_in
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,8 @@ from mlpricing.premium.multiplicative import band_keys, fitted_rates, numbered, 
 from mlpricing.scoring.factors import Factor
 
 # The degrees of freedom that a dispersion needs to be used at all, and to be trusted.
-_LEAST_FREEDOM, _ENOUGH_FREEDOM = 3, 10
+_LEAST_FREEDOM = 3
+_ENOUGH_FREEDOM = 10
 
 
 @dataclass(frozen=True)
@@ -31,22 +32,20 @@ class CellNoise:
     # None if the cells are too few to tell. Unless `repeated` cells gave it, it includes misfit.
     dispersion: float | None
     repeated: bool
-    # As in `History`. Out-of-fold prices of a few cells are too wild to give them.
+    # As in `Residuals`. Out-of-fold prices of a few cells are too wild to give them.
     level_cost: float
     squares: float
     # A cell's relative variance is in proportion to `steady` + 1 / exposure.
     steady: float
 
     def onto(self, history: Residuals) -> Residuals:
-        """`history` with this noise, unless its own deviations are smaller still."""
+        """Give `history` this noise, unless its own deviations are smaller still."""
         own = history.deviations.squares / self.least
         return self.at(own if self.dispersion is None else min(own, self.dispersion))
 
     def at(self, dispersion: float) -> Residuals:
-        squares, of_level = dispersion * self.least, dispersion * self.least_of_level
-        return Residuals(
-            ResidualSums(squares, 0, of_level, 0, 0), self.level_cost, self.squares, 1.0
-        )
+        sums = ResidualSums(dispersion * self.least, 0, dispersion * self.least_of_level, 0, 0)
+        return Residuals(sums, self.level_cost, self.squares, 1.0)
 
 
 def cell_noise(rows: Rows, factors: Sequence[Factor], sets_level: str) -> CellNoise:
@@ -56,7 +55,8 @@ def cell_noise(rows: Rows, factors: Sequence[Factor], sets_level: str) -> CellNo
     groups = {"period": "period", "key": "key", "sets_level": sets_level}
     cells = rows.sums(terms | {"weighted": rows.weigh("exposure")}, exact | bands | groups)
     exposure, claims, cost = (cells[name].to_numpy() for name in terms)
-    weight, periods = cells["weighted"].to_numpy() / exposure, numbered(cells, ["period"])
+    weight = cells["weighted"].to_numpy() / exposure
+    periods = numbered(cells, ["period"])
 
     groupings = [numbered(cells, list(exact)), periods]
     repeated = len(cells) - parameters_of(groupings) >= _ENOUGH_FREEDOM
@@ -65,7 +65,9 @@ def cell_noise(rows: Rows, factors: Sequence[Factor], sets_level: str) -> CellNo
     freedom = len(cells) - parameters_of(groupings)
     counts, costs = (exposure * fitted_rates(groupings, own, exposure) for own in (claims, cost))
     least = np.divide(costs**2, counts, out=np.zeros(len(cells)), where=counts > 0)
-    dispersion, steady, squares = None, 0.0, (cost - costs) ** 2 / weight
+    dispersion = None
+    steady = 0.0
+    squares = (cost - costs) ** 2 / weight
     if freedom >= _LEAST_FREEDOM:
         # Pearson's mean fails if large cells vary more than chance, and the plain sum if they are
         # fitted more closely. Both fail low.
@@ -75,14 +77,19 @@ def cell_noise(rows: Rows, factors: Sequence[Factor], sets_level: str) -> CellNo
         dispersion = float(total / (freedom - 2))
         steady = _steady(squares[costs > 0] / costs[costs > 0] ** 2, exposure[costs > 0])
     level = cells["sets_level"].to_numpy(float)
-    sums = float(costs @ level), float((costs**2 / exposure).sum())
     return CellNoise(
-        float(least.sum()), float(weight * least @ level), dispersion, repeated, *sums, steady
+        least=float(least.sum()),
+        least_of_level=float(weight * least @ level),
+        dispersion=dispersion,
+        repeated=repeated,
+        level_cost=float(costs @ level),
+        squares=float((costs**2 / exposure).sum()),
+        steady=steady,
     )
 
 
 def _steady(relative_squares: np.ndarray, exposure: np.ndarray) -> float:
-    """a / b of the variance a + b / exposure, by reweighted least squares."""
+    """Estimate a / b of the variance a + b / exposure, by reweighted least squares."""
     typical = np.median(exposure)
     terms = np.column_stack([np.ones(len(exposure)), typical / exposure])
     parts = np.ones(2)

@@ -66,13 +66,14 @@ class CostOutlook:
         return min(max(renewing * self.weight * self.deviations.renewal, 0.0), most)
 
     def total_cost(self) -> TotalCost:
-        """The distribution whose quantiles the cost stays under as often as they say.
+        """Give the distribution whose quantiles the cost stays under as often as they say.
 
         A history that happens to lack large claims understates the mean and the variance together.
         The first Edgeworth term of (cost − expected) / estimated sd corrects for that: with c the
         covariance of the two estimates, it adds c / 2v to the mean, and 3c to the third cumulant.
         """
-        sums, weight = self.deviations, self.weight
+        sums = self.deviations
+        weight = self.weight
         variance = self.process_variance + self.estimation_variance - 2 * self.covariance
         if variance <= 0:
             return TotalCost(self.expected, self.level_error * self.expected, 0.0)
@@ -81,12 +82,13 @@ class CostOutlook:
         together *= variance / (self.process_variance + self.estimation_variance)
         third = self.cubes_ratio * sums.cubes - of_estimate + 3 * together
         # Costs are skewed to the right. A few cells' misfit to the left must not cut the margin.
-        together, third = max(together, 0.0), max(third, 0.0)
+        together = max(together, 0.0)
+        third = max(third, 0.0)
         variance += (self.level_error * self.expected) ** 2
         return TotalCost.of(self.expected + together / (2 * variance), variance, third)
 
     def margin(self, confidence: float) -> float:
-        """The least fraction to add to `expected` for it to cover the cost with `confidence`."""
+        """Find the least fraction to add to `expected` to cover the cost with `confidence`."""
         return max(self.total_cost().value_at_risk(confidence) / self.expected - 1, 0.0)
 
     def spreads(self, exposure: np.ndarray, premium: np.ndarray, steady: float) -> np.ndarray:

@@ -40,24 +40,26 @@ class Residuals:
     squares: float  # Σ exposure·p²
     cubes: float  # Σ exposure·p³
 
-    def outturn(
+    def outlook(
         self, exposure: np.ndarray, premium: np.ndarray, level_error: float = 0
     ) -> CostOutlook:
-        """For target cells, with deviations in proportion to the premium."""
+        """Carry them over to target cells, with deviations in proportion to the premium."""
         expected, squares, cubes = (float((exposure * premium**k).sum()) for k in (1, 2, 3))
         ratios = expected / self.level_cost, squares / self.squares, cubes / self.cubes
         return CostOutlook(self.deviations, expected, *ratios, level_error)
 
 
 def histories(parts: Sequence[PricedRows], period: PricePeriod, sets_level: str) -> list[Residuals]:
-    """A `History` for each model. `sets_level` is SQL for the rows that tell how high prices are.
+    """Sum each model's deviations. `sets_level` is SQL for the rows that tell how high prices are.
 
     A member's rows are summed over stretches as long as the target, since they are correlated.
     """
     connection = parts[0].rows.connection
     queries, sums = zip(*(_deviation_rows(part, sets_level) for part in parts), strict=True)
-    by_model, rows = np.sum(sums, axis=0), f"({' UNION ALL '.join(queries)})"
-    count, blocks = len(by_model), period.blocks(period.fitted)
+    by_model = np.sum(sums, axis=0)
+    rows = f"({' UNION ALL '.join(queries)})"
+    count = len(by_model)
+    blocks = period.blocks(period.fitted)
     cases = " ".join(f"WHEN {literal(at)} THEN {block}" for at, block in blocks.items())
     units = fresh_name("deviations")
     block = f"CASE period {cases} END" if blocks else "0"
@@ -77,8 +79,10 @@ def histories(parts: Sequence[PricedRows], period: PricePeriod, sets_level: str)
 
     results = []
     for i, (level_squares, level_cubes, mixed, ends) in enumerate(of_members):
-        squares, wider = by_block[f"squares{i}"], widening[i]
-        at_first, at_last = squares.get(first, 0.0), squares.get(last, 0.0)
+        squares = by_block[f"squares{i}"]
+        wider = widening[i]
+        at_first = squares.get(first, 0.0)
+        at_last = squares.get(last, 0.0)
         spreads = np.sqrt(by_block[f"level{i}"]).sum()
         renewal = ends * spreads / math.sqrt(at_first) if at_first else 0.0
         figures = [wider * squares.sum(), wider**2 * by_block[f"cubes{i}"].sum()]
@@ -151,7 +155,8 @@ def _widening(
     """
     squares = by_block.filter(like="squares").sum().to_numpy()
     sizes = np.array(list(Counter(blocks.values()).values()))
-    whole, pairs = period.target_months // period.period_months, (sizes * (sizes - 1)).sum()
+    whole = period.target_months // period.period_months
+    pairs = (sizes * (sizes - 1)).sum()
     if not pairs or (sizes >= whole).all():
         return np.ones(len(squares))
     alone = _each(len(squares), "sum(d{i} * d{i} / w)")
@@ -161,8 +166,9 @@ def _widening(
 
 
 def _deviation_rows(part: PricedRows, sets_level: str) -> tuple[str, np.ndarray]:
-    """SQL for each row's weighted deviations, and for each model the three sums of a `History`."""
-    rows, factors = part.rows, part.factors
+    """Give SQL for each row's weighted deviations, and each model's three sums of its premium."""
+    rows = part.rows
+    factors = part.factors
     keys = [*cell_keys(rows, factors).values(), part.fold]
     moments = {f"moment{k}": "exposure" + " * insured_value" * k for k in (1, 2, 3)}
     moments["moment1"] = f"if({sets_level}, {moments['moment1']}, 0)"

@@ -1,7 +1,7 @@
 """The workbook's calculator: a row for each member, priced by live formulas."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,11 +10,11 @@ from xlsxwriter.utility import xl_rowcol_to_cell
 
 from mlpricing.premium.rating import Rating
 from mlpricing.report.workbook.cells import Sheet
-from mlpricing.report.workbook.lookup import Axis, Lookup
-from mlpricing.scoring.factors import Factor, Numeric, is_number
+from mlpricing.scoring.factors import Factor, Levels, Numeric, is_number
 from mlpricing.scoring.forms.rating_table import Grouping, term_name
 from mlpricing.scoring.model import PricingModel
 
+# Made-up members that fill a screen, and the row of their headings.
 _EXAMPLES = 20
 _HEAD = 3
 # A formula may have 8,192 characters.
@@ -44,6 +44,61 @@ class Placed:
     terms: Sequence[str]
 
 
+@dataclass(frozen=True)
+class Axis:
+    """A factor's raw values as rows of a table, from 1. Numeric `keys` are lower edges."""
+
+    factor: Factor
+    keys: tuple[float | str, ...]
+    rows: tuple[int, ...]
+    missing: int
+    unseen: int
+
+    @classmethod
+    def of(
+        cls, factor: Factor, edges: tuple[float, ...], place: Callable[[np.ndarray], np.ndarray]
+    ) -> "Axis":
+        """List the factor's keys. `place` turns codes into rows, and changes only at `edges`."""
+        keys: tuple[float | str, ...] = edges
+        if isinstance(factor, Levels):
+            keys = factor.edges or (*factor.labels, *factor.pooled)
+        other = None if is_number(factor) else max(map(str, keys), key=len) + "?"
+        *rows, missing, unseen = place(factor.encode(pd.array([*keys, None, other]))[0]) + 1
+        return cls(factor, keys, tuple(map(int, rows)), int(missing), int(unseen))
+
+    def row_of(self, value: float | str) -> int:
+        if not is_number(self.factor):
+            return self.rows[self.keys.index(value)]
+        return self.rows[max(int(np.searchsorted(self.keys, value, side="right")) - 1, 0)]
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """An axis as it stands in the workbook."""
+
+    axis: Axis
+    keys: str
+    rows: str
+
+    @classmethod
+    def write(cls, sheet: Sheet, column: int, axis: Axis) -> "Lookup":
+        head = f"{axis.factor.name} from" if is_number(axis.factor) else axis.factor.name
+        keys = sheet.down(2, column, head, axis.keys, "plain")
+        return cls(axis, keys, sheet.down(2, column + 1, "row", axis.rows, "plain"))
+
+    def formula(self, cell: str) -> str:
+        if is_number(self.axis.factor):
+            found = f"INDEX({self.rows},MAX(1,SUMPRODUCT(--({self.keys}<={cell}+0))))"
+        else:
+            found = f"IF({self.matched(cell)}=0,{self.axis.unseen},{self.matched(cell)})"
+        return f'IF({cell}="",{self.axis.missing},{found})'
+
+    def matched(self, cell: str) -> str:
+        """Find a level's row, or 0. MATCH would ignore case, and take * and ? as wildcards."""
+        text = f'IF(ISLOGICAL({cell}),IF({cell},"true","false"),{cell}&"")'
+        return f"SUMPRODUCT(EXACT({self.keys},{text})*{self.rows})"
+
+
 def rated_calculator(
     sheet: Sheet, lookups: Sheet, model: PricingModel, placed: Sequence[Placed], steps: LoadingCells
 ) -> None:
@@ -62,7 +117,8 @@ def rated_calculator(
     width = sum(len(own.terms) + 1 for own in placed)
     found = _write_members(sheet, lookups, members, list(axes.values()), steps, first + width)
     for row, member in enumerate(members.to_dict("records"), _HEAD + 1):
-        column, parts = first, {}
+        column = first
+        parts = {}
         for own in placed:
             benefit = f"{own.rating.benefit}: " if len(placed) > 1 else ""
             cells = [("base rate", own.base_rate, own.rating.base_rate)]
@@ -79,7 +135,8 @@ def rated_calculator(
             product = math.prod(value for _, _, value in cells)
             parts[own.rating.benefit] = f"PRODUCT({':'.join(ends)})", product
             column += len(cells)
-        text, pure = "+".join(t for t, _ in parts.values()), sum(v for _, v in parts.values())
+        text = "+".join(formula for formula, _ in parts.values())
+        pure = sum(value for _, value in parts.values())
         if model.insured_value:
             cell = xl_rowcol_to_cell(row, list(members).index(model.insured_value))
             text = f"({text})*IF({cell}+0>0,{cell},NA())"
@@ -95,7 +152,7 @@ def matrix_calculator(
     areas: Mapping[str, str],
     steps: LoadingCells,
 ) -> None:
-    """`areas` are where the matrix's columns stand, and `factors` are its factors."""
+    """Price members by their cell of the matrix, whose columns stand in `areas`."""
     note = (
         "This model is no table. The calculator gives the mean premium of the member's cell of "
         "the matrix, not the member's own: for that, use `mlpricing quote`."
@@ -147,15 +204,19 @@ def _write_members(
     steps: LoadingCells,
     first: int,
 ) -> dict[Axis, int]:
-    """The inputs, their check, and from column `first` their row on each axis, which it returns."""
-    names, rows = list(members), range(_HEAD + 1, _HEAD + 1 + len(members))
+    """Write the inputs, their check, and their row on each axis. Give each axis's column."""
+    names = list(members)
+    rows = range(_HEAD + 1, _HEAD + 1 + len(members))
     for column, name in enumerate(names):
         sheet.down(_HEAD, column, name, members[name].tolist(), "input")
     sheet.raw.freeze_panes(_HEAD + 1, 0)
-    found, listed = {}, {}
+    found = {}
+    listed = {}
     for place, axis in enumerate(dict.fromkeys(axes)):
-        lookup, name = Lookup.write(lookups, 3 * place, axis), axis.factor.name
-        found[axis], source = first + place, names.index(name)
+        lookup = Lookup.write(lookups, 3 * place, axis)
+        name = axis.factor.name
+        found[axis] = first + place
+        source = names.index(name)
         sheet.put(_HEAD, found[axis], f"row for {name}", "head")
         for row, value in zip(rows, members[name], strict=True):
             text = lookup.formula(xl_rowcol_to_cell(row, source))
@@ -186,7 +247,7 @@ def _write_premiums(
     parts: Mapping[str, Figure],
     steps: LoadingCells,
 ) -> None:
-    """`parts` are in proportion to each benefit's pure premium."""
+    """Write one member's premiums. `parts` are in proportion to each benefit's."""
     text, premium = pure
     sheet.put(_HEAD, column, "pure_premium", "head")
     sheet.formula(row, column, text, premium, "price")

@@ -35,7 +35,9 @@ class Book:
 
 class Sheet:
     def __init__(self, book: Book, name: str, width: float) -> None:
-        self.name, self.styles, self.raw = name, book.styles, book.workbook.add_worksheet(name)
+        self.name = name
+        self.styles = book.styles
+        self.raw = book.workbook.add_worksheet(name)
         self.raw.set_column(0, 200, width)
 
     def put(self, row: int, column: int, value: Any, style: str = "plain") -> str:
@@ -47,7 +49,7 @@ class Sheet:
         return self.area(row, column, row, column)
 
     def formula(self, row: int, column: int, text: str, value: Any, style: str = "plain") -> str:
-        """`value` is what a reader shows that does not calculate."""
+        """Write a formula, and the `value` that a reader shows if it does not calculate."""
         self.raw.write_formula(row, column, f"={text}", self.styles[style], value)
         return self.area(row, column, row, column)
 

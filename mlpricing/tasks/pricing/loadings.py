@@ -4,21 +4,20 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mlpricing.config.premium import Margin
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import fitted_model
-from mlpricing.premium.assumptions import Assumptions
+from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.controls import in_base, with_control_mix
 from mlpricing.premium.current import compare
 from mlpricing.premium.margin.cell_noise import CellNoise, cell_noise
 from mlpricing.premium.margin.distribution import TotalCost, poisson_total
 from mlpricing.premium.margin.outlook import CostOutlook
 from mlpricing.premium.margin.residuals import PricedRows, Residuals, histories
-from mlpricing.premium.margin.risk import bernoulli_risks, risk_figures
+from mlpricing.premium.margin.risk import bernoulli_risks, risk_of
 from mlpricing.premium.target import Target, target_of
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import say, warn
@@ -31,16 +30,7 @@ _PLAUSIBLE_LOSS_RATIO = 4.0
 
 
 @dataclass(frozen=True)
-class ModelWithLoadings:
-    """A model with its loadings, and the further files of its folder."""
-
-    model: PricingModel
-    tables: dict[str, Any]
-    assumptions: Assumptions | None = None
-
-
-@dataclass(frozen=True)
-class _Outlook:
+class _Shared:
     """What the margins of all models share."""
 
     terms: PremiumTerms
@@ -50,26 +40,27 @@ class _Outlook:
     level_errors: dict[str, float]
     noise: CellNoise | None
 
-    def outturn(self, model: PricingModel, past: Residuals) -> CostOutlook:
+    def outlook_of(self, model: PricingModel, past: Residuals) -> CostOutlook:
         prices = model.price(self.target.codes, self.target.insured_value)
         error = math.hypot(*self.level_errors.values())
         projected = prices["pure_premium"] * self.terms.assumptions.projection
-        return past.outturn(self.target.exposure, projected, error)
+        return past.outlook(self.target.exposure, projected, error)
 
 
 def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWithLoadings]:
-    """By label, best first."""
-    training, terms = ranking.training, inputs.terms
+    """Give each model its loadings. They come by label, best first."""
+    training = ranking.training
+    terms = inputs.terms
     models = {
         swept.spec.label: with_control_mix(fitted_model(swept, training.template), training.base)
         for swept in ranking.models
     }
     if terms is None:
-        return {label: ModelWithLoadings(model, {}) for label, model in models.items()}
+        return {label: ModelWithLoadings(model=model) for label, model in models.items()}
     # With a control of time, only the base period's rows tell how high prices should be.
     base = in_base(training.rows, training.template, terms.period)
     sets_level = base if terms.period.time_controls else "true"
-    outlook = _Outlook(
+    shared = _Shared(
         terms,
         training,
         _target(inputs, terms, training, base),
@@ -79,13 +70,13 @@ def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWith
         else None,
     )
     pasts = histories(_priced_rows(inputs, ranking), terms.period, sets_level)
-    loaded = {
-        label: _loaded(model, past, outlook)
+    results = {
+        label: _with_loadings(model, past, shared)
         for (label, model), past in zip(models.items(), pasts, strict=True)
     }
-    label = next(iter(loaded))
-    _comment(label, loaded[label], outlook)
-    return loaded
+    best = next(iter(results))
+    _comment(best, results[best], shared)
+    return results
 
 
 def _target(
@@ -109,41 +100,49 @@ def _level_errors(
     return errors
 
 
-def _loaded(model: PricingModel, past: Residuals, outlook: _Outlook) -> ModelWithLoadings:
-    terms, target, sample = outlook.terms, outlook.target, outlook.training.sample
-    outturn = outlook.outturn(model, outlook.noise.onto(past) if outlook.noise else past)
-    classic, asked = _classic(model, outturn.expected, outlook), terms.section.margin
+def _with_loadings(model: PricingModel, past: Residuals, shared: _Shared) -> ModelWithLoadings:
+    terms = shared.terms
+    target = shared.target
+    outlook = shared.outlook_of(model, shared.noise.onto(past) if shared.noise else past)
+    asked = terms.section.margin
     if model.premium_only and isinstance(asked, Margin) and asked.method == "bernoulli":
         # Without a frequency there is no chance of a claim.
         asked = asked.model_copy(update={"method": "members"})
-    risk = risk_figures(outturn, float(target.exposure.sum()), asked, classic)
-    risk |= {f"{n}_std_dev": own * outturn.expected for n, own in outlook.level_errors.items()}
-    cost, exposure = sample["cost"].sum(), sample["exposure"]
-    risk["uniform_premium"] = float(cost / exposure.sum())
-    if model.insured_value:
-        risk["uniform_rate"] = float(cost / (exposure * sample.insured_value).sum())
-
-    assumptions = dataclasses.replace(terms.assumptions, margin=risk["margin"])
+    classic = _classic(model, outlook.expected, shared)
+    risk = risk_of(outlook, float(target.exposure.sum()), asked, classic)
+    assumptions = dataclasses.replace(terms.assumptions, margin=risk.margin)
     model = dataclasses.replace(model, loadings=assumptions.loadings())
-    tables: dict[str, Any] = {"risk.json": risk}
+
+    comparison = None
     if terms.tariff:
         prices = model.price(target.codes, target.insured_value)
         price = prices["commercial_premium"]
-        steady = outlook.noise.steady if outlook.noise else 0.0
-        spreads = outturn.spreads(target.exposure, prices["projected_premium"], steady)
-        tables["comparison.csv"], risk["current"] = compare(
-            terms.tariff,
-            target,
-            price * assumptions.for_claims,
-            price,
-            spreads,
-            outturn.level_error,
-        )
-    return ModelWithLoadings(model, tables, assumptions)
+        steady = shared.noise.steady if shared.noise else 0.0
+        spreads = outlook.spreads(target.exposure, prices["projected_premium"], steady)
+        cost = price * assumptions.for_claims
+        comparison = compare(terms.tariff, target, cost, price, spreads, outlook.level_error)
+    return ModelWithLoadings(
+        model=model,
+        assumptions=assumptions,
+        risk=dataclasses.replace(risk, level_errors=shared.level_errors),
+        uniform=_uniform(shared.training),
+        comparison=comparison,
+    )
 
 
-def _classic(model: PricingModel, expected: float, outlook: _Outlook) -> dict[str, TotalCost]:
-    terms, target, classic = outlook.terms, outlook.target, {}
+def _uniform(training: TrainingCells) -> dict[str, float]:
+    sample = training.sample
+    cost = sample["cost"].sum()
+    found = {"uniform_premium": float(cost / sample["exposure"].sum())}
+    if training.template.insured_value:
+        found["uniform_rate"] = float(cost / (sample["exposure"] * sample.insured_value).sum())
+    return found
+
+
+def _classic(model: PricingModel, expected: float, shared: _Shared) -> dict[str, TotalCost]:
+    terms = shared.terms
+    target = shared.target
+    classic = {}
     if moments := terms.claim_moments:
         classic["poisson"] = poisson_total(expected / moments[0], moments)
     if model.insured_value and not model.premium_only:
@@ -154,31 +153,34 @@ def _classic(model: PricingModel, expected: float, outlook: _Outlook) -> dict[st
     return classic
 
 
-def _comment(label: str, best: ModelWithLoadings, outlook: _Outlook) -> None:
+def _comment(label: str, best: ModelWithLoadings, shared: _Shared) -> None:
     """Say the best model's total, and warn of what its figures cannot be trusted for."""
-    risk, period, noise = best.tables["risk.json"], outlook.terms.period, outlook.noise
-    say(f"{label}: expected cost {risk['expected_cost']:,.0f}, margin {risk['margin']:.2%}")
-    if period.incomplete and outlook.terms.enrolment is None:
+    risk = best.risk
+    assert risk is not None
+    period = shared.terms.period
+    noise = shared.noise
+    say(f"{label}: expected cost {risk.expected_cost:,.0f}, margin {risk.margin:.2%}")
+    if period.incomplete and shared.terms.enrolment is None:
         say(
             f"The data covers {period.covered_months:.3g} months of {period.name}, so its exposure "
             f"is scaled to {period.target_months}. premium.exposure sets another."
         )
-    if risk["method"] == "members" and noise and not noise.repeated:
-        least = outlook.outturn(best.model, noise.at(1.0)).margin(risk["confidence"])
+    if risk.method == "members" and noise and not noise.repeated:
+        least = shared.outlook_of(best.model, noise.at(1.0)).margin(risk.confidence)
         warn(
             "premium.margin: with `cells: true` and few cells that repeat over periods, chance "
-            f"cannot be told from misfit. The margin of {risk['margin']:.1%} may be far too high: "
+            f"cannot be told from misfit. The margin of {risk.margin:.1%} may be far too high: "
             f"Poisson counts of equal claims would need {least:.1%}. Give members' rows, more "
             "periods, or a fraction as premium.margin."
         )
-    elif risk["method"] == "members" and len(period.fitted) == 1 and period.exposure_scale > 1.5:
+    elif risk.method == "members" and len(period.fitted) == 1 and period.exposure_scale > 1.5:
         warn(
             f"premium.margin: {period.covered_months:.3g} months cannot show how much of a "
             f"member's cost recurs over {period.target_months}, so the margin of "
-            f"{risk['margin']:.1%} may be too low. "
+            f"{risk.margin:.1%} may be too low. "
             "Give a longer history, or a fraction as premium.margin."
         )
-    ratio = risk.get("current", {}).get("loss_ratio", 1.0)
+    ratio = best.comparison.total["loss_ratio"] if best.comparison else 1.0
     if not 1 / _PLAUSIBLE_LOSS_RATIO < ratio < _PLAUSIBLE_LOSS_RATIO:
         unit = "exposure and of insured value" if best.model.insured_value else "exposure"
         warn(
