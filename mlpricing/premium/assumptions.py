@@ -8,8 +8,9 @@ commercial = risk × cost sharing / (1 − commission − expenses − profit)
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import cast
 
-from mlpricing.scoring.model import Loading
+from mlpricing.scoring.loadings import Loading, LoadingKind
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,28 @@ class Assumptions:
         return (1 - math.fsum(self.charges.values())) / (1 + self.margin)
 
     def loadings(self) -> tuple[Loading, ...]:
-        """The steps of the trace. Each charge adds exactly its share of the commercial premium."""
+        """List the steps of the trace. Each charge adds its share of the commercial premium."""
         steps = [
-            Loading(f"{part}_{name}", "projected_premium", 1 + value)
+            Loading(f"{part}_{name}", "projected_premium", 1 + value, kind=cast(LoadingKind, part))
             for (part, name), value in self.factors.items()
         ]
         if self.margin:
-            steps.append(Loading("margin", "risk_premium", 1 + self.margin))
+            steps.append(Loading("margin", "risk_premium", 1 + self.margin, kind="margin"))
         if self.cost_sharing != 1:
             steps.append(
                 Loading(
-                    "cost_sharing", "commercial_premium", self.cost_sharing, self.benefit_shares
+                    "cost_sharing",
+                    "commercial_premium",
+                    self.cost_sharing,
+                    self.benefit_shares,
+                    kind="cost_sharing",
                 )
             )
         reached = 1 - math.fsum(self.charges.values())
         for name, share in self.charges.items():
             if share:
-                steps.append(Loading(name, "commercial_premium", (reached + share) / reached))
+                steps.append(
+                    Loading(name, "commercial_premium", (reached + share) / reached, kind="charge")
+                )
                 reached += share
         return tuple(steps)

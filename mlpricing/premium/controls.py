@@ -9,7 +9,7 @@ from mlpricing.data.training.rows import Rows
 from mlpricing.premium.period import PricePeriod
 from mlpricing.premium.target import Target, target_of
 from mlpricing.scoring.factors import MISSING, Numeric
-from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.rates import Rates
 from mlpricing.scoring.model import PricingModel, over_benefits
 
 
@@ -66,7 +66,7 @@ def own_rates(
     free = dataclasses.replace(model, held={})
 
     def rates_of(own: np.ndarray) -> Rates:
-        return over_benefits(list(free.benefit_rates(own, insured_value).values()))
+        return Rates(*over_benefits(list(free.benefit_rates(own, insured_value).values())))
 
     frequency, severity = rates_of(codes)
     for column, factor in enumerate(model.factors):
@@ -79,7 +79,7 @@ def own_rates(
                 means += np.cumprod(rates_of(moved), axis=0) / len(months)
             frequency = np.where(unfitted, means[0], frequency)
             severity = np.where(unfitted, means[1] / means[0], severity)
-    return frequency, severity
+    return Rates(frequency, severity)
 
 
 def with_fitted_levels(rows: Rows, template: PricingModel) -> Rows:

@@ -151,5 +151,3 @@ def _shrunk_cells(prepared: PreparedRows, period: PricePeriod) -> list[str]:
         f"{last} has only {share:.0%} of the exposure of {before}. If it is incomplete, totals are "
         "too low and the margin too high: give the target's exposure in premium.exposure."
     ]
-
-

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from mlpricing.data.training.rows import Rows
-from mlpricing.premium.multiplicative import band_keys, fitted_rates, numbered, parameters_of
+from mlpricing.models.multiplicative import fit_multipliers
+from mlpricing.premium.multiplicative import band_keys, numbered, parameters_of
 from mlpricing.premium.period import PricePeriod, among
 from mlpricing.scoring.factors import Factor
 
@@ -92,7 +93,8 @@ class _Test:
     def expected(self, amount: str, volume: str) -> np.ndarray:
         amounts = self.cells[amount].to_numpy()
         volumes = self.cells[volume].to_numpy()
-        return volumes * fitted_rates(self.groupings, amounts * self.fitted, volumes * self.fitted)
+        fit = fit_multipliers(self.groupings, amounts * self.fitted, volumes * self.fitted)
+        return volumes * fit.rates
 
     def is_clear(self, amount: str, volume: str, direction: float) -> bool:
         """Whether the tested cells depart from the fit in that direction, beyond chance."""
@@ -104,7 +106,7 @@ class _Test:
         freedom = records - parameters_of(groupings)
         if freedom < 1.5 or not volumes[self.fitted].any():
             return False
-        rates = fitted_rates(groupings, amounts, volumes)
+        rates = fit_multipliers(groupings, amounts, volumes).rates
         squares = cells[f"{amount} {amount}"] - rates * (
             2 * cells[f"{amount} {volume}"] - rates * cells[f"{volume} {volume}"]
         )

@@ -10,8 +10,8 @@ import pandas as pd
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.premium import Forecasted, ForecastFactor
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.series.loading import load_panel
 from mlpricing.data.periods import period_spans
+from mlpricing.data.series.loading import load_panel
 from mlpricing.data.series.panel import Panel, fill_gaps
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError

@@ -85,7 +85,16 @@ def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> Premium
         exposure = exposure_series(section.exposure, experiment, rows, period)
     given = {key: each for key, each in section.factors.items() if isinstance(each, float)}
     assumptions = Assumptions(given, charges={name: getattr(section, name) for name in CHARGES})
-    return PremiumTerms(section=section, period=period, rows=rows, claims=claims, tariff=tariff, factor_series=factors, exposure_series=exposure, assumptions=assumptions)
+    return PremiumTerms(
+        section=section,
+        period=period,
+        rows=rows,
+        claims=claims,
+        tariff=tariff,
+        factor_series=factors,
+        exposure_series=exposure,
+        assumptions=assumptions,
+    )
 
 
 def with_forecasts(terms: PremiumTerms, shock: float, forecasts: Forecasts) -> PremiumTerms:

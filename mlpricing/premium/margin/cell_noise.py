@@ -12,9 +12,10 @@ from scipy.optimize import nnls
 
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows
+from mlpricing.models.multiplicative import fit_multipliers
 from mlpricing.premium.margin.outlook import ResidualSums
 from mlpricing.premium.margin.residuals import Residuals
-from mlpricing.premium.multiplicative import band_keys, fitted_rates, numbered, parameters_of
+from mlpricing.premium.multiplicative import band_keys, numbered, parameters_of
 from mlpricing.scoring.factors import Factor
 
 # The degrees of freedom that a dispersion needs to be used at all, and to be trusted.
@@ -63,7 +64,8 @@ def cell_noise(rows: Rows, factors: Sequence[Factor], sets_level: str) -> CellNo
     if not repeated:
         groupings = [*(numbered(cells, [name]) for name in bands), periods]
     freedom = len(cells) - parameters_of(groupings)
-    counts, costs = (exposure * fitted_rates(groupings, own, exposure) for own in (claims, cost))
+    counts = exposure * fit_multipliers(groupings, claims, exposure).rates
+    costs = exposure * fit_multipliers(groupings, cost, exposure).rates
     least = np.divide(costs**2, counts, out=np.zeros(len(cells)), where=counts > 0)
     dispersion = None
     steady = 0.0

@@ -3,18 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 
-from mlpricing.config.premium import CostSharing
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.accounting.problems import Problem
 from mlpricing.data.training.prepare import PreparedRows, corrected, learn_factors
-from mlpricing.premium.claim_sizes import uneven_share
 from mlpricing.premium.doubts import _is_pooled, with_doubts
-from mlpricing.premium.period import PricePeriod, price_period
-from mlpricing.premium.terms import PremiumTerms, read_terms
-from mlpricing.progress import warn
+from mlpricing.premium.period import price_period
+from mlpricing.premium.terms import read_terms
 from mlpricing.scoring.factors import Factor
 from mlpricing.tasks.pricing.shock import check_shock, given_effects
-
 
 
 def check_prices(experiment: PricingExperiment, prepared: PreparedRows) -> PreparedRows:

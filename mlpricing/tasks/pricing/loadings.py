@@ -10,7 +10,6 @@ import numpy as np
 from mlpricing.config.premium import Margin
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import fitted_model
-from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.controls import in_base, with_control_mix
 from mlpricing.premium.current import compare
 from mlpricing.premium.margin.cell_noise import CellNoise, cell_noise
@@ -18,6 +17,7 @@ from mlpricing.premium.margin.distribution import TotalCost, poisson_total
 from mlpricing.premium.margin.outlook import CostOutlook
 from mlpricing.premium.margin.residuals import PricedRows, Residuals, histories
 from mlpricing.premium.margin.risk import bernoulli_risks, risk_of
+from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.target import Target, target_of
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import say, warn
@@ -215,4 +215,4 @@ def _priced_rows(inputs: PricingInputs, ranking: Ranking) -> list[PricedRows]:
 
 
 def _premium(fits: Sequence[Fit], codes: np.ndarray) -> np.ndarray:
-    return np.sum([np.multiply(*fit.estimator.price(codes)) * fit.excess for fit in fits], axis=0)
+    return np.sum([fit.estimator.price(codes).premium * fit.excess for fit in fits], axis=0)
