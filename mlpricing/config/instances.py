@@ -6,6 +6,8 @@ import re
 import sys
 from typing import Any
 
+from mlpricing.scoring.built_in import built_in_name
+
 
 class Instance(str):
     """The description of an estimator that no file could name, with the estimator itself."""
@@ -60,9 +62,9 @@ def default_label(name: str) -> str:
 
 def _class_name(kind: type) -> str | None:
     """A built-in's short name, or else `module:Class` by the shortest module that has it."""
+    if name := built_in_name(kind):
+        return name
     parts = kind.__module__.split(".")
-    if parts[:2] == ["mlpricing", "models"]:
-        return re.sub(r"(?<!^)(?=[A-Z])", "_", kind.__name__).lower()
     for module in (".".join(parts[: count + 1]) for count in range(len(parts))):
         if getattr(sys.modules.get(module), "__dict__", {}).get(kind.__name__) is kind:
             return f"{module}:{kind.__name__}"

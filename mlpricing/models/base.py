@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,13 @@ from mlpricing.models.registry import estimator_name, saved_estimator
 from mlpricing.models.regressor import Derived, Signature, amounts_of, factor_table, has_names
 from mlpricing.models.sample import Sample, sample_from
 from mlpricing.models.sweepable import Sweepable
-from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring import factors as encoding
 from mlpricing.scoring import storage
-from mlpricing.scoring.factors import Factor, Levels
+from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.forms.base import STATE_FILE, Form
 from mlpricing.scoring.forms.rates import RatePair, Rates, checked
 from mlpricing.scoring.values.frames import column_of
-
-if TYPE_CHECKING:
-    from optuna.distributions import BaseDistribution
 
 
 @dataclass(frozen=True)
@@ -64,18 +60,7 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
     1        2.0     150.0         300.0
     """
 
-    # Whether the estimator builds on the sweep's other models, and so is fitted after them.
-    uses_peers = False
-    # Which of the report's own views shows its `tables`. Without one they are plain tables.
-    report_kind: str | None = None
-    # Whether its rating table is the model itself, so that tariff.xlsx prefers it.
-    is_tariff = False
     _signature: Signature | None = None
-
-    @property
-    def needs_rows(self) -> bool:
-        """Whether the sums of a cell are not enough, so that only identical rows may be pooled."""
-        return False
 
     def learn(self, sample: Sample) -> RatePair | None:
         """Fit to the sample, which has at least one paid claim.
@@ -83,9 +68,6 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         It may return the `estimate` of the sample's cells, where fitting yields that anyway.
         """
         raise NotImplementedError
-
-    def check_params(self, factors: Sequence[Factor]) -> None:
-        """Raise `InputError` for a parameter that cannot work. It is called before any fit."""
 
     def fit(self, X: Any, y: Any, exposure: Any = None, sample_weight: Any = None) -> Self:
         """Learn prices from members' rows.
@@ -211,28 +193,8 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         return self
 
     def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> RatePair | None:
-        """`learn`, for an estimator that `uses_peers`, when the sweep has other models."""
+        """Fit to the sample, given the models that it `builds_on`, by label."""
         return self.learn(sample)
-
-    # Tuning
-
-    def search_space(self, sample: Sample) -> "dict[str, BaseDistribution]":
-        """The parameters that Optuna searches. Those that the user gave are left out."""
-        return {}
-
-    def first_trials(self, sample: Sample) -> list[dict[str, Any]]:
-        """Promising parameters to try before any is drawn."""
-        return []
-
-    # What a fitted estimator tells of itself. `sample` is the one it was fitted to.
-
-    def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
-        """Files for the model's folder, by name: a DataFrame (.csv), a dict (.json) or text."""
-        return {}
-
-    def metrics(self) -> dict[str, float]:
-        """Further columns for the leaderboard. It is called after `tables`."""
-        return {}
 
     def rating_table(self, held: Mapping[int, float]) -> Rated | None:
         """A base rate and tables whose product is exactly the pure premium, if there are any.

@@ -12,6 +12,7 @@ from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.parts import FREQUENCY, PREMIUM, Part
 from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
+from mlpricing.models.sweepable import Traits
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.forms.blend import BlendForm
 from mlpricing.scoring.forms.flat import FlatForm
@@ -36,8 +37,7 @@ class Blend(BlendForm, PricingEstimator):
         The seed of the members that the blend fits itself.
     """
 
-    uses_peers = True
-    suits_threads = True
+    traits = Traits(suits_threads=True, uses_peers=True)
 
     def __init__(self, random_state: int = 0) -> None:
         self.random_state = random_state

@@ -5,6 +5,7 @@ from typing import Self
 
 from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.sample import Sample
+from mlpricing.models.sweepable import Traits
 from mlpricing.scoring.forms.flat import FlatForm
 
 # Every rate must be positive, so a benefit without a claim gets these many, of this size.
@@ -23,7 +24,7 @@ class Flat(FlatForm, PricingEstimator):
     array([200., 200.])
     """
 
-    suits_threads = True
+    traits = Traits(suits_threads=True)
 
     def learn(self, sample: Sample) -> None:
         claims = sample["claims"].sum() or _NEXT_TO_NOTHING

@@ -11,39 +11,18 @@ from typing import Any, TypeVar
 
 from mlpricing.config.instances import Instance, given_params
 from mlpricing.errors import InputError, nearest
+from mlpricing.scoring.built_in import BUILT_IN, built_in_name
 from mlpricing.scoring.storage import MANIFEST
 
 ENTRY_POINTS = "mlpricing.estimators"
 
-_BUILT_IN = {
-    "flat": "flat:Flat",
-    "glm": "glm.estimator:Glm",
-    "cart": "cart.estimator:Cart",
-    "gbm": "gbm.estimator:Gbm",
-    "blend": "blend:Blend",
-    "tariff": "tariff.estimator:Tariff",
-    "copula": "copula.estimator:Copula",
-    "restricted": "restricted:Restricted",
-    "outside": "outside.estimator:Outside",
-    "naive": "forecasters.naive:Naive",
-    "drift": "forecasters.naive:Drift",
-    "seasonal_naive": "forecasters.naive:SeasonalNaive",
-    "ets": "forecasters.ets:Ets",
-    "arima": "forecasters.arima:Arima",
-    "mlp": "forecasters.mlp:Mlp",
-    "combination": "forecasters.combination:Combination",
-    "bsts": "forecasters.bsts.estimator:Bsts",
-}
-
-# These only stand in saved models.
-_WRAPPERS = ("restricted", "outside")
+_WRAPPERS = {name for name, entry in BUILT_IN.items() if entry.is_wrapper}
 
 E = TypeVar("E")
 
 
-def _targets() -> dict[str, str]:
-    plugins = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
-    return plugins | {name: f"mlpricing.models.{target}" for name, target in _BUILT_IN.items()}
+def _plugins() -> dict[str, str]:
+    return {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
 
 
 def search_current_folder() -> None:
@@ -53,14 +32,14 @@ def search_current_folder() -> None:
 
 
 def _find(name: str) -> Any:
-    if name in _BUILT_IN:
-        target = f"mlpricing.models.{_BUILT_IN[name]}"
+    if name in BUILT_IN:
+        target = f"mlpricing.models.{BUILT_IN[name].estimator}"
     elif name.startswith("<"):
         raise InputError(f"{name} was an object in Python. Give it again, or name it module:NAME.")
     elif ":" in name:
         target = name
         search_current_folder()
-    elif not (target := _targets().get(name, "")):
+    elif not (target := _plugins().get(name, "")):
         raise _unknown(name)
     module, _, attribute = target.partition(":")
     try:
@@ -70,7 +49,7 @@ def _find(name: str) -> Any:
 
 
 def _unknown(name: str) -> InputError:
-    known = sorted(set(_targets()) - set(_WRAPPERS))
+    known = sorted({*BUILT_IN, *_plugins()} - _WRAPPERS)
     hint = nearest(name, known) or f" Use one of {', '.join(known)}, or module:Class."
     return InputError(f"unknown estimator {name!r}.{hint}")
 
@@ -104,7 +83,9 @@ def build_estimator(
     kind = found if isinstance(found, type) else type(found)
     ours = issubclass(kind, base)
     if not (ours or (any_regressor and _is_regressor(kind))):
-        wanted = f"{base.__name__}{' and no scikit-learn regressor' * any_regressor}"
+        wanted = base.__name__
+        if any_regressor:
+            wanted += " and no scikit-learn regressor"
         raise InputError(f"the estimator {name!r} does not suit this task: no {wanted}")
     takes = inspect.signature(kind).parameters
     try:
@@ -123,8 +104,9 @@ def build_estimator(
         if key not in known and (not is_open or difflib.get_close_matches(key, known, 1, 0.85)):
             hint = nearest(key, known) or f" It takes {', '.join(known) or 'none'}."
             raise InputError(f"the estimator {name!r} has no parameter {key!r}.{hint}")
-    unseeded = ours and "random_state" in known and "random_state" not in given_params(estimator)
-    return estimator.set_params(**{**({"random_state": seed} if unseeded else {}), **params})
+    if ours and "random_state" in known and "random_state" not in given_params(estimator):
+        params = {"random_state": seed, **params}
+    return estimator.set_params(**params)
 
 
 def _is_regressor(kind: type) -> bool:
@@ -134,11 +116,13 @@ def _is_regressor(kind: type) -> bool:
 
 def estimator_name(estimator: object) -> str:
     """The name under which `find_estimator` finds this estimator's class again."""
+    if name := built_in_name(type(estimator)):
+        return name
     target = f"{type(estimator).__module__}:{type(estimator).__qualname__}"
-    for name, built_in in _BUILT_IN.items():
-        if target == f"mlpricing.models.{built_in}":
+    for name, found in _plugins().items():
+        if found == target and name not in BUILT_IN:
             return name
-    return next((name for name, found in _targets().items() if found == target), target)
+    return target
 
 
 def saved_estimator(name: str, base: type[E], folder: Path) -> type[E]:

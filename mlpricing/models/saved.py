@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mlpricing.scoring import storage
-from mlpricing.scoring.forms.base import FORMS, STATE_FILE
+from mlpricing.scoring.built_in import form_of
+from mlpricing.scoring.forms.base import STATE_FILE
 from mlpricing.scoring.model import PricingModel
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def load_for_prices(folder: Path) -> PricingModel:
     """As `load_pricing`, but built-in estimators are only forms, which import far less."""
     storage.saved_task(folder)
     with storage.loading(folder):
-        is_built_in = all(saved["estimator"] in FORMS for saved in saved_estimators(folder))
+        is_built_in = all(form_of(saved["estimator"]) for saved in saved_estimators(folder))
     return PricingModel.load(folder) if is_built_in else load_pricing(folder)
 
 

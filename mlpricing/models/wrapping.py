@@ -1,14 +1,21 @@
-"""An estimator that stands for another in a sweep, and has that one's parameters."""
+"""Estimators that stand for another in a sweep."""
 
+import dataclasses
+import inspect
+from collections.abc import Callable
 from typing import Any, Self
 
 from sklearn.base import clone
 
 from mlpricing.models.base import PricingEstimator
+from mlpricing.models.sweepable import Sweepable, Traits
 
 
-class Wrapping(PricingEstimator):
-    """`inner` saves its own parameters. Public attributes without a last `_` are settings."""
+class Adapter(PricingEstimator):
+    """An estimator with the parameters of `inner`, which saves them itself.
+
+    Its public attributes without a last `_` are settings, which a clone keeps.
+    """
 
     def __init__(self, inner: Any = None) -> None:
         self.inner = inner
@@ -34,3 +41,31 @@ class Wrapping(PricingEstimator):
 
     def _saved_params(self) -> dict[str, Any]:
         return {}
+
+
+class Wrapper(Adapter):
+    """An adapter that forwards each trait and step of `Sweepable`, unless it has its own."""
+
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        names = [field.name for field in dataclasses.fields(Traits)]
+        return Traits(**{name: getattr(self.inner, name) for name in names})
+
+    @property
+    def needs_rows(self) -> bool:
+        return bool(self.inner.needs_rows)
+
+    def _as_inner_sees(self, argument: Any) -> Any:
+        """Translate an argument of a forwarded step."""
+        return argument
+
+
+def _forwarded(name: str) -> Callable[..., Any]:
+    def step(self: Wrapper, *arguments: Any) -> Any:
+        return getattr(self.inner, name)(*map(self._as_inner_sees, arguments))
+
+    return step
+
+
+for _name, _ in inspect.getmembers(Sweepable, inspect.isfunction):
+    setattr(Wrapper, _name, _forwarded(_name))

@@ -12,7 +12,9 @@ from mlpricing.models.copula.dependence import Dependence
 from mlpricing.models.copula.estimator import Copula
 from mlpricing.models.copula.likelihood import dependence_at
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
+from mlpricing.report.model_details import View
 from mlpricing.report.page import Block, Chart, Details, Notice, Table, Text
+from mlpricing.report.relativities import priced_relativities, relativity_chart
 
 _SHOWN_CANDIDATES = 10
 _NAMED_CELLS = 60
@@ -25,6 +27,17 @@ _FORMATS = {
     "xvcic": ",.1f",
     "rn_pvalue": ".4f",
 }
+
+
+def _view(estimator: Copula, tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
+    coefficients = Details("Coefficients", [Table(tables["coefficients.csv"], most_rows=500)])
+    if not drawn:
+        return [coefficients]
+    relativities = relativity_chart(priced_relativities(estimator), name)
+    return [*blocks(estimator), relativities, coefficients]
+
+
+COPULA_VIEW = View(_view, {"coefficients.csv"}, {"candidates.csv"})
 
 
 def blocks(estimator: Copula) -> list[Block]:

@@ -1,25 +1,31 @@
 """What each model tells of itself, in the view that it names, and its tuning."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mlpricing.config.document import dotted
+from mlpricing.config.metric import as_loss
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.report.charts import GREY, INK, chart, new_figure, short
 from mlpricing.report.page import Block, Chapter, Details, Table, number_text
-from mlpricing.report.relativities import glm_blocks, priced_relativities, relativity_chart
-from mlpricing.report.tree_charts import tree_blocks
+from mlpricing.scoring.built_in import BUILT_IN
 
-# The tables that each of the report's own views shows.
-_SHOWN = {
-    "glm": {"coefficients.csv", "relativities.csv"},
-    "cart": {"rules.csv", "pruning.csv", "leaf_matrix.csv", "nodes.csv"},
-    "copula": {"candidates.csv", "coefficients.csv"},
-}
+
+@dataclass(frozen=True)
+class View:
+    """How the report shows one kind of estimator. The table of built-in estimators names it."""
+
+    # Called with the estimator, its tables, a name for its charts, and whether to draw them.
+    blocks: Callable[[Any, Mapping[str, Any], str, bool], list[Block]]
+    # The tables that it cannot do without, and the further ones that it shows.
+    needs: Set[str]
+    also_shows: Set[str] = frozenset()
 
 
 def models_section(results: Sequence[ModelResult]) -> Chapter:
@@ -45,19 +51,24 @@ def tuning_section(results: Sequence[ModelResult]) -> Chapter:
     ]
     if not searches:
         return Chapter("Tuning", [])
+    metric = results[0].swept.metric
     figure, panels = new_figure(min(len(searches), 12), height=2.5)
     for (name, trials), axes in zip(searches, panels, strict=False):
-        values = np.array([trial.value or np.nan for trial in trials])
+        losses = np.array([trial.value for trial in trials], float)
+        sign = as_loss(metric, 1.0)
+        values = sign * losses
+        best = sign * np.fmin.accumulate(losses)
         axes.plot(values, "o", ms=4)
-        axes.step(range(len(values)), np.fmin.accumulate(values), color=INK, lw=1, where="post")
+        axes.step(range(len(values)), best, color=INK, lw=1, where="post")
         stopped = np.flatnonzero(np.isnan(values))
         axes.plot(
             stopped, [0.97] * len(stopped), "x", color=GREY, transform=axes.get_xaxis_transform()
         )
         axes.set(title=short(name, 40), xlabel="trial")
     caption = (
-        "Each trial's premium deviance on the tuning folds, and the best so far. A cross is one "
-        "that was pruned or failed. These figures chose the parameters, so they run low."
+        f"Each trial's {metric.replace('_', ' ')} on the tuning folds, and the best so far. "
+        "A cross is one that was pruned or failed. These figures chose the parameters, so they "
+        "flatter the model."
     )
     states = pd.DataFrame(
         [
@@ -73,33 +84,30 @@ def tuning_section(results: Sequence[ModelResult]) -> Chapter:
 
 
 def _blocks(fit: Fit, name: str, drawn: bool) -> list[Block]:
-    tables, blocks = fit.tables, list[Block]()
+    tables = fit.tables
+    blocks: list[Block] = []
     own: Any = getattr(fit.estimator, "inner", fit.estimator)
     params = {key: value for key, value in own.get_params().items() if value is not None}
     if params:
         blocks.append(Details("Parameters", [Table(_listed(params))]))
-    kind = fit.estimator.report_kind or ""
+    shown: Set[str] = set()
+    view = _view_of(fit.estimator.report_kind)
     # A subclass of one of ours may have replaced the tables that its view needs.
-    shown = _SHOWN.get(kind, set())
-    if not shown - {"leaf_matrix.csv", "candidates.csv"} <= set(tables):
-        kind, shown = "", set()
-    if kind == "glm":
-        blocks += glm_blocks(tables, name, drawn)
-    elif kind == "cart":
-        blocks += tree_blocks(tables, name, drawn)
-    elif kind == "copula":
-        blocks += _copula_blocks(own, name) if drawn else []
-        blocks.append(Details("Coefficients", [Table(tables["coefficients.csv"], most_rows=500)]))
+    if view and view.needs <= set(tables):
+        blocks += view.blocks(own, tables, name, drawn)
+        shown = view.needs | view.also_shows
     for file, table in tables.items():
         if file not in shown and isinstance(table, pd.DataFrame):
             blocks.append(Details(file, [Table(table)], open=len(table) <= 12))
     return blocks
 
 
-def _copula_blocks(estimator: Any, name: str) -> list[Block]:
-    from mlpricing.report.copula import blocks
-
-    return [*blocks(estimator), relativity_chart(priced_relativities(estimator), name)]
+def _view_of(kind: str | None) -> View | None:
+    target = BUILT_IN[kind].view if kind in BUILT_IN else None
+    if target is None:
+        return None
+    module, _, name = target.partition(":")
+    return getattr(import_module(f"mlpricing.report.{module}"), name)
 
 
 def _listed(params: dict[str, Any]) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.relativities import probes
 from mlpricing.report.charts import GREY, chart, colour, label_levels, new_figure, short
+from mlpricing.report.model_details import View
 from mlpricing.report.page import Block, Chart, Details, Table, Text, number_text
 
 _MOST_FACTORS = 12
@@ -17,7 +18,7 @@ _MOST_LEVELS = 20
 _OVERDISPERSED = 1.5
 
 
-def glm_blocks(tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
+def _glm_blocks(_: Any, tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
     fit, relativities = tables["fit.json"], tables["relativities.csv"]
     blocks: list[Block] = [relativity_chart(relativities, name)] if drawn else []
     if "interactions" in fit:
@@ -42,6 +43,9 @@ def glm_blocks(tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]
     caption = "Each with its 95% interval, and the p-value of its being 1."
     shown = [_with_p_values(table, caption) for table in (relativities, tables["coefficients.csv"])]
     return [*blocks, Details("Relativities", shown[:1]), Details("Coefficients", shown[1:])]
+
+
+GLM_VIEW = View(_glm_blocks, {"coefficients.csv", "relativities.csv"})
 
 
 def priced_relativities(estimator: PricingEstimator) -> pd.DataFrame:

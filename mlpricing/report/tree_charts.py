@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure
+from mlpricing.report.model_details import View
 from mlpricing.report.page import Block, Chart, Details, Preformatted, Table
 
 _MOST_LEAVES = 16
@@ -17,7 +18,7 @@ _WIDTH = 10.5
 _CHARACTERS = 165
 
 
-def tree_blocks(tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
+def _tree_blocks(_: Any, tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
     blocks: list[Block] = []
     if drawn:
         by_part = tables["nodes.csv"].groupby("part", sort=False)
@@ -34,6 +35,9 @@ def tree_blocks(tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block
         )
         blocks.append(Details("Matrix of leaves", [Table(leaves, caption, heat=True)]))
     return blocks
+
+
+TREE_VIEW = View(_tree_blocks, {"rules.csv", "pruning.csv", "nodes.csv"}, {"leaf_matrix.csv"})
 
 
 def opened_forks(nodes: pd.DataFrame) -> dict[int, list[int]]:

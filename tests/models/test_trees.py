@@ -11,8 +11,8 @@ from mlpricing.errors import InputError
 from mlpricing.models.cart.estimator import Cart
 from mlpricing.models.cart.pruning import pruned
 from mlpricing.models.cart.tree import grow
+from mlpricing.models.gbm.boosting import thinned
 from mlpricing.models.gbm.estimator import Gbm
-from mlpricing.models.gbm.thinning import thinned
 from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.parts import FREQUENCY
 from mlpricing.models.sample import Sample, sample_of
@@ -183,7 +183,7 @@ def test_a_search_on_thinned_cells_prices_held_out_ones_as_well_as_one_on_all(mo
         return -Gbm(start="flat").evaluate(*next(sample.folds())).notes["frequency"].min()
 
     thin = gain()
-    monkeypatch.setattr("mlpricing.models.gbm.thinning._LEAST", count)
+    monkeypatch.setattr("mlpricing.models.gbm.boosting._LEAST_THINNED", count)
     assert thin != gain()
     assert thin == pytest.approx(gain(), rel=0.05)
 

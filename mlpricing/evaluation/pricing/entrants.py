@@ -1,6 +1,6 @@
 """The models of an experiment as estimators, and all that can be checked before a fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
@@ -27,7 +27,30 @@ def entrants(specs: Sequence[ModelSpec], seed: int, metric: str) -> list[Entrant
     """Each model with its unfitted estimator. The flat premium is always among them."""
     if not any(spec.label.casefold() == "flat" for spec in specs):
         specs = [ModelSpec(estimator="flat", label="flat"), *specs]
-    return [(spec, _built(spec, seed, metric)) for spec in specs]
+    models = [(spec, _built(spec, seed, metric)) for spec in specs]
+    fitting_order(peers_of(models))
+    return models
+
+
+def peers_of(models: Sequence[Entrant]) -> dict[str, list[str]]:
+    """Give, for each label, the labels of the models that it builds on."""
+    peers = {}
+    for spec, estimator in models:
+        others = {other.label: own for other, own in models if other is not spec}
+        with _of(spec):
+            peers[spec.label] = list(estimator.builds_on(others))
+    return peers
+
+
+def fitting_order(peers: Mapping[str, Sequence[str]]) -> list[str]:
+    """Put each label after its peers. Those without any come first, in the order given."""
+    order: list[str] = []
+    while waiting := [label for label in peers if label not in order]:
+        ready = [label for label in waiting if set(peers[label]) <= set(order)]
+        if not ready:
+            raise InputError(f"models: {' and '.join(waiting)} build on each other, in a circle")
+        order += ready
+    return order
 
 
 def check_entrants(

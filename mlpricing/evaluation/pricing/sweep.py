@@ -11,6 +11,7 @@ import numpy as np
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.metric import DEFAULT_METRIC, as_loss
 from mlpricing.errors import InputError, RunError
+from mlpricing.evaluation.pricing.entrants import fitting_order, peers_of
 from mlpricing.evaluation.pricing.fitting import (
     Fit,
     Fits,
@@ -28,7 +29,7 @@ from mlpricing.models.metrics import mean_scores
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say
-from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.rates import RatePair
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,12 @@ class SweptModel:
     fits: Mapping[str, Fits]
     trials: Mapping[str, list[Trial]]
     # For each fresh fold: the actual sums with the model's prices, and the scores of those.
-    out_of_fold: list[tuple[Sample, Rates]]
+    out_of_fold: list[tuple[Sample, RatePair]]
     fold_scores: list[dict[str, float]]
     # The metric that tuned and ranks it.
     metric: str = DEFAULT_METRIC
+    # The labels of the models that it was fitted upon.
+    builds_on: Sequence[str] = ()
 
     @property
     def whole(self) -> dict[str, Fit]:
@@ -80,37 +83,39 @@ def _shown(params: Mapping[str, Any]) -> dict[str, Any]:
 
 def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) -> list[SweptModel]:
     """The models, best first by the metric on folds that tuning never saw."""
-    done: list[SweptModel] = []
-    peers: list[SweptModel] = []
-    for spec, estimator in sorted(models, key=lambda model: model[1].uses_peers):
-        done.append(_sweep_one(tuner, spec, estimator, peers if estimator.uses_peers else []))
-        if not estimator.uses_peers:
-            peers.append(done[-1])
-    # Of models that agree to rounding, the one listed first leads.
-    return sorted(
-        done, key=lambda model: float(f"{as_loss(model.metric, model.cv[model.metric]):.12g}")
-    )
+    entered = {spec.label: (spec, estimator) for spec, estimator in models}
+    peers = peers_of(models)
+    done: dict[str, SweptModel] = {}
+    for label in fitting_order(peers):
+        done[label] = _sweep_one(tuner, *entered[label], [done[peer] for peer in peers[label]])
+    return sorted(done.values(), key=_rounded_loss)
+
+
+def _rounded_loss(model: SweptModel) -> float:
+    """Round the loss, so that of models that agree to rounding the one fitted first leads."""
+    return float(f"{as_loss(model.metric, model.cv[model.metric]):.12g}")
 
 
 def refit(
     models: Sequence[SweptModel], tuned_on: FoldedCells, everything: FoldedCells
 ) -> list[SweptModel]:
     """The models fitted again on `everything`, with their parameters and their scores unchanged."""
-    fits: dict[str, dict[str, Fits]] = {model.spec.label: {} for model in models}
+    by_label = {model.spec.label: model for model in models}
+    order = fitting_order({label: model.builds_on for label, model in by_label.items()})
+    fits: dict[str, dict[str, Fits]] = {label: {} for label in by_label}
     for benefit in everything.cells.benefits:
         peers: dict[str, Peer] = {}
         held = [held_out(tuned_on, benefit, fold) for fold in range(tuned_on.count)]
-        for model in sorted(models, key=lambda model: model.whole[benefit].estimator.uses_peers):
-            estimator, folds = model.whole[benefit].estimator, model.fits[benefit].folds
+        for label in order:
+            model = by_label[label]
+            estimator = model.whole[benefit].estimator
             sample = everything.whole(estimator, benefit)
-            given = peers if estimator.uses_peers else {}
+            given = {peer: peers[peer] for peer in model.builds_on}
             whole = fit_whole(estimator, sample, model.trials[benefit], given)
-            fits[model.spec.label][benefit] = Fits(whole, folds)
-            if not estimator.uses_peers:
-                prices = [
-                    (cells, fit.held) for cells, fit in zip(held, folds, strict=True) if fit.held
-                ]
-                peers[model.spec.label] = Peer(whole.estimator, prices)
+            folds = model.fits[benefit].folds
+            fits[label][benefit] = Fits(whole, folds)
+            prices = [(cells, fit.held) for cells, fit in zip(held, folds, strict=True) if fit.held]
+            peers[label] = Peer(whole.estimator, prices)
     return [dataclasses.replace(model, fits=fits[model.spec.label]) for model in models]
 
 
@@ -138,6 +143,14 @@ def _sweep_one(
     prices = out_of_fold(folding, list(fits.values()))
     alone = any(own.whole.estimator.premium_only for own in fits.values())
     scores = fold_scores(folding, prices, alone)
-    model = SweptModel(spec, fits, trials, prices, scores, tuner.metric)
+    model = SweptModel(
+        spec=spec,
+        fits=fits,
+        trials=trials,
+        out_of_fold=prices,
+        fold_scores=scores,
+        metric=tuner.metric,
+        builds_on=[peer.spec.label for peer in peers],
+    )
     say(f"Fitted {spec.label}: cv {model.metric.replace('_', ' ')} {model.cv[model.metric]:.6g}")
     return model

@@ -17,7 +17,7 @@ from mlpricing.models.cart.tree import grow
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PART_CHOICES, Part, parts_of, summed_path
 from mlpricing.models.sample import Sample
-from mlpricing.models.sweepable import Evaluation
+from mlpricing.models.sweepable import Evaluation, Traits
 from mlpricing.models.trial import Trial, best_trial
 from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.forms.base import standing_in
@@ -60,7 +60,7 @@ class Cart(CartForm, PricingEstimator):
     array([100., 300.])
     """
 
-    report_kind = "cart"
+    traits = Traits(report_kind="cart")
 
     def __init__(
         self,

@@ -20,13 +20,19 @@ from mlpricing.models.copula.pricing import (
     independent_model,
     whole_claims,
 )
-from mlpricing.models.copula.ranking import CHOICES, ranking
 from mlpricing.models.copula.severities import SEVERITIES
-from mlpricing.models.copula.tables import cell_names, coefficient_table, fit_summary
+from mlpricing.models.copula.tables import (
+    CHOICES,
+    cell_names,
+    coefficient_table,
+    fit_summary,
+    ranking,
+)
 from mlpricing.models.metrics import cell_mse, score
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.rating import Rated, read_off
 from mlpricing.models.sample import Sample
+from mlpricing.models.sweepable import Traits
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring.distinct import distinct_rows
@@ -69,8 +75,7 @@ class Copula(CopulaForm, PricingEstimator):
     [100.0, 300.0]
     """
 
-    report_kind = "copula"
-    always_ranks = True
+    traits = Traits(always_ranks=True, report_kind="copula")
     # The candidates that `learn` ranked itself. A loaded model has none.
     _trials: Sequence[Trial] = ()
 

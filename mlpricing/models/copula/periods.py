@@ -14,7 +14,7 @@ from mlpricing.models.base import PricingEstimator
 from mlpricing.models.copula.estimator import Copula
 from mlpricing.models.copula.newton import FitError
 from mlpricing.models.copula.pricing import experience_of
-from mlpricing.models.copula.ranking import ranking
+from mlpricing.models.copula.tables import ranking
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 

@@ -1,4 +1,4 @@
-"""The contents of coefficients.csv and fit.json."""
+"""What a fitted copula tells of itself: coefficients.csv, fit.json and candidates.csv."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -12,6 +12,7 @@ from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.likelihood import OWN_DISPERSION
 from mlpricing.models.design import balance_rows, coefficient_rows
 from mlpricing.models.sample import Sample
+from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.forms.copula import JointModel
 
@@ -21,6 +22,10 @@ _SHAPES = {
     "log_size": "size",
     "log_freedom": "degrees_of_freedom",
 }
+CHOICES = ("severity", "count", "family")
+_COLUMNS = [*CHOICES, "rotation", "converged", "theta", "tau", "loglik", "mse", "mape", "rsce"]
+_COLUMNS += ["xvcic", "rn_pvalue", "borda", "reason"]
+_REJECTED_BELOW = 0.05
 
 
 def coefficient_table(
@@ -63,3 +68,24 @@ def cell_names(sample: Sample, groups: Array) -> list[str]:
         if (positions == positions[first][which]).all():
             columns.append([factor.labels[position] for position in positions[first]])
     return [", ".join(levels) for levels in zip(*columns, strict=True)] or ["all"] * len(first)
+
+
+def ranking(trials: Sequence[Trial]) -> pd.DataFrame:
+    """The rows of candidates.csv, the winner first. A failed candidate has no points, and is last.
+
+    A candidate's points are its ranks on MSE, MAPE, RSCE and xvCIC, plus 1 if the Rn test rejects
+    it. Equal points go to the higher likelihood.
+    """
+    rows = [
+        trial.params
+        | trial.metrics
+        | {"converged": trial.state == "complete", "reason": trial.reason}
+        for trial in trials
+    ]
+    table = pd.DataFrame(rows).reindex(columns=_COLUMNS)
+    fitted = table[table["converged"]]
+    losses = fitted[["mse", "mape", "rsce"]].assign(xvcic=-fitted["xvcic"])
+    ranks = losses.rank(method="min", na_option="bottom").sum(axis=1)
+    table["borda"] = ranks + (fitted["rn_pvalue"] < _REJECTED_BELOW)
+    table = table.sort_values(["borda", "loglik"], ascending=[True, False], kind="stable")
+    return table.astype({"rotation": "Int64", "borda": "Int64"}).reset_index(drop=True)

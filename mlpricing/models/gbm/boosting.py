@@ -9,7 +9,6 @@ import numpy as np
 
 from mlpricing.models.base import PricingEstimator, stand_ins
 from mlpricing.models.flat import Flat
-from mlpricing.models.gbm.thinning import thinned
 from mlpricing.models.glm.estimator import smooth_glm
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PART_CHOICES, Part
@@ -29,6 +28,9 @@ _CELLS_TO_BAG = 200
 _FACTORS_IN_A_TREE = 3
 
 _BINNING = {"min_data_in_bin": 1, "feature_pre_filter": False, "verbose": -1, "num_threads": 1}
+# So many cells without a claim are kept for each one with claims, and at least so many in all.
+_PER_CLAIMING_CELL = 2
+_LEAST_THINNED = 20_000
 
 
 @dataclass(frozen=True)
@@ -202,3 +204,18 @@ def _multipliers(evaluate: Callable[[Any], Any]) -> np.ndarray:
 
     evaluate(look)
     return seen[0]
+
+
+def thinned(total: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Thin the cells where claims are rare. Each stands for 1 cell with a `total`, else 0 or more.
+
+    Cells are drawn at equal steps of their `expected` claims. They come sorted by their factors,
+    so any group keeps its expected claims more closely than in a random draw.
+    """
+    stands_for, empty = np.ones(len(total)), total == 0
+    wanted = max(_PER_CLAIMING_CELL * int((~empty).sum()), _LEAST_THINNED)
+    if empty.sum() > 1.5 * wanted:
+        chance = np.minimum(expected[empty] * wanted / expected[empty].sum(), 1)
+        drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0)
+        stands_for[empty] = drawn / chance
+    return stands_for

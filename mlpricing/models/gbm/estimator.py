@@ -8,8 +8,7 @@ import numpy as np
 
 from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator
-from mlpricing.models.gbm.boosting import Boosting, Recipe
-from mlpricing.models.gbm.choice import FINER, best_recipes, best_rounds, search_rate
+from mlpricing.models.gbm.boosting import STRIDE, Boosting, Recipe
 from mlpricing.models.params import require_choice
 from mlpricing.models.parts import (
     FREQUENCY,
@@ -18,9 +17,10 @@ from mlpricing.models.parts import (
     SEVERITY,
     Part,
     parts_of,
+    summed_path,
 )
 from mlpricing.models.sample import Sample
-from mlpricing.models.sweepable import Evaluation
+from mlpricing.models.sweepable import Evaluation, Traits
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor, Levels
 from mlpricing.scoring.forms.gbm import GbmForm
@@ -30,6 +30,14 @@ _DIRECTIONS = {"increasing": 1, "decreasing": -1, 1: 1, -1: -1, 0: 0}
 _RECIPE = tuple(field.name for field in dataclasses.fields(Recipe))
 
 Overrides = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+# Large steps find the right amount of boosting quickly. Their noise cancels in a mean of boosters,
+# so only a lone one is fitted again in steps that are this many times smaller.
+_SEARCH_RATE, _SEARCH_RATE_WITH_MANY_CELLS, FINER = 0.1, 0.2, 3
+_MANY_CELLS = 50_000
+# The best trials differ mostly by noise and err differently, so their mean beats the winner.
+# So many from each start join it, if they have this share of its gain over the flat price.
+_KEPT_OF_A_START, _KEPT_OF_A_START_WITH_MANY_CELLS = 3, 1
+_SHARE_TO_JOIN = 0.5
 
 
 class Gbm(GbmForm, PricingEstimator):
@@ -81,7 +89,7 @@ class Gbm(GbmForm, PricingEstimator):
     array([100., 300.])
     """
 
-    suits_threads = True
+    traits = Traits(suits_threads=True)
 
     def __init__(
         self,
@@ -238,3 +246,37 @@ class Gbm(GbmForm, PricingEstimator):
             directions = [_DIRECTIONS[self.monotone.get(f.name, 0)] for f in train.factors]
             return Boosting(train, part, recipe, settings | {"monotone_constraints": directions})
         return Boosting(train, part, recipe, settings)
+
+
+def best_recipes(
+    part: Part, trials: Sequence[Trial], own: Mapping[str, Any], rate: float | None
+) -> list[dict[str, Any]]:
+    """The parameters of each booster to average. `own` and `rate` are what the user gave."""
+    paths = [[notes[part.name] for notes in trial.fold_notes] for trial in trials]
+    gains, cells = [-summed_path(own).min() for own in paths], trials[0].fold_notes[0]["cells"]
+    most = _KEPT_OF_A_START_WITH_MANY_CELLS if _is_costly(part, cells) else _KEPT_OF_A_START
+    kept: list[dict[str, Any]] = []
+    for at in np.argsort(np.negative(gains), kind="stable"):
+        params = trials[at].params | dict(own) | {"rounds": best_rounds(paths[at])}
+        alike = [other for other in kept if other.get("start") == params.get("start")]
+        close = gains[at] >= _SHARE_TO_JOIN * max(gains) > 0
+        if not kept or (close and len(alike) < most and params not in alike):
+            kept.append(params)
+    if kept[0].get("learning_rate", rate):
+        return kept
+    if len(kept) == 1:
+        return [kept[0] | {"rounds": kept[0]["rounds"] * FINER}]
+    return [params | {"learning_rate": search_rate(part, cells)} for params in kept]
+
+
+def search_rate(part: Part, cells: int) -> float:
+    return _SEARCH_RATE_WITH_MANY_CELLS if _is_costly(part, cells) else _SEARCH_RATE
+
+
+def best_rounds(paths: Sequence[Sequence[float]]) -> int:
+    return STRIDE * int(summed_path(paths).argmin()) if paths else 0
+
+
+def _is_costly(part: Part, cells: int) -> bool:
+    """Severity is boosted only on the cells with claims, and the other parts on all."""
+    return cells > _MANY_CELLS and part != SEVERITY

@@ -9,7 +9,6 @@ import pandas as pd
 from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.design import balance_rows, learn_design
-from mlpricing.models.glm.ceiling import ceiling
 from mlpricing.models.glm.interactions import Columns, choose_pairs, named_pairs
 from mlpricing.models.glm.regression import Regression
 from mlpricing.models.glm.tables import Inference
@@ -17,10 +16,14 @@ from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.parts import PART_CHOICES, SEVERITY, Part, parts_of
 from mlpricing.models.rating import Rated, read_off
 from mlpricing.models.sample import Sample
+from mlpricing.models.sweepable import Traits
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.forms.glm import GlmForm
+
+# Fewer rows with a cost say too little about the top.
+_LEAST_ROWS = 10
 
 
 class Glm(GlmForm, PricingEstimator):
@@ -65,7 +68,7 @@ class Glm(GlmForm, PricingEstimator):
     2        1.0      80.0          80.0
     """
 
-    report_kind = "glm"
+    traits = Traits(report_kind="glm")
 
     def __init__(
         self,
@@ -208,3 +211,23 @@ def smooth_glm(sample: Sample, parts: str) -> Glm:
     """An additive GLM with a penalty that suits the sample's noise, for others to build on."""
     glm = Glm(parts=parts)
     return glm.set_params(**glm.first_trials(sample)[0]).fit_sample(sample)
+
+
+def ceiling(sample: Sample, premium: np.ndarray) -> float:
+    """The one of the cells' prices at which cutting the others off fits their cost best.
+
+    Multipliers compound, while the costs of a member's several ailments add up. So the few members
+    who are high on every factor get prices far above their cost, and a gamma loss hardly objects.
+    The loss here is Poisson's after rebalancing, under which the members who are cut off together
+    pay about what they cost.
+    """
+    order = np.argsort(-premium, kind="stable")
+    price, exposure, cost = premium[order], sample["exposure"][order], sample["cost"][order]
+
+    def saved(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return np.cumsum(values * weight) - values * np.cumsum(weight)
+
+    charged = 1 - saved(price, exposure) / (price @ exposure)
+    loss = cost.sum() * np.log(charged) + saved(np.log(price), cost)
+    loss[np.cumsum(sample["paid_rows"][order]) < _LEAST_ROWS] = 0.0
+    return float(price[loss.argmin()])

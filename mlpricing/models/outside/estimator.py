@@ -24,7 +24,7 @@ from mlpricing.models.outside.features import (
 )
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
-from mlpricing.models.wrapping import Wrapping
+from mlpricing.models.wrapping import Adapter
 from mlpricing.progress import warn
 from mlpricing.scoring.factors import Factor, Numeric
 from mlpricing.scoring.forms.rates import Rates
@@ -36,7 +36,7 @@ _EXACT_ON_CELLS = ("LinearRegression", "Ridge", "PoissonRegressor", "TweedieRegr
 _REHEARSAL_ROWS = 300
 
 
-class Outside(Wrapping):
+class Outside(Adapter):
     """`inner` is the regressor, which learns the pure premium alone."""
 
     @property

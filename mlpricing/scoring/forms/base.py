@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from .. import storage
+from ..built_in import form_of
 from ..factors import Factor, factor_from_json
 from .rates import RatePair, checked
 from .rates import Rates as NamedRates
@@ -18,8 +19,6 @@ Rates = RatePair
 
 STATE_FILE = "estimator.json"
 
-# The estimators whose form is the class NameForm of the module `name` in this folder.
-FORMS = ("flat", "glm", "cart", "gbm", "blend", "tariff", "copula", "restricted")
 _BASE_STATE = ("factors_", "stand_ins_", "balance_", "fitted_")
 
 
@@ -101,9 +100,11 @@ class Form:
     @staticmethod
     def _unfitted(saved: Mapping[str, Any], folder: Path) -> "Form":
         """An instance of the class that `saved` names, with its parameters."""
-        if (name := saved["estimator"]) not in FORMS:
+        name = saved["estimator"]
+        if (target := form_of(name)) is None:
             raise InputError(f"{folder}: the estimator {name!r} needs the package mlpricing")
-        form = getattr(import_module(f".{name}", __package__), f"{name.title()}Form")()
+        module, _, kind = target.partition(":")
+        form = getattr(import_module(f".{module}", __package__), kind)()
         vars(form).update(saved["params"])
         return form
 

@@ -16,7 +16,7 @@ from mlpricing.models.registry import ENTRY_POINTS
 from mlpricing.models.saved import saved_estimators
 from mlpricing.progress import warn
 from mlpricing.scoring import storage
-from mlpricing.scoring.forms.base import FORMS
+from mlpricing.scoring.built_in import BUILT_IN, form_of
 
 # The whole MLflow brings scikit-learn, Arrow and Matplotlib, which its server does not use.
 _CORE = ("mlflow-skinny", "numpy", "pandas", "scipy")
@@ -53,13 +53,16 @@ def needs_of(folder: Path) -> Needs:
     needs.name(_CORE)
     if storage.saved_task(folder) == "pricing":
         parts = saved_estimators(folder)
+        names = [part["estimator"] for part in parts]
     else:
         parts = [storage.read_json(folder / storage.MANIFEST)["model"]]
-        estimators = [parts[0]["estimator"], *(parts[0]["params"].get("members") or ())]
-        needs.name([*_FORECASTS, *["torch"] * ("mlp" in estimators)])
-    needs.name(["lightgbm"] * any(part["estimator"] == "gbm" for part in parts))
+        names = [parts[0]["estimator"], *(parts[0]["params"].get("members") or ())]
+        needs.name(_FORECASTS)
+    for name, entry in BUILT_IN.items():
+        if name in names:
+            needs.name(entry.needs)
     for part in parts:
-        if part["estimator"] not in FORMS:
+        if form_of(part["estimator"]) is None:
             needs.whole = True
             needs.name(_WHOLE)
             _add_estimator(needs, part)

@@ -12,7 +12,7 @@ from mlpricing.models.copula import families
 from mlpricing.models.copula.estimator import Copula
 from mlpricing.models.copula.likelihood import RowLikelihood, dependence_at
 from mlpricing.models.copula.pricing import experience_of
-from mlpricing.models.copula.ranking import ranking
+from mlpricing.models.copula.tables import ranking
 from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.metrics import premium_deviances
 from mlpricing.models.sample import Sample, sample_of
