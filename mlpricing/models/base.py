@@ -211,7 +211,7 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         saved = {
-            "format": storage.FORMAT,
+            "format": self.saved_format,
             "estimator": estimator_name(self),
             "params": self._saved_params(),
             "signature": self._signature and asdict(self._signature),

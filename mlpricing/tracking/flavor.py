@@ -83,7 +83,7 @@ def _write_environments(folder: Path, python: str, requirements: list[str]) -> N
 
 def _pricing(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
     model = load_for_prices(folder)
-    born = {name: str(own["column"]) for name, own in model.births.items() if name in model.inputs}
+    born = {age.name: age.column for age in model.ages if age.name in model.inputs}
     # MLflow refuses whole numbers for `double` and number codes for `string`, so the model checks
     # the types itself.
     inputs = [

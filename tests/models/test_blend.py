@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mlpricing import PricingEstimator
+from mlpricing import Glm, InputError, PricingEstimator
+from mlpricing.evaluation.pricing.entrants import fitting_order
 from mlpricing.models.base import Peer
 from mlpricing.models.blend import Blend
+from mlpricing.models.restricted import Restricted
 from mlpricing.models.sample import sample_of
 
 COUNT = 20_000
@@ -48,3 +50,18 @@ def test_members_that_each_know_half_of_the_truth_share_the_weight():
 def test_one_huge_claim_does_not_draw_weight_from_the_true_model(seed):
     members = {"flat": (0, 0), "true": (1, 1), "a": (1.3, 0)}
     assert weights(seed, members, noise=1.5, freak=0.03)["true"] == 1
+
+
+def test_a_model_is_fitted_after_those_that_it_builds_on():
+    peers = {"renewal": ["blend"], "blend": ["glm", "flat"], "glm": [], "flat": []}
+    assert fitting_order(peers) == ["glm", "flat", "blend", "renewal"]
+    with pytest.raises(InputError, match="a and b build on each other"):
+        fitting_order({"a": ["b"], "b": ["a"], "glm": []})
+
+
+def test_a_wrapper_has_the_traits_that_a_plug_in_sets_by_name():
+    class Threaded(Glm):
+        suits_threads = True
+
+    wrapped = Restricted(Threaded(), ["age"])
+    assert (wrapped.suits_threads, wrapped.report_kind, Glm.suits_threads) == (True, "glm", False)

@@ -30,6 +30,8 @@ class Form:
     stand_ins_: dict[int, list[int]]
     # The multipliers that bring frequency and severity to the training totals.
     balance_: tuple[float, float]
+    # The oldest format that can hold it.
+    saved_format = storage.USUAL_FORMAT
 
     @property
     def premium_only(self) -> bool:

@@ -3,6 +3,7 @@
 mlpricing itself never runs a model's copy of it.
 """
 
+import json
 import pkgutil
 import sys
 from importlib import import_module
@@ -16,7 +17,7 @@ BROUGHT = "brought"
 def _load_pyfunc(folder: str) -> Any:
     """The model in `folder`, from an installed mlpricing that can read it or from its own code."""
     scoring = import_module(".scoring", __name__)
-    format_needed = import_module(".scoring.storage", __name__).FORMAT
+    format_needed = json.loads(Path(folder, "model.json").read_bytes())["format"]
     brought = str(Path(__file__).parents[1] / BROUGHT)
     if brought not in sys.path:
         # Last, so that nothing which is installed is hidden.
