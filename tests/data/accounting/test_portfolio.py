@@ -9,7 +9,7 @@ from mlpricing.config.loading import load_experiment
 from mlpricing.data.accounting.one_way import one_way_tables
 from mlpricing.data.accounting.portfolio import refuse_excess
 from mlpricing.errors import InputError
-from mlpricing.scoring.ages import ages_on
+from mlpricing.scoring.derivations import ages_on
 
 OWN = {"exposure": "years", "claims": "n", "cost": "paid"}
 DATES = {"start": "from", "end": "to"}
