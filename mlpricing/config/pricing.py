@@ -195,7 +195,7 @@ class PricingExperiment(Experiment):
             raise ValueError(f"data.factors: the limit is {limits.FACTORS} factors")
         for name in self.matrix.by:
             # Factors from history are known only once the rows are read.
-            earlier = self.data.history and name.startswith("prior_")
+            earlier = self.data.history and name not in self.data.variables
             if name not in self.priced_factors and not earlier:
                 hint = nearest(name, self.priced_factors)
                 raise ValueError(f"matrix.by: {name!r} is not one of data.factors.{hint}")

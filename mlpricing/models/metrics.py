@@ -8,7 +8,7 @@ import numpy as np
 from mlpricing.config.metric import METRICS
 from mlpricing.models.parts import FREQUENCY, PREMIUM, SEVERITY, Part
 from mlpricing.models.sample import Sample
-from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.rates import Rates
 
 _PARTS = {part.name: part for part in (PREMIUM, FREQUENCY, SEVERITY)}
 

@@ -29,7 +29,8 @@ def answer_section(
 
 
 def _which(results: Sequence[ModelResult]) -> str:
-    best, deviance = results[0], f"cv_{DEFAULT_METRIC}"
+    best = results[0]
+    deviance = f"cv_{DEFAULT_METRIC}"
     text = (
         f"{best.label} ranks first of {len(results)}, by {best.swept.metric.replace('_', ' ')} on "
         "rows that it had not seen."

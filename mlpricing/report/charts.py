@@ -118,7 +118,8 @@ def _lift_legend(axes: Any, inches: float) -> None:
     found = axes.get_legend()
     if found is None or found.get_bbox_to_anchor() is not axes.bbox or not found.texts:
         return
-    texts, title = [text.get_text() for text in found.texts], found.get_title().get_text()
+    texts = [text.get_text() for text in found.texts]
+    title = found.get_title().get_text()
     columns = min(len(texts), max(1, int(inches / (0.38 + 0.058 * max(map(len, texts))))))
     spacing = {"columnspacing": 0.8, "handletextpad": 0.3, "borderaxespad": 0, "borderpad": 0.1}
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1.01), "ncols": columns}
@@ -126,6 +127,11 @@ def _lift_legend(axes: Any, inches: float) -> None:
     pad = 8 + 12 * (math.ceil(len(texts) / columns) + bool(title))
     for side in ("left", "center"):
         axes.set_title(axes.get_title(side), loc=side, pad=pad)
+
+
+def numbered(name: str, place: int) -> str:
+    """Name the chart at this place among its like: `name`, `name_2`, `name_3` and so on."""
+    return f"{name}_{place + 1}" if place else name
 
 
 def short(label: object, most: int = 18) -> str:

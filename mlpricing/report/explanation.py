@@ -11,7 +11,8 @@ from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.report import charts
 from mlpricing.report.page import Block, Chapter, Chart, Details, Gallery, Table
 
-_MOST_BARS, _MOST_PAIRS = 12, 6
+_MOST_BARS = 12
+_MOST_PAIRS = 6
 
 
 def explanation_section(results: Sequence[ModelResult]) -> Chapter:
@@ -21,8 +22,10 @@ def explanation_section(results: Sequence[ModelResult]) -> Chapter:
     ]
     if not varied:
         return Chapter("How the models price", [])
-    best, places = varied[0], {result.label: at for at, result in enumerate(results)}
-    importance, pairs = best.tables[IMPORTANCE], _pairs(best)
+    best = varied[0]
+    places = {result.label: at for at, result in enumerate(results)}
+    importance = best.tables[IMPORTANCE]
+    pairs = _pairs(best)
     bars = [_bars("importance", best, importance.set_index("factor")["importance"][:_MOST_BARS])]
     if len(pairs):
         bars.append(_bars("interactions", best, pairs[:_MOST_PAIRS]))

@@ -11,7 +11,16 @@ from mlpricing.data.series.panel import TOTAL, Panel
 from mlpricing.data.series.summary import SeriesSummary
 from mlpricing.evaluation.forecast.scores import errors, ranked, scores
 from mlpricing.models.forecasters.saved import SavedForecaster
-from mlpricing.report.charts import INK, chart, colour, legend, line_style, new_figure, short
+from mlpricing.report.charts import (
+    INK,
+    chart,
+    colour,
+    legend,
+    line_style,
+    new_figure,
+    numbered,
+    short,
+)
 from mlpricing.report.page import (
     Block,
     Chapter,
@@ -39,7 +48,9 @@ def forecast_page(
     backtest: pd.DataFrame,
 ) -> Page:
     """`finals` holds the models fitted on all the data, best first."""
-    best, horizon, scored = finals[0].label, finals[0].horizon, errors(backtest)
+    best = finals[0].label
+    horizon = finals[0].horizon
+    scored = errors(backtest)
     fans = pd.concat([backtest, forecast.assign(origin="")]).query("model == @best")
     sections = [
         _answer(summary.panel, ranked(scored), forecast),
@@ -56,7 +67,8 @@ def forecast_page(
 
 
 def _answer(panel: Panel, board: pd.DataFrame, forecast: pd.DataFrame) -> Chapter:
-    best, name = board.iloc[0], TOTAL if len(panel.names) > 1 else panel.names[0]
+    best = board.iloc[0]
+    name = TOTAL if len(panel.names) > 1 else panel.names[0]
     model = f"{best.name} had the lowest error in the backtest"
     if pd.notna(best.mape):
         model += f": {best.mape:.3g}% on average"
@@ -167,21 +179,23 @@ def _data(summary: SeriesSummary) -> list[Block]:
 def _fans(
     file: str, panel: Panel, horizon: int, names: list[str], fans: pd.DataFrame, caption: str = ""
 ) -> Chart | Gallery:
-    alone, charts = len(names) == 1, []
+    alone = len(names) == 1
+    charts = []
     times = panel.timeline.labels(0, panel.length + horizon)
     steps = {time: step for step, time in enumerate(times)}
-    for number, name in enumerate(names, 1):
+    for place, name in enumerate(names):
         figure, (axes,) = new_figure(width=8 if alone else 4.2, height=3.4 if alone else 2.6)
         history = _total(panel) if name == TOTAL else panel.values[panel.names.index(name)]
         # A value between two gaps has no line to lie on.
         axes.plot(history, color=INK, linewidth=1.1, marker=".", markersize=2)
         for origin, rows in fans[fans.series == name].groupby("origin"):
-            at, tint = rows.time.map(steps), colour(1 if origin else 0)
+            at = rows.time.map(steps)
+            tint = colour(1 if origin else 0)
             axes.fill_between(at, rows.lower, rows.upper, color=tint, alpha=0.18, linewidth=0.5)
             axes.plot(at, rows.forecast, color=tint, marker="." if horizon < 4 else "")
         axes.set_title(short(name, 40))
         _label_axes(axes, panel, horizon, ticks=8 if alone else 4)
-        charts.append(chart(file if number == 1 else f"{file}_{number}", figure, caption * alone))
+        charts.append(chart(numbered(file, place), figure, caption if alone else ""))
     return charts[0] if alone else Gallery(charts, caption)
 
 
@@ -192,7 +206,8 @@ def _total(panel: Panel) -> Any:
 
 
 def _label_axes(axes: Any, panel: Panel, horizon: int, ticks: int) -> None:
-    length, season = panel.length + horizon, panel.timeline.season
+    length = panel.length + horizon
+    season = panel.timeline.season
     gap = -(-length // ticks)
     steps = range(0, length, gap if 2 * gap < season else -(-gap // season) * season)
     axes.set_xticks(steps, [panel.timeline.label(step) for step in steps])

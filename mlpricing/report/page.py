@@ -172,7 +172,8 @@ def _rows(table: Table) -> list[tuple[tuple[str, bool, str], ...]]:
 
     columns = []
     for name, column in shown.items():
-        number, spec = _is_number(column), table.formats.get(str(name), "")
+        number = _is_number(column)
+        spec = table.formats.get(str(name), "")
         columns.append(
             [(number_text(each, spec), number, colour(each) if number else "") for each in column]
         )

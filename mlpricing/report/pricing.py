@@ -44,7 +44,8 @@ def pricing_page(
         [sample for sample, _ in results[0].swept.out_of_fold],
         {r.label: [np.multiply(*rates) for _, rates in r.swept.out_of_fold] for r in results},
     )
-    totals, widening = results[0].basis["test"], 1.0
+    totals = results[0].basis["test"]
+    widening = 1.0
     if tested and totals["cost"]:
         widening = tested.widening_to(np.sqrt(totals["variance"]) / totals["cost"])
     folded = dataclasses.replace(folded, small=small, widening=widening)

@@ -18,6 +18,7 @@ from mlpricing.report.charts import (
     legend,
     line_style,
     new_figure,
+    numbered,
     short,
     small_figure,
 )
@@ -37,7 +38,7 @@ def validation_section(held: HeldOut, rows: str) -> Chapter:
         exposure_bars(axes, np.arange(len(largest)), actual.loc[largest, "exposure"].to_numpy())
         label_levels(axes, [factor.labels[at] for at in largest])
         axes.set_title(short(factor.name, 40))
-        by_factor.append(chart("actual_against_expected" + f"_{column + 1}" * bool(column), figure))
+        by_factor.append(chart(numbered("actual_against_expected", column), figure))
 
     best = next(iter(held.premiums))
     curves, (lift, concentration) = new_figure(2, height=3.4)
@@ -67,7 +68,8 @@ def validation_section(held: HeldOut, rows: str) -> Chapter:
 
 def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Chapter:
     """The best model against the best GLM or, failing that, against the flat premium."""
-    best, others = results[0], results[1:]
+    best = results[0]
+    others = results[1:]
     rivals = [r for r in others if r.swept.spec.estimator == "glm" != best.swept.spec.estimator]
     rivals += [r for r in others if r.swept.spec.estimator == "flat"]
     if not rivals or best.swept.spec.estimator == "flat":

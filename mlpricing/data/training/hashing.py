@@ -16,8 +16,10 @@ _PROBE = """SELECT hash('7'), hash('a member with a long id', -2.5::DOUBLE, NULL
 _KNOWN = (5415409912045134506, 15876077725777012146, 9821009898810305715)
 _OWN = "lasting_hash"
 
-_MIX, _NULL = np.uint64(0xD6E8FEB86659FD93), np.uint64(0xBF58476D1CE4E5B9)
-_TEXT_SEED, _LENGTH_MIX = np.uint64(0xE17A1465), np.uint64(0xC6A4A7935BD1E995)
+_MIX = np.uint64(0xD6E8FEB86659FD93)
+_NULL = np.uint64(0xBF58476D1CE4E5B9)
+_TEXT_SEED = np.uint64(0xE17A1465)
+_LENGTH_MIX = np.uint64(0xC6A4A7935BD1E995)
 _HALF = np.uint64(32)
 
 _chosen: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, str] = weakref.WeakKeyDictionary()

@@ -129,7 +129,8 @@ class Rows:
 
     def fingerprints(self, *asked: tuple[Sequence[str], str]) -> list[str]:
         """In one scan, the digest of each list of values over the rows that meet its condition."""
-        digest, weight = hash_function(self.connection), ["weight"] * self.weighted
+        digest = hash_function(self.connection)
+        weight = ["weight"] if self.weighted else []
         values = [", ".join([*expressions, *weight]) for expressions, _ in asked]
         totals = {own: f"sum({digest}({digest}({own})))" for own in values}
         # Grouped by the conditions, a list that is asked for twice is hashed once.

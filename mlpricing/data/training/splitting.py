@@ -80,7 +80,8 @@ def split_rows(
 
 def _constants(portfolio: Portfolio, experiment: PricingExperiment) -> dict[str, str]:
     """SQL for the columns that are the same on every row, and so need no writing or reading."""
-    data, periods = experiment.data, portfolio.periods
+    data = experiment.data
+    periods = portfolio.periods
     columns = {
         "weight": ("1::DOUBLE", data.weight),
         "insured_value": ("1::DOUBLE", data.insured_value),

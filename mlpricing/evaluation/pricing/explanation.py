@@ -20,8 +20,11 @@ EFFECTS = "effect_curves.csv"
 INTERACTIONS = "factor_interactions.csv"
 SPREAD = "premium_spread.csv"
 
-_MEMBERS, _MEMBERS_OF_A_CURVE = 600, 80
-_MOST_CURVES, _MOST_PAIRED, _MOST_POINTS = 12, 6, 15
+_MEMBERS = 600
+_MEMBERS_OF_A_CURVE = 80
+_MOST_CURVES = 12
+_MOST_PAIRED = 6
+_MOST_POINTS = 15
 _SHARES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 # A change in the log price below this is rounding.
 _NOTHING = 1e-9
@@ -92,11 +95,13 @@ class _Drawn:
 
 def _curve(members: _Drawn, sample: Sample, column: int, scale: float) -> pd.DataFrame:
     """The mean premium if every member had each of the factor's values, and all else stayed."""
-    factor, (values, which) = sample.factors[column], sample.distinct[column]
+    factor = sample.factors[column]
+    values, which = sample.distinct[column]
     exposure = np.bincount(which, sample["exposure"])
     if isinstance(factor, Levels):
         shown = np.sort(np.argsort(-exposure, kind="stable")[:_MOST_POINTS])
-        levels, numbers = [factor.labels[int(code)] for code in values[shown]], np.nan
+        levels = [factor.labels[int(code)] for code in values[shown]]
+        numbers = np.nan
         behind = exposure[shown]
     else:
         known = len(values) - int(np.isnan(values[-1]))
@@ -105,7 +110,8 @@ def _curve(members: _Drawn, sample: Sample, column: int, scale: float) -> pd.Dat
             shown = np.unique(_at_shares(exposure[:known], np.linspace(0.01, 0.99, _MOST_POINTS)))
         middles = (values[shown][1:] + values[shown][:-1]) / 2
         behind = np.bincount(np.searchsorted(middles, values[:known]), exposure[:known])
-        shown, behind = np.r_[shown, known : len(values)], np.r_[behind, exposure[known:]]
+        shown = np.r_[shown, known : len(values)]
+        behind = np.r_[behind, exposure[known:]]
         numbers = values[shown]
         levels = [MISSING if np.isnan(value) else "" for value in values[shown]]
     is_own = np.arange(members.codes.shape[1]) == column

@@ -15,7 +15,7 @@ from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import unwarned
-from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.rates import Rates
 from mlpricing.scoring.model import over_benefits
 
 
@@ -92,14 +92,15 @@ def held_out(folding: FoldedCells, benefit: str | None, fold: int) -> Sample:
 
 
 def out_of_fold(folding: FoldedCells, fits: Sequence[Fits]) -> list[tuple[Sample, Rates]]:
-    """Each fold's actual sums and a model's prices for them, from its `fits` of each benefit."""
+    """Pair each fold's actual sums with a model's prices, from its `fits` of each benefit."""
     found = []
     for fold in range(folding.count):
-        held, rates = held_out(folding, None, fold), []
+        held = held_out(folding, None, fold)
+        rates = []
         for fit in (own.folds[fold] for own in fits):
             assert fit.held is not None
-            rates.append((fit.held[0], fit.held[1] * fit.excess * held.insured_value))
-        found.append((held, over_benefits(rates)))
+            rates.append(fit.held.times(1.0, fit.excess * held.insured_value))
+        found.append((held, Rates(*over_benefits(list(rates)))))
     return found
 
 
@@ -109,7 +110,7 @@ def fold_scores(
     scores = []
     for held, rates in prices:
         groups = folding.groups[held.index]
-        scores.append(score(held, None if premium_only else rates, groups, np.multiply(*rates)))
+        scores.append(score(held, None if premium_only else rates, groups, rates.premium))
     return scores
 
 
@@ -122,7 +123,8 @@ def _fit(folding: FoldedCells, job: _Job) -> Fit:
         sample = folding.whole(job.estimator, job.benefit)
         fit = fit_whole(job.estimator, sample, job.trials, peers)
     else:
-        start, draw = time.perf_counter(), folding.cells.folds.scoring_draw
+        start = time.perf_counter()
+        draw = folding.cells.folds.scoring_draw
         sample, held = folding.fold(job.estimator, job.benefit, draw, job.fold)
         with unwarned():
             fitted = clone(job.estimator).fit_sample(sample, peers)
@@ -136,5 +138,5 @@ def _fit(folding: FoldedCells, job: _Job) -> Fit:
 def _excess(estimator: PricingEstimator, sample: Sample) -> float:
     if np.array_equal(sample["actual_cost"], sample["cost"]):
         return 1.0
-    premium = np.multiply(*estimator.fitted_) * sample.insured_value
+    premium = estimator.fitted_.premium * sample.insured_value
     return float(sample["actual_cost"].sum() / (premium * sample["exposure"]).sum())

@@ -86,7 +86,8 @@ class FoldedCells:
         return float(own["paid_rows"] @ (own["records"] / own["rows"]))
 
     def _fills_the_folds(self, benefit: str) -> bool:
-        whole, draws = Sample(self.cells, benefit), {0, self.cells.folds.scoring_draw}
+        whole = Sample(self.cells, benefit)
+        draws = {0, self.cells.folds.scoring_draw}
         splits = (whole.split(draw, fold) for draw in draws for fold in range(self.count))
         return all(len(held) and train["paid_claims"].any() for train, held in splits)
 
@@ -94,7 +95,8 @@ class FoldedCells:
         self, estimator: PricingEstimator, benefit: str, draw: int | None, fold: int | None
     ) -> Any:
         # Samples cache what trials share. They are dropped when other work or other folds begin.
-        owner, kept = (estimator.cache_owner, benefit), self._samples
+        owner = (estimator.cache_owner, benefit)
+        kept = self._samples
         other_folds = draw is not None and kept.setdefault("draw", draw) != draw
         if kept.get("owner") != owner or other_folds:
             kept = self._samples = {"owner": owner}

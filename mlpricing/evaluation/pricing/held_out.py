@@ -62,7 +62,8 @@ class HeldOut:
         squares, rows, records, paid = (
             np.bincount(groups, self.sums[name])[present] for name in _FOR_ERRORS
         )
-        size, cost = exposure[present], mean(self.cost)
+        size = exposure[present]
+        cost = mean(self.cost)
         cost[self.small.hidden(records, size)] = np.nan
         variance = np.maximum(squares / size - cost**2, 0) * self.unit_weight / rows
         enough = (paid * records / rows >= _FEWEST_PAID_ROWS) & (variance > 0)
@@ -94,7 +95,8 @@ class HeldOut:
         weight = self.exposure / self.exposure.sum()
         rest = np.log(self.premiums[model] / self.premiums[baseline])
         rest -= weight @ rest
-        whole, shares = weight @ rest**2, {}
+        whole = weight @ rest**2
+        shares = {}
         if whole < 1e-12:
             return pd.Series(dtype=float)
 

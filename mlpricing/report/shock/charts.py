@@ -9,7 +9,16 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from mlpricing.data.series.panel import TOTAL, Array
 from mlpricing.data.series.shock_series import Usage, step_dates
-from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short, small_figure
+from mlpricing.report.charts import (
+    GREY,
+    INK,
+    chart,
+    colour,
+    new_figure,
+    numbered,
+    short,
+    small_figure,
+)
 from mlpricing.report.page import Chart, Gallery
 
 _MOST_SERIES = 60
@@ -19,7 +28,8 @@ _MOST_INTERVALS = 40
 
 def total_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
     figure, (levels, differences, running) = new_figure(3, columns=1, height=2.2)
-    own, days = pointwise[pointwise["series"] == TOTAL], _days(usage)
+    own = pointwise[pointwise["series"] == TOTAL]
+    days = _days(usage)
     _against_counterfactual(levels, usage, len(usage.panel.names), own, days)
     levels.set_title("Observed and counterfactual", loc="left", y=1)
     levels.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False)
@@ -39,9 +49,12 @@ def total_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
 
 def series_gallery(usage: Usage, pointwise: pd.DataFrame) -> Gallery:
     """A chart for each of the largest series, in the order of their names."""
-    sizes, days, charts = np.nansum(usage.panel.values, axis=1), _days(usage), []
+    sizes = np.nansum(usage.panel.values, axis=1)
+    days = _days(usage)
+    charts = []
     for row in sorted(np.argsort(-sizes, kind="stable")[:_MOST_SERIES].tolist()):
-        (figure, axes), name = small_figure(), usage.names[row]
+        figure, axes = small_figure()
+        name = usage.names[row]
         # Measuring the labels of so many charts would take longer than drawing them.
         figure.set_layout_engine(None)
         figure.subplots_adjust(0.13, 0.1, 0.97, 0.9)
@@ -49,7 +62,7 @@ def series_gallery(usage: Usage, pointwise: pd.DataFrame) -> Gallery:
         _frame(axes, usage, days, most_ticks=5)
         _shade_windows(axes, usage, days)
         axes.set_title(short(name, 40), loc="left", y=1)
-        charts.append(chart("series" + f"_{row + 1}" * bool(row), figure))
+        charts.append(chart(numbered("series", row), figure))
     caption = "Observed (black) and counterfactual (blue), with its 95% band. Windows are shaded."
     if len(charts) < len(sizes):
         caption += f" These are the {len(charts)} largest series; pointwise.csv has all."
@@ -58,8 +71,11 @@ def series_gallery(usage: Usage, pointwise: pd.DataFrame) -> Gallery:
 
 def years_chart(years: pd.DataFrame) -> Gallery:
     """The total's rows of years.csv."""
-    (left, sums), (right, ratios) = small_figure(), small_figure()
-    places, lower, upper = np.arange(len(years)), years["lower"], years["upper"].clip(upper=6)
+    left, sums = small_figure()
+    right, ratios = small_figure()
+    places = np.arange(len(years))
+    lower = years["lower"]
+    upper = years["upper"].clip(upper=6)
     sums.bar(places - 0.2, years["observed"], 0.4, color=INK, label="observed")
     sums.bar(places + 0.2, years["expected"], 0.4, color=colour(0), label="expected")
     sums.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=2, frameon=False)
@@ -78,8 +94,9 @@ def years_chart(years: pd.DataFrame) -> Gallery:
 def interval_chart(effects: pd.DataFrame, band: float) -> Gallery:
     windows = list(effects["window"].unique()[:_MOST_WINDOWS])
     names = [*effects["series"].unique()[:-1][:_MOST_INTERVALS], TOTAL]
-    places, charts = np.arange(len(names)), []
-    for number, window in enumerate(windows, 1):
+    places = np.arange(len(names))
+    charts = []
+    for place, window in enumerate(windows):
         figure, (axes,) = new_figure(width=4.2, height=0.9 + 0.2 * len(names))
         own = effects[effects["window"] == window].set_index("series").loc[names]
         axes.axvspan(-band, band, color=GREY, alpha=0.35, linewidth=0)
@@ -91,7 +108,7 @@ def interval_chart(effects: pd.DataFrame, band: float) -> Gallery:
         axes.xaxis.set_major_locator(MaxNLocator(5))
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         axes.set_title(short(window, 30), loc="left", y=1)
-        charts.append(chart("effects" if number == 1 else f"effects_{number}", figure))
+        charts.append(chart(numbered("effects", place), figure))
     return Gallery(charts, "Effects with 95% intervals. The shaded band counts as normal.")
 
 

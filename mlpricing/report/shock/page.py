@@ -63,7 +63,8 @@ def shock_page(
     held: int,
     doubts: Sequence[str],
 ) -> Page:
-    panel, band = usage.panel, experiment.normal_band
+    panel = usage.panel
+    band = experiment.normal_band
     total = tables.effects[tables.effects["series"] == TOTAL]
     summary: list[Block] = [
         Table(
@@ -131,7 +132,7 @@ def _years(tables: ShockTables, several: bool) -> Chapter:
         ),
     ]
     if several:
-        shown = years[["series", "year", *ratios, "excess", *["excess_cost"] * priced]]
+        shown = years.filter(["series", "year", *ratios, "excess", "excess_cost"])
         blocks.append(Details("Each series by year", [Table(shown, "years.csv", formats)]))
     return Chapter("Year by year", blocks)
 

@@ -10,7 +10,8 @@ from mlpricing.report.page import Block, Chapter, Chart, Details, Table, Text
 
 def shock_years_section(found: ShockedPortfolio) -> Chapter:
     """Observed against expected claims and cost, and the rate ratios of each year."""
-    whole, ratios = found.excess.iloc[-1], found.rate_ratios
+    whole = found.excess.iloc[-1]
+    ratios = found.rate_ratios
     money = dict.fromkeys(found.excess.columns[1:], ",.0f")
     money |= dict.fromkeys(("excess_claims", "excess_cost"), "+,.0f")
     wide = ratios.pivot(index=["factor", "level"], columns="fitted_on", values="rate_ratio")

@@ -21,7 +21,7 @@ from mlpricing.premium.matrix import matrix_rows, pricing_matrix
 from mlpricing.progress import say, warn
 from mlpricing.report.page import Chapter
 from mlpricing.scoring.factors import describe_surprises
-from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.rates import Rates
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.base import Workspace
 from mlpricing.tasks.pricing.reading import PricingInputs, TrainingCells
@@ -40,7 +40,7 @@ class TestScores:
     @property
     def held_out(self) -> HeldOut | None:
         samples = [sample for sample, _ in self.prices.values()]
-        premiums = {label: [np.multiply(*rates)] for label, (_, rates) in self.prices.items()}
+        premiums = {label: [rates.premium] for label, (_, rates) in self.prices.items()}
         return HeldOut.of(samples[:1], premiums) if samples else None
 
 
@@ -128,10 +128,11 @@ def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
     scores = {}
     for model in swept:
         priced = fitted_model(model, template)
-        rates = own_rates(priced, inputs.training.period, sample.codes, sample.insured_value, later)
+        period = inputs.training.period
+        rates = Rates(*own_rates(priced, period, sample.codes, sample.insured_value, later))
         prices[model.spec.label] = sample, rates
         scores[model.spec.label] = score(
-            sample, None if priced.premium_only else rates, groups, np.multiply(*rates)
+            sample, None if priced.premium_only else rates, groups, rates.premium
         )
     return TestScores(prices, scores)
 
@@ -145,7 +146,7 @@ def matrix_of(model: PricingModel, training: TrainingCells) -> pd.DataFrame:
         # An estimator knows nothing of controls held, caps or insured values. Its own figures for
         # a row of the matrix are scaled as its mean premium there is.
         if columns := estimator.cell_columns(own, groups):
-            fitted = np.multiply(*estimator.price(own.codes))
+            fitted = estimator.price(own.codes).premium
             served = np.multiply(*model.benefit_rates(own.codes, own.insured_value)[benefit])
             scale = np.divide(*(np.bincount(groups, p * own["exposure"]) for p in (served, fitted)))
             prefix = f"{benefit}_" if len(model.estimators) > 1 else ""

@@ -14,7 +14,7 @@ from mlpricing.errors import RunError
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Factor, factor_as_json, factor_from_json
-from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.rates import Rates
 
 HELD_OUT = ".predictions.npz"
 # In the place of a fold's number.

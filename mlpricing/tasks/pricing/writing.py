@@ -16,7 +16,7 @@ from mlpricing.premium.rating import has_own_table, rating_of
 from mlpricing.report.output import write_csv
 from mlpricing.report.pricing import pricing_page
 from mlpricing.report.workbook import write_workbook
-from mlpricing.scoring.forms.base import Rates
+from mlpricing.scoring.forms.rates import Rates
 from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.base import ModelRecord, TaskResult, Workspace
 from mlpricing.tasks.pricing.chapters import EXHIBITS
