@@ -13,6 +13,7 @@ from mlpricing.errors import nearest
 class Metric:
     """A formula of `models.metrics`, taken over one `part` of the prices."""
 
+    name: str
     heading: str
     formula: str
     part: Literal["premium", "frequency", "severity"] = "premium"
@@ -21,22 +22,27 @@ class Metric:
     # Whether it needs each row's cost, since no sum over a cell gives it.
     needs_rows: bool = False
 
+    def loss(self, value: float) -> float:
+        """Give `value` the sign that makes lower better."""
+        return -value if self.better == "higher" else value
+
 
 # In the order of the leaderboard's columns.
-METRICS: Mapping[str, Metric] = {
-    "premium_deviance": Metric("premium deviance", "deviance"),
-    "frequency_deviance": Metric("frequency deviance", "deviance", "frequency"),
-    "severity_deviance": Metric("severity deviance", "deviance", "severity"),
-    "rmse": Metric("RMSE", "rmse"),
-    "mape": Metric("MAPE %", "mape"),
-    "gini": Metric("Gini", "gini", better="higher"),
-    "balance": Metric("balance", "balance", better=None),
-    "relative_rmse": Metric("relative RMSE", "relative_rmse"),
-    "frequency_rmse": Metric("frequency RMSE", "rmse", "frequency"),
-    "severity_rmse": Metric("severity RMSE", "rmse", "severity"),
-    "r2": Metric("R²", "r2", better="higher"),
-    "mae": Metric("MAE", "mae", needs_rows=True),
-}
+_BUILT_IN = (
+    Metric("premium_deviance", "premium deviance", "deviance"),
+    Metric("frequency_deviance", "frequency deviance", "deviance", "frequency"),
+    Metric("severity_deviance", "severity deviance", "deviance", "severity"),
+    Metric("rmse", "RMSE", "rmse"),
+    Metric("mape", "MAPE %", "mape"),
+    Metric("gini", "Gini", "gini", better="higher"),
+    Metric("balance", "balance", "balance", better=None),
+    Metric("relative_rmse", "relative RMSE", "relative_rmse"),
+    Metric("frequency_rmse", "frequency RMSE", "rmse", "frequency"),
+    Metric("severity_rmse", "severity RMSE", "rmse", "severity"),
+    Metric("r2", "R²", "r2", better="higher"),
+    Metric("mae", "MAE", "mae", needs_rows=True),
+)
+METRICS: Mapping[str, Metric] = {metric.name: metric for metric in _BUILT_IN}
 DEFAULT_METRIC = "premium_deviance"
 HIGHER_IS_BETTER = frozenset(name for name, own in METRICS.items() if own.better == "higher")
 
@@ -49,6 +55,11 @@ def as_loss(metric: str, value: float) -> float:
 def needs_parts(metric: str) -> bool:
     """Tell whether a model of the premium alone lacks this metric."""
     return METRICS[metric].part != "premium"
+
+
+def metric_of(setting: Any) -> Metric:
+    """Find the metric that an experiment's key `metric` names. None is the default."""
+    return METRICS[setting or DEFAULT_METRIC]
 
 
 def _known(given: Any) -> str:

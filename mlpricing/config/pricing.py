@@ -8,7 +8,7 @@ from mlpricing import limits
 from mlpricing.config.base import FilePath, Level, Section
 from mlpricing.config.data import DataSection
 from mlpricing.config.experiment import Experiment, ModelSpec
-from mlpricing.config.metric import DEFAULT_METRIC, MetricName
+from mlpricing.config.metric import DEFAULT_METRIC, Metric, MetricName, metric_of
 from mlpricing.config.premium import PremiumSection
 from mlpricing.config.shock import SEPARATOR
 from mlpricing.errors import nearest
@@ -168,6 +168,11 @@ class PricingExperiment(Experiment):
         copy = self.model_copy()
         copy._keyed_by_factors = True
         return copy
+
+    @property
+    def ranking(self) -> Metric:
+        """The metric that tunes and ranks the models."""
+        return metric_of(self.metric)
 
     @property
     def priced_factors(self) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import UnusableRows
@@ -20,6 +21,8 @@ class Folds:
     sql: tuple[str, str]
     count: int
     rolling: bool = False
+    # The further draws that score.
+    repeats: tuple[str, ...] = ()
 
     @property
     def scoring_draw(self) -> int:
@@ -29,12 +32,20 @@ class Folds:
 NO_FOLDS = Folds(("0", "0"), 0)
 
 
+def folds_of(rows: Rows, experiment: PricingExperiment, periods: Sequence[str]) -> Folds:
+    """Fold the rows as the experiment asks. `periods` are those of training, in time order."""
+    cv = experiment.cv
+    if cv.rolling:
+        return rolling_folds(rows, cv.folds, experiment.seed, periods)
+    return member_folds(rows, cv.folds, experiment.seed)
+
+
 def member_folds(rows: Rows, count: int, seed: int) -> Folds:
     return Folds((_by_member(rows, count, seed, 1), _by_member(rows, count, seed, 2)), count)
 
 
 def rolling_folds(rows: Rows, count: int, seed: int, periods: Sequence[str]) -> Folds:
-    """Each of the last `count` of the training `periods` is held out after those before it."""
+    """Hold out each of the last `count` of the training `periods`, after those before it."""
     if len(periods) < 2:
         raise UnusableRows(
             "cv.rolling needs data.period, and at least two periods of training rows"

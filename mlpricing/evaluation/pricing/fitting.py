@@ -11,7 +11,6 @@ from sklearn.base import clone
 from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.base import Peer, PricingEstimator
-from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import unwarned
@@ -91,7 +90,7 @@ def held_out(folding: FoldedCells, benefit: str | None, fold: int) -> Sample:
     return Sample(folding.cells, benefit).split(folding.cells.folds.scoring_draw, fold)[1]
 
 
-def out_of_fold(folding: FoldedCells, fits: Sequence[Fits]) -> list[tuple[Sample, Rates]]:
+def out_of_fold(folding: FoldedCells, fits: Sequence[Fits]) -> list[tuple[Sample, Any]]:
     """Pair each fold's actual sums with a model's prices, from its `fits` of each benefit."""
     found = []
     for fold in range(folding.count):
@@ -107,11 +106,7 @@ def out_of_fold(folding: FoldedCells, fits: Sequence[Fits]) -> list[tuple[Sample
 def fold_scores(
     folding: FoldedCells, prices: Sequence[tuple[Sample, Rates]], premium_only: bool
 ) -> list[dict[str, float]]:
-    scores = []
-    for held, rates in prices:
-        groups = folding.groups[held.index]
-        scores.append(score(held, None if premium_only else rates, groups, rates.premium))
-    return scores
+    return [folding.score(held, rates, premium_only) for held, rates in prices]
 
 
 def _fit(folding: FoldedCells, job: _Job) -> Fit:

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from mlpricing.config.metric import DEFAULT_METRIC, METRICS, Metric
 from mlpricing.data.training.capacity import FEWEST_CLAIM_ROWS
 from mlpricing.data.training.cells import Cells
 from mlpricing.errors import UnusableRows
 from mlpricing.models.base import PricingEstimator
+from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
 from mlpricing.progress import warn
+from mlpricing.scoring.forms.rates import Rates
 
 
 @dataclass
@@ -23,6 +26,8 @@ class FoldedCells:
     # Each cell's row in the pricing matrix.
     groups: np.ndarray
     rows: Cells | None = None
+    # The one that tunes and ranks.
+    metric: Metric = METRICS[DEFAULT_METRIC]
     _samples: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -42,8 +47,12 @@ class FoldedCells:
     def fold(
         self, estimator: PricingEstimator, benefit: str, draw: int, fold: int
     ) -> tuple[Sample, Sample]:
-        """The sample that `estimator` fits, and the held-out cells, which all estimators share."""
+        """Give the sample that `estimator` fits, and the held-out cells, which all share."""
         return self._kept(estimator, benefit, draw, fold)
+
+    def score(self, held: Sample, rates: Rates, premium_only: bool) -> dict[str, float]:
+        """Compute every metric of the prices of some of the cells."""
+        return score(held, None if premium_only else rates, self.groups[held.index], rates.premium)
 
     @cached_property
     def thin_benefits(self) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from mlpricing.evaluation.pricing.sweep import SweptModel
 from mlpricing.evaluation.training_record import BASIS
 from mlpricing.models.metrics import paired_gap
-from mlpricing.premium.assumptions import Assumptions
+from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.scoring.model import PricingModel
 
 
@@ -20,18 +20,12 @@ class ModelResult:
     """One model of a run: its fits, the model that is saved, and its figures."""
 
     swept: SweptModel
-    # With its loadings.
-    model: PricingModel
+    with_loadings: ModelWithLoadings
     # The leaderboard's figures.
     metrics: dict[str, float]
     matrix: pd.DataFrame
     # What it was fitted on: the fields of a `TrainingRecord`.
     basis: dict[str, Any]
-    # These two are None without a `premium` section.
-    assumptions: Assumptions | None
-    risk: dict[str, Any] | None
-    # Its prices beside those in force, if any are.
-    comparison: pd.DataFrame | None
     # Further files of its folder, by name: a DataFrame, a dict or text.
     tables: dict[str, Any]
 
@@ -40,15 +34,19 @@ class ModelResult:
         return self.swept.spec.label
 
     @property
+    def model(self) -> PricingModel:
+        """The model that is saved."""
+        return self.with_loadings.model
+
+    @property
+    def assumptions(self) -> Any:
+        return self.with_loadings.assumptions
+
+    @property
     def files(self) -> dict[str, Any]:
         """Give all that its folder holds beside the model, by file name."""
-        own = {
-            "pricing_matrix.csv": self.matrix,
-            "risk.json": self.risk,
-            "comparison.csv": self.comparison,
-            BASIS: self.basis,
-        }
-        return self.tables | {name: table for name, table in own.items() if table is not None}
+        own = {"pricing_matrix.csv": self.matrix, BASIS: self.basis}
+        return self.tables | self.with_loadings.tables | own
 
 
 def fitted_model(swept: SweptModel, template: PricingModel) -> PricingModel:

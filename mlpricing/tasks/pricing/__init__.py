@@ -37,13 +37,10 @@ def _results(
         tested = ranking.tested.scores.get(swept.spec.label, {})
         result = ModelResult(
             swept=swept,
-            model=own.model,
+            with_loadings=own,
             metrics=leaderboard_metrics(swept, ranking.models[0], tested),
             matrix=matrix_of(own.model, ranking.training),
             basis=basis,
-            assumptions=own.assumptions,
-            risk=own.tables.get("risk.json"),
-            comparison=own.tables.get("comparison.csv"),
             tables=estimator_tables(swept) | own.tables,
         )
         results.append(result)

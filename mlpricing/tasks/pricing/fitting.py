@@ -88,6 +88,7 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
     experiment = inputs.experiment
     first = inputs.training
     say(f"{first.sample['records'].sum():,.0f} training rows make {len(first.sample):,} cells")
+    first.folding.metric = experiment.ranking
     tuner = Tuner(
         first.folding,
         workspace.executor,
