@@ -14,6 +14,7 @@ from mlpricing.errors import InputError
 from mlpricing.scoring.values.dates import fiscal_year, period_text
 
 DAYS_A_YEAR = 365.25
+_DAYS_A_MONTH = DAYS_A_YEAR / 12
 _DAY = datetime.timedelta(days=1)
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _NAMED = re.compile(r"([12]\d{3})(?:-Q([1-4])|-?(0[1-9]|1[0-2]))?")
@@ -133,6 +134,50 @@ def period_spans(periods: Sequence[str], year_starts: int | None = None) -> dict
     if not spans or any(late[0] < early[1] for early, late in pairwise(sorted(spans.values()))):
         return None
     return spans
+
+
+def period_shape(period: str) -> str:
+    """Give what stands between a period's digits, in which years, quarters and months differ."""
+    return re.sub(r"\d", "", period.lstrip("-"))
+
+
+def are_years(levels: Iterable[str]) -> bool:
+    """Tell whether all these levels of a factor are calendar years."""
+    return all(re.fullmatch(r"(19|20)\d\d(\.0)?", level) for level in levels)
+
+
+def months_in(period: str) -> int | None:
+    """Give the length of a period whose name tells it."""
+    span = period_span(period, year_starts=1)
+    if span is None:
+        return None
+    return round((span[1] - span[0]).days / _DAYS_A_MONTH) or None
+
+
+def middle_of(period: str, months: int) -> float | None:
+    """Give the period's middle, in months from a fixed day. `months` is its length if unnamed."""
+    if span := period_span(period, year_starts=1):
+        first = span[0]
+        start = 12 * first.year + first.month
+        if own := months_in(period):
+            return start + own / 2
+        # A period that is stamped with its first or its last day.
+        return start + (months / 2 if first.day == 1 else 1 - months / 2)
+    return int(period) * months if re.fullmatch(r"-?\d+", period) else None
+
+
+def middles_of(periods: Sequence[str], months: int) -> dict[str, float]:
+    """Give the middles of `periods` in time order. Those without a calendar follow one another."""
+    found = {at: own for at in periods if (own := middle_of(at, months)) is not None}
+    if len(set(found.values())) == len(periods):
+        return found
+    return {period: float(place * months) for place, period in enumerate(periods)}
+
+
+def by_period(values: Mapping[str, float]) -> str:
+    """Give SQL for the value of a row's period, or 1 where that has none."""
+    cases = " ".join(f"WHEN {literal(at)} THEN {literal(value)}" for at, value in values.items())
+    return f"(CASE period {cases} ELSE 1 END)" if values else "1"
 
 
 def steps_within(dates: NDArray[np.datetime64], span: Span) -> NDArray[np.intp]:

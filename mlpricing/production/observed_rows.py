@@ -1,8 +1,8 @@
 """Members' rows with their outcomes, read once for one or two models and streamed by member."""
 
-import dataclasses
+import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,13 +17,15 @@ from mlpricing.config.data_parts import FactorSpec
 from mlpricing.data.accounting.portfolio import Portfolio, refuse_excess
 from mlpricing.data.database import literal
 from mlpricing.data.derived.completion import Completion, complete
-from mlpricing.data.training.history import with_history
+from mlpricing.data.derived.past import Past
+from mlpricing.data.training.adjustments import AdjustedRows
 from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.production.new_rows import NewRows
 from mlpricing.production.period_levels import levels_sql, without_trend
 from mlpricing.production.stored_model import Expected, StoredModel
+from mlpricing.progress import warn
 
 BATCH_ROWS = 250_000
 
@@ -48,12 +50,13 @@ class MemberBatch:
 
 @dataclass(frozen=True)
 class ObservedRows:
-    """`views` holds the same rows for each model, with the columns under that model's names."""
+    """Rows with their outcomes, as one or two stored models see them."""
 
     data: DataSection
     portfolio: Portfolio
     models: Sequence[StoredModel]
-    views: Sequence[Rows]
+    # For each model, the same rows, with the columns under that model's names.
+    adjusted: Sequence[AdjustedRows]
     new: NewRows
     completion: Completion | None
 
@@ -65,7 +68,8 @@ class ObservedRows:
         new = new.by_period(models[0].document["data"])
         data = new.later_periods_kept(models[0].experiment(new).data)
         owns = [each.experiment(NewRows(data.path, new.overrides)).data for each in models]
-        variables, names = dict(data.variables), []
+        variables = dict(data.variables)
+        names = []
         for own in owns:
             wanted = own.variables
             if own.insured_value not in (None, data.insured_value):
@@ -75,16 +79,29 @@ class ObservedRows:
         portfolio = read_portfolio(connection, data)
         refuse_excess(portfolio.summary, data)
         portfolio, completion = complete(connection, data, portfolio)
-        columns = []
-        for stored, own, aliases in zip(models, owns, names, strict=True):
-            with_history = add_history(connection, stored, own, data, portfolio)
-            read = {name: portfolio.columns[alias] for name, alias in aliases.items()}
-            columns.append(read | dict(with_history.columns))
-            portfolio = dataclasses.replace(portfolio, rows=with_history.rows)
         source = f"(SELECT *, exposure AS raw_exposure FROM {portfolio.rows})"
-        benefits, weighted = tuple(portfolio.benefits), bool(data.weight)
-        views = [Rows(connection, source, each, benefits, weighted) for each in columns]
-        return cls(data, portfolio, models, views, new, completion)
+        found = []
+        for stored, own, aliases in zip(models, owns, names, strict=True):
+            columns = {name: portfolio.columns[alias] for name, alias in aliases.items()}
+            rows = Rows(connection, source, columns, tuple(portfolio.benefits), bool(data.weight))
+            past = _past(connection, stored, own, data, portfolio)
+            found.append(stored.adjustments.apply(rows, own, portfolio.periods, past))
+            source = found[-1].rows.source
+        # The last relation has the history of every model.
+        adjusted = [replace(each, rows=replace(each.rows, source=source)) for each in found]
+        return cls(
+            data=data,
+            portfolio=portfolio,
+            models=models,
+            adjusted=adjusted,
+            new=new,
+            completion=completion,
+        )
+
+    @property
+    def views(self) -> list[Rows]:
+        """The rows of `adjusted`."""
+        return [each.rows for each in self.adjusted]
 
     def unpaid_error(self, periods: Collection[str] = ()) -> float:
         """The standard error that completion leaves in these periods' cost, as a share of it."""
@@ -107,7 +124,7 @@ class ObservedRows:
 
     def batches(self, chosen: str = "true") -> Iterator[MemberBatch]:
         """`chosen` is SQL that marks some of the rows, which it may name `here`."""
-        rows, periods = self.views[0], self.portfolio.periods
+        rows = self.views[0]
         selection = {
             "who": "CASE WHEN member IS NULL THEN hash(row_id, 0) ELSE hash(member) END",
             "period": "period",
@@ -118,8 +135,8 @@ class ObservedRows:
             "cost": rows.weigh(f"{rows.total('cost')}::DOUBLE"),
             "chosen": chosen,
         } | {column: column for view in self.views for column in view.columns.values()}
-        for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
-            levels = levels_sql(fitted, view, periods, fitted.experiment(self.here).data)
+        for place, (stored, adjusted) in enumerate(zip(self.models, self.adjusted, strict=True)):
+            levels = levels_sql(stored, adjusted)
             selection |= {f"level_{place}_{i}": f"({sql})::DOUBLE" for i, sql in enumerate(levels)}
         columns = ", ".join(f"{sql} AS {name}" for name, sql in selection.items())
         query = f"SELECT {columns} FROM {rows.source} here ORDER BY who, period, row_id"
@@ -129,31 +146,33 @@ class ObservedRows:
             rows.connection.execute(f"COPY ({query}) TO {literal(str(path))}")
             with pyarrow.parquet.ParquetFile(path) as file:
                 yield from map(self._batch, _whole_members(file))
-        for fitted in self.models:
-            fitted.warn_of_surprises()
+        for stored in self.models:
+            stored.warn_of_surprises()
 
     def _batch(self, table: pa.Table) -> MemberBatch:
         frame = table.to_pandas()
-        who, exposure, expected = frame["who"].to_numpy(), frame["exposure"].to_numpy(), []
-        for place, (fitted, view) in enumerate(zip(self.models, self.views, strict=True)):
+        who = frame["who"].to_numpy()
+        exposure = frame["exposure"].to_numpy()
+        expected = []
+        for place, (stored, view) in enumerate(zip(self.models, self.views, strict=True)):
             names: Mapping[str, str] = {
                 str(self.data.insured_value): "insured_value",
                 **view.columns,
             }
             columns = {name: frame[column].array for name, column in names.items()}
             levels = frame[f"level_{place}_0"].to_numpy(), frame[f"level_{place}_1"].to_numpy()
-            unfitted = ~frame["period"].isin(fitted.period.fitted).to_numpy()
-            expected.append(fitted.expected(columns, exposure, levels, unfitted))
+            unfitted = ~frame["period"].isin(stored.period.fitted).to_numpy()
+            expected.append(stored.expected(columns, exposure, levels, unfitted))
         places = {period: place for place, period in enumerate(self.portfolio.periods)}
         return MemberBatch(
-            np.cumsum(np.append(0, who[1:] != who[:-1])),
-            frame["period"].map(places).fillna(0).to_numpy(np.intp),
-            frame["weight"].to_numpy(),
-            exposure,
-            frame["claims"].to_numpy(),
-            frame["cost"].to_numpy(),
-            frame["chosen"].to_numpy(bool),
-            expected,
+            member=np.cumsum(np.append(0, who[1:] != who[:-1])),
+            period=frame["period"].map(places).fillna(0).to_numpy(np.intp),
+            weight=frame["weight"].to_numpy(),
+            exposure=exposure,
+            claims=frame["claims"].to_numpy(),
+            cost=frame["cost"].to_numpy(),
+            chosen=frame["chosen"].to_numpy(bool),
+            expected=expected,
         )
 
 
@@ -185,34 +204,32 @@ def _whole_members(file: pyarrow.parquet.ParquetFile) -> Iterator[pa.Table]:
         yield waiting
 
 
-def add_history(
+def _past(
     connection: duckdb.DuckDBPyConnection,
     stored: StoredModel,
     own: DataSection,
     data: DataSection,
     portfolio: Portfolio,
-) -> Portfolio:
-    """`portfolio`, which `data` read, with the model's factors from history as its only columns.
+) -> Past | None:
+    """Gather the past of `portfolio`, which `data` read, for a model that has history.
 
     `own` is how the model's experiment would read the same files. Periods that they lack come
     from the files that the model was fitted on.
     """
-    if not own.history:
-        return dataclasses.replace(portfolio, columns={})
+    periods = portfolio.periods
+    if not (own.history and stored.adjustments.history and periods):
+        return None
     alike = data.model_copy(update={"history": own.history, "index": own.index})
-    source = portfolio if own.history == data.history else read_portfolio(connection, alike)
-    source = dataclasses.replace(source, rows=portfolio.rows, columns={})
-    names = [factor.name for factor in stored.model.factors]
-    earlier = _fitted_files(connection, stored, data)
-    return with_history(connection, alike, source, names, stored.period.base, earlier)
-
-
-def _fitted_files(
-    connection: duckdb.DuckDBPyConnection, stored: StoredModel, data: DataSection
-) -> list[Portfolio]:
-    """None if they are the files in hand, or cannot be read: a missing period has its warning."""
-    try:
-        fitted = stored.experiment().data
-        return [] if stored.was_fitted_on(data) else [read_portfolio(connection, fitted)]
-    except InputError:
-        return []
+    portfolios = [portfolio if own.history == data.history else read_portfolio(connection, alike)]
+    # Files that cannot be read leave a period missing, which has its own warning.
+    with contextlib.suppress(InputError):
+        if not stored.was_fitted_on(data):
+            portfolios.append(read_portfolio(connection, stored.experiment().data))
+    past = stored.adjustments.past(connection, alike, portfolios, periods)
+    if not past.lookback(periods[-1]).last:
+        warn(
+            f"the data lacks the period that the history of {periods[-1]} is taken from, so its "
+            "members are priced without it. Add that period's files, and leave it out with "
+            "data.where."
+        )
+    return past

@@ -1,8 +1,10 @@
 """A saved pricing model with the experiment that made it, and what it expects of members' rows."""
 
 import glob
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.periods import canonical_period
-from mlpricing.errors import InputError
+from mlpricing.data.training.adjustments import Adjustments
 from mlpricing.evaluation.training_record import TrainingRecord
 from mlpricing.models.saved import load_pricing
 from mlpricing.premium.controls import own_rates
@@ -23,8 +25,8 @@ from mlpricing.production.new_rows import NewRows
 from mlpricing.progress import say, warn
 from mlpricing.scoring import storage
 from mlpricing.scoring.factors import describe_surprises
-from mlpricing.scoring.inputs import by_cell
-from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel, Surprises
+from mlpricing.scoring.inputs import Inputs
+from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel
 from mlpricing.tracking.flavor import EXPERIMENT
 from mlpricing.tracking.store import sqlite_file
 
@@ -51,18 +53,34 @@ class StoredModel:
 
     title: str
     model: PricingModel
-    basis: TrainingRecord
+    record: TrainingRecord
     document: Mapping[str, Any]
-    surprises: Surprises = field(default_factory=Surprises)
 
     @classmethod
     def load(cls, folder: Path, title: str, uri: str) -> "StoredModel":
         """`uri` is the store's, beside which the experiment's files may have moved."""
-        model, basis = load_pricing(folder), TrainingRecord.load(folder)
+        model = load_pricing(folder)
+        record = TrainingRecord.load(folder)
         with storage.loading(folder):
             document = yaml.safe_load((folder / EXPERIMENT).read_bytes())
             document["data"] = found_again(document["data"], project_folders(uri))
-        return cls(title, model, basis, document)
+        return cls(title, model, record, document)
+
+    @property
+    def basis(self) -> TrainingRecord:
+        return self.record
+
+    @property
+    def adjustments(self) -> Adjustments:
+        """What training did to its rows, to be done to new ones."""
+        shock = self.document.get("shock") or {}
+        by = shock.get("by") or ()
+        return Adjustments(
+            base_period=self.record.base_period,
+            history=self.model.history.outputs if self.model.history else {},
+            effects=self.record.effects,
+            shock_by=[by] if isinstance(by, str) else by,
+        )
 
     @property
     def premium_name(self) -> str:
@@ -71,17 +89,17 @@ class StoredModel:
     @property
     def period(self) -> PricePeriod:
         target = (self.document.get("premium") or {}).get("target_period")
-        return self.basis.price_period(
-            target and canonical_period(target, "premium.target_period", self.basis.periods)
+        return self.record.price_period(
+            target and canonical_period(target, "premium.target_period", self.record.periods)
         )
 
     @property
     def projection(self) -> tuple[float, float]:
         """The multipliers on frequency and on severity from the base period to the target."""
-        steps = [step for step in self.model.loadings or () if step.premium == LOADED_PREMIUMS[0]]
+        steps = self.model.loadings or ()
         frequency, severity = (
-            float(np.prod([step.multiplier for step in steps if step.name.startswith(part)]))
-            for part in ("frequency_", "severity_")
+            math.prod(step.multiplier for step in steps if step.kind == kind)
+            for kind in ("frequency", "severity")
         )
         return frequency, severity
 
@@ -94,8 +112,8 @@ class StoredModel:
         keys = ("name", "seed", "data", "split", "sample", "matrix", "min_members")
         document = {key: self.document[key] for key in keys if key in self.document}
         document["data"] = new.claims_undated(document["data"])
-        if self.basis.base_period is not None:
-            document["premium"] = {"base_period": self.basis.base_period}
+        if self.record.base_period is not None:
+            document["premium"] = {"base_period": self.record.base_period}
         experiment = load_experiment(document, new.overrides, new.source)
         return load_experiment(experiment, formats) if formats else experiment
 
@@ -103,6 +121,10 @@ class StoredModel:
         """Whether `data` names the model's own member files, whatever they hold now."""
         path = data.model_dump(mode="json", include={"path"})["path"]
         return bool(path == self.document["data"]["path"] != FRAME_PLACEHOLDER)
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return Inputs(self.model, self.model.factors)
 
     def expected(
         self,
@@ -115,35 +137,41 @@ class StoredModel:
 
         `levels` come from `levels_sql`, and `unfitted` marks the rows of periods that are new.
         """
-        model, positions, marks = self.model, {}, {}
-        codes = np.empty((len(exposure), len(model.factors)), order="F")
+        model = self.model
+        priced = self._inputs.price(columns)
+        quoted = priced.prices
+        codes, insured, all_marks = priced.rows
+        positions = {}
+        marks = {}
         for place, factor in enumerate(model.factors):
-            codes[:, place], marked = factor.encode(columns[factor.name])
+            marked = all_marks[factor.name]
             if factor.name in model.held:
                 codes[np.any(list(marked.values()), axis=0), place] = model.held[factor.name]
-                continue
-            positions[factor.name], marks[factor.name] = factor.positions(codes[:, place]), marked
-            self.surprises.update(
-                {(factor.name, kind): int(own.sum()) for kind, own in marked.items() if own.any()}
-            )
-        insured = np.asarray(columns[model.insured_value], float) if model.insured_value else 1.0
-        if not np.all(insured > 0):
-            raise InputError(f"{self.title} needs a positive {model.insured_value!r} on every row")
-        quoted = by_cell(model.price, codes, insured)
-        frequency, pure_premium = quoted["frequency"], quoted["pure_premium"]
+            else:
+                positions[factor.name] = factor.positions(codes[:, place])
+                marks[factor.name] = marked
+        frequency = quoted["frequency"]
+        pure_premium = quoted["pure_premium"]
         if model.held:
             frequency, severity = own_rates(model, self.period, codes, insured, unfitted)
             pure_premium = frequency * severity
         claims = frequency * exposure * levels[0]
         cost = pure_premium * exposure * levels[0] * levels[1]
-        return Expected(claims, cost, quoted[self.premium_name], positions, marks)
+        return Expected(
+            claims=claims,
+            cost=cost,
+            premium=quoted[self.premium_name],
+            positions=positions,
+            marks=marks,
+        )
 
     def warn_of_surprises(self) -> None:
         # A new member has no history, and a long one outgrows any training range.
+        origins = {factor.name: factor.origin for factor in self.model.rated}
         surprises = {
             (name, kind): count
-            for (name, kind), count in self.surprises.items()
-            if kind == "unseen" or name in self.document["data"]["factors"]
+            for (name, kind), count in self._inputs.surprises.items()
+            if name in origins and (kind == "unseen" or not origins[name].is_history)
         }
         for sentence in describe_surprises(self.model.factors, surprises):
             warn(f"for {self.title}, {sentence}")

@@ -4,7 +4,7 @@ All of them are empty for a member without earlier cover. Those of the last peri
 for a member who had none in that one.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,10 +12,12 @@ from mlpricing.data.accounting.claim_lines import has_benefits
 from mlpricing.data.database import literal, store_on_disk, view
 from mlpricing.data.derived.past import Past
 from mlpricing.errors import InputError, nearest
-from mlpricing.scoring.factors import PRIOR
+from mlpricing.scoring.factors import Origin
 from mlpricing.scoring.values.headers import bare_name
 
-LAST_EXPOSURE, LAST_COST = f"{PRIOR}exposure", f"{PRIOR}cost"
+PRIOR = "prior_"
+LAST_EXPOSURE = f"{PRIOR}exposure"
+LAST_COST = f"{PRIOR}cost"
 TOTAL_EXPOSURE = f"{PRIOR}total_exposure"
 _CODE = f"{PRIOR}code_"
 
@@ -26,7 +28,8 @@ class PriorFactor:
 
     sql: str
     kind: Literal["numeric", "categorical"] = "numeric"
-    # Whether it sums all earlier periods, and whether it is of one benefit.
+    origin: Origin = Origin.RECENT_PAST
+    # Whether it only repeats the last period's where there is no other, and is of one benefit.
     long_run: bool = False
     of_benefit: bool = False
 
@@ -35,7 +38,7 @@ def prior_factors(past: Past, codes: Sequence[str]) -> dict[str, PriorFactor]:
     """Every factor that this past can give, by name."""
     factors = {
         LAST_EXPOSURE: PriorFactor("round(last_exposure, 9)"),
-        TOTAL_EXPOSURE: PriorFactor("round(all_exposure, 9)", long_run=True),
+        TOTAL_EXPOSURE: PriorFactor("round(all_exposure, 9)", origin=Origin.TENURE, long_run=True),
     }
     factors |= _outcome_factors("", range(len(past.benefits)))
     for place, benefit in enumerate(past.benefits):
@@ -43,17 +46,19 @@ def prior_factors(past: Past, codes: Sequence[str]) -> dict[str, PriorFactor]:
     columns = past.data.history.columns if past.data.history else {}
     for column, (alias, kind) in zip(columns, past.kinds.items(), strict=True):
         name = PRIOR + column
-        name += "_column" * (bare_name(name) in map(bare_name, factors))
+        if bare_name(name) in map(bare_name, factors):
+            name += "_column"
         factors[name] = PriorFactor(alias, "categorical" if kind == "categorical" else "numeric")
     for place, code in enumerate(codes):
         flag = f"CASE WHEN all_exposure IS NOT NULL THEN coalesce(has_{place}, false)::DOUBLE END"
-        factors[_CODE + code] = PriorFactor(flag)
+        factors[_CODE + code] = PriorFactor(flag, origin=Origin.WHOLE_PAST)
     return factors
 
 
-def named_factors(past: Past, names: Iterable[str]) -> tuple[dict[str, PriorFactor], list[str]]:
+def _named_factors(past: Past, names: Iterable[str]) -> tuple[dict[str, PriorFactor], list[str]]:
     """The factors of these names, as a saved model has them, and the codes that they need."""
-    names, plain = list(names), prior_factors(past, [])
+    names = list(names)
+    plain = prior_factors(past, [])
     coded = [name for name in names if name.startswith(_CODE) and name not in plain]
     has_codes = past.data.history and past.data.history.codes
     codes = [name.removeprefix(_CODE) for name in coded if has_codes]
@@ -86,16 +91,13 @@ def commonest_codes(
 
 
 def join_history(
-    past: Past,
-    rows: str,
-    periods: Sequence[str],
-    factors: Mapping[str, PriorFactor],
-    codes: Sequence[str],
+    past: Past, rows: str, periods: Sequence[str], names: Iterable[str]
 ) -> tuple[str, dict[str, str]]:
-    """A view of `rows`, whose periods these are, with the factors; and each one's column.
+    """Make a view of `rows`, whose periods these are, with the factors; and give their columns.
 
     One period is summed at a time, so that memory follows the members and not the years.
     """
+    factors, codes = _named_factors(past, names)
     columns = {name: f"{past.cover}_{place}" for place, name in enumerate(factors)}
     types = {"numeric": "DOUBLE", "categorical": "VARCHAR"}
     values = ", ".join(f"{factors[name].sql} AS {columns[name]}" for name in factors)
@@ -128,6 +130,9 @@ def _outcome_factors(suffix: str, benefits: Sequence[int]) -> dict[str, PriorFac
             of_benefit=bool(suffix),
         )
         factors[f"{PRIOR}mean_{outcome}{suffix}"] = PriorFactor(
-            f"round(({whole}) / nullif(all_exposure, 0), 6)", long_run=True, of_benefit=bool(suffix)
+            f"round(({whole}) / nullif(all_exposure, 0), 6)",
+            origin=Origin.WHOLE_PAST,
+            long_run=True,
+            of_benefit=bool(suffix),
         )
     return factors

@@ -1,41 +1,48 @@
 """The further columns that `data.history` reads, and what kind each is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 
 import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import listed
+from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio
 from mlpricing.data.accounting.sources import ColumnList, read_files
 from mlpricing.scoring.values.headers import Column, bare_name
 
 
-@dataclass(frozen=True)
-class HistoryColumns:
-    """By SQL alias: the columns of the member table, those that add up, and those of claims."""
+def load_with_history(
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    split_column: str | None = None,
+    further: Mapping[str, Column] | None = None,
+) -> Portfolio:
+    """Load the portfolio with the columns that history reads, and any `further` ones by alias."""
+    codes = {
+        alias: Column(name, "text", required=False) for alias, name in code_names(data).items()
+    }
+    return load_portfolio(
+        connection,
+        data,
+        split_column,
+        member_columns={**_member_columns(connection, data), **(further or {})},
+        line_columns=codes,
+        summed=[alias for alias, kind in stated_kinds(data).items() if kind == "amount"],
+    )
 
-    members: Mapping[str, Column] = field(default_factory=dict)
-    amounts: tuple[str, ...] = ()
-    codes: Mapping[str, Column] = field(default_factory=dict)
 
-
-def history_columns(connection: duckdb.DuckDBPyConnection, data: DataSection) -> HistoryColumns:
-    """What to read. A column without a stated kind is numeric if all of it reads as numbers."""
+def _member_columns(connection: duckdb.DuckDBPyConnection, data: DataSection) -> dict[str, Column]:
+    """A column without a stated kind is numeric if all of it reads as numbers."""
     if not data.history:
-        return HistoryColumns()
+        return {}
     kinds = stated_kinds(data)
     names = dict(zip(kinds, data.history.columns, strict=True))
     unknown = {alias: names[alias] for alias, kind in kinds.items() if kind == "auto"}
     texts = _text_columns(connection, data, unknown) if unknown else set()
-    members = {
+    return {
         alias: Column(names[alias], "text" if kind == "categorical" or alias in texts else "number")
         for alias, kind in kinds.items()
     }
-    codes = {
-        alias: Column(name, "text", required=False) for alias, name in code_names(data).items()
-    }
-    return HistoryColumns(members, tuple(a for a in kinds if kinds[a] == "amount"), codes)
 
 
 def stated_kinds(data: DataSection) -> dict[str, str]:

@@ -34,34 +34,33 @@ def payment_doubts(
     return [problem for problem in found if problem]
 
 
-def _problem(name: str, title: str, advice: str, months: int, cost: float = 0.0) -> Problem:
-    return Problem(name, title, advice, False, int(months), "month", float(cost), warns=True)
-
-
 def _short_triangle(triangle: np.ndarray, ultimate: float) -> Problem | None:
     if (last := triangle[0, -1] / (triangle[0].sum() or 1)) <= _NOTABLE:
         return None
-    return _problem(
+    return Problem.warning(
         "short_triangle",
-        f"Claims are still being paid at the longest delay in the data, {len(triangle) - 1} months",
-        f"That month brought {last:.1%} of the cost. Later payments cannot be estimated, so prices "
-        "may be too low by as much or more. Add earlier claims and cover, or a severity factor "
-        "under premium.",
-        len(triangle),
-        last * ultimate,
+        title=f"Claims are still being paid at the longest delay in the data, {len(triangle) - 1} "
+        "months",
+        advice=f"That month brought {last:.1%} of the cost. Later payments cannot be estimated, so "
+        "prices may be too low by as much or more. Add earlier claims and cover, or a severity "
+        "factor under premium.",
+        count=len(triangle),
+        unit="month",
+        cost=last * ultimate,
     )
 
 
 def _undated_lines(undated: np.ndarray, ultimate: float) -> Problem | None:
     if undated.sum() <= _NOTABLE * ultimate:
         return None
-    return _problem(
+    return Problem.warning(
         "claim_without_payment",
-        f"Lines without a day of payment hold {undated.sum() / ultimate:.1%} of the cost",
-        "They count as part of what is still to be paid. If they were paid and only lack the day, "
-        "recent months are too low by up to that share: fill in data.claims_file.paid.",
-        int(np.count_nonzero(undated)),
-        undated.sum(),
+        title=f"Lines without a day of payment hold {undated.sum() / ultimate:.1%} of the cost",
+        advice="They count as part of what is still to be paid. If they were paid and only lack "
+        "the day, recent months are too low by up to that share: fill in data.claims_file.paid.",
+        count=int(np.count_nonzero(undated)),
+        unit="month",
+        cost=undated.sum(),
     )
 
 
@@ -69,13 +68,14 @@ def _cover_after_as_of(cover: MonthlyCover, known: int, table: pd.DataFrame) -> 
     later = cover.by_month[known:]
     if (share := later.sum() / cover.by_month.sum()) <= _NOTABLE:
         return None
-    return _problem(
+    return Problem.warning(
         "cover_after_as_of",
-        f"{share:.1%} of the exposure lies after the last payments, of {cover.as_of}",
-        "All its cost is what earlier months lead one to expect. To leave it out, use "
+        title=f"{share:.1%} of the exposure lies after the last payments, of {cover.as_of}",
+        advice="All its cost is what earlier months lead one to expect. To leave it out, use "
         "data.exposure.until or data.where.",
-        len(later),
-        table["ultimate"].tail(len(later)).sum(),
+        count=len(later),
+        unit="month",
+        cost=table["ultimate"].tail(len(later)).sum(),
     )
 
 
@@ -90,12 +90,15 @@ def _care_ends_early(
     empty = [m for m in range(last + 1, len(claims)) if month_name(first_month + m) in mature]
     if (share := cover.by_month[empty].sum() / cover.by_month.sum()) <= _NOTABLE:
         return None
-    return _problem(
+    return Problem.warning(
         "care_ends_early",
-        f"Claims have no care after {month_name(first_month + last)}, though cover and payments do",
-        f"Prices are about {share:.1%} too low. End the study there with data.exposure.until, or "
-        "without dates of cover give the exposure up to then and data.claims_file.until.",
-        len(empty),
+        title=f"Claims have no care after {month_name(first_month + last)}, though cover and "
+        "payments do",
+        advice=f"Prices are about {share:.1%} too low. End the study there with "
+        "data.exposure.until, or without dates of cover give the exposure up to then and "
+        "data.claims_file.until.",
+        count=len(empty),
+        unit="month",
     )
 
 
@@ -113,10 +116,12 @@ def _payments_stop(triangle: np.ndarray, cover: MonthlyCover, first_month: int) 
     few = np.abs(by_payment[last + 1 :]).sum() < _STRAYS * usual
     if not (last < size - 1 and delayed and had_cover and few):
         return None
-    return _problem(
+    return Problem.warning(
         "payments_stop_early",
-        f"Payments all but stop after {month_name(first_month + last)}, well before {cover.as_of}",
-        "If the extract was taken then, the recent months are not completed, and prices are too "
-        "low. Set data.claims_file.as_of to the day of the extract.",
-        size - 1 - last,
+        title=f"Payments all but stop after {month_name(first_month + last)}, well before "
+        f"{cover.as_of}",
+        advice="If the extract was taken then, the recent months are not completed, and prices are "
+        "too low. Set data.claims_file.as_of to the day of the extract.",
+        count=size - 1 - last,
+        unit="month",
     )

@@ -1,40 +1,122 @@
-"""The price index, the cap and the shock, each as SQL on the rows; and all of them in words."""
+"""What makes members' rows fit a model: their history, the price index, the shock and the cap."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import duckdb
 import numpy as np
 import pandas as pd
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CapQuantile
 from mlpricing.config.shock import SEPARATOR
+from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
-from mlpricing.data.periods import canonical_period
+from mlpricing.data.derived.claims_history import join_history
+from mlpricing.data.derived.past import Past
+from mlpricing.data.periods import by_period, canonical_period
 from mlpricing.data.reading.table import column_names, read_frame
 from mlpricing.data.training.levels import band_of
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError, nearest
-from mlpricing.scoring.factors import MISSING
+from mlpricing.scoring.factors import MISSING, Origin
 from mlpricing.scoring.values.headers import Column
 
+PriceIndex = Mapping[str, float] | str
 
-def index_sql(index: Mapping[str, float] | str, periods: Sequence[str], base: str | None) -> str:
-    """The multiplier that restates a row's cost to the base period."""
+
+@dataclass(frozen=True)
+class Adjustments:
+    """What training learned about its rows. The gate, `monitor` and `quote` apply it to theirs."""
+
+    # The period in whose money an index states costs.
+    base_period: str | None = None
+    # The factors from history.
+    history: Mapping[str, Origin] = field(default_factory=dict)
+    # The shock's `period`, `level` and `effect`, and the factors whose levels those are.
+    effects: Sequence[Mapping[str, Any]] = ()
+    shock_by: Sequence[str] = ()
+
+    def past(
+        self,
+        connection: duckdb.DuckDBPyConnection,
+        data: DataSection,
+        portfolios: Sequence[Portfolio],
+        periods: Sequence[str],
+    ) -> Past:
+        """Gather what `periods` may know, with costs in the base period's money like all others."""
+
+        def restated(earlier: Sequence[str]) -> str:
+            return "1" if data.index is None else index_sql(data.index, earlier, self.base_period)
+
+        return Past.of(connection, data, portfolios, periods, restated)
+
+    def apply(
+        self, rows: Rows, data: DataSection, periods: Sequence[str], past: Past | None
+    ) -> "AdjustedRows":
+        """Give the rows of `periods` their history, and what the index and shock make of them."""
+        if past is not None:
+            source, columns = join_history(past, rows.source, periods, self.history)
+            rows = dataclasses.replace(rows, source=source, columns={**rows.columns, **columns})
+        return AdjustedRows(rows, self, data, periods)
+
+
+@dataclass(frozen=True)
+class AdjustedRows:
+    """Rows with their history, and the multipliers that state them in a model's terms.
+
+    Training multiplies the outcomes by these. The gate and `monitor` leave the outcomes as they
+    were, and move what is expected the other way.
+    """
+
+    rows: Rows
+    adjustments: Adjustments
+    data: DataSection
+    periods: Sequence[str]
+
+    @property
+    def index(self) -> dict[str, float]:
+        """The multiplier on cost, for each of the periods that the index knows."""
+        if self.data.index is None:
+            return {}
+        return index_factors(self.data.index, self.periods, self.adjustments.base_period)
+
+    @property
+    def usage(self) -> str:
+        """SQL for the multiplier on exposure: 1 plus the shock's effect."""
+        return shock_sql(self.adjustments.effects, self.adjustments.shock_by, self.data, self.rows)
+
+
+def index_factors(index: PriceIndex, periods: Sequence[str], base: str | None) -> dict[str, float]:
+    """Give the multiplier to the base period's money, for those of `periods` that the index has."""
+    values = _index_values(index, periods)
+    _require_values(values, [base])
+    return {period: values[base] / values[period] for period in periods if period in values}
+
+
+def index_sql(index: PriceIndex, periods: Sequence[str], base: str | None) -> str:
+    """Give the multiplier that restates a row's cost. The index must have all of `periods`."""
+    _require_values(_index_values(index, periods), [*periods, base])
+    return by_period(index_factors(index, periods, base))
+
+
+def _index_values(index: PriceIndex, periods: Sequence[str]) -> dict[str | None, float]:
     if isinstance(index, str):
         given = _index_table(index)
     else:
-        given = [
-            (canonical_period(period, "data.index", periods), at) for period, at in index.items()
-        ]
+        given = [(canonical_period(at, "data.index", periods), own) for at, own in index.items()]
     values: dict[str | None, float] = {}
     for period, value in given:
         if values.setdefault(period, value) != value:
             raise InputError(f"data.index has two values for {period}")
-    if lacking := [period for period in dict.fromkeys([*periods, base]) if period not in values]:
+    return values
+
+
+def _require_values(values: Mapping[str | None, float], periods: Sequence[str | None]) -> None:
+    if lacking := [period for period in dict.fromkeys(periods) if period not in values]:
         raise InputError(f"data.index has no value for {', '.join(map(str, lacking))}")
-    cases = (f"WHEN {literal(at)} THEN {literal(values[base] / values[at])}" for at in periods)
-    return f"(CASE period {' '.join(cases)} END)"
 
 
 def _index_table(path: str) -> list[tuple[str, float]]:
@@ -49,7 +131,7 @@ def _index_table(path: str) -> list[tuple[str, float]]:
 
 
 def cap_sql(cap: float | CapQuantile, training: Rows) -> tuple[list[str], dict[str, float]]:
-    """Each benefit's capped cost, and its cap. A quantile is of the positive training costs."""
+    """Give each benefit's capped cost, and its cap. A quantile is of positive training costs."""
     caps = {}
     for i, benefit in enumerate(training.benefits):
         if isinstance(cap, CapQuantile):
@@ -60,7 +142,7 @@ def cap_sql(cap: float | CapQuantile, training: Rows) -> tuple[list[str], dict[s
 
 
 def _quantile(rows: Rows, cost: str, share: float) -> float:
-    """Of the positive costs. A weight counts as that many repeated rows."""
+    """Take a quantile of the positive costs. A weight counts as that many repeated rows."""
     if not rows.weighted:
         return float(rows.one(f"quantile_cont({cost}, {share}) FILTER ({cost} > 0)")[0] or 0.0)
     found = rows.where(f"{cost} > 0").sums({"weight": "1"}, {"cost": cost})
@@ -73,30 +155,43 @@ def _quantile(rows: Rows, cost: str, share: float) -> float:
     return float(low + beyond * (high - low))
 
 
+def effect_rows(effects: pd.DataFrame) -> list[dict[str, Any]]:
+    """Turn a shock's table into the `effects` of `Adjustments`."""
+    return [
+        {"period": period, "level": None if pd.isna(level) else level, "effect": float(effect)}
+        for period, level, effect in effects[["period", "level", "effect"]].itertuples(index=False)
+    ]
+
+
 def shock_sql(
-    effects: pd.DataFrame, by: str | Sequence[str] | None, data: DataSection, rows: Rows
+    effects: Sequence[Mapping[str, Any]], by: Sequence[str], data: DataSection, rows: Rows
 ) -> str:
-    """1 + f for a row. `effects` has `period`, `effect`, and a `level` of `by` or None for all."""
-    names = [by] if isinstance(by, str) else list(by or ())
-    level, by = level_sql(names, data, rows), SEPARATOR.join(names)
+    """Give 1 + f for a row. An effect has a `level` of the factors `by`, or None for all."""
+    if not effects:
+        return "1"
+    level = level_sql(by, data, rows)
     cases = []
-    for period, own in effects.groupby("period"):
-        named = own[own["level"].notna()]
-        for_all = own[own["level"].isna()]["effect"].tolist()
-        present = rows.where(f"period = {literal(period)}").distinct(level)
-        if not for_all and (lacking := sorted(set(present) - set(named["level"]))):
+    for period in sorted({own["period"] for own in effects}):
+        in_period = f"period = {literal(period)}"
+        given = [(own["level"], own["effect"]) for own in effects if own["period"] == period]
+        named = {name: effect for name, effect in given if name is not None}
+        for name, effect in named.items():
+            test = f"{in_period} AND {level} = {literal(name)}"
+            cases.append(f"WHEN {test} THEN {literal(1.0 + effect)}")
+        if for_all := [effect for name, effect in given if name is None]:
+            cases.append(f"WHEN {in_period} THEN {literal(1.0 + for_all[0])}")
+            continue
+        present = rows.where(in_period).distinct(level)
+        if lacking := sorted(present - set(named)):
             raise InputError(
-                f"shock: {by} {lacking[0]!r} has no effect for {period}."
-                f"{nearest(lacking[0], set(named['level']) - set(present))}"
+                f"shock: {SEPARATOR.join(by)} {lacking[0]!r} has no effect for {period}."
+                f"{nearest(lacking[0], set(named) - present)}"
             )
-        tests = [f" AND {level} = {literal(name)}" for name in named["level"]] + [""] * len(for_all)
-        for test, effect in zip(tests, [*named["effect"], *for_all], strict=True):
-            cases.append(f"WHEN period = {literal(period)}{test} THEN {literal(1.0 + effect)}")
-    return f"(CASE {' '.join(cases)} ELSE 1 END)" if cases else "1"
+    return f"(CASE {' '.join(cases)} ELSE 1 END)"
 
 
 def level_sql(names: Sequence[str], data: DataSection, rows: Rows) -> str:
-    """A row's level of these factors together, as a shock's effects name it."""
+    """Give a row's level of these factors together, as a shock's effects name it."""
     levels = []
     for name in names:
         if name not in data.variables or data.variables[name].kind == "numeric":
@@ -109,7 +204,7 @@ def level_sql(names: Sequence[str], data: DataSection, rows: Rows) -> str:
 
 
 def described(adjustments: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """A sentence or two for each of data_summary.json's adjustments."""
+    """Write a sentence or two for each of data_summary.json's adjustments."""
     sentences = []
     if unpaid := adjustments.get("completion"):
         sentences.append(
@@ -123,14 +218,16 @@ def described(adjustments: Mapping[str, Mapping[str, Any]]) -> list[str]:
             "members of equal weight."
         )
     if history := adjustments.get("history"):
-        hidden = (
-            f" Since hardly any member is new, {history['hidden_rows']:,} of them are fitted "
-            "without it, to learn what a new member costs."
-        )
-        sentences.append(
+        sentence = (
             f"History makes {len(history['factors'])} factors, and {history['renewing_rows']:,} "
-            f"training rows have one.{hidden * bool(history['hidden_rows'])}"
+            "training rows have one."
         )
+        if history["hidden_rows"]:
+            sentence += (
+                f" Since hardly any member is new, {history['hidden_rows']:,} of them are fitted "
+                "without it, to learn what a new member costs."
+            )
+        sentences.append(sentence)
     if index := adjustments.get("index"):
         base, change = index["base_period"], index["cost"]
         sentences.append(f"Restating costs to {base} changes them by {change:+,.2f}.")

@@ -1,39 +1,27 @@
 """The one way from an experiment's files to its prepared rows."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
 
 import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.pricing import PricingExperiment
-from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio, refuse_excess
-from mlpricing.data.derived.history_columns import history_columns
+from mlpricing.data.accounting.portfolio import Portfolio, refuse_excess
+from mlpricing.data.derived.history_columns import load_with_history
 from mlpricing.data.training.factor_checks import factor_problems
 from mlpricing.data.training.prepare import PreparedRows, prepare
 from mlpricing.data.training.splitting import telling_columns
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
-from mlpricing.scoring.values.headers import Column
 
 
 def read_portfolio(
     connection: duckdb.DuckDBPyConnection, data: DataSection, split_column: str | None = None
 ) -> Portfolio:
-    """The portfolio, with the further columns that `prepare` needs."""
-    history = history_columns(connection, data)
-
-    def load(further: Mapping[str, Column]) -> Portfolio:
-        return load_portfolio(
-            connection,
-            data,
-            split_column,
-            member_columns={**history.members, **further},
-            line_columns=history.codes,
-            summed=history.amounts,
-        )
-
-    plain = load({}) if data.member else None
+    """Read the portfolio, with the further columns that `prepare` needs."""
+    load = functools.partial(load_with_history, connection, data, split_column)
+    plain = load() if data.member else None
     if plain and all(problem.name != "empty_member" for problem in plain.summary.problems):
         return plain
     try:
@@ -41,7 +29,7 @@ def read_portfolio(
     except InputError:
         # A column that the experiment does not name, such as one of lists, must not stop it.
         # Any other fault is found again.
-        return plain or load({})
+        return plain or load()
 
 
 def load_prepared(
@@ -67,7 +55,7 @@ def load_prepared(
 
 
 def inspected(prepared: PreparedRows, experiment: PricingExperiment) -> PreparedRows:
-    """With the problems of its factors and benefits in its summary."""
+    """Add the problems of its factors and benefits to its summary."""
     summary = prepared.portfolio.summary.noting(*factor_problems(prepared.training, experiment))
     summary = summary.shareable(experiment.min_members)
     portfolio = dataclasses.replace(prepared.portfolio, summary=summary)

@@ -1,7 +1,6 @@
 """From the portfolio to the rows that models see: completion, split, history, index and cap."""
 
 import dataclasses
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,19 +14,27 @@ from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import column_types, literal
 from mlpricing.data.derived.completion import Completion, complete
-from mlpricing.data.periods import canonical_period, in_time_order
-from mlpricing.data.training.adjustments import cap_sql, described, index_sql, shock_sql
+from mlpricing.data.derived.past import Past
+from mlpricing.data.periods import are_years, canonical_period, in_time_order
+from mlpricing.data.training.adjustments import (
+    Adjustments,
+    cap_sql,
+    described,
+    effect_rows,
+    index_sql,
+)
 from mlpricing.data.training.binning import learn_levels
 from mlpricing.data.training.cells import learn_factor
-from mlpricing.data.training.history import choose_history
+from mlpricing.data.training.history import history_to_fit, possible_history
 from mlpricing.data.training.levels import level_exposure, levels_of_few
 from mlpricing.data.training.rows import Rows
 from mlpricing.data.training.splitting import split_rows
 from mlpricing.errors import UnusableRows
-from mlpricing.scoring.factors import MISSING, Factor, Levels, is_number
+from mlpricing.scoring.factors import MISSING, Factor, Levels, Origin, is_number
 from mlpricing.scoring.values.levels import level_text
 
-Adjustments = dict[str, Mapping[str, Any]]
+# By step, what it changed, as data_summary.json gives it.
+Changes = dict[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -36,14 +43,24 @@ class PreparedRows:
 
     portfolio: Portfolio
     rows: Rows
+    # The rows before `applied` and the cap changed them.
+    unadjusted: Rows
     # The periods that have training rows, in time order.
     training_periods: tuple[str, ...]
-    base_period: str | None
-    # What each step changed, as data_summary.json gives it.
-    adjustments: Adjustments
-    # The experiment's factors and controls, then those from history.
-    variables: Mapping[str, FactorSpec]
-    completion: Completion | None = None
+    applied: Adjustments
+    adjustments: Changes
+    # The controls that count time, and so take the trend out of the prices.
+    time_controls: tuple[str, ...]
+    completion: Completion | None
+
+    @property
+    def base_period(self) -> str | None:
+        return self.applied.base_period
+
+    @property
+    def history_settings(self) -> dict[str, Any] | None:
+        """What a model saves, so that a quote builds its history as training did."""
+        return {"base_period": self.base_period} if self.applied.history else None
 
     @property
     def training(self) -> Rows:
@@ -54,7 +71,7 @@ class PreparedRows:
         return self.rows.where("is_test")
 
     def summary_dict(self) -> dict[str, Any]:
-        """The content of data_summary.json."""
+        """Give the content of data_summary.json."""
         return self.portfolio.summary.as_dict() | {"adjustments": self.adjustments}
 
     def remarks(self) -> list[str]:
@@ -83,24 +100,86 @@ def prepare(
     if experiment.base_period is not None:
         base = canonical_period(experiment.base_period, "premium.base_period", portfolio.periods)
 
-    adjustments, variables = dict(portfolio.summary.adjustments), data.variables
+    changes = dict(portfolio.summary.adjustments)
     if data.weight:
-        adjustments["weight"] = _weighted_totals(rows)
+        changes["weight"] = _weighted_totals(rows)
+    applied = Adjustments(base)
+    past = None
     if data.history:
-        chosen = choose_history(rows, portfolio, experiment, data.history, periods, base)
-        rows, variables = chosen.rows, variables | dict(chosen.factors)
-        adjustments["history"] = chosen.figures
+        past = applied.past(connection, data, [portfolio], portfolio.periods)
+        names = possible_history(past, rows, experiment, data.history, periods)
+        applied = dataclasses.replace(applied, history=names)
+    unadjusted = PreparedRows(
+        portfolio=portfolio,
+        rows=rows,
+        unadjusted=rows,
+        training_periods=periods,
+        applied=applied,
+        adjustments=changes,
+        time_controls=tuple(name for name in data.controls if _counts_time(name, rows, data)),
+        completion=completion,
+    )
+    return _adjusted(unadjusted, experiment, past)
+
+
+def corrected(
+    prepared: PreparedRows, effects: pd.DataFrame, experiment: PricingExperiment
+) -> PreparedRows:
+    """Take a shock out of the rows: exposure becomes e·(1 + f), for (period, level, effect)."""
+    applied = dataclasses.replace(
+        prepared.applied,
+        effects=effect_rows(effects),
+        shock_by=experiment.shock.factors if experiment.shock else (),
+    )
+    past = None
+    if applied.history:
+        portfolio = prepared.portfolio
+        connection = prepared.rows.connection
+        past = applied.past(connection, experiment.data, [portfolio], portfolio.periods)
+    return _adjusted(dataclasses.replace(prepared, applied=applied), experiment, past)
+
+
+def _adjusted(
+    prepared: PreparedRows, experiment: PricingExperiment, past: Past | None
+) -> PreparedRows:
+    """Make the rows that models see from the unadjusted ones, and note what each step changed."""
+    data = experiment.data
+    periods = prepared.portfolio.periods
+    applied = prepared.applied
+    changes = dict(prepared.adjustments)
+    adjusted = applied.apply(prepared.unadjusted, data, periods, past)
+    rows = adjusted.rows
+    if applied.history:
+        rows, changes["history"] = history_to_fit(rows, applied.history, experiment.seed)
+        kept = {name: origin for name, origin in applied.history.items() if name in rows.columns}
+        applied = dataclasses.replace(applied, history=kept)
     if data.index is not None:
-        factor = index_sql(data.index, portfolio.periods, base)
+        factor = index_sql(data.index, periods, applied.base_period)
         costs = [f"cost_{i}" for i in range(len(rows.benefits))]
         rows, change = _replaced(rows, {cost: f"{cost} * {factor}" for cost in costs})
-        adjustments["index"] = {"base_period": base, "cost": change}
+        changes["index"] = {"base_period": applied.base_period, "cost": change}
     rows, cap = _with_fitted_costs(rows, data)
-    return PreparedRows(portfolio, rows, periods, base, adjustments | cap, variables, completion)
+    changes |= cap
+    if applied.effects:
+        rows, change = _replaced(rows, {"exposure": f"exposure * {adjusted.usage}"})
+        changes["shock"] = {"exposure": change}
+    return dataclasses.replace(prepared, rows=rows, applied=applied, adjustments=changes)
+
+
+def _counts_time(control: str, rows: Rows, data: DataSection) -> bool:
+    if control == data.period:
+        return True
+    column = f"{rows.columns[control]}::VARCHAR"
+    levels = rows.distinct(column) - {None}
+    if not levels or not are_years(levels):
+        return False
+    # A year of birth or of entry differs within a period, and the year of a month does not.
+    pairs = rows.distinct(f"(period, {column})")
+    return not data.period or len(pairs) <= len(rows.distinct("period"))
 
 
 def _weighted_totals(rows: Rows) -> dict[str, float]:
-    """What the rows stand for, and Kish's effective number of members."""
+    """Sum what the rows stand for, and Kish's effective number of members."""
     terms = {"rows": "1", "exposure": "exposure"}
     totals = rows.sums(terms | {name: rows.total(name) for name in ("claims", "cost")}).iloc[0]
     members = rows.by_member({"weights": "weight", "size": "1"})
@@ -111,43 +190,45 @@ def _weighted_totals(rows: Rows) -> dict[str, float]:
     }
 
 
-def _with_fitted_costs(rows: Rows, data: DataSection) -> tuple[Rows, Adjustments]:
-    """The rows with `fit_cost_i`, and what the cap took off."""
+def _with_fitted_costs(rows: Rows, data: DataSection) -> tuple[Rows, Changes]:
+    """Give the rows `fit_cost_i`, and say what the cap took off."""
     capped = costs = [f"cost_{i}" for i in range(len(rows.benefits))]
-    adjustments: Adjustments = {}
+    changes: Changes = {}
     if data.cap is not None:
         capped, caps = cap_sql(data.cap, rows.where("NOT is_test"))
         excess = " + ".join(f"{kept} - {cost}" for cost, kept in zip(costs, capped, strict=True))
         terms = {"cost": excess, "rows": f"({excess} < 0)::INTEGER"}
         found = rows.sums(terms, weighted=False).iloc[0]
-        adjustments["cap"] = {"at": caps, "rows": int(found["rows"]), "cost": float(found["cost"])}
-    fitted = ", ".join(f"{cost} / insured_value AS fit_cost_{i}" for i, cost in enumerate(capped))
+        changes["cap"] = {"at": caps, "rows": int(found["rows"]), "cost": float(found["cost"])}
+    fit_costs = ", ".join(
+        f"{cost} / insured_value AS fit_cost_{i}" for i, cost in enumerate(capped)
+    )
     as_is = data.cap is None and not data.insured_value
-    source = f"(SELECT *, {fitted} FROM {rows.source})"
-    return dataclasses.replace(rows, source=source, fits_actual_cost=as_is), adjustments
-
-
-def corrected(
-    prepared: PreparedRows, effects: pd.DataFrame, experiment: PricingExperiment
-) -> PreparedRows:
-    """`prepared` with exposure e·(1 + f), for `effects` of (period, level, effect)."""
-    by = experiment.shock.by if experiment.shock else None
-    factor = shock_sql(effects, by, experiment.data, prepared.rows)
-    rows, change = _replaced(prepared.rows, {"exposure": f"exposure * {factor}"})
-    adjustments = prepared.adjustments | {"shock": {"exposure": change}}
-    return dataclasses.replace(prepared, rows=rows, adjustments=adjustments)
+    source = f"(SELECT *, {fit_costs} FROM {rows.source})"
+    return dataclasses.replace(rows, source=source, fits_actual_cost=as_is), changes
 
 
 def learn_factors(
-    rows: Rows, experiment: PricingExperiment, base_period: str | None
+    rows: Rows,
+    experiment: PricingExperiment,
+    base_period: str | None,
+    origins: Mapping[str, Origin] | None = None,
 ) -> tuple[tuple[Factor, ...], dict[str, float]]:
-    """The factors and controls of `rows`, by name, and the code at which each control is held."""
-    data, types = experiment.data, column_types(rows.connection, rows.source)
-    factors, held = [], {}
+    """Learn the factors and controls of `rows`, and the code at which each control is held.
+
+    `origins` are those of the factors from history, which a model that is saved must be told.
+    """
+    data = experiment.data
+    types = column_types(rows.connection, rows.source)
+    factors = []
+    held = {}
     for name, column in sorted(rows.columns.items()):
         from_history = FactorSpec(kind="categorical" if types[column] == "VARCHAR" else "numeric")
         spec = data.variables.get(name, from_history)
-        factor = learn_factor(rows, name, spec.kind, spec.bands or (), data.rare_level)
+        origin = Origin.ROW
+        if name not in data.variables:
+            origin = (origins or {}).get(name, Origin.RECENT_PAST)
+        factor = learn_factor(rows, name, spec.kind, spec.bands or (), data.rare_level, origin)
         if name in data.controls:
             factor, held[name] = _control(rows, factor, data.period, base_period)
         elif isinstance(factor, Levels) and factor.pooled and not data.cells:
@@ -162,10 +243,10 @@ def learn_factors(
 def _control(
     rows: Rows, factor: Factor, period: str | None, base_period: str | None
 ) -> tuple[Factor, float]:
-    """The control, ordered if it counts time, and its most exposed code in the base period."""
+    """Order a control of years, and find its most exposed code in the base period."""
     name = factor.name
     levels = {level_text(level): size for level, size in level_exposure(rows, name).items()}
-    timed = name == period or all(re.fullmatch(r"(19|20)\d\d", level) for level in levels)
+    timed = name == period or are_years(levels)
     if timed and not is_number(factor):
         factor = learn_levels(name, levels, order=in_time_order(levels))
     if period:
@@ -182,7 +263,7 @@ def _control(
 
 
 def _replaced(rows: Rows, columns: dict[str, str]) -> tuple[Rows, float]:
-    """The rows with `columns` replaced, and the change in their total."""
+    """Replace `columns` of the rows, and give the change in their total."""
     change = " + ".join(f"{sql} - {name}" for name, sql in columns.items())
     replacements = ", ".join(f"{sql} AS {name}" for name, sql in columns.items())
     source = f"(SELECT * REPLACE ({replacements}) FROM {rows.source})"

@@ -12,11 +12,11 @@ from mlpricing.config.pricing import PricingExperiment, ShockCorrection
 from mlpricing.config.shock import CONTRACTS
 from mlpricing.data.periods import Span, canonical_period, period_spans
 from mlpricing.data.series.shock_series import Steps, Usage, step_date, steps_within
-from mlpricing.data.training.prepare import PreparedRows, corrected
+from mlpricing.data.training.adjustments import effect_rows, shock_sql
+from mlpricing.data.training.prepare import PreparedRows
 from mlpricing.errors import InputError
 from mlpricing.evaluation.shock.effects import effect_draws, measure_effect
 from mlpricing.progress import warn
-from mlpricing.report.output import write_csv
 from mlpricing.report.shock.correction import Correction
 from mlpricing.tasks.base import Workspace
 
@@ -33,7 +33,7 @@ def check_shock(experiment: PricingExperiment, prepared: PreparedRows) -> None:
     if (path := correction.experiment) is None:
         with warnings.catch_warnings(action="ignore"):
             effects = given_effects(correction, periods)
-        corrected(prepared, effects, experiment)
+        shock_sql(effect_rows(effects), correction.factors, experiment.data, prepared.rows)
         return
     shock_spans(periods, experiment.data.year_starts)
     if (task := load_experiment(path).task) != "shock":
@@ -91,15 +91,10 @@ def shock_effects(
     workspace: Workspace,
     year_starts: int | None = None,
 ) -> Correction:
-    """The effects for a portfolio with these periods. They also go to shock_effects.csv."""
+    """Give the effects for a portfolio with these periods."""
     if correction.experiment is None:
-        result = Correction(given_effects(correction, periods), correction.factors)
-    else:
-        result = _measured(
-            correction.experiment, correction.factors, periods, workspace, year_starts
-        )
-    write_csv(result.effects, workspace.folder / "shock_effects.csv")
-    return result
+        return Correction(given_effects(correction, periods), correction.factors)
+    return _measured(correction.experiment, correction.factors, periods, workspace, year_starts)
 
 
 def _measured(

@@ -7,9 +7,9 @@ import pytest
 from mlpricing.data.database import connect
 from mlpricing.data.derived.lookback import lookback
 from mlpricing.data.simulation import Simulation, simulate_portfolio
-from mlpricing.data.training.history import with_history
+from mlpricing.data.training.history import QuotedHistory
 from mlpricing.data.training.loading import read_portfolio
-from mlpricing.data.training.quoted_history import QuotedHistory
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError, PricingWarning
 
 NAN = np.nan
@@ -230,18 +230,18 @@ def test_quotes_and_new_files_get_the_factors_of_training(
         own = claims_file(lines[lines["date"].dt.year.isin(years)], date="date")
         return settings(members[members["year"].isin(years)], claims_file=own, **keys).data
 
-    rows = prepared(members, claims_file=claims_file(lines, date="date"), **keys).rows
-    expected = prior(rows).xs("2022", level="period")
+    ready = prepared(members, claims_file=claims_file(lines, date="date"), **keys)
+    expected = prior(ready.rows).xs("2022", level="period")
 
     connection = connect(threads=1)
     earlier, new = (read_portfolio(connection, data(years)) for years in ([2020, 2021], [2022]))
-    found = with_history(connection, data([2022]), new, rows.columns, "2022", [earlier])
-    found = prior(type(rows)(connection, found.rows, found.columns, rows.benefits))
+    past = ready.applied.past(connection, data([2022]), [new, earlier], ["2022"])
+    rows = Rows(connection, new.rows, {}, ())
+    found = prior(ready.applied.apply(rows, data([2022]), ["2022"], past).rows)
     pd.testing.assert_frame_equal(found.xs("2022", level="period"), expected)
-    with pytest.warns(PricingWarning, match="lacks the period that the history of 2022"):
-        with_history(connection, data([2022]), new, rows.columns, "2022")
 
-    quoted = QuotedHistory(connection, data([2020, 2021]), rows.columns, "2022")
+    names, saved = ready.applied.history, ready.history_settings
+    quoted = QuotedHistory(connection, data([2020, 2021]), names, saved)
     ids, period = quoted.columns
     given = [*expected.index[::-1], "unknown"]
     found = pd.DataFrame(quoted.factors({ids: given, period: [None] * len(given)}), given)

@@ -33,7 +33,7 @@ def matrix(folder, members, label="glm", **keys):
     experiment = load_experiment(document | {"split": {"fraction": 0}})
     workspace = workspace_in(folder, experiment.links)
     with closing(workspace.portfolios):
-        pricing.fit(pricing.read(experiment, workspace), workspace)
+        pricing.write(pricing.fit(pricing.read(experiment, workspace), workspace), workspace)
     return pd.read_csv(folder / "models" / label / "pricing_matrix.csv")
 
 
