@@ -5,7 +5,8 @@
 It runs the demo's commands in an empty folder, so the MLflow store is made too. The baseline is
 the same commands with a recorder that writes nothing. Tracking costs the difference. That is noisy,
 so the time that the driver waits for the recorder is given too. It leaves out the share of the
-cores that the recorder's own process takes from the sweep.
+cores that the recorder's own process takes from the sweep. A third run makes plain calls to MLflow
+from the driver, to show what that process saves.
 """
 
 import argparse
@@ -41,7 +42,8 @@ def write_nothing(recorder: Any) -> None:
         done.set_result(("0", "0") if function is recorder._open else None)
         return done
 
-    recorder.copied_process, recorder.Recorder.start = lambda: None, start
+    recorder._can_fork = lambda: False
+    recorder.Recorder.start = start
 
 
 def time_the_waits(recorder: Any) -> None:
@@ -70,6 +72,8 @@ def one_command(mode: str) -> None:
 
     if mode == "untracked":
         write_nothing(recorder)
+    if mode == "plain":
+        recorder._can_fork = lambda: False
     time_the_waits(recorder)
     command()
 
@@ -101,11 +105,15 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
     subprocess.run([sys.executable, ROOT / "experiments" / "randhie.py"], check=True)
-    pairs = [(*demo("tracked"), demo("untracked")[0]) for _ in range(repeats)]
-    tracked, waited, untracked = map(statistics.median, zip(*pairs, strict=True))
-    print(f"demo {tracked:.1f} s, without tracking {untracked:.1f} s")
+    times = [(*demo("tracked"), demo("plain")[0], demo("untracked")[0]) for _ in range(repeats)]
+    tracked, waited, plain, untracked = map(statistics.median, zip(*times, strict=True))
+    print(f"demo {tracked:.1f} s, by plain calls {plain:.1f} s, without tracking {untracked:.1f} s")
     print(f"tracking takes {1 - untracked / tracked:.1%}; the driver waits {waited / tracked:.1%}")
 
 
 if __name__ == "__main__":
-    one_command(sys.argv.pop(1)) if sys.argv[1:2] in (["tracked"], ["untracked"]) else main()
+    one_command(sys.argv.pop(1)) if sys.argv[1:2] in (
+        ["tracked"],
+        ["plain"],
+        ["untracked"],
+    ) else main()

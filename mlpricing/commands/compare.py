@@ -5,10 +5,10 @@ from collections.abc import Hashable, Sequence
 
 import pandas as pd
 
+from mlpricing.evaluation.comparable import Ranking
 from mlpricing.progress import warn
 from mlpricing.tracking.lookup import ModelRun, model_runs
 from mlpricing.tracking.production import Registry
-from mlpricing.tracking.view import ascending, scores_of
 
 
 def compare(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
@@ -44,13 +44,15 @@ def compare(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
     """
     registry = Registry.open(name, tracking_uri)
     runs = model_runs(registry.client, registry.uri, name)
-    task, metric = runs[0].task, runs[0].metric
+    task = runs[0].task
+    ranking = runs[0].ranking
+    scores = ranking.scores
     if others := {run.sweep_id for run in runs if run.task != task}:
         warn(f"{len(others)} earlier runs are of another task than {task}, and are left out.")
     runs = [run for run in runs if run.task == task]
-    if any(run.metric != metric for run in runs):
+    if any(run.ranking.scores[0] != scores[0] for run in runs):
+        metric = scores[0].removeprefix("cv_")
         warn(f"the runs were tuned for different metrics. All rank by the latest one's, {metric}.")
-    scores = scores_of(task, metric)
     current = registry.current()
     serving = registry.version(current).run_id if current else None
     started = pd.to_datetime([run.started for run in runs], unit="ms")
@@ -62,7 +64,7 @@ def compare(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
             "run_id": [run.run_id for run in runs],
             "started": started.strftime("%Y-%m-%d %H:%M"),
             **{score: [run.metrics.get(score, float("nan")) for run in runs] for score in scores},
-            **_sharing(runs, task),
+            **_sharing(runs, ranking),
             "production": [run.run_id == serving for run in runs],
             "model_id": [run.model_id for run in runs],
         }
@@ -70,20 +72,20 @@ def compare(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
     _warn_of_differences(table)
     group = pd.factorize(table["folds"])[0]
     ranks = table.groupby(group)[scores[0]].rank(
-        method="first", ascending=ascending(task, metric), na_option="bottom"
+        method="first", ascending=not ranking.higher_is_better, na_option="bottom"
     )
     table.insert(0, "rank", ranks.astype(int))
     order = sorted(table.index, key=lambda row: (group[row], ranks[row]))
     return table.loc[order].reset_index(drop=True)
 
 
-def _sharing(runs: Sequence[ModelRun], task: str) -> dict[str, list[str]]:
+def _sharing(runs: Sequence[ModelRun], ranking: Ranking) -> dict[str, list[str]]:
     shared: dict[str, list[Hashable]] = {
-        "data": [run.fingerprint("data") for run in runs],
-        "folds": [run.scored_on() for run in runs],
+        "data": [run.fingerprint("data_fingerprint") for run in runs],
+        "folds": [run.scored_on(ranking) for run in runs],
     }
-    if task == "pricing":
-        shared["test"] = [run.fingerprint("test") for run in runs]
+    if any("test_fingerprint" in run.tags for run in runs):
+        shared["test"] = [run.fingerprint("test_fingerprint") for run in runs]
     return {kind: _letters(values) for kind, values in shared.items()}
 
 
@@ -96,8 +98,9 @@ def _letters(values: Sequence[Hashable]) -> list[str]:
 def _warn_of_differences(table: pd.DataFrame) -> None:
     if table["folds"].nunique() > 1:
         warn(
-            "the runs were scored on different data or folds. Their figures compare only where "
-            "the letters under `folds` agree, so each letter is ranked apart."
+            "the runs were scored on different data or folds, or their MAPE is over other cells. "
+            "Their figures compare only where the letters under `folds` agree, so each letter "
+            "is ranked apart."
         )
     elif table["data"].nunique() > 1:
         warn(

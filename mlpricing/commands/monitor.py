@@ -117,56 +117,57 @@ def monitor(
     if (folder / "leaderboard.csv").exists():
         raise InputError(f"--out {out}: this would replace the run in that folder. Name another.")
     with model_folder(model, uri) as saved:
-        fitted = StoredModel.load(saved, "the model", uri)
+        stored = StoredModel.load(saved, "the model", uri)
         model_run = logged_run(saved)
     with connect() as connection:
         new = NewRows(data, overrides, read_options(format))
-        experience = ObservedRows.read(connection, [fitted], new)
-        min_members = fitted.experiment(experience.here).min_members
-        summary = experience.portfolio.summary
+        observed = ObservedRows.read(connection, [stored], new)
+        min_members = stored.experiment(observed.here).min_members
+        summary = observed.portfolio.summary
         for line in summary.lines() + described(summary.adjustments):
             say(line)
-        notices, summary = _notices(experience), summary.shareable(min_members)
-        groupings, members = tally(experience)
-    small = SmallCells(min_members, 1, experience.data.cells)
+        notices, summary = _notices(observed), summary.shareable(min_members)
+        groupings, members = tally(observed)
+    small = SmallCells(min_members, 1, observed.data.cells)
     table = monitoring.actual_against_expected(
-        groupings, fitted.basis.exposure, false_alarms, tolerance, small
+        groupings, stored.basis.exposure, false_alarms, tolerance, small
     )
     drift = monitoring.drift(groupings, members)
     result = Monitoring(table, drift, _breaches(table, drift), folder)
-    if monitoring.overall(table)["breach"].any() and experience.trend_note:
-        warn(experience.trend_note)
-        notices.append(experience.trend_note)
+    if monitoring.overall(table)["breach"].any() and observed.trend_note:
+        warn(observed.trend_note)
+        notices.append(observed.trend_note)
     settings = {"model": title, "false_alarms": false_alarms, "tolerance": tolerance}
     tables = {"actual_expected.csv": table, "drift.csv": drift}
-    tables |= {COMPLETION: experience.completion.table} if experience.completion else {}
+    tables |= {COMPLETION: observed.completion.table} if observed.completion else {}
     with staged_folder(folder) as staged:
         for file, content in tables.items():
             write_csv(content, staged / file)
         write_json(staged / "data_summary.json", summary.as_dict(), indent=2)
         page = monitor_page(
-            settings, summary, table, drift, result.breaches, notices, experience.completion
+            settings, summary, table, drift, result.breaches, notices, observed.completion
         )
         write_page(page, staged / "report.html")
     files = [*tables, "data_summary.json", "report.html"]
     try:
-        name, paths = fitted.document["name"], [folder / file for file in files]
+        name, paths = stored.document["name"], [folder / file for file in files]
         run_id = log_monitoring(uri, name, model_run, settings, _metrics(result), paths)
     except (TrackingError, InputError) as error:
-        found = f"{len(result.breaches)} breach{'es' * (len(result.breaches) != 1)}"
+        found = "1 breach" if len(result.breaches) == 1 else f"{len(result.breaches)} breaches"
         raise RunError(
             f"{error}\nThe report ({found}) is in {folder}, but not in MLflow."
         ) from error
     return dataclasses.replace(result, run_id=run_id)
 
 
-def _notices(experience: ObservedRows) -> list[str]:
-    basis, notices = experience.models[0].basis, []
-    if row_fingerprint(experience.views[0]) in (basis.fitted_fingerprint, basis.all_fingerprint):
+def _notices(observed: ObservedRows) -> list[str]:
+    record = observed.models[0].basis
+    notices = []
+    if row_fingerprint(observed.views[0]) in (record.fitted_fingerprint, record.all_fingerprint):
         notices.append("these are the rows that the model was fitted on, so they flatter it.")
-    elif old := [period for period in experience.portfolio.periods if period in basis.periods]:
+    elif old := [period for period in observed.portfolio.periods if period in record.periods]:
         notices.append(f"the model was fitted on rows of {', '.join(old)}, which may flatter it.")
-    notices += experience.portfolio.summary.warnings()
+    notices += observed.portfolio.summary.warnings()
     for notice in notices:
         warn(notice)
     return notices

@@ -170,15 +170,19 @@ def verdict_on(
     registry: Registry, run: ModelRun, previous: int | None, new: NewRows, max_change: float
 ) -> Verdict:
     """The gate's checks of `run` against the version `previous`."""
-    if run.task == "shock":
-        raise InputError(f"{registry.name} is a shock experiment: it measures, and serves nothing")
-    if run.task != "pricing" and new.source is not None:
+    gate = run.ranking.gate
+    if gate == "none":
+        raise InputError(
+            f"{registry.name} is a {run.task} experiment: it measures, and serves nothing"
+        )
+    if gate == "backtest" and new.source is not None:
         raise InputError("--data: a forecaster is judged by its backtest, and takes no rows")
-    candidate, production = None, None
+    candidate = None
+    production = None
     try:
         with model_folder(registry.address(run), registry.uri) as folder:
             loads = reproduces(folder)
-            if run.task == "pricing":
+            if gate == "rows":
                 candidate = StoredModel.load(folder, run.label, registry.uri)
             else:
                 backtest = backtest_of(registry.backtest(folder, run.run_id), run.label)

@@ -8,7 +8,7 @@ from scipy import stats
 
 from mlpricing.data.series.panel import TOTAL
 from mlpricing.models.metrics import paired_gap
-from mlpricing.production.gate import ACCURACY_MISS, Check
+from mlpricing.production.gate import ACCURACY_MISS, Check, accuracy_check
 from mlpricing.scoring.values.spreadsheet_text import unguarded_table
 
 
@@ -39,4 +39,4 @@ def compare_backtests(candidate: pd.DataFrame, production: pd.DataFrame) -> Chec
         f"MAPE is {abs(gap):.3g} points {'above' if gap > 0 else 'below'} production's over "
         f"{len(by_origin)} shared origins (standard error {error:.2g})"
     )
-    return Check("accuracy", not worse, detail + ": worse beyond sampling noise" * worse)
+    return accuracy_check(worse, detail)

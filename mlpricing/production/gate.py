@@ -45,7 +45,8 @@ class Verdict:
 
 
 # How often a sound model is refused by chance, for its balance and for its accuracy.
-BALANCE_MISS, ACCURACY_MISS = 0.01, 0.025
+BALANCE_MISS = 0.01
+ACCURACY_MISS = 0.025
 # With fewer members who claimed, an interval would rest on too little to mean anything.
 LEAST_CLAIMANTS = 20
 # The share by which the total premium that is charged may move, unless the user says otherwise.
@@ -67,7 +68,7 @@ def judge(
     models = [candidate, production] if production else [candidate]
     with connect() as connection:
         try:
-            experience = ObservedRows.read(connection, models, new)
+            observed = ObservedRows.read(connection, models, new)
         except InputError as error:
             if new.source is not None or new.overrides:
                 raise
@@ -75,13 +76,13 @@ def judge(
             if candidate.document["data"]["path"] == FRAME_PLACEHOLDER:
                 reason = f"{candidate.title} was fitted on a DataFrame, which is not stored"
             return Verdict(_without_rows(models, reason, test_balance))
-        unlike = unlike_exposure(experience) + narrower_scope(experience) if production else []
+        unlike = unlike_exposure(observed) + narrower_scope(observed) if production else []
         if any(check.passed is False for check in unlike):
             return Verdict(unlike)
-        finder = UntrainedRowFinder(experience)
-        found = [finder.unfitted(*pair) for pair in zip(models, experience.views, strict=True)]
-        balance, loss, exposure, impact, periods = _measure(experience, [own.sql for own in found])
-    for warning in experience.portfolio.summary.warnings() if new.source is not None else ():
+        finder = UntrainedRowFinder(observed)
+        found = [finder.unfitted(*pair) for pair in zip(models, observed.views, strict=True)]
+        balance, loss, exposure, impact, periods = _measure(observed, [own.sql for own in found])
+    for warning in observed.portfolio.summary.warnings() if new.source is not None else ():
         warn(warning)
 
     if balance.claimants < LEAST_CLAIMANTS:
@@ -96,19 +97,19 @@ def judge(
         rows = f"{exposure:,.0f} of exposure, with {balance.claimants:,} members who had cost,"
         # In a fitted period, the prices share the error of the completion.
         later = periods - set(candidate.period.fitted)
-        unpaid = experience.unpaid_error(later) if later else 0.0
+        unpaid = observed.unpaid_error(later) if later else 0.0
         low, high = balance.interval(BALANCE_MISS, 1 + exposure / candidate.basis.exposure, unpaid)
         checks = [
             Check("rows", True, f"{rows} that {whose} fitted on{trust}"),
             _balance(
-                float(balance.ratio[0]), float(low[0]), float(high[0]), advice=experience.trend_note
+                float(balance.ratio[0]), float(low[0]), float(high[0]), advice=observed.trend_note
             ),
             *([_accuracy(loss)] if production else []),
         ]
     if not production:
         return Verdict(checks)
     names = " to ".join(dict.fromkeys([production.premium_name, candidate.premium_name]))
-    title = f"{names}, over {experience.portfolio.summary.used.rows:,} rows"
+    title = f"{names}, over {observed.portfolio.summary.used.rows:,} rows"
     return Verdict([*unlike, *checks, _change(impact, names, max_change)], impact, title)
 
 
@@ -120,20 +121,22 @@ def _change(impact: Impact, names: str, limit: float) -> Check:
         f"the total premium ({names}) moves by {change:+.1%}, and the limit is {100 * limit:g}%"
     )
     within = bool(abs(change) <= limit)
-    return Check("change", within, detail + ". If that is meant, raise --max-change" * (not within))
+    if not within:
+        detail += ". If that is meant, raise --max-change"
+    return Check("change", within, detail)
 
 
 def _measure(
-    experience: ObservedRows, unfitted: Sequence[str]
+    observed: ObservedRows, unfitted: Sequence[str]
 ) -> tuple[ActualExpected, PairedLoss, float, Impact, set[str]]:
     """Also the exposure and the periods of the rows that the `unfitted` conditions all mark."""
-    candidate = experience.models[0]
+    candidate = observed.models[0]
     factors = {factor.name: factor for factor in candidate.model.factors}
-    by = candidate.experiment(experience.here).matrix_by
+    by = candidate.experiment(observed.here).matrix_by
     impact = Impact({name: factors[name].labels for name in by})
     balance, loss, exposure = ActualExpected(1), PairedLoss(), 0.0
-    seen = np.zeros(len(experience.portfolio.periods) or 1, bool)
-    for batch in experience.batches(" AND ".join(f"({sql})" for sql in unfitted)):
+    seen = np.zeros(len(observed.portfolio.periods) or 1, bool)
+    for batch in observed.batches(" AND ".join(f"({sql})" for sql in unfitted)):
         (ours, *others), kept = batch.expected, batch.chosen
         member, cost = batch.member[kept], batch.cost[kept]
         balance.add(member, 0, cost, ours.cost[kept])
@@ -142,7 +145,7 @@ def _measure(
         for theirs in others:
             loss.add(member, batch.exposure[kept], cost, ours.cost[kept], theirs.cost[kept])
             impact.add(ours.positions, batch.exposure, theirs.premium, ours.premium)
-    return balance, loss, exposure, impact, set(compress(experience.portfolio.periods, seen))
+    return balance, loss, exposure, impact, set(compress(observed.portfolio.periods, seen))
 
 
 def _balance(ratio: float, low: float, high: float, note: str = "", advice: str = "") -> Check:
@@ -152,7 +155,9 @@ def _balance(ratio: float, low: float, high: float, note: str = "", advice: str 
         f"expected cost is {1 / ratio:.3f} of actual ({1 - BALANCE_MISS:.0%} interval {bounds})"
     )
     passed = low <= 1 <= high
-    return Check("balance", passed, detail + note + f". {advice}" * bool(advice and not passed))
+    if advice and not passed:
+        note += f". {advice}"
+    return Check("balance", passed, detail + note)
 
 
 def _accuracy(loss: PairedLoss) -> Check:
@@ -162,7 +167,13 @@ def _accuracy(loss: PairedLoss) -> Check:
         f"premium deviance is {abs(loss.gap):.4g} {'above' if loss.gap > 0 else 'below'} "
         f"production's (standard error {loss.std_error:.2g})"
     )
-    return Check("accuracy", not worse, detail + ": worse beyond sampling noise" * bool(worse))
+    return accuracy_check(bool(worse), detail)
+
+
+def accuracy_check(is_worse: bool, detail: str) -> Check:
+    if is_worse:
+        detail += ": worse beyond sampling noise"
+    return Check("accuracy", not is_worse, detail)
 
 
 def _without_rows(
@@ -172,12 +183,12 @@ def _without_rows(
     if len(models) > 1:
         detail = f"there are none that neither model was fitted on: {reason}. {_ADVICE}"
         return [Check("rows", False, detail)]
-    basis = models[0].basis
-    if basis.fitted_on_test_rows or not (test_balance and basis.test.get("cost")):
+    record = models[0].basis
+    if record.fitted_on_test_rows or not (test_balance and record.test.get("cost")):
         return [Check("balance", None, f"{reason}. Give --data FILE to check it on new rows.")]
-    test_balance *= basis.test_trend(math.prod(models[0].projection))
-    cost, widening = basis.test["cost"], 1 + basis.test["exposure"] / basis.exposure
-    variance = np.array([basis.test["variance"] * widening])
+    test_balance *= record.test_trend(math.prod(models[0].projection))
+    cost, widening = record.test["cost"], 1 + record.test["exposure"] / record.exposure
+    variance = np.array([record.test["variance"] * widening])
     bounds = gamma_interval(np.array([cost]), variance, BALANCE_MISS)
     low, high = (float(bound[0]) / cost / test_balance for bound in bounds)
     return [_balance(1 / test_balance, low, high, ", as its run recorded on the test rows")]
@@ -187,19 +198,19 @@ def _without_rows(
 _SAME_EXPOSURE = 0.02
 
 
-def unlike_exposure(experience: ObservedRows) -> list[Check]:
+def unlike_exposure(observed: ObservedRows) -> list[Check]:
     """Prices are per unit of exposure, so they compare only where the two models' units agree."""
-    ours, theirs = (model.experiment(experience.here).data.exposure for model in experience.models)
+    ours, theirs = (model.experiment(observed.here).data.exposure for model in observed.models)
     in_years = not any(isinstance(each, str | float | int) for each in (ours, theirs))
     if in_years or ours == theirs:
         return []
     defined = " and ".join(
         f"{model.title} {_exposure_text(own)}"
-        for model, own in zip(experience.models, (ours, theirs), strict=True)
+        for model, own in zip(observed.models, (ours, theirs), strict=True)
     )
     defined = f"the two define exposure differently: {defined}"
     try:
-        ratio = experience.portfolio.summary.used.exposure / experience.total_exposure(theirs)
+        ratio = observed.portfolio.summary.used.exposure / observed.total_exposure(theirs)
     except InputError:
         return [Check("exposure", None, f"{defined}. These rows do not have both.")]
     if abs(ratio - 1) <= _SAME_EXPOSURE:
@@ -217,9 +228,9 @@ def _exposure_text(exposure: Any) -> str:
     return f"as {exposure:g} a row" if isinstance(exposure, float | int) else "in years of cover"
 
 
-def narrower_scope(experience: ObservedRows) -> list[Check]:
+def narrower_scope(observed: ObservedRows) -> list[Check]:
     """The gate reads the candidate's rows alone, and production may price others too."""
-    ours, theirs = (_chosen(model.experiment(experience.here).data) for model in experience.models)
+    ours, theirs = (_chosen(model.experiment(observed.here).data) for model in observed.models)
     if not (columns := [column for column, kept in ours.items() if theirs.get(column) != kept]):
         return []
     detail = (

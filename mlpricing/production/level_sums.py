@@ -11,16 +11,21 @@ from mlpricing.scoring.factors import MISSING, Factor
 UNSEEN = "(unseen)"
 
 
-def tally(experience: ObservedRows) -> tuple[list[LevelSums], float]:
+def tally(observed: ObservedRows) -> tuple[list[LevelSums], float]:
     """The sums overall, by factor and by period, and Kish's effective number of members."""
-    fitted, periods, weights = experience.models[0], experience.portfolio.periods, np.zeros(2)
-    measures = ("cost",) if fitted.model.premium_only else MEASURES
-    sums = functools.partial(LevelSums, measures=measures, unpaid=experience.unpaid_error())
+    stored = observed.models[0]
+    periods = observed.portfolio.periods
+    weights = np.zeros(2)
+    measures = ("cost",) if stored.model.premium_only else MEASURES
+    sums = functools.partial(LevelSums, measures=measures, unpaid=observed.unpaid_error())
     overall = sums(OVERALL, [OVERALL])
-    by_factor = [sums(*_levels(own, fitted.basis.mix[own.name])) for own in fitted.model.rated]
-    unpaid = np.array([experience.unpaid_error([period]) for period in periods])
+    by_factor = [
+        sums(*_levels(own, stored.basis.mix[own.name]), origin=own.origin)
+        for own in stored.model.rated
+    ]
+    unpaid = np.array([observed.unpaid_error([period]) for period in periods])
     by_period = [sums("(period)", periods, unpaid=unpaid)] if len(periods) > 1 else []
-    for batch in experience.batches():
+    for batch in observed.batches():
         (expected,) = batch.expected
         amounts = {"claims": (batch.claims, expected.claims), "cost": (batch.cost, expected.cost)}
         levels = [(overall, np.zeros_like(batch.member)), *((g, batch.period) for g in by_period)]

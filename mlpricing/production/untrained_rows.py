@@ -4,7 +4,7 @@ MLflow holds no member's row. So a model's data is read again, and trusted only 
 is the one that was saved with the model.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import duckdb
 
@@ -22,11 +22,11 @@ from mlpricing.production.new_rows import NewRows
 from mlpricing.production.observed_rows import ObservedRows
 from mlpricing.production.stored_model import StoredModel
 from mlpricing.progress import warn
-from mlpricing.scoring.factors import PRIOR
 
 # A file repeats fitted rows when more than this share of its rows with cost are among them.
 # Without ids, two members with a fixed fee are often alike by chance.
-_REPEATED_WITH_IDS, _REPEATED_WITHOUT_IDS = 0.01, 0.5
+_REPEATED_WITH_IDS = 0.01
+_REPEATED_WITHOUT_IDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,19 +40,21 @@ class UntrainedRows:
 
 @dataclass(frozen=True)
 class UntrainedRowFinder:
-    experience: ObservedRows
+    observed: ObservedRows
     _read: dict[str, Portfolio] = field(default_factory=dict)
 
-    def unfitted(self, fitted: StoredModel, here: Rows) -> UntrainedRows:
-        """Which of the experience's rows, `here`, the model was not fitted on."""
-        everything = fitted.basis.fitted_on_test_rows
-        reason = f"{fitted.title} was fitted on "
+    def unfitted(self, stored: StoredModel, here: Rows) -> UntrainedRows:
+        """Which of the observed rows, `here`, the model was not fitted on."""
+        everything = stored.basis.fitted_on_test_rows
+        reason = f"{stored.title} was fitted on "
         reason += "all of its rows (refit: true)" if everything else "its training rows"
-        if same := self._fitted_rows(fitted, self.experience.here):
+        if same := self._fitted_rows(stored, self.observed.here):
             return UntrainedRows(_not_among(same[1], self._identity(same[0], True)), reason)
-        if not (own := self._fitted_rows(fitted, None)):
-            return self._unverified(fitted, here)
+        if not (own := self._fitted_rows(stored, None)):
+            return self._unverified(stored, here)
         data, rows = own
+        # History differs with the files that are at hand, so it tells no rows apart.
+        rows = replace(rows, columns={name: rows.columns[name] for name in data.variables})
         identity = self._identity(data, False)
         if "period" not in identity or "member" not in identity:
             if not _repeats(here, rows, identity):
@@ -62,17 +64,18 @@ class UntrainedRowFinder:
         return UntrainedRows(_not_among(rows, identity), f"{reason}, which these rows repeat")
 
     def _fitted_rows(
-        self, fitted: StoredModel, new: NewRows | None
+        self, stored: StoredModel, new: NewRows | None
     ) -> tuple[DataSection, Rows] | None:
         """The rows that the model was fitted on, if `new` or its own files are just its data."""
         try:
-            experiment = fitted.experiment(new)
+            experiment = stored.experiment(new)
             portfolio = self._portfolio(experiment)
             # The first release split rows without ids by their factors.
-            for factor_keys in (False,) if experiment.data.member else (False, True):
-                prepared = prepare(self._connection, experiment, portfolio, factor_keys=factor_keys)
-                if split_fingerprint(prepared.rows) == fitted.basis.fingerprint:
-                    everything = fitted.basis.fitted_on_test_rows
+            first = [] if experiment.data.member else [experiment.keying_by_factors()]
+            for each in (experiment, *first):
+                prepared = prepare(self._connection, each, portfolio)
+                if split_fingerprint(prepared.rows) == stored.basis.fingerprint:
+                    everything = stored.basis.fitted_on_test_rows
                     return experiment.data, prepared.rows if everything else prepared.training
         except InputError:
             pass
@@ -87,14 +90,14 @@ class UntrainedRowFinder:
 
     @property
     def _connection(self) -> duckdb.DuckDBPyConnection:
-        return self.experience.views[0].connection
+        return self.observed.views[0].connection
 
     def _identity(self, data: DataSection, same_source: bool) -> dict[str, tuple[str, str]]:
         """SQL, here and among the fitted rows, that agrees when two rows are the same.
 
         It never holds an outcome: rows left out for their cost would bias the comparison.
         """
-        ours, identity = self.experience.data, {}
+        ours, identity = self.observed.data, {}
         if ours.member and ours.member == data.member:
             who = "coalesce({0}member, chr(30) || {0}row_id)" if same_source else "{0}member"
             identity["member"] = who.format("here."), who.format("")
@@ -104,25 +107,27 @@ class UntrainedRowFinder:
             identity["period"] = "here.period", "period"
         return identity
 
-    def _unverified(self, fitted: StoredModel, here: Rows) -> UntrainedRows:
-        """What the totals in the model's basis can tell, when its data is not to be had."""
-        basis, ours, data = fitted.basis, self.experience.data, fitted.document["data"]
-        lost = f"the data of {fitted.title} has changed or is gone"
+    def _unverified(self, stored: StoredModel, here: Rows) -> UntrainedRows:
+        """What the totals in the model's record can tell, when its data is not to be had."""
+        record = stored.basis
+        ours = self.observed.data
+        data = stored.document["data"]
+        lost = f"the data of {stored.title} has changed or is gone"
         if data["path"] == FRAME_PLACEHOLDER:
-            lost = f"{fitted.title} was fitted on a DataFrame"
-        periods = self.experience.portfolio.periods
-        alike = ours.period == data.get("period") and _shapes(periods) == _shapes(basis.periods)
-        if alike and (others := [period for period in periods if period not in basis.periods]):
+            lost = f"{stored.title} was fitted on a DataFrame"
+        periods = self.observed.portfolio.periods
+        alike = ours.period == data.get("period") and _shapes(periods) == _shapes(record.periods)
+        if alike and (others := [period for period in periods if period not in record.periods]):
             sql = f"here.period IN ({', '.join(map(literal, others))})"
             return UntrainedRows(sql, f"{lost}, so only periods that it was not fitted on are safe")
         # Its own file, a little changed, would hold nearly all of its training rows.
-        if self.experience.new.source is None or fitted.was_fitted_on(ours):
+        if self.observed.new.source is None or stored.was_fitted_on(ours):
             return UntrainedRows(
                 "false", f"{lost}, so the rows that it was fitted on are not known"
             )
-        if row_fingerprint(here) in (basis.fitted_fingerprint, basis.all_fingerprint):
+        if row_fingerprint(here) in (record.fitted_fingerprint, record.all_fingerprint):
             return UntrainedRows(
-                "false", f"--data holds the rows that {fitted.title} was fitted on"
+                "false", f"--data holds the rows that {stored.title} was fitted on"
             )
         warn(f"{lost}, so it is taken on trust that it was not fitted on the rows of --data.")
         return UntrainedRows("true", verified=False)
@@ -136,8 +141,7 @@ def _shapes(periods: list[str]) -> set[str]:
 def _values(here: Rows, fitted: Rows) -> dict[str, tuple[str, str]]:
     values = {"exposure": ("here.raw_exposure", "raw_exposure")}
     for name, column in fitted.columns.items():
-        if not name.startswith(PRIOR):
-            values[f"factor {name}"] = _text(f"here.{here.columns[name]}"), _text(column)
+        values[f"factor {name}"] = _text(f"here.{here.columns[name]}"), _text(column)
     return values
 
 

@@ -9,9 +9,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from mlpricing.config.metric import DEFAULT_METRIC
 from mlpricing.errors import InputError, nearest, redact
-from mlpricing.tracking import view
+from mlpricing.evaluation.comparable import MATRIX, RANKING_TAGS, Ranking
 from mlpricing.tracking.entries import PARENT
 from mlpricing.tracking.store import reaching, undeleted
 
@@ -43,8 +42,8 @@ class ModelRun:
         return self.settings["task"]
 
     @property
-    def metric(self) -> str:
-        return self.settings.get("metric", DEFAULT_METRIC)
+    def ranking(self) -> Ranking:
+        return Ranking.of(self.tags, self.settings)
 
     @property
     def variant(self) -> str:
@@ -55,15 +54,17 @@ class ModelRun:
         """The same for all the models that one call of `run` fitted."""
         return self.grid_id or self.sweep_id
 
-    def fingerprint(self, kind: str) -> str:
-        """Of `data`, `folds` or `test`. One that is lost agrees with no other sweep's."""
-        return self.tags.get(f"{kind}_fingerprint", self.sweep_id)
+    def fingerprint(self, tag: str) -> str:
+        """Read a tag that names data. One that is lost agrees with no other sweep's."""
+        if tag == MATRIX and tag not in self.tags:
+            # Earlier releases logged only the settings that decide the cells.
+            keys = ("matrix.", "data.factors.", "data.rare_level")
+            return repr(sorted(each for each in self.settings.items() if each[0].startswith(keys)))
+        return self.tags.get(tag, self.sweep_id)
 
-    def scored_on(self) -> tuple[str, ...]:
-        """Models compare only where this agrees."""
-        # A pricing run's folds include the rows that they score. A backtest's are only its origins.
-        kinds = ["folds"] if self.task == "pricing" else ["data", "folds"]
-        return tuple(map(self.fingerprint, kinds))
+    def scored_on(self, ranking: Ranking) -> tuple[str, ...]:
+        """Collect what must agree for two models to compare by `ranking`."""
+        return tuple(map(self.fingerprint, ranking.must_agree()))
 
 
 def find_experiment(client: Any, uri: str, name: str) -> Any:
@@ -102,23 +103,23 @@ def _model_run(run: Any, sweep: Any) -> ModelRun:
     shared = {
         key: value
         for key, value in sweep.data.tags.items()
-        if key.endswith("_fingerprint") or key in ("task", "variant")
+        if key.endswith("_fingerprint") or key in ("task", "variant") or key in RANKING_TAGS
     }
     tags = shared | {"model": run.info.run_name} | run.data.tags
     outputs = [output.model_id for output in (run.outputs.model_outputs if run.outputs else ())]
     return ModelRun(
-        run.info.run_id,
-        run.info.experiment_id,
-        sweep.info.run_id,
-        sweep.info.start_time,
-        tags["model"],
-        int(run.data.metrics["rank"]),
-        tags,
-        run.data.params,
-        run.data.metrics,
-        sweep.data.params,
-        tags.get("model_id") or next(iter(outputs), None),
-        sweep.data.tags.get(PARENT),
+        run_id=run.info.run_id,
+        experiment_id=run.info.experiment_id,
+        sweep_id=sweep.info.run_id,
+        started=sweep.info.start_time,
+        label=tags["model"],
+        rank=int(run.data.metrics["rank"]),
+        tags=tags,
+        params=run.data.params,
+        metrics=run.data.metrics,
+        settings=sweep.data.params,
+        model_id=tags.get("model_id") or next(iter(outputs), None),
+        grid_id=sweep.data.tags.get(PARENT),
     )
 
 
@@ -131,7 +132,8 @@ def choose(
     instead be a model's URI.
     """
     if label and _MODEL_URI.fullmatch(label):
-        label, run_id = None, label
+        run_id = label
+        label = None
     among = [run for run in runs if run.command_id == runs[0].command_id]
     if run_id is not None:
         among = _of_run(runs, run_id)
@@ -141,14 +143,15 @@ def choose(
         among = _named(among, "model", label, [run.label for run in among])
     if len({run.sweep_id for run in among}) == 1:
         return among[0]
-    if len({(run.scored_on(), run.metric) for run in among}) > 1:
+    ranking = among[0].ranking
+    if len({(run.scored_on(ranking), run.ranking.scores[0]) for run in among}) > 1:
         variants = ", ".join(sorted({run.variant for run in among}))
         raise InputError(
-            "the variants of this grid were scored on different rows, folds or metrics, so none "
-            f"is the best. Name one with --variant: {variants}."
+            "the variants of this grid were scored on different rows, folds, cells or metrics, so "
+            f"none is the best. Name one with --variant: {variants}."
         )
-    score = view.scores_of(among[0].task, among[0].metric)[0]
-    sign = 1 if view.ascending(among[0].task, among[0].metric) else -1
+    score = ranking.scores[0]
+    sign = -1 if ranking.higher_is_better else 1
     return min(among, key=lambda run: (sign * run.metrics.get(score, sign * math.inf), run.started))
 
 

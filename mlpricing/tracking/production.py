@@ -162,7 +162,7 @@ class Registry:
                     model_id = log_model(self.client, *place, folder, run.params, run.tags)
                 log(self.client, run.run_id, figures(run.metrics, model_id=model_id))
                 logged = self.client.get_logged_model(model_id)
-            if run.task == "forecast":
+            if run.ranking.gate == "backtest":
                 with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
                     Path(scratch, _BACKTEST).write_bytes(self.backtest(Path(scratch), run.run_id))
                     self.client.log_model_artifacts(logged.model_id, scratch)

@@ -1,47 +1,55 @@
-"""The one writer to MLflow, in a process of its own where there is more than one core.
+"""The one writer to MLflow. On Linux it works in a process of its own, beside the driver.
 
-Importing MLflow, creating its tables and logging the trials take seconds. Beside the driver, they
-overlap with reading the data and with the sweep.
+Importing MLflow, making its tables and logging the trials take seconds, which then overlap with
+reading the data and with the sweep. A thread would not help, since that work holds Python's lock.
 """
 
 import contextlib
-import gc
+import multiprocessing
 import os
+import signal
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from mlpricing.errors import InputError, RunError, was_interrupted
 from mlpricing.evaluation.search.journal import Journal
-from mlpricing.evaluation.workers.processes import copied_process
 from mlpricing.models.trial import Trial
 from mlpricing.tracking.records import ModelRecord
-from mlpricing.tracking.store import TrackingError, check_name, will_accept
+from mlpricing.tracking.store import TrackingError, can_be_made, check_name
 from mlpricing.tracking.sweep_run import RunSettings, SweepRun, abandon
 from mlpricing.tracking.view import comparison_url
 
-_NICENESS = 10
 # In the process that writes: the runs that are open, by their attempt.
 _OPEN: dict[str, SweepRun] = {}
 
 
 class Recorder:
-    """Runs calls to MLflow in their order. Until `begin`, it has written nothing."""
+    """Makes calls to MLflow in their order. Until `begin`, it has written nothing."""
 
-    def __init__(self, uri: str, apart: bool) -> None:
+    def __init__(self, uri: str, apart: bool = False) -> None:
         self.uri = uri
-        self._pool = copied_process() if apart and "mlflow" not in sys.modules else None
-        if self._pool:
-            self._pool.submit(_import_mlflow, uri)
+        self._attempts: list[str] = []
+        self._pool: ProcessPoolExecutor | None = None
+        if apart and _can_fork() and "mlflow" not in sys.modules:
+            others = set(multiprocessing.active_children())
+            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+            # Python 3.12 also counts the idle threads of Arrow's allocator, which survives a fork.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                self._pool.submit(_prepare_writer, uri)
+            (self._process,) = set(multiprocessing.active_children()) - others
 
     def begin(
         self,
         settings: Mapping[str, Any],
         journal: Journal,
         *,
+        tags: Mapping[str, str] | None = None,
         source: Path | None = None,
         grid: bool = False,
         within: "Recording | None" = None,
@@ -51,24 +59,27 @@ class Recorder:
         """Open the parent run of an experiment, of a `grid`, or of a `variant` `within` one."""
         check_name(settings["name"])
         attempt = journal.recall("attempt") or journal.keep("attempt", os.urandom(8).hex())
-        opening = RunSettings(
-            settings,
-            attempt,
-            journal.recall("run_id"),
-            source and Path(source).resolve(),
-            grid,
-            within.run_id if within else None,
-            variant,
-            swept or {},
+        self._attempts.append(attempt)
+        run = RunSettings(
+            settings=settings,
+            attempt=attempt,
+            tags=tags or {},
+            earlier=journal.recall("run_id"),
+            source=source and Path(source).resolve(),
+            is_grid=grid,
+            grid_id=within.run_id if within else None,
+            variant=variant,
+            swept=swept or {},
         )
         # A store that refuses must stop the run before any fit. A grid has asked already.
-        is_sure = bool(within) or will_accept(self.uri, settings["name"])
-        opened = self.start(_open, self.uri, opening)
-        if opened.done() or not is_sure:
+        must_ask = not within and not can_be_made(self.uri)
+        opened = self.start(_open, self.uri, run)
+        if must_ask or opened.done():
             _answer(opened)
         return Recording(self, attempt, settings["task"], opened)
 
     def start(self, function: Callable[..., Any], *arguments: Any) -> "Future[Any]":
+        """Call `function` in the writer's process, or at once if there is none."""
         done: Future[Any] = Future()
         try:
             if self._pool:
@@ -80,8 +91,12 @@ class Recorder:
 
     def close(self) -> None:
         if self._pool:
-            self._pool.shutdown(wait=True, kill_workers=True)
+            # After a refused experiment it may still be importing MLflow.
+            self._process.kill()
+            self._pool.shutdown()
         self._pool = None
+        for attempt in self._attempts:
+            _OPEN.pop(attempt, None)
 
 
 class Recording:
@@ -90,9 +105,10 @@ class Recording:
     def __init__(
         self, recorder: Recorder, attempt: str, task: str, opened: "Future[tuple[str, str]]"
     ) -> None:
-        self._recorder, self._attempt, self._task, self._opened = recorder, attempt, task, opened
-        self._waiting: list[Future[None]] = []
-        self._finished: Future[None] | None = None
+        self._recorder = recorder
+        self._attempt = attempt
+        self._task = task
+        self._opened = opened
         self.unlogged: TrackingError | None = None
 
     @property
@@ -110,69 +126,45 @@ class Recording:
 
     def trials(self, label: str, trials: Sequence[Trial]) -> None:
         """Show a batch of finished trials. Any that fail to arrive are logged by `finish`."""
-        if self._refused:
-            return
-        self._waiting = [each for each in self._waiting if not each.done()]
-        self._waiting.append(self._start("log_trials", label, list(trials)))
+        self._recorder.start(_call, self._attempt, SweepRun.log_trials, label, list(trials))
 
     def models(self, models: Sequence[ModelRecord], tags: Mapping[str, str]) -> list[str]:
-        """The ids of the ranked models' runs, or empty ones if the store is down."""
-        return self._call("open_models", list(models), dict(tags)) or [""] * len(models)
+        """Open a run for each of the ranked models. Their ids are empty if the store is down."""
+        return self._call(SweepRun.open_models, list(models), dict(tags)) or [""] * len(models)
 
     def link(self, other: "Recording") -> None:
         self.unlogged = self.unlogged or other.unlogged
         if not self.unlogged:
-            self._call("link", other.run_id, other._task)
+            self._call(SweepRun.link, other.run_id, other._task)
 
     def finish(
         self, folder: Path, totals: Mapping[str, float], best: str | None = None, wait: bool = True
     ) -> None:
-        """Log the output `folder`, and end the runs. A grid names the run of its `best` model.
-
-        Without `wait`, the folder must stay in its place until `wait` has been called.
-        """
-        if not (self.unlogged or self._refused):
-            self._finished = self._start("finish", folder, dict(totals), best)
-        if wait:
-            self.wait()
-
-    def wait(self) -> None:
-        """Let `finish` end, which settles `unlogged`."""
-        try:
-            _answer(self._opened)
-            if self._finished:
-                _answer(self._finished)
-        except TrackingError as error:
-            self.unlogged = error
+        """Log the output `folder`, and end the runs. A grid names the run of its `best` model."""
+        self._call(SweepRun.finish, folder, dict(totals), best)
         if self.unlogged:
             self.abandon(self.unlogged)
-        self._recorder.start(_forget, self._attempt)
+
+    def wait(self) -> None:
+        """Do nothing, since `finish` has waited."""
 
     def abandon(self, error: BaseException) -> None:
         """Mark what is still running as killed or failed, if the store still answers."""
-        for waiting in self._waiting:
-            waiting.cancel()
-        status, recorder = "KILLED" if was_interrupted(error) else "FAILED", self._recorder
+        status = "KILLED" if was_interrupted(error) else "FAILED"
         with contextlib.suppress(InputError, RunError):
-            arguments = recorder.uri, self.experiment_id, self.run_id, status
+            arguments = self._recorder.uri, self.experiment_id, self.run_id, status
             try:
-                recorder.start(abandon, *arguments).result()
+                self._recorder.start(abandon, *arguments).result()
             except BrokenExecutor:
                 # A signal to the whole process group has ended the writer too.
                 abandon(*arguments)
-        recorder.start(_forget, self._attempt)
 
-    @property
-    def _refused(self) -> bool:
-        return self._opened.done() and self._opened.exception() is not None
-
-    def _start(self, method: str, *arguments: Any) -> "Future[Any]":
-        return self._recorder.start(_call, self._attempt, method, *arguments)
-
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def _call(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """Wait for a method of the `SweepRun`, unless the store has gone down."""
         try:
             _answer(self._opened)
-            return None if self.unlogged else _answer(self._start(method, *arguments))
+            if not self.unlogged:
+                return _answer(self._recorder.start(_call, self._attempt, method, *arguments))
         except TrackingError as error:
             self.unlogged = error
         return None
@@ -185,23 +177,33 @@ def _answer(future: "Future[Any]") -> Any:
         raise TrackingError("the process that writes to MLflow was killed") from error
 
 
-def _import_mlflow(uri: str) -> None:
-    # The sweep leaves a core idle between its batches, and the writer can make do with that.
-    if hasattr(os, "nice"):
-        os.nice(_NICENESS)
-    # MLflow's imports make so many lasting objects that collecting often slows them by a sixth.
-    gc.set_threshold(100_000)
+def _can_fork() -> bool:
+    # A lock that another thread holds would stay locked in the copy.
+    is_alone = threading.active_count() == 1 and multiprocessing.parent_process() is None
+    return sys.platform == "linux" and is_alone
+
+
+def _prepare_writer(uri: str) -> None:
+    """Leave Ctrl-C to the driver, end when it ends, and import MLflow."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_end_with_driver, daemon=True).start()
     import_module("mlflow" if uri.startswith("http") else "mlflow.store.tracking.sqlalchemy_store")
 
 
-def _open(uri: str, opening: RunSettings) -> tuple[str, str]:
-    _OPEN[opening.attempt] = run = SweepRun(uri, opening)
+def _end_with_driver() -> None:
+    if driver := multiprocessing.parent_process():
+        driver.join()
+        os._exit(1)
+
+
+def _open(uri: str, settings: RunSettings) -> tuple[str, str]:
+    run = SweepRun(uri, settings)
+    _OPEN[settings.attempt] = run
     return run.experiment_id, run.run_id
 
 
-def _call(attempt: str, method: str, *arguments: Any) -> Any:
-    return getattr(_OPEN[attempt], method)(*arguments)
-
-
-def _forget(attempt: str) -> None:
-    _OPEN.pop(attempt, None)
+def _call(attempt: str, method: Callable[..., Any], *arguments: Any) -> Any:
+    if attempt not in _OPEN:
+        raise TrackingError("the run could not be opened in MLflow")
+    return method(_OPEN[attempt], *arguments)

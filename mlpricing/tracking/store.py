@@ -2,11 +2,10 @@
 
 import os
 import socket
-import sqlite3
 import tempfile
 import traceback
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -148,19 +147,12 @@ def undeleted(experiment: Any) -> Any:
     return experiment
 
 
-def will_accept(uri: str, name: str) -> bool:
-    """Whether a SQLite store plainly takes runs of the experiment `name`, told without MLflow."""
-    if (file := sqlite_file(uri)) is None:
+def can_be_made(uri: str) -> bool:
+    """Tell whether `uri` is a SQLite store that does not exist yet, in a writable folder."""
+    file = sqlite_file(uri)
+    if file is None or file.exists():
         return False
-    if not file.exists():
-        return os.access(next(folder for folder in file.parents if folder.exists()), os.W_OK)
-    query = "SELECT 1 FROM experiments WHERE name = ? AND lifecycle_stage != 'active'"
-    try:
-        with closing(sqlite3.connect(file)) as database:
-            deleted = database.execute(query, (name,)).fetchall()
-    except sqlite3.Error:
-        return False
-    return not deleted and os.access(file, os.W_OK) and os.access(file.parent, os.W_OK)
+    return os.access(next(folder for folder in file.parents if folder.exists()), os.W_OK)
 
 
 def check_name(name: str) -> None:

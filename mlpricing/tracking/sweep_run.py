@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mlpricing.config.metric import DEFAULT_METRIC, as_loss
+from mlpricing.evaluation.comparable import Ranking
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tracking import artifacts, lineage, view
-from mlpricing.tracking.entries import KIND, PARENT, create_run, curve, figures, flattened, log, now
+from mlpricing.tracking.entries import KIND, PARENT, create_run, curve, figures, log, now
 from mlpricing.tracking.lookup import search
 from mlpricing.tracking.records import ModelRecord
 from mlpricing.tracking.store import TrackingError, experiment_id, open_client, reaching
@@ -27,6 +27,7 @@ class RunSettings:
 
     settings: Mapping[str, Any]
     attempt: str
+    tags: Mapping[str, str] = field(default_factory=dict)
     earlier: str | None = None
     source: Path | None = None
     is_grid: bool = False
@@ -50,9 +51,13 @@ class SweepRun:
     """The parent run of a sweep or a grid. An unfinished one is taken up again under its id."""
 
     def __init__(self, uri: str, opening: RunSettings) -> None:
-        self.uri, self.client, self._opening = uri, open_client(uri), opening
-        settings, variant = opening.settings, opening.variant
-        self._task, self._metric = settings["task"], settings.get("metric", DEFAULT_METRIC)
+        self.uri = uri
+        self.client = open_client(uri)
+        self._opening = opening
+        settings = opening.settings
+        variant = opening.variant
+        self._task = settings["task"]
+        self._ranking = Ranking.of(opening.tags, settings)
         self._tags = {"task": self._task} | ({"variant": variant} if variant else {})
         self._tags |= lineage.source_tags(opening.source)
         self._title = variant or f"{settings['name']} {time.strftime('%Y-%m-%d %H:%M:%S')}"
@@ -62,8 +67,6 @@ class SweepRun:
         self._live = True
         with reaching(uri):
             self.experiment_id = experiment_id(self.client, uri, settings["name"])
-            shown = view.view_of(flattened(settings), opening.is_grid or bool(variant))
-            self.client.set_experiment_tag(self.experiment_id, view.VIEW_TAG, shown)
             self.run_id = self._reopened() or self._open()
 
     def log_trials(self, label: str, trials: Sequence[Trial]) -> None:
@@ -77,7 +80,8 @@ class SweepRun:
 
     def open_models(self, models: Sequence[ModelRecord], tags: Mapping[str, str]) -> list[str]:
         """A run for each of the ranked models. Their ids."""
-        self._models, self._data_tags = models, tags
+        self._models = models
+        self._data_tags = {**self._opening.tags, **tags}
         with reaching(self.uri):
             # The UI lists the newest first.
             return [self._child(model.label).run_id for model in reversed(models)][::-1]
@@ -113,6 +117,7 @@ class SweepRun:
     def _open(self) -> str:
         opening = self._opening
         tags = {KIND: "grid" if opening.is_grid else "sweep", ATTEMPT: opening.attempt}
+        tags |= opening.tags
         tags |= {PARENT: opening.grid_id} if opening.grid_id else {}
         run_id = self._create(self._title, tags)
         log(self.client, run_id, params=opening.settings)
@@ -167,7 +172,8 @@ class SweepRun:
             if trial.state == "complete" and trial.value is not None:
                 child.best[name] = min(trial.value, child.best.get(name, trial.value))
             if name in child.best:
-                best = as_loss(self._metric, child.best[name])
+                # A trial's value is a loss.
+                best = -child.best[name] if self._ranking.higher_is_better else child.best[name]
                 points += figures({name: best}, trial.number + 1)
         log(self.client, child.run_id, points)
 
@@ -203,13 +209,16 @@ class SweepRun:
         client.set_terminated(run_id)
 
     def _name_the_winner(self, best: Any, leaderboard: Path) -> None:
-        """With its best model's figures, one run compares with another."""
-        label, scores = best.data.tags["model"], best.data.metrics
-        settings = flattened(self._opening.settings)
+        """Give the run its best model's figures, by which it compares with other runs."""
+        label = best.data.tags["model"]
+        scores = best.data.metrics
+        ranking = Ranking.of(best.data.tags, self._opening.settings)
+        shown = view.view_of(ranking, scores, "variant" in best.data.tags)
+        self.client.set_experiment_tag(self.experiment_id, view.VIEW_TAG, shown)
         ranked = leaderboard.read_text("utf-8").partition("\n")[0].split(",")
         own = {name: scores[name] for name in ranked if name in scores.keys() - _OWN_FIGURES}
         tags = {"best_model": label, "best_run_id": best.info.run_id}
-        tags |= {"mlflow.note.content": view.description(leaderboard, settings)}
+        tags |= {"mlflow.note.content": view.description(leaderboard, ranking)}
         log(self.client, self.run_id, figures(own), tags=tags)
         self.client.update_run(self.run_id, name=f"{label} wins: {self._title}"[:250])
 

@@ -13,8 +13,10 @@ import webbrowser
 from typing import Any
 
 from mlpricing.errors import InputError, RunError
+from mlpricing.evaluation.comparable import Ranking
 from mlpricing.progress import say
 from mlpricing.tracking import view
+from mlpricing.tracking.entries import PARENT
 from mlpricing.tracking.lookup import find_experiment
 from mlpricing.tracking.store import open_client, reaching, resolve_uri
 
@@ -58,11 +60,14 @@ def _comparison(client: Any, uri: str, name: str | None, port: int) -> str:
     with reaching(uri):
         found = [find_experiment(client, uri, name)] if name else client.search_experiments()
         places = [experiment.experiment_id for experiment in found]
-        latest = places and client.search_runs(places, "params.task LIKE '%'", max_results=1)
+        latest = places and client.search_runs(places, "metrics.rank > 0", max_results=1)
         if not latest:
             return view.comparison_url(uri, places[0] if places else "0", port)
-        info, run = latest[0].info, latest[0].data
-        shown = view.view_of(run.params, "variant" in run.tags)
+        info = latest[0].info
+        run = latest[0].data
+        sweep = client.get_run(run.tags.get(PARENT, info.run_id)).data
+        ranking = Ranking.of(run.tags, {"task": "pricing"} | sweep.params)
+        shown = view.view_of(ranking, run.metrics, "variant" in run.tags)
         # One who may only read the store can still look at it.
         with contextlib.suppress(Exception):
             client.set_experiment_tag(info.experiment_id, view.VIEW_TAG, shown)

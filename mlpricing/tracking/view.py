@@ -3,57 +3,45 @@
 import csv
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection
 from pathlib import Path
 
-from mlpricing.config.metric import DEFAULT_METRIC, HIGHER_IS_BETTER
+from mlpricing.evaluation.comparable import Ranking
 from mlpricing.scoring.values.spreadsheet_text import unguarded
 
-HOST, PORT = "127.0.0.1", 5000
+HOST = "127.0.0.1"
+PORT = 5000
 VIEW_TAG = "mlflow.sharedViewState.models"
 
-_SCORES = {
-    "pricing": ("cv_premium_deviance", "test_premium_deviance", "test_gini", "test_balance"),
-    "series": ("mape", "rmse", "coverage"),
-}
 # The widths of the two columns that MLflow always puts first.
 _PINNED = {"attributes.`Run Name`": 125, "runDateAndNestInfo": 45}
 # MLflow keeps at most 5,000 characters of a description.
 _DESCRIPTION_LENGTH = 4800
 
 
-def scores_of(task: str, metric: str = DEFAULT_METRIC) -> tuple[str, ...]:
-    """The figures that compare a task's models at a glance. The first one ranks them."""
-    if task != "pricing":
-        return _SCORES["series"]
-    return tuple(dict.fromkeys([f"cv_{metric}", f"test_{metric}", *_SCORES[task]]))
+def scores_of(task: str, metric: str) -> tuple[str, ...]:
+    return Ranking.of({}, {"task": task, "metric": metric}).scores
 
 
-def ascending(task: str, metric: str) -> bool:
-    """Whether the lowest figure ranks first."""
-    return task != "pricing" or metric not in HIGHER_IS_BETTER
+def _shown(ranking: Ranking, logged: Collection[str]) -> list[str]:
+    """Choose the score that ranks, and of those `logged` what the literature on pricing reports."""
+    for rows in ("test", "cv"):
+        if f"{rows}_rmse" in logged:
+            return list(dict.fromkeys([ranking.scores[0], f"{rows}_rmse", f"{rows}_mape", "xvcic"]))
+    return list(ranking.scores)
 
 
-def _shown(settings: Mapping[str, str]) -> list[str]:
-    """The score that ranks, and those that the literature on pricing reports."""
-    scores = scores_of(settings["task"], settings.get("metric", DEFAULT_METRIC))
-    if settings["task"] != "pricing":
-        return list(scores)
-    rows = "test" if float(settings.get("split.fraction", 1)) else "cv"
-    return list(dict.fromkeys([scores[0], f"{rows}_rmse", f"{rows}_mape", "xvcic"]))
-
-
-def view_of(settings: Mapping[str, str], variants: bool) -> str:
-    """The value of the experiment's `VIEW_TAG`: its models with their scores, and no trials.
-
-    `settings` are a sweep's, by dotted key.
-    """
-    widths = {f"metrics.`{name}`": 20 + 8 * max(len(name), 7) for name in _shown(settings)}
-    columns = [*widths, *["tags.`variant`"] * variants, "tags.`folds_fingerprint`"]
+def view_of(ranking: Ranking, logged: Collection[str], variants: bool) -> str:
+    """Make the value of the experiment's `VIEW_TAG`: its models with their scores, no trials."""
+    widths = {f"metrics.`{name}`": 20 + 8 * max(len(name), 7) for name in _shown(ranking, logged)}
+    columns = list(widths)
+    if variants:
+        columns.append("tags.`variant`")
+    columns.append("tags.`folds_fingerprint`")
     state = {
         "searchFilter": "metrics.rank > 0",
         "orderByKey": columns[0],
-        "orderByAsc": ascending(settings["task"], settings.get("metric", DEFAULT_METRIC)),
+        "orderByAsc": not ranking.higher_is_better,
         "selectedColumns": columns,
         # Ahead of MLflow's own columns, which would push the scores off a small screen.
         "columnOrder": [*_PINNED, *columns],
@@ -70,11 +58,12 @@ def comparison_url(uri: str, experiment_id: str, port: int = PORT) -> str:
     return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{query}"
 
 
-def description(leaderboard: Path, settings: Mapping[str, str]) -> str:
-    """The winner and the leaderboard, in Markdown."""
+def description(leaderboard: Path, ranking: Ranking) -> str:
+    """Write the winner and the leaderboard, in Markdown."""
     with leaderboard.open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
-    scores = [name for name in _shown(settings) if any(row.get(name) for row in rows)]
+    logged = {name for row in rows for name in row if row[name]}
+    scores = [name for name in _shown(ranking, logged) if name in logged]
     names = [name for name in ("rank", "variant", "model") if name in rows[0]]
     text = f"**{_text(rows[0]['model'])}** ranks first"
     text += f", by {_text(scores[0])}.\n\n" if scores else ".\n\n"

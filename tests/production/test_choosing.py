@@ -47,6 +47,16 @@ def test_variants_on_other_folds_have_no_best(document, tmp_path):
         mlpricing.promote("apart")
 
 
+@pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
+def test_a_mape_over_other_cells_does_not_compare(document, tmp_path):
+    sweep = {"matrix.by": [["sex"], ["sex", "region"]]}
+    keys = {"name": "cells", "models": ["flat"], "metric": "mape", "sweep": sweep}
+    mlpricing.run(document | keys, tmp_path / "out", workers=1)
+    assert mlpricing.compare("cells")["rank"].tolist() == [1, 1]
+    with pytest.raises(InputError, match="Name one with --variant"):
+        mlpricing.promote("cells")
+
+
 def test_a_forecaster_in_production_keeps_its_backtest(tracking_uri, tmp_path):
     months = pd.period_range("2018-01", periods=48, freq="M").astype(str)
     noise = np.random.default_rng(0).normal(0, 1, 48)

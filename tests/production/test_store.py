@@ -166,9 +166,9 @@ def test_a_renamed_experiment_is_no_new_one(original, client, tmp_path):
 
 
 def test_a_deleted_experiment_is_named_as_such(original, client, command):
-    assert store.will_accept(store.resolve_uri(), "plan")
     client.delete_experiment(client.get_experiment_by_name("plan").experiment_id)
-    assert not store.will_accept(store.resolve_uri(), "plan")
+    with pytest.raises(InputError, match="was deleted"):
+        mlpricing.run(original[1], "third", workers=1)
     status, _, errors = command("compare", "plan")
     assert status == 2 and "was deleted" in errors
     status, _, errors = command("monitor", PRODUCTION, original[1]["data"]["path"], "--out", "w")

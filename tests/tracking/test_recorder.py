@@ -10,6 +10,7 @@ import yaml
 from mlflow import MlflowClient
 
 import mlpricing
+from mlpricing.evaluation.comparable import Ranking
 from mlpricing.evaluation.search.journal import Journal
 from mlpricing.models.trial import Trial
 from mlpricing.tracking.lineage import source_tags
@@ -133,7 +134,6 @@ def test_an_outage_during_the_sweep_loses_no_trial(tracking_uri, client, tmp_pat
 
 def test_a_variants_name_stays_text_in_the_description(tmp_path):
     (tmp_path / "board.csv").write_text("variant,model,rank,cv_rmse\n![a](b) | <i>,glm,1,2.5\n")
-    row = description(tmp_path / "board.csv", {"task": "pricing", "metric": "rmse"}).splitlines()[
-        -1
-    ]
+    ranking = Ranking(("cv_rmse",), False, (), "rows")
+    row = description(tmp_path / "board.csv", ranking).splitlines()[-1]
     assert row.count("|") == 5 and not {*"[<("} & {*row}

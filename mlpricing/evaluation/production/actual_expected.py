@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from mlpricing.models.parts import PREMIUM
+
 
 @dataclass
 class ActualExpected:
@@ -107,9 +109,9 @@ class PairedLoss:
         other: np.ndarray,
     ) -> None:
         """`expected` and `other` are the two models' costs over each row's exposure."""
-        roots = np.sqrt(expected / exposure), np.sqrt(other / exposure)
-        losses = [4 * (cost / root + exposure * root) for root in roots]
-        d, x = np.bincount(member, losses[0] - losses[1]), np.bincount(member, exposure)
+        ours, theirs = (PREMIUM.loss(cost, exposure, each / exposure) for each in (expected, other))
+        d = np.bincount(member, 2 * (ours - theirs))
+        x = np.bincount(member, exposure)
         self.sums += [d.sum(), x.sum(), d @ d, d @ x, x @ x]
 
     @property

@@ -9,14 +9,12 @@ from scipy import stats
 
 from mlpricing.data.small_cells import SmallCells
 from mlpricing.evaluation.production.actual_expected import ActualExpected, stability_index
-from mlpricing.scoring.factors import MISSING, PRIOR
+from mlpricing.scoring.factors import MISSING, Origin
 
 # The customary mark of a major shift in the population stability index.
 DRIFT_LIMIT = 0.25
 OVERALL = "(all)"
 MEASURES = ("claims", "cost")
-# Factors from all of a member's past move with every period that passes, whoever is covered.
-_GROWING = tuple(f"{PRIOR}{kind}_" for kind in ("total", "mean", "code"))
 
 
 @dataclass
@@ -29,6 +27,7 @@ class LevelSums:
     measures: Sequence[str] = MEASURES
     # The relative standard error that the completion of unpaid claims leaves in each level.
     unpaid: np.ndarray | float = 0.0
+    origin: Origin = Origin.ROW
     exposure: np.ndarray = field(init=False)
     deviations: dict[str, ActualExpected] = field(init=False)
 
@@ -103,9 +102,8 @@ def drift(groupings: Sequence[LevelSums], members: float) -> pd.DataFrame:
         present = (trained > 0) | (grouping.exposure > 0)
         before, after = trained[present], grouping.exposure[present]
         labels = np.asarray(grouping.labels)[present]
-        from_history = grouping.name.startswith(PRIOR)
         # The first period of training has no history, so it overstates the share of new members.
-        counted = (labels != MISSING) | (not from_history)
+        counted = (labels != MISSING) | (not grouping.origin.is_history)
         both = before[counted].any() and after[counted].any()
         index = stability_index(before[counted], after[counted]) if both else 0.0
         # With few members the index is large by chance: n times it is about chi-squared.
@@ -116,8 +114,8 @@ def drift(groupings: Sequence[LevelSums], members: float) -> pd.DataFrame:
             "training_share": before / before.sum(),
             "share": after / after.sum(),
             "stability_index": index,
-            "breach": index > max(DRIFT_LIMIT, 3 * chance)
-            and not grouping.name.startswith(_GROWING),
+            # A factor from all of a member's past moves with every period, whoever is covered.
+            "breach": index > max(DRIFT_LIMIT, 3 * chance) and not grouping.origin.accumulates,
         }
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
