@@ -130,7 +130,7 @@ def monitor(
         groupings, members = tally(observed)
     small = SmallCells(min_members, 1, observed.data.cells)
     table = monitoring.actual_against_expected(
-        groupings, stored.basis.exposure, false_alarms, tolerance, small
+        groupings, stored.record.exposure, false_alarms, tolerance, small
     )
     drift = monitoring.drift(groupings, members)
     result = Monitoring(table, drift, _breaches(table, drift), folder)
@@ -161,7 +161,7 @@ def monitor(
 
 
 def _notices(observed: ObservedRows) -> list[str]:
-    record = observed.models[0].basis
+    record = observed.models[0].record
     notices = []
     if row_fingerprint(observed.views[0]) in (record.fitted_fingerprint, record.all_fingerprint):
         notices.append("these are the rows that the model was fitted on, so they flatter it.")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from mlpricing.config.metric import DEFAULT_METRIC, HIGHER_IS_BETTER
+from mlpricing.config.metric import metric_of
 
 _SCORES = "mlpricing.scores"
 _BETTER = "mlpricing.better"
@@ -44,7 +44,7 @@ class Ranking:
     @classmethod
     def of(cls, tags: Mapping[str, str], settings: Mapping[str, Any] | None = None) -> Self:
         """Read a run's ranking from its tags. Its `settings` stand in for those that it lacks."""
-        if settings:
+        if settings and not all(name in tags for name in RANKING_TAGS):
             tags = {**_untagged(settings).as_tags(), **tags}
         scores = tuple(tags[_SCORES].split(","))
         compared_on = tuple(tags[_COMPARED_ON].split(","))
@@ -75,7 +75,7 @@ def _untagged(settings: Mapping[str, Any]) -> Ranking:
         gate = "backtest" if settings["task"] == "forecast" else "none"
         compared_on = ("data_fingerprint", "folds_fingerprint")
         return Ranking(("mape", "rmse", "coverage"), False, compared_on, gate)
-    metric = settings.get("metric", DEFAULT_METRIC)
+    metric = metric_of(settings.get("metric"))
     usual = ["cv_premium_deviance", "test_premium_deviance", "test_gini", "test_balance"]
-    scores = tuple(dict.fromkeys([f"cv_{metric}", f"test_{metric}", *usual]))
-    return Ranking(scores, metric in HIGHER_IS_BETTER, ("folds_fingerprint",), "rows")
+    scores = tuple(dict.fromkeys([f"cv_{metric.name}", f"test_{metric.name}", *usual]))
+    return Ranking(scores, metric.better == "higher", ("folds_fingerprint",), "rows")

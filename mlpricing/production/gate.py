@@ -98,7 +98,7 @@ def judge(
         # In a fitted period, the prices share the error of the completion.
         later = periods - set(candidate.period.fitted)
         unpaid = observed.unpaid_error(later) if later else 0.0
-        low, high = balance.interval(BALANCE_MISS, 1 + exposure / candidate.basis.exposure, unpaid)
+        low, high = balance.interval(BALANCE_MISS, 1 + exposure / candidate.record.exposure, unpaid)
         checks = [
             Check("rows", True, f"{rows} that {whose} fitted on{trust}"),
             _balance(
@@ -183,7 +183,7 @@ def _without_rows(
     if len(models) > 1:
         detail = f"there are none that neither model was fitted on: {reason}. {_ADVICE}"
         return [Check("rows", False, detail)]
-    record = models[0].basis
+    record = models[0].record
     if record.fitted_on_test_rows or not (test_balance and record.test.get("cost")):
         return [Check("balance", None, f"{reason}. Give --data FILE to check it on new rows.")]
     test_balance *= record.test_trend(math.prod(models[0].projection))

@@ -20,7 +20,7 @@ def tally(observed: ObservedRows) -> tuple[list[LevelSums], float]:
     sums = functools.partial(LevelSums, measures=measures, unpaid=observed.unpaid_error())
     overall = sums(OVERALL, [OVERALL])
     by_factor = [
-        sums(*_levels(own, stored.basis.mix[own.name]), origin=own.origin)
+        sums(*_levels(own, stored.record.mix[own.name]), origin=own.origin)
         for own in stored.model.rated
     ]
     unpaid = np.array([observed.unpaid_error([period]) for period in periods])

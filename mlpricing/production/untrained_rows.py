@@ -13,6 +13,7 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
+from mlpricing.data.periods import period_shape
 from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.prepare import prepare
 from mlpricing.data.training.rows import Rows
@@ -45,7 +46,7 @@ class UntrainedRowFinder:
 
     def unfitted(self, stored: StoredModel, here: Rows) -> UntrainedRows:
         """Which of the observed rows, `here`, the model was not fitted on."""
-        everything = stored.basis.fitted_on_test_rows
+        everything = stored.record.fitted_on_test_rows
         reason = f"{stored.title} was fitted on "
         reason += "all of its rows (refit: true)" if everything else "its training rows"
         if same := self._fitted_rows(stored, self.observed.here):
@@ -74,8 +75,8 @@ class UntrainedRowFinder:
             first = [] if experiment.data.member else [experiment.keying_by_factors()]
             for each in (experiment, *first):
                 prepared = prepare(self._connection, each, portfolio)
-                if split_fingerprint(prepared.rows) == stored.basis.fingerprint:
-                    everything = stored.basis.fitted_on_test_rows
+                if split_fingerprint(prepared.rows) == stored.record.fingerprint:
+                    everything = stored.record.fitted_on_test_rows
                     return experiment.data, prepared.rows if everything else prepared.training
         except InputError:
             pass
@@ -109,14 +110,15 @@ class UntrainedRowFinder:
 
     def _unverified(self, stored: StoredModel, here: Rows) -> UntrainedRows:
         """What the totals in the model's record can tell, when its data is not to be had."""
-        record = stored.basis
+        record = stored.record
         ours = self.observed.data
         data = stored.document["data"]
         lost = f"the data of {stored.title} has changed or is gone"
         if data["path"] == FRAME_PLACEHOLDER:
             lost = f"{stored.title} was fitted on a DataFrame"
         periods = self.observed.portfolio.periods
-        alike = ours.period == data.get("period") and _shapes(periods) == _shapes(record.periods)
+        shapes = {period_shape(period) for period in periods}
+        alike = ours.period == data.get("period") and shapes == {*map(period_shape, record.periods)}
         if alike and (others := [period for period in periods if period not in record.periods]):
             sql = f"here.period IN ({', '.join(map(literal, others))})"
             return UntrainedRows(sql, f"{lost}, so only periods that it was not fitted on are safe")
@@ -131,11 +133,6 @@ class UntrainedRowFinder:
             )
         warn(f"{lost}, so it is taken on trust that it was not fitted on the rows of --data.")
         return UntrainedRows("true", verified=False)
-
-
-def _shapes(periods: list[str]) -> set[str]:
-    """Years, quarters and months cannot be told apart by their names alone."""
-    return {period[4:].strip("0123456789") for period in periods}
 
 
 def _values(here: Rows, fitted: Rows) -> dict[str, tuple[str, str]]:

@@ -73,12 +73,12 @@ def fit():
                 prepared = corrected(prepared, effects, settings)
             rows = prepared.rows if settings.refit else prepared.training
             training = training_on(rows, prepared, settings, [], None)
-            basis = TrainingRecord(**basis_of(prepared, training, effects))
+            record = TrainingRecord(**basis_of(prepared, training, effects))
         own = build_estimator(estimator, params or {}, PricingEstimator)
         own.fit_sample(Sample(training.folding.cells, "total"))
         parts = {"estimators": {"total": own}, "excess": {"total": 1.0}}
         model = dataclasses.replace(training.template, **parts)
-        return StoredModel(estimator, model, basis, resolved(settings))
+        return StoredModel(estimator, model, record, resolved(settings))
 
     return fitted
 
@@ -89,7 +89,7 @@ def saved():
 
     def save(fitted, folder):
         fitted.model.save(folder)
-        write_json(folder / "basis.json", vars(fitted.basis))
+        write_json(folder / "basis.json", vars(fitted.record))
         (folder / "experiment.yaml").write_text(yaml.safe_dump(dict(fitted.document)))
         return folder
 

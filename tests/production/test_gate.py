@@ -10,7 +10,7 @@ from sklearn.metrics import mean_tweedie_deviance
 
 from mlpricing.data.database import connect
 from mlpricing.errors import PricingWarning
-from mlpricing.production import observed_rows as experience
+from mlpricing.production import observed_rows
 from mlpricing.production.gate import judge
 from mlpricing.production.new_rows import NewRows
 from mlpricing.production.observed_rows import ObservedRows
@@ -77,7 +77,7 @@ def test_two_splits_share_only_the_rows_that_both_held_out(fit, rows, file, keys
 
 
 def test_the_figures_equal_those_from_the_rows(fit, rows, file, monkeypatch):
-    monkeypatch.setattr(experience, "BATCH_ROWS", 1000)
+    monkeypatch.setattr(observed_rows, "BATCH_ROWS", 1000)
     path = file(rows)
     flat, glm = (fit(path, name, **SPLIT) for name in ("flat", "glm"))
     verdict = judge(flat, glm, NewRows(), None)
@@ -203,7 +203,7 @@ def test_the_fitted_rows_are_found_after_duckdb_changes_its_hash(
 
     monkeypatch.setattr(duckdb, "connect", with_another_hash)
     assert used(model, data=path) == pytest.approx(before)
-    assert before == pytest.approx(model.basis.test["exposure"])
+    assert before == pytest.approx(model.record.test["exposure"])
 
 
 def test_a_run_on_a_dataframe(fit, rows, file):

@@ -110,7 +110,7 @@ def test_the_target_period_is_compared_with_the_projection(fitted, saved, newer,
     loaded = dataclasses.replace(
         fitted,
         model=dataclasses.replace(fitted.model, loadings=steps),
-        basis=dataclasses.replace(fitted.basis, period=fitted.basis.period | {"target": "2021"}),
+        record=dataclasses.replace(fitted.record, period=fitted.record.period | {"target": "2021"}),
     )
     rows = newer.head(2000)
     plain, projected = (
