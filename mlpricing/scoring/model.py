@@ -17,7 +17,8 @@ from . import storage
 from .derivations import Age, Derivation, History, derivation_as_json, saved_derivations
 from .factors import EncodedRows, Factor, Marks
 from .factors import Surprises as Surprises
-from .forms.base import Form, Rates
+from .forms.base import Form
+from .forms.rates import RatePair, Rates
 from .inputs import Inputs
 from .loadings import LOADED_PREMIUMS, Loading
 from .values.frames import headers_of, numbers_of
@@ -152,11 +153,11 @@ class PricingModel:
         self, codes: np.ndarray, insured_value: np.ndarray | float
     ) -> dict[str, Rates]:
         """Each benefit's two rates with the controls held, also where they are not shown."""
-        codes, rates = self.holding_controls(codes), {}
+        codes = self.holding_controls(codes)
+        rates = {}
         for benefit, estimator in self.estimators.items():
-            (frequency, severity), mix = estimator.price(codes), self.mix(benefit)
-            severity = severity * self.excess[benefit] * insured_value
-            rates[benefit] = frequency * mix[0], severity * mix[1]
+            own = estimator.price(codes).times(1.0, self.excess[benefit] * insured_value)
+            rates[benefit] = own.times(*self.mix(benefit))
         return rates
 
     def price(self, codes: np.ndarray, insured_value: np.ndarray | float) -> dict[str, np.ndarray]:
@@ -278,15 +279,15 @@ def _estimator_folder(folder: Path, position: int) -> Path:
 
 
 def _shown(prefix: str, rates: Rates, premium_only: bool) -> dict[str, np.ndarray]:
-    premium = rates[0] * rates[1]
+    premium = rates.premium
     frequency, severity = np.full((2, len(premium)), np.nan) if premium_only else rates
     columns = {"frequency": frequency, "severity": severity, "pure_premium": premium}
     return {f"{prefix}{name}": values for name, values in columns.items()}
 
 
-def over_benefits(rates: list[Rates]) -> Rates:
-    """The total frequency, and the severity that makes the total premium."""
+def over_benefits(rates: Sequence[RatePair]) -> Rates:
+    """Add up the frequency, and find the severity that makes the total premium."""
     if len(rates) == 1:
-        return rates[0]
+        return Rates(*rates[0])
     frequency = sum((own for own, _ in rates), np.zeros(1))
-    return frequency, sum(own * severity for own, severity in rates) / frequency
+    return Rates(frequency, sum(own * severity for own, severity in rates) / frequency)

@@ -11,7 +11,7 @@ from mlpricing.models.flat import Flat
 from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.sample import sample_of
 from mlpricing.models.tariff.estimator import Tariff
-from mlpricing.models.tariff.segments import best_groups
+from mlpricing.models.tariff.structure import best_groups
 from mlpricing.testing.pricing import PricingContract
 
 

@@ -1,6 +1,5 @@
 """A small multiplicative table that follows a stronger model's prices."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,15 +12,12 @@ from mlpricing.models.params import require_number
 from mlpricing.models.rating import Rated, holding
 from mlpricing.models.registry import build_estimator, estimator_name
 from mlpricing.models.sample import Sample
-from mlpricing.models.tariff.structure import Pieces, choose_structure
+from mlpricing.models.tariff.fitting import fit_table
+from mlpricing.models.tariff.structure import TableShape
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.factors import Factor
-from mlpricing.scoring.forms.rating_table import RatingTable, term_name
+from mlpricing.scoring.forms.rating_table import term_name
 from mlpricing.scoring.forms.tariff import TariffForm
-
-_MOST_SWEEPS = 60
-# Holds at 1 a multiplier that no member has, as a share of the total weight.
-_PRIOR = 1e-7
 
 
 class Tariff(TariffForm, PricingEstimator):
@@ -89,32 +85,11 @@ class Tariff(TariffForm, PricingEstimator):
     def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> None:
         teacher = self._teacher(sample, peers)
         self.premium_only_ = teacher.premium_only or sample.premium_only
-        frequency, severity = teacher.price(sample.codes)
-        premium, exposure = frequency * severity, sample["exposure"]
-        structure = choose_structure(
-            [Pieces.of(at, factor, sample.codes) for at, factor in enumerate(sample.factors)],
-            np.log(premium),
-            # The curvature of the premium deviance in the log premium.
-            exposure * np.sqrt(premium),
-            int(self.bands),
-            int(self.interactions),
-            int(self.interaction_bands),
-            self.least_gain,
+        shape = TableShape(
+            int(self.bands), int(self.interactions), int(self.interaction_bands), self.least_gain
         )
-        terms = []
-        for axes in structure:
-            groupings = tuple(own.grouping(at, self.stand_ins_.get(own.column)) for own, at in axes)
-            ones = np.ones([grouping.size for grouping in groupings])
-            terms.append(RatingTable(groupings, ones, ones))
-        (base_frequency, frequencies), (base_premium, premiums) = (
-            _multipliers(terms, sample, target, power)
-            for target, power in ((frequency, 1.0), (premium, 1.5))
-        )
-        self.base_ = (base_frequency, base_premium)
-        self.terms_ = [
-            dataclasses.replace(term, frequency=own_frequency, premium=own_premium)
-            for term, own_frequency, own_premium in zip(terms, frequencies, premiums, strict=True)
-        ]
+        prices = teacher.price(sample.codes)
+        self.base_, self.terms_ = fit_table(sample, prices, shape, self.stand_ins_)
 
     def rating_table(self, held: Mapping[int, float]) -> Rated:
         return holding((self.base_rate, self.terms_), held)
@@ -149,37 +124,3 @@ class Tariff(TariffForm, PricingEstimator):
         name, given = ("blend", peers) if boosted else (self.teacher or "gbm", None)
         teacher = build_estimator(name, {}, PricingEstimator, self.random_state)
         return teacher.fit_sample(sample, given)
-
-
-def _multipliers(
-    terms: Sequence[RatingTable], sample: Sample, target: np.ndarray, power: float
-) -> tuple[float, list[np.ndarray]]:
-    """The base and each term's multipliers with the least Tweedie deviance from `target`.
-
-    Each term in turn takes its exact optimum. A one-way term is 1 in its most exposed group.
-    """
-    exposure = sample["exposure"] / sample["exposure"].sum()
-    base = float((exposure * target).sum())
-    places = [term.places(sample.codes) for term in terms]
-    multipliers = [np.ones(term.premium.size) for term in terms]
-    observed, fitted = exposure * target / base, np.ones(len(target))
-    for sweep in range(_MOST_SWEEPS):
-        moved = 0.0
-        for term, at, own in zip(terms, places, multipliers, strict=True):
-            # One-way terms settle first, so that an interaction holds only what they cannot.
-            if len(term.groupings) == 1 or sweep >= 10:
-                weight = 1.0 if power == 1 else fitted ** (1 - power)
-                step = (np.bincount(at, observed * weight, len(own)) + _PRIOR / own) / (
-                    np.bincount(at, exposure * fitted * weight, len(own)) + _PRIOR
-                )
-                own *= step
-                fitted *= step[at]
-                moved = max(moved, float(np.abs(step - 1).max()))
-        if sweep >= 10 and moved < 1e-5:
-            break
-    for term, at, own in zip(terms, places, multipliers, strict=True):
-        if len(term.groupings) == 1:
-            reference = own[np.bincount(at, exposure).argmax()]
-            own /= reference
-            base *= float(reference)
-    return base, [own.reshape(t.premium.shape) for t, own in zip(terms, multipliers, strict=True)]

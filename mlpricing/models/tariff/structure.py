@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlpricing.models.tariff.segments import best_groups
 from mlpricing.scoring.factors import MISSING, Factor, Levels, Numeric
 from mlpricing.scoring.forms.rating_table import Grouping
 
@@ -14,6 +13,18 @@ from mlpricing.scoring.forms.rating_table import Grouping
 _FACTORS_PAIRED = 16
 _PAIRS_TRIED = 6
 _ROUGH_GROUPS = 6
+# The search for the best runs takes the square of this in memory.
+_MOST_PIECES = 256
+
+
+@dataclass(frozen=True)
+class TableShape:
+    """How large a table may be. The fields are the parameters of `Tariff`."""
+
+    bands: int
+    interactions: int
+    interaction_bands: int
+    least_gain: float
 
 
 @dataclass(frozen=True)
@@ -99,10 +110,7 @@ def choose_structure(
     pieces: Sequence[Pieces],
     target: np.ndarray,
     weight: np.ndarray,
-    bands: int,
-    interactions: int,
-    interaction_bands: int,
-    least_gain: float,
+    shape: TableShape,
 ) -> list[tuple[tuple[Pieces, np.ndarray], ...]]:
     """For each term, its factors and their pieces' groups. One-way terms come first.
 
@@ -111,8 +119,8 @@ def choose_structure(
     weight = weight / weight.sum()
     residual = target - (weight * target).sum()
     # The floor keeps a teacher that is all but flat from getting a table of its rounding errors.
-    price = max(least_gain * float((weight * residual**2).sum()), 1e-8)
-    drafts = [_Draft((own,), [np.arange(len(own.values))], bands) for own in pieces]
+    price = max(shape.least_gain * float((weight * residual**2).sum()), 1e-8)
+    drafts = [_Draft((own,), [np.arange(len(own.values))], shape.bands) for own in pieces]
 
     def sweep(times: int, regroup: bool = True) -> None:
         nonlocal residual
@@ -130,8 +138,10 @@ def choose_structure(
     paired = [d.axes[0] for d in strongest if len(d.axes[0].values) > 1][:_FACTORS_PAIRED]
     rough = {own.column: own.rough(weight) for own in paired}
     pairs = list(itertools.combinations(sorted(paired, key=lambda own: own.column), 2))
-    for _ in range(interactions):
-        options = [_Draft(p, [rough[own.column] for own in p], interaction_bands) for p in pairs]
+    for _ in range(shape.interactions):
+        options = [
+            _Draft(p, [rough[own.column] for own in p], shape.interaction_bands) for p in pairs
+        ]
         chosen = _best_interaction(options, residual, weight, price)
         if chosen is None:
             break
@@ -159,3 +169,53 @@ def _best_interaction(
         if (gain := draft.fit(residual, weight, price)) > most and min(draft.sizes) > 1:
             best, most = draft, gain
     return best
+
+
+def best_groups(
+    total: np.ndarray, weight: np.ndarray, ordered: bool, most: int, price: float
+) -> np.ndarray:
+    """Each piece's group, of at most `most`. A group must explain `price` to be worth having.
+
+    `total` (Σ weight·residual) and `weight` have a row for each piece, and a column for each group
+    of the other factor of an interaction. Ordered pieces merge only with their neighbours.
+    """
+    order = np.arange(len(total)) if ordered else _order(total, weight)
+    chunk = np.arange(len(order)) * min(len(order), _MOST_PIECES) // len(order)
+    firsts = np.flatnonzero(np.diff(chunk, prepend=-1))
+    total, weight = (np.add.reduceat(each[order], firsts) for each in (total, weight))
+    groups = np.empty(len(order), np.intp)
+    groups[order] = _segments(total, weight, most, price)[chunk]
+    return groups
+
+
+def _order(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Levels along the direction in which their residuals differ most."""
+    own = weight.sum(axis=1, keepdims=True)
+    scaled = total / np.sqrt(own * weight.sum(axis=0) + 1e-300)
+    direction = np.linalg.svd(scaled, full_matrices=False)[2][0]
+    direction *= np.sign(direction[np.abs(direction).argmax()])
+    return np.argsort(scaled @ direction / np.sqrt(own[:, 0] + 1e-300), kind="stable")
+
+
+def _segments(total: np.ndarray, weight: np.ndarray, most: int, price: float) -> np.ndarray:
+    """The best runs of neighbours, exactly, by dynamic programming."""
+    count = len(total)
+    # explained[i, j] is what one mean for the pieces i to j - 1 explains.
+    explained = np.zeros((count + 1, count + 1))
+    for totals, weights in zip(total.T, weight.T, strict=True):
+        sums, sizes = (np.concatenate([[0.0], np.cumsum(each)]) for each in (totals, weights))
+        explained += (sums - sums[:, None]) ** 2 / (np.abs(sizes - sizes[:, None]) + 1e-9)
+    explained[np.tril_indices(count + 1)] = -np.inf
+
+    best, starts, gains = explained[0], [np.zeros(count + 1, np.intp)], [explained[0, count]]
+    for _ in range(1, min(most, count)):
+        options = best[:, None] + explained
+        starts.append(options.argmax(axis=0))
+        best = options.max(axis=0)
+        gains.append(best[count])
+    runs = int(np.argmax(gains - price * np.arange(len(gains)))) + 1
+    groups, end = np.empty(count, np.intp), count
+    for run in reversed(range(runs)):
+        start = starts[run][end]
+        groups[start:end], end = run, start
+    return groups

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .base import Form, Rates, standing_in
+from .base import Form, standing_in
+from .rates import Rates
 from .rating_table import RatingTable
 
 
@@ -32,7 +33,7 @@ class TariffForm(Form):
             places = term.places(codes)
             frequency *= term.frequency.take(places)
             premium *= term.premium.take(places)
-        return frequency, premium / frequency
+        return Rates(frequency, premium / frequency)
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         """The table's own multipliers. An interaction's is shared equally by its two factors."""
