@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mlpricing.config.metric import METRICS
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.database import machine_bytes
 from mlpricing.data.periods import in_time_order
@@ -83,7 +84,7 @@ def training_on(
         folds,
         cell_rows=data.cells,
         costly=True,
-        benefit_costs=experiment.metric == "mae",
+        benefit_costs=METRICS[experiment.metric].needs_rows,
         small=small,
     )
     pooled = (
