@@ -22,6 +22,7 @@ from mlpricing.errors import InputError
 from mlpricing.models.saved import load_for_prices, load_saved
 from mlpricing.progress import say
 from mlpricing.report.table_files import table_writer
+from mlpricing.scoring.derivations import History
 from mlpricing.scoring.inputs import Figures, Inputs, parse_day
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.values.frames import headers_of
@@ -30,7 +31,7 @@ from mlpricing.scoring.values.wanted import MissingColumn
 from mlpricing.tracking.fetching import model_folder
 
 if TYPE_CHECKING:
-    from mlpricing.data.training.quoted_history import QuotedHistory
+    from mlpricing.data.training.history import QuotedHistory
     from mlpricing.models.forecasters.saved import SavedForecaster
 
 ModelName = str | os.PathLike[str]
@@ -290,19 +291,15 @@ def history_from(experiment: Any, model: PricingModel) -> Iterator["QuotedHistor
         return
     from mlpricing.config.loading import load_experiment
     from mlpricing.config.pricing import PricingExperiment
-    from mlpricing.data.training.quoted_history import QuotedHistory
+    from mlpricing.data.training.history import QuotedHistory
 
     settings = load_experiment(experiment)
     if not isinstance(settings, PricingExperiment):
         raise InputError("--history: name a pricing experiment")
-    base_period = model.history.settings["base_period"] if model.history else None
-    if settings.data.index is not None and model.history and base_period is None:
-        raise InputError(
-            "--history: the experiment has data.index, and the model does not say in which "
-            "period's money it wants earlier costs. Use the whole folder of the model."
-        )
+    learnt = model.history or History({})
+    names = [name for name in model.inputs if name in learnt.outputs]
     with connect() as connection:
-        yield QuotedHistory(connection, settings.data, model.inputs, base_period)
+        yield QuotedHistory(connection, settings.data, names, learnt.settings)
 
 
 def _arrow(values: Any, for_csv: bool) -> pa.Array:

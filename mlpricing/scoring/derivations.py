@@ -85,7 +85,7 @@ def _unlisted_history(folder: Path, factors: Sequence[str]) -> list[History]:
     if not data.get("history"):
         return []
     declared = {*map(str, data["factors"]), *map(str, data.get("controls") or ())}
-    outputs = {name: unlisted_origin(name) for name in factors if name not in declared}
+    outputs = {name: _unlisted_origin(name) for name in factors if name not in declared}
     record = folder / "basis.json"
     settings = {
         "base_period": storage.read_json(record)["base_period"] if record.is_file() else None,
@@ -96,7 +96,7 @@ def _unlisted_history(folder: Path, factors: Sequence[str]) -> list[History]:
     return [History(outputs, settings)]
 
 
-def unlisted_origin(name: str) -> Origin:
+def _unlisted_origin(name: str) -> Origin:
     """Tell the origin of a factor from history by its name, which is all that such a model has."""
     if name == f"{PRIOR}total_exposure":
         return Origin.TENURE

@@ -16,8 +16,7 @@ from . import factors as encoding
 from . import storage
 from .derivations import Age, Derivation, History, derivation_as_json, saved_derivations
 from .factors import EncodedRows, Factor, Marks
-from .factors import Surprises as Surprises
-from .forms.base import Form
+from .forms.base import STATE_FILE, Form
 from .forms.rates import RatePair, Rates
 from .inputs import Inputs
 from .loadings import LOADED_PREMIUMS, Loading
@@ -203,7 +202,8 @@ class PricingModel:
             "control_mix": dict(self.control_mix),
             "check": {"rows": rows, "prices": prices},
         }
-        storage.write_manifest(folder, "pricing", content, [folder / "estimators"])
+        version = max(storage.read_json(file)["format"] for file in folder.rglob(STATE_FILE))
+        storage.write_manifest(folder, "pricing", content, [folder / "estimators"], version)
 
     def price_raw(self, columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """`price` of raw values, without a warning."""

@@ -16,9 +16,8 @@ from mlpricing.data.training.binning import blurred, learn_bands, learn_levels, 
 from mlpricing.data.training.folds import NO_FOLDS, Folds
 from mlpricing.data.training.levels import level_exposure
 from mlpricing.data.training.rows import Rows, bin_of
-from mlpricing.scoring.derivations import unlisted_origin
 from mlpricing.scoring.distinct import distinct_rows
-from mlpricing.scoring.factors import PRIOR, Factor, Numeric, Origin, encode
+from mlpricing.scoring.factors import Factor, Numeric, Origin, encode
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000
@@ -39,6 +38,9 @@ class RowCosts:
     part: np.ndarray
     exposure: np.ndarray
     cost: dict[str | None, np.ndarray]
+    # SQL for a hash of a row's part, and that hash of each part.
+    digest: str
+    digests: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -205,7 +207,13 @@ def _costly(rows: Rows, groups: dict[str, str], parts: pd.DataFrame, by_benefit:
         digests, *values = (column.to_numpy() for column in batch.columns)
         here = slice(filled, filled := filled + len(batch))
         part[here], found[:, here] = places.get_indexer(digests), values
-    return RowCosts(part, found[0], dict(zip(costs, found[1:], strict=True)))
+    return RowCosts(
+        part=part,
+        exposure=found[0],
+        cost=dict(zip(costs, found[1:], strict=True)),
+        digest=digest(groups.values()),
+        digests=places.to_numpy(),
+    )
 
 
 def learn_factor(
@@ -214,11 +222,9 @@ def learn_factor(
     kind: str,
     bands: Sequence[float] = (),
     rare: float = 0.0,
-    origin: Origin | None = None,
+    origin: Origin = Origin.ROW,
 ) -> Factor:
     """Learn the factor's bins or levels, from these rows alone."""
-    if origin is None:
-        origin = unlisted_origin(name) if name.startswith(PRIOR) else Origin.ROW
     if kind == "categorical":
         return replace(learn_levels(name, level_exposure(rows, name), rare), origin=origin)
     column = rows.columns[name]

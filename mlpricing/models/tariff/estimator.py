@@ -12,6 +12,7 @@ from mlpricing.models.params import require_number
 from mlpricing.models.rating import Rated, holding
 from mlpricing.models.registry import build_estimator, estimator_name
 from mlpricing.models.sample import Sample
+from mlpricing.models.sweepable import Traits
 from mlpricing.models.tariff.fitting import fit_table
 from mlpricing.models.tariff.structure import TableShape
 from mlpricing.models.trial import Trial
@@ -52,8 +53,7 @@ class Tariff(TariffForm, PricingEstimator):
     3
     """
 
-    uses_peers = True
-    is_tariff = True
+    traits = Traits(uses_peers=True, is_tariff=True)
 
     def __init__(
         self,

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.config.metric import METRICS
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.database import machine_bytes
 from mlpricing.data.periods import in_time_order
 from mlpricing.data.small_cells import SmallCells
+from mlpricing.data.training.adjustments import effect_rows
 from mlpricing.data.training.capacity import check_capacity
 from mlpricing.data.training.cells import collapse
-from mlpricing.data.training.folds import member_folds, rolling_folds
+from mlpricing.data.training.folds import folds_of
 from mlpricing.data.training.loading import load_prepared
 from mlpricing.data.training.prepare import PreparedRows, corrected, learn_factors
 from mlpricing.data.training.rows import Rows
@@ -26,6 +26,7 @@ from mlpricing.evaluation.production.actual_expected import residual_squares
 from mlpricing.evaluation.training_record import TrainingRecord, record_fingerprints
 from mlpricing.models.sample import Sample
 from mlpricing.premium.controls import base_mix
+from mlpricing.premium.doubts import with_doubts
 from mlpricing.premium.linked_forecasts import Forecasts
 from mlpricing.premium.matrix import MatrixRows, matrix_rows
 from mlpricing.premium.period import PricePeriod, price_period
@@ -33,10 +34,8 @@ from mlpricing.premium.target import Target
 from mlpricing.premium.terms import PremiumTerms, read_terms, with_forecasts
 from mlpricing.report.shock.correction import Correction
 from mlpricing.scoring.derivations import Age, Derivation, History
-from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.base import Workspace
-from mlpricing.tasks.pricing.doubts import with_doubts
 from mlpricing.tasks.pricing.shock import check_shock, shock_effects
 
 
@@ -66,13 +65,12 @@ def training_on(
     memory: int | None,
 ) -> TrainingCells:
     """`needs_rows` labels the models that cannot fit on cells."""
-    data, cv = experiment.data, experiment.cv
+    data = experiment.data
     period = price_period(experiment, prepared)
-    factors, held = learn_factors(rows, experiment, _held_at(period, rows))
-    if cv.rolling:
-        folds = rolling_folds(rows, cv.folds, experiment.seed, prepared.training_periods)
-    else:
-        folds = member_folds(rows, cv.folds, experiment.seed)
+    factors, held = learn_factors(
+        rows, experiment, _held_at(period, rows), prepared.applied.history
+    )
+    folds = folds_of(rows, experiment, prepared.training_periods)
     check_capacity(rows, factors, folds, needs_rows, memory or machine_bytes() // 2)
     small = SmallCells(experiment.min_members, 1, data.cells)
     if not rows.one_each:
@@ -84,7 +82,7 @@ def training_on(
         folds,
         cell_rows=data.cells,
         costly=True,
-        benefit_costs=METRICS[experiment.metric].needs_rows,
+        benefit_costs=experiment.ranking.needs_rows,
         small=small,
     )
     pooled = (
@@ -93,25 +91,23 @@ def training_on(
         else None
     )
     grid = matrix_rows(factors, cells.codes, experiment.matrix_by)
-    derivations = _derivations(experiment, prepared, factors)
+    derivations = _derivations(experiment, prepared)
     template = PricingModel(factors, {}, {}, held, data.insured_value, derivations)
     if not template.rated:
         raise InputError("data.factors: every factor is a control, which leaves none to price by")
-    folding, base = FoldedCells(cells, grid.groups, pooled), base_mix(rows, template, period)
+    folding = FoldedCells(cells, grid.groups, pooled, experiment.ranking)
+    base = base_mix(rows, template, period)
     return TrainingCells(rows, folding, grid, template, period, base)
 
 
-def _derivations(
-    experiment: PricingExperiment, prepared: PreparedRows, factors: Sequence[Factor]
-) -> tuple[Derivation, ...]:
+def _derivations(experiment: PricingExperiment, prepared: PreparedRows) -> tuple[Derivation, ...]:
     derivations: list[Derivation] = [
         Age(name, spec.born, spec.at.isoformat() if spec.at else None)
         for name, spec in experiment.data.factors.items()
         if spec.born
     ]
-    if experiment.data.history:
-        outputs = {factor.name: factor.origin for factor in factors if factor.origin.is_history}
-        derivations.append(History(outputs, {"base_period": prepared.base_period}))
+    if prepared.history_settings is not None:
+        derivations.append(History(prepared.applied.history, prepared.history_settings))
     return tuple(derivations)
 
 
@@ -137,7 +133,8 @@ def data_fingerprint(prepared: PreparedRows) -> str:
 
 def fingerprints(prepared: PreparedRows, training: TrainingCells) -> dict[str, str]:
     """Two runs have comparable `cv_` figures when their folds agree, and `test_` ones likewise."""
-    scored, folds = _scored(prepared.rows), training.folding.cells.folds
+    scored = _scored(prepared.rows)
+    folds = training.folding.cells.folds
     return {
         "data_fingerprint": data_fingerprint(prepared),
         "folds_fingerprint": training.rows.fingerprint([*scored, *folds.sql]),
@@ -153,28 +150,29 @@ def basis_of(
     prepared: PreparedRows, training: TrainingCells, effects: pd.DataFrame | None
 ) -> dict[str, Any]:
     """The content of `basis.json`. `effects` are the shock's, if there is one."""
-    sample, rows = training.sample, training.rows
+    sample = training.sample
+    rows = training.rows
     mix = {
         factor.name: np.bincount(factor.positions(codes), sample["exposure"], len(factor.labels))
         for factor, codes in zip(sample.factors, sample.codes.T, strict=True)
     }
-    periods, (on_test_rows,) = rows.distinct("period"), rows.one("bool_or(is_test)")
-    shock = [] if effects is None else effects[["period", "level", "effect"]].to_dict("records")
+    periods = rows.distinct("period")
+    [on_test_rows] = rows.one("bool_or(is_test)")
     of_split, of_all, of_fitted = record_fingerprints(prepared.rows, on_test_rows)
-    basis = TrainingRecord(
-        of_split,
-        of_all,
-        of_fitted,
-        on_test_rows,
-        [period for period in prepared.portfolio.periods if period in periods],
-        prepared.base_period,
-        float(sample["exposure"].sum()),
-        {name: exposure.tolist() for name, exposure in mix.items()},
-        [{str(key): None if pd.isna(v) else v for key, v in row.items()} for row in shock],
-        _totals(prepared.test) | _progress(prepared, training.period),
-        dataclasses.asdict(training.period),
+    record = TrainingRecord(
+        fingerprint=of_split,
+        all_fingerprint=of_all,
+        fitted_fingerprint=of_fitted,
+        fitted_on_test_rows=on_test_rows,
+        periods=[period for period in prepared.portfolio.periods if period in periods],
+        base_period=prepared.base_period,
+        exposure=float(sample["exposure"].sum()),
+        mix={name: exposure.tolist() for name, exposure in mix.items()},
+        effects=[] if effects is None else effect_rows(effects),
+        test=_totals(prepared.test) | _progress(prepared, training.period),
+        period=dataclasses.asdict(training.period),
     )
-    return vars(basis)
+    return vars(record)
 
 
 def _progress(prepared: PreparedRows, period: PricePeriod) -> dict[str, float]:
@@ -234,7 +232,8 @@ class PricingInputs:
 def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
     """Everything that can be refused without a fit. It writes no file."""
     models = entrants(experiment.models, experiment.seed, experiment.metric)
-    portfolios, memory = workspace.portfolios, workspace.memory
+    portfolios = workspace.portfolios
+    memory = workspace.memory
     prepared = load_prepared(
         portfolios.connection,
         experiment,
