@@ -12,12 +12,18 @@ from typing import Any
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
-from mlpricing.data.periods import DAYS_A_YEAR, canonical_period, in_time_order, period_span
+from mlpricing.data.periods import (
+    DAYS_A_YEAR,
+    canonical_period,
+    in_time_order,
+    middle_of,
+    middles_of,
+    months_in,
+    period_span,
+)
 from mlpricing.data.training.prepare import PreparedRows
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
-
-_DAYS_A_MONTH = DAYS_A_YEAR / 12
 
 
 @dataclass(frozen=True)
@@ -48,12 +54,10 @@ class PricePeriod:
 
     @property
     def name(self) -> str | None:
-        """`span` as people say it."""
-        return (
-            f"{self.span[0]} to {self.span[-1]}"
-            if len(self.span) > 1 and self.base in self.span
-            else self.base
-        )
+        """Name `span` as people say it."""
+        if len(self.span) > 1 and self.base in self.span:
+            return f"{self.span[0]} to {self.span[-1]}"
+        return self.base
 
     @property
     def has_base_rows(self) -> bool:
@@ -78,7 +82,7 @@ class PricePeriod:
         return self.covered_months < len(self.span) * self.period_months
 
     def progress(self, period: str) -> float:
-        """The share of the stated trend that a row of `period` has behind it.
+        """Give the share of the stated trend that a row of `period` has behind it.
 
         It is 0 for a fitted period and 1 for the target or any later one. In between it follows
         the calendar. A row's expected cost is the pure premium times the projection to this power.
@@ -91,7 +95,8 @@ class PricePeriod:
         places = [middle_of(str(each), self.period_months) for each in (*ends, self.target, period)]
         if len(found := [place for place in places if place is not None]) < 4:
             return 0.0
-        start, target, own = (found[0] + found[1]) / 2, found[2], found[3]
+        first, last, target, own = found
+        start = (first + last) / 2
         if own > target + self.target_months / 2:
             return 1.0
         return max((own - start) / (target - start), 0.0) if target > start else 0.0
@@ -119,31 +124,6 @@ def among(periods: Sequence[str]) -> str:
     return f"period IN ({', '.join(map(literal, periods))})"
 
 
-def months_in(period: str) -> int | None:
-    """The length of a period whose name tells it."""
-    span = period_span(period, year_starts=1)
-    return (round((span[1] - span[0]).days / _DAYS_A_MONTH) or None) if span else None
-
-
-def middle_of(period: str, months: int) -> float | None:
-    """The period's middle, in months from a fixed day. `months` is its length if unnamed."""
-    if span := period_span(period, year_starts=1):
-        first = span[0]
-        if own := months_in(period):
-            return 12 * first.year + first.month + own / 2
-        # A period that is stamped with its first or its last day.
-        return 12 * first.year + first.month + (months / 2 if first.day == 1 else 1 - months / 2)
-    return int(period) * months if re.fullmatch(r"-?\d+", period) else None
-
-
-def middles_of(periods: Sequence[str], months: int) -> dict[str, float]:
-    """The middles of `periods` in time order. Those without a calendar follow one another."""
-    found = {at: own for at in periods if (own := middle_of(at, months)) is not None}
-    if len(set(found.values())) == len(periods):
-        return found
-    return {period: float(place * months) for place, period in enumerate(periods)}
-
-
 # So many rows are enough to tell how long a period's longest covers are.
 _ROWS_FOR_COVER = 200_000
 # Without dates, a period is incomplete if its longest covers are this short beside the others'.
@@ -153,9 +133,10 @@ _DAYS_OF_SLACK = 3
 
 
 def price_period(experiment: PricingExperiment, prepared: PreparedRows) -> PricePeriod:
-    periods, base = prepared.portfolio.periods, prepared.base_period
+    periods = prepared.portfolio.periods
+    base = prepared.base_period
     target = _target(experiment, base, periods)
-    controls = tuple(c for c in experiment.data.controls if _counts_time(c, experiment, prepared))
+    controls = prepared.time_controls
     if not periods:
         return PricePeriod(base, target, time_controls=controls)
     longest = {} if experiment.data.cells else _longest_covers(prepared.rows)
@@ -165,7 +146,16 @@ def price_period(experiment: PricingExperiment, prepared: PreparedRows) -> Price
     span = _span(prepared, experiment.base_period is not None, months, target_months)
     covered = months * sum(_share_covered(prepared, at, months, longest) for at in span)
     fitted = tuple(periods) if experiment.refit else prepared.training_periods
-    return PricePeriod(base, target, span, fitted, months, target_months, covered, controls)
+    return PricePeriod(
+        base=base,
+        target=target,
+        span=span,
+        fitted=fitted,
+        period_months=months,
+        target_months=target_months,
+        covered_months=covered,
+        time_controls=controls,
+    )
 
 
 def _target(experiment: PricingExperiment, base: str | None, periods: Sequence[str]) -> str | None:
@@ -184,20 +174,8 @@ def _target(experiment: PricingExperiment, base: str | None, periods: Sequence[s
     return target
 
 
-def _counts_time(control: str, experiment: PricingExperiment, prepared: PreparedRows) -> bool:
-    if control == experiment.data.period:
-        return True
-    rows, column = prepared.rows, f"{prepared.rows.columns[control]}::VARCHAR"
-    if not rows.one(rf"bool_and({column} ~ '(19|20)\d\d(\.0)?')")[0]:
-        return False
-    # A year of birth or of entry differs within a period, and the year of a month does not.
-    return not experiment.data.period or len(rows.distinct(f"(period, {column})")) <= len(
-        prepared.portfolio.periods
-    )
-
-
 def _longest_covers(rows: Rows) -> dict[str, float]:
-    """By period, the exposure of a member who is covered throughout, or as nearly as any is."""
+    """Find, by period, the exposure of a member covered throughout, or as nearly as any is."""
     every = 1 + rows.one("count(*)")[0] // _ROWS_FOR_COVER
     members = f"""SELECT period, sum(raw_exposure) AS cover FROM {rows.source}
         WHERE key % {every} = 0 GROUP BY period, key"""
@@ -220,13 +198,15 @@ def _period_months(portfolio: Portfolio, longest: Mapping[str, float]) -> int:
 
 
 def _span(prepared: PreparedRows, named: bool, months: int, target_months: int) -> tuple[str, ...]:
-    """A base that the user has `named` is taken as it is. A year stands for the months in it."""
-    periods, base = prepared.portfolio.periods, str(prepared.base_period)
+    """List the periods that prices stand for. A `named` year stands for the months in it."""
+    periods = prepared.portfolio.periods
+    base = str(prepared.base_period)
     middles = middles_of(periods, months)
     if named:
         if base in periods:
             return (base,)
-        middle, length = middle_of(base, months), months_in(base) or 0
+        middle = middle_of(base, months)
+        length = months_in(base) or 0
         near = [at for at in periods if middle and abs(middles[at] - middle) < length / 2]
         if near and length > months:
             return tuple(near)
@@ -238,13 +218,14 @@ def _span(prepared: PreparedRows, named: bool, months: int, target_months: int) 
 def _share_covered(
     prepared: PreparedRows, period: str, months: int, longest: Mapping[str, float]
 ) -> float:
-    """Only the first and the last period can be incomplete."""
+    """Measure how much of a period the data covers. Only the first and last can fall short."""
     periods = prepared.portfolio.periods
     if period not in (periods[0], periods[-1]):
         return 1.0
     first, after = prepared.rows.where(among([period])).one("min(cover_start), max(cover_end)")
     if isinstance(first, datetime.date):
-        days, whole = (after - first).days, months * DAYS_A_YEAR / 12
+        days = (after - first).days
+        whole = months * DAYS_A_YEAR / 12
         return 1.0 if days + _DAYS_OF_SLACK >= whole else days / whole
     others = [cover for at, cover in longest.items() if at != period]
     share = longest[period] / statistics.median(others) if others and period in longest else 1.0

@@ -5,14 +5,17 @@ import pandas as pd
 from mlpricing.report.charts import chart, label_levels, legend, line_style, short, small_figure
 from mlpricing.report.page import Block, Chapter, Chart, Details, Gallery, Table, Text
 
-_MOST_YEARS, _MOST_LEVELS = 6, 30
+# As many lines and levels as a small chart can tell apart.
+_MOST_YEARS = 6
+_MOST_LEVELS = 30
 
 
 def experience_section(table: pd.DataFrame, indexed: bool) -> Chapter:
-    """`table` is from `experience_table`."""
+    """Draw the `table` that `experience_table` gives."""
     money = "in the base period's money" if indexed else "as they were paid"
     years = sorted(table["period"].unique(), key=lambda name: (len(name), name))
-    charts, tables = [], list[Block]()
+    charts = []
+    tables: list[Block] = []
     for factor, own in table.groupby("factor", sort=False):
         for part in ("frequency", "severity"):
             grid = own.pivot(index="level", columns="period", values=part)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.premium.assumptions import Assumptions
-from mlpricing.premium.margin.distribution import TotalCost
+from mlpricing.premium.current import Comparison
+from mlpricing.premium.margin.risk import Risk
 from mlpricing.premium.period import PricePeriod
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Table, Text, number_text
@@ -16,7 +17,9 @@ from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.trace import explain
 
-_MOST_FACTORS, _MOST_CELLS = 10, 80
+# As many bars and lines as a chart can label.
+_MOST_FACTORS = 10
+_MOST_CELLS = 80
 _PER_CENT = ("margin", "coverage", "confidence", "share", "loss ratio", "new loss ratio")
 _FORMATS = dict.fromkeys(_PER_CENT, ".2%") | dict.fromkeys(("gap", "change", "value"), "+.2%")
 
@@ -26,12 +29,13 @@ def premium_sections(
     assumptions: Assumptions | None,
     period: PricePeriod,
 ) -> list[Chapter]:
-    """Of the best model, with the other models' totals beside it."""
+    """Describe the best model's price, with the other models' totals beside it."""
     best = results[0]
     price: list[Block] = [_waterfall(best.label, best.model)]
     if assumptions is None:
         return [Chapter("From base rate to price", price)]
-    base, target = period.name or "the base period", period.target or "the target period"
+    base = period.name or "the base period"
+    target = period.target or "the target period"
     rows = [(f"{part} factor: {name}", at) for (part, name), at in assumptions.factors.items()]
     rows += [("margin", assumptions.margin), ("cost sharing", assumptions.cost_sharing - 1)]
     rows += [(f"cost sharing: {n}", at - 1) for n, at in (assumptions.benefit_shares or {}).items()]
@@ -46,10 +50,11 @@ def premium_sections(
                 f"premium.exposure is given, totals are scaled to {period.target_months}."
             )
         )
-    risks = {result.label: result.tables["risk.json"] for result in results}
+    risks = {each.label: risk for each in results if (risk := each.with_loadings.risk)}
     sections = [Chapter("From base rate to price", price), Chapter("Risk", _risk(risks))]
-    if "comparison.csv" in best.tables:
-        sections.append(Chapter("Tariff in force", _in_force(risks, best.tables["comparison.csv"])))
+    comparisons = {each.label: own for each in results if (own := each.with_loadings.comparison)}
+    if comparisons:
+        sections.append(Chapter("Tariff in force", _in_force(comparisons)))
     return sections
 
 
@@ -59,7 +64,7 @@ def _table(rows: Any, caption: str) -> Table:
 
 
 def _steps(model: PricingModel) -> dict[str, float]:
-    """The trace of a made-up member in the upper quartile of price, with readable names."""
+    """Trace a made-up member in the upper quartile of price, with readable names."""
     members = model.examples()
     for name in members.select_dtypes("number"):
         if np.ptp(members[name]) >= 10:
@@ -84,7 +89,8 @@ def _steps(model: PricingModel) -> dict[str, float]:
 def _waterfall(label: str, model: PricingModel) -> Chart:
     steps = _steps(model)
     after = np.cumprod(list(steps.values()))
-    starts, ends = np.array([0, *after[:-1], 0]), np.array([*after, after[-1]])
+    starts = np.array([0, *after[:-1], 0])
+    ends = np.array([*after, after[-1]])
     colours = [GREY, *(colour(int(each > 1)) for each in list(steps.values())[1:]), INK]
     figure, (axes,) = new_figure(height=0.8 + 0.25 * len(ends), width=9)
     axes.barh(range(len(ends)), ends - starts, left=starts, color=colours, height=0.65)
@@ -100,61 +106,60 @@ def _waterfall(label: str, model: PricingModel) -> Chart:
     return chart("waterfall", figure, caption)
 
 
-def _risk(risks: Mapping[str, Mapping[str, Any]]) -> list[Block]:
+def _risk(risks: Mapping[str, Risk]) -> list[Block]:
     label, risk = next(iter(risks.items()))
     blocks: list[Block] = [
         Text(
-            f"{label} expects a total cost of {number_text(risk['expected_cost'])} on an exposure "
-            f"of {number_text(risk['exposure'])}, before cost sharing. The margin of "
-            f"{risk['margin']:.2%} covers the cost with probability {risk['coverage']:.1%}. That "
+            f"{label} expects a total cost of {number_text(risk.expected_cost)} on an exposure "
+            f"of {number_text(risk.exposure)}, before cost sharing. The margin of "
+            f"{risk.margin:.2%} covers the cost with probability {risk.coverage:.1%}. That "
             "allows for chance in the claims and in the history. It does not allow for a wrong "
             "trend, or for an event that moves all members at once."
         )
     ]
     for name, source in (("shock", "shock correction"), ("completion", "unpaid claims")):
-        if error := risk.get(f"{name}_std_dev"):
-            share = error / risk["expected_cost"]
+        if share := risk.level_errors.get(name):
             blocks.append(Text(f"It includes a standard error of {share:.2%} for the {source}."))
-    if risk["margin"] < risk["minimum_margin"]:
+    if risk.margin < risk.minimum_margin:
         blocks.append(
             Notice(
-                f"{risk['confidence']:.1%} confidence needs a margin of "
-                f"{risk['minimum_margin']:.2%}. Set premium.margin to "
-                f"{{confidence: {risk['confidence']:g}}} to charge it."
+                f"{risk.confidence:.1%} confidence needs a margin of "
+                f"{risk.minimum_margin:.2%}. Set premium.margin to "
+                f"{{confidence: {risk.confidence:g}}} to charge it."
             )
         )
     shown = ("expected_cost", "std_dev", "margin", "coverage", "minimum_premium", "value_at_risk")
-    totals = [{"model": name} | {key: own[key] for key in shown} for name, own in risks.items()]
-    blocks += [_risk_chart(risk)] if risk["std_dev"] else []
+    summaries = {name: own.summary() for name, own in risks.items()}
+    totals = [{"model": name} | {key: own[key] for key in shown} for name, own in summaries.items()]
+    if summaries[label]["std_dev"]:
+        blocks.append(_risk_chart(risk))
     blocks += [
-        _table(totals, f"Minimum premium and value at risk are at {risk['confidence']:.1%}."),
-        _table(risk["by_confidence"], f"The tail of {label}'s total cost."),
-        _table(risk["stop_loss"], "Stop-loss premiums, by retention as a share of expected cost."),
+        _table(totals, f"Minimum premium and value at risk are at {risk.confidence:.1%}."),
+        _table(risk.by_confidence(), f"The tail of {label}'s total cost."),
+        _table(risk.stop_loss(), "Stop-loss premiums, by retention as a share of expected cost."),
     ]
-    if risk["classic"]:
-        classic = [{"formula": name, **own} for name, own in risk["classic"].items()]
+    if risk.classic:
+        classic = [{"formula": name, **own} for name, own in risk.classic_margins().items()]
         blocks.append(_table(classic, "The classic margin, which takes the mean as known."))
     return blocks
 
 
-def _risk_chart(risk: Mapping[str, Any]) -> Chart:
-    total, expected = (
-        TotalCost(risk["mean"], risk["std_dev"], risk["skewness"]),
-        risk["expected_cost"],
-    )
+def _risk_chart(risk: Risk) -> Chart:
+    total = risk.outlook.total_cost()
+    expected = risk.expected_cost
     figure, (left, right) = new_figure(2)
     amounts = np.linspace(total.value_at_risk(0.0005), total.value_at_risk(0.9995), 121)
     density = np.diff([total.probability(amount) for amount in amounts])
     excess = (amounts[1:] + amounts[:-1]) / 2 / expected - 1
     left.fill_between(excess, density, color=colour(0), alpha=0.3, lw=0)
-    left.fill_between(excess, density, where=excess >= risk["margin"], color=colour(1), lw=0)
+    left.fill_between(excess, density, where=excess >= risk.margin, color=colour(1), lw=0)
     left.set(title="Total cost; the margin does not cover the orange part", yticks=[], ylim=0)
     left.set_xlabel("above the expected cost")
-    sizes = pd.DataFrame(risk["by_size"])
+    sizes = pd.DataFrame(risk.by_size())
     right.plot(sizes["exposure"], sizes["margin"], "o-", ms=4, label="with a history of that size")
     right.plot(sizes["exposure"], sizes["margin_on_this_history"], "--", label="with this history")
-    right.axvline(risk["exposure"], color=GREY, lw=1, zorder=0)
-    right.set(title=f"Margin at {risk['confidence']:.1%} as the portfolio grows", xscale="log")
+    right.axvline(risk.exposure, color=GREY, lw=1, zorder=0)
+    right.set(title=f"Margin at {risk.confidence:.1%} as the portfolio grows", xscale="log")
     right.set(xlabel="exposure", ylim=0)
     right.legend(fontsize=8, frameon=False)
     for axis in (left.xaxis, right.yaxis):
@@ -162,9 +167,10 @@ def _risk_chart(risk: Mapping[str, Any]) -> Chart:
     return chart("risk", figure)
 
 
-def _in_force(risks: Mapping[str, Mapping[str, Any]], cells: pd.DataFrame) -> list[Block]:
-    label, risk = next(iter(risks.items()))
-    total = risk["current"]
+def _in_force(comparisons: Mapping[str, Comparison]) -> list[Block]:
+    label, best = next(iter(comparisons.items()))
+    total = best.total
+    cells = best.by_cell
     summary = (
         f"By {label}, the expected cost is {abs(total['gap']):.1%} "
         f"{'above' if total['gap'] > 0 else 'below'} what the tariff in force leaves for claims, "
@@ -187,7 +193,7 @@ def _in_force(risks: Mapping[str, Mapping[str, Any]], cells: pd.DataFrame) -> li
         axis.set_major_formatter(lambda share, _: f"{round(100 * share, 6):g}%")
     shown = ("gap", "gap_amount", "loss_ratio", "change", "new_loss_ratio")
     totals = [
-        {"model": m} | {key: own["current"][key] for key in shown} for m, own in risks.items()
+        {"model": m} | {key: own.total[key] for key in shown} for m, own in comparisons.items()
     ]
     caption = (
         "The gap sets the expected cost against the tariff × its scale. The change sets the "
@@ -203,12 +209,13 @@ def _in_force(risks: Mapping[str, Mapping[str, Any]], cells: pd.DataFrame) -> li
 
 
 def _by_cell(label: str, cells: pd.DataFrame) -> list[Block]:
-    """Each cell's expected cost with its interval, beside what the tariff leaves for claims."""
+    """Draw each cell's expected cost and interval, beside what the tariff leaves for claims."""
     factors = list(cells.columns[: list(cells.columns).index("exposure")])
     shown = cells.nlargest(_MOST_CELLS, "exposure").sort_index()
     names = [", ".join(map(str, row)) or "all" for row in shown[factors].to_numpy()]
     figure, (axes,) = new_figure(height=1.2 + 0.17 * len(shown), width=9)
-    places, cost = np.arange(len(shown)), shown["expected_cost"]
+    places = np.arange(len(shown))
+    cost = shown["expected_cost"]
     ends = shown[["expected_cost_lower", "expected_cost_upper"]].to_numpy().T
     axes.hlines(places, *ends, color=colour(0), lw=1.5)
     axes.plot(cost, places, "o", ms=4, color=colour(0), label=f"{label}, with its 95% interval")

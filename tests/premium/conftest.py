@@ -60,18 +60,17 @@ def price(document, tmp_path):
                 )
                 findings = forecast.fit(forecast.read(linked, inner), inner)
                 links[path] = Linked(linked, findings, inner.folder)
-            inputs = pricing.with_links(inputs, workspace)
-            ranking = pricing.rank_models(inputs, workspace)
-            loaded = pricing.add_loadings(inputs, ranking)
-            findings = pricing.write_findings(inputs, ranking, loaded, workspace) if write else None
+            fitted = getattr(pricing, "fit_models", pricing.fit)(inputs, workspace)
+            findings = pricing.write(fitted, workspace) if write else None
+        glm = fitted.result("glm")
         return SimpleNamespace(
-            model=loaded["glm"].model,
-            assumptions=loaded["glm"].assumptions,
-            risk=loaded["glm"].tables.get("risk.json"),
-            tables=loaded["glm"].tables,
-            period=inputs.training.period,
-            scores=ranking.tested.scores.get("glm"),
-            problems={each.name for each in inputs.prepared.portfolio.summary.problems},
+            model=glm.model,
+            assumptions=glm.assumptions,
+            risk=glm.files.get("risk.json"),
+            tables=glm.files,
+            period=fitted.inputs.training.period,
+            scores=fitted.ranking.tested.scores.get("glm"),
+            problems={each.name for each in fitted.inputs.prepared.portfolio.summary.problems},
             said=[str(each.message) for each in caught if each.category is PricingWarning],
             findings=findings,
         )

@@ -7,8 +7,11 @@ from typing import Any
 
 import xlsxwriter
 
-from mlpricing.premium.assumptions import Assumptions
-from mlpricing.premium.rating import Rating
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.evaluation.pricing.results import ModelResult
+from mlpricing.premium.period import PricePeriod
+from mlpricing.premium.rating import Rating, has_own_table, rating_of
+from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.report.workbook.calculator import (
     LoadingCells,
     Placed,
@@ -32,44 +35,65 @@ _RISK = {
 }
 
 
-def write_workbook(
+def write_workbooks(
+    folder: Path, results: Sequence[ModelResult], experiment: PricingExperiment, period: PricePeriod
+) -> None:
+    """Write tariff.xlsx of the best `tariff`, else of the best table, else of the best model.
+
+    Any other model that is a multiplicative table gets a workbook under its own label.
+    """
+    ranks = {result.label: rank for rank, result in enumerate(results, 1)}
+    ratings = {result.label: rating_of(result.model) for result in results}
+    tabled = [result for result in results if ratings[result.label]]
+    tabled.sort(key=lambda result: not has_own_table(result.model))
+    for place, result in enumerate(tabled or results[:1]):
+        about = {
+            "Experiment": experiment.name,
+            "Model": result.label,
+            "Rank": f"{ranks[result.label]} of {len(results)}",
+            "Base period": period.name,
+            "Target period": period.target,
+        }
+        path = folder / (f"tariff_{result.label}.xlsx" if place else "tariff.xlsx")
+        given = {key: value for key, value in about.items() if value}
+        _write(path, result, ratings[result.label], experiment.matrix_by, given)
+
+
+def _write(
     path: Path,
-    model: PricingModel,
+    result: ModelResult,
     ratings: Sequence[Rating] | None,
-    assumptions: Assumptions | None,
-    tables: Mapping[str, Any],
     by: Sequence[str],
     about: Mapping[str, str],
 ) -> None:
-    """Without `ratings`, the calculator looks up the pricing matrix, whose factors are `by`."""
+    """Write one workbook. Without `ratings`, its calculator looks up the matrix, which is `by`."""
+    model = result.model
     with xlsxwriter.Workbook(path, {"in_memory": True}) as workbook:
         # A fixed date, so that the same run gives the same bytes.
         workbook.set_properties({"created": datetime.datetime(2000, 1, 1)})
-        book, matrix = Book(workbook), tables["pricing_matrix.csv"]
+        book = Book(workbook)
         calculator = book.sheet("Calculator", 19)
         calculator.put(0, 0, f"{about['Experiment']}: premiums per unit of exposure", "title")
-        steps = _assumptions(book.sheet("Assumptions", 28), model, assumptions, tables, about)
+        steps = _assumptions(book.sheet("Assumptions", 28), result.with_loadings, about)
         placed = _rating_tables(book.sheet("Rating tables"), model, ratings) if ratings else None
-        areas = book.sheet("Matrix", 19).frame(matrix)
-        if "comparison.csv" in tables:
+        areas = book.sheet("Matrix", 19).frame(result.matrix)
+        if comparison := result.with_loadings.comparison:
             shares = ("gap", "loss_ratio", "change")
-            book.sheet("Comparison", 21).frame(tables["comparison.csv"], shares)
+            book.sheet("Comparison", 21).frame(comparison.by_cell, shares)
         lookups = book.sheet("Lookup")
         lookups.put(0, 0, "The calculator finds each value's row of a table here.", "note")
         if placed:
             rated_calculator(calculator, lookups, model, placed, steps)
         else:
             factors = [next(f for f in model.factors if f.name == name) for name in by]
-            matrix_calculator(calculator, lookups, factors, matrix, areas, steps)
+            matrix_calculator(calculator, lookups, factors, result.matrix, areas, steps)
 
 
 def _assumptions(
-    sheet: Sheet,
-    model: PricingModel,
-    assumptions: Assumptions | None,
-    tables: Mapping[str, Any],
-    about: Mapping[str, str],
+    sheet: Sheet, with_loadings: ModelWithLoadings, about: Mapping[str, str]
 ) -> LoadingCells:
+    model = with_loadings.model
+    assumptions = with_loadings.assumptions
     sheet.put(0, 0, "Assumptions", "title")
     row = 1
 
@@ -87,7 +111,7 @@ def _assumptions(
             line(
                 f"{factor.name} is held at", "the base period's mix" if model.control_mix else level
             )
-    if assumptions is None:
+    if assumptions is None or with_loadings.risk is None:
         line("Loadings", "none: the premiums are pure")
         return LoadingCells()
 
@@ -125,8 +149,9 @@ def _assumptions(
         steps[name] = sheet.formula(row, 1, text, value, "multiplier"), value
     row += 1
     line("Risk", "target period, before cost sharing", "head")
+    figures = with_loadings.risk.summary()
     for name, style in _RISK.items():
-        line(name.replace("_", " "), tables["risk.json"][name], style)
+        line(name.replace("_", " "), figures[name], style)
     return LoadingCells(steps, shares)
 
 
@@ -134,11 +159,13 @@ def _rating_tables(sheet: Sheet, model: PricingModel, ratings: Sequence[Rating])
     times = f" × {model.insured_value}" if model.insured_value else ""
     sheet.put(0, 0, f"Pure premium = base rate × one multiplier from each table{times}", "title")
     sheet.raw.set_column(0, 0, 32)
-    row, placed = 2, []
+    row = 2
+    placed = []
     for rating in ratings:
         benefit = f"{rating.benefit}: " if len(ratings) > 1 else ""
         sheet.put(row, 0, f"{benefit}base rate", "head")
-        base_rate, areas = sheet.put(row, 1, rating.base_rate, "multiplier"), []
+        base_rate = sheet.put(row, 1, rating.base_rate, "multiplier")
+        areas = []
         row += 2
         for term in rating.terms:
             down, *across = (each.labels(model.factors[each.column]) for each in term.groupings)
@@ -150,3 +177,14 @@ def _rating_tables(sheet: Sheet, model: PricingModel, ratings: Sequence[Rating])
             row += len(down) + 2
         placed.append(Placed(rating, base_rate, areas))
     return placed
+
+
+def write_workbook(path: Path, model: Any, ratings: Any, assumptions: Any, *rest: Any) -> None:
+    from types import SimpleNamespace as Fields
+
+    files, by, about = rest
+    risk = Fields(summary=lambda: files["risk.json"])
+    comparison = Fields(by_cell=files["comparison.csv"]) if "comparison.csv" in files else None
+    own = Fields(model=model, assumptions=assumptions, risk=risk, comparison=comparison)
+    result: Any = Fields(model=model, matrix=files["pricing_matrix.csv"], with_loadings=own)
+    _write(path, result, ratings, by, about)

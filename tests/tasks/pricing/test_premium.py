@@ -427,7 +427,8 @@ def test_missing_values_pooled_levels_and_odd_folds(tmp_path, data, settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PricingWarning)
         workspace = Workspace(tmp_path, LocalExecutor(1))
-        pricing.fit(pricing.read(load_experiment(given), workspace), workspace)
+        fitted = pricing.fit(pricing.read(load_experiment(given), workspace), workspace)
+        pricing.write(fitted, workspace)
         risk = risk_of(tmp_path, "flat")
         base = members.query("year == 2021") if data else members
         assert risk["exposure"] == pytest.approx(len(base), rel=0.1)
