@@ -10,8 +10,14 @@ import yaml
 
 import mlpricing
 from mlpricing.commands import quote as task
+from mlpricing.config.loading import load_experiment
+from mlpricing.data.database import connect
+from mlpricing.data.training.loading import load_prepared
 from mlpricing.errors import InputError, PricingWarning
+from mlpricing.models.glm.estimator import Glm
+from mlpricing.models.sample import Sample
 from mlpricing.scoring.derivations import Age
+from mlpricing.tasks.pricing.reading import training_on
 
 PRICES = ["frequency", "severity", "pure_premium"]
 
@@ -189,3 +195,26 @@ def test_a_stated_period_sees_only_the_years_before_it_in_the_model_s_money(with
     quoted = mlpricing.quote(model, rows[rows["year"] == year], history=experiment)
     before = rows[rows["year"] == year - 1].set_index("member")["cost"]
     np.testing.assert_allclose(quoted["prior_cost"], 1.1 * quoted["member"].map(before))
+
+
+def test_a_column_named_like_one_from_history_is_a_column_like_any_other():
+    random = np.random.default_rng(1)
+    score = np.where(random.random(900) < 0.1, np.nan, random.gamma(2, 987.654, 900))
+    cost = random.gamma(2, 50 + np.nan_to_num(score) / 20)
+    found = []
+    for name in ("score", "prior_total_exposure"):
+        members = pd.DataFrame({"id": range(900), name: score, "cost": cost})
+        data = {"path": members, "member": "id", "cost": "cost", "factors": {name: "numeric"}}
+        settings = load_experiment({"name": "own", "data": data, "models": ["glm"]})
+        with connect(threads=1) as connection:
+            prepared = load_prepared(connection, settings)
+            training = training_on(prepared.training, prepared, settings, [], None)
+        glm = Glm().fit_sample(Sample(training.folding.cells, "total"))
+        model = dataclasses.replace(
+            training.template, estimators={"total": glm}, excess={"total": 1.0}
+        )
+        with pytest.warns(PricingWarning) as said:
+            prices = model.predict(pd.DataFrame({name: [np.nan, 1234.5, 1e6]}))
+        assert len(said) == 2
+        found.append(prices)
+    pd.testing.assert_frame_equal(*found)

@@ -16,6 +16,7 @@ import mlpricing
 from mlpricing.errors import PricingWarning, RunError
 from mlpricing.scoring.derivations import Age
 from mlpricing.tracking.flavor import write_flavor
+from mlpricing.tracking.serving.bodies import leave_reading_to_the_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Any type hint is inferred")
 
@@ -189,3 +190,9 @@ def test_a_forecaster_is_served_and_gated(tmp_path):
     assert found["forecast"].tolist() == pytest.approx(table.query("series == '7'")["forecast"][:2])
     with pytest.raises(MlflowException, match="from 1 to 6"):
         rest(served, {"dataframe_records": [{"horizon": 7}]})
+
+
+def test_a_server_says_when_mlflow_lacks_the_function_that_it_wraps(monkeypatch):
+    monkeypatch.delattr(mlflow.pyfunc, "_validate_prediction_input")
+    with pytest.warns(PricingWarning, match=r"has no mlflow.pyfunc._validate_prediction_input"):
+        leave_reading_to_the_model()
