@@ -35,6 +35,16 @@ class Blend(BlendForm, PricingEstimator):
     ----------
     random_state : int, default 0
         The seed of the members that the blend fits itself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from mlpricing.models.blend import Blend
+    >>> X = pd.DataFrame({"sex": ["F", "M"] * 300})
+    >>> cost = np.where(X["sex"] == "F", 300.0, 100.0)
+    >>> Blend().fit(X, cost).predict(X[:2]).round(-1)
+    array([300., 100.])
     """
 
     traits = Traits(suits_threads=True, uses_peers=True)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.config.document import dotted
-from mlpricing.config.metric import as_loss
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.report.charts import GREY, INK, chart, new_figure, short
@@ -51,11 +50,11 @@ def tuning_section(results: Sequence[ModelResult]) -> Chapter:
     ]
     if not searches:
         return Chapter("Tuning", [])
-    metric = results[0].swept.metric
+    metric = results[0].swept.ranking
     figure, panels = new_figure(min(len(searches), 12), height=2.5)
     for (name, trials), axes in zip(searches, panels, strict=False):
         losses = np.array([trial.value for trial in trials], float)
-        sign = as_loss(metric, 1.0)
+        sign = metric.loss(1.0)
         values = sign * losses
         best = sign * np.fmin.accumulate(losses)
         axes.plot(values, "o", ms=4)
@@ -66,7 +65,7 @@ def tuning_section(results: Sequence[ModelResult]) -> Chapter:
         )
         axes.set(title=short(name, 40), xlabel="trial")
     caption = (
-        f"Each trial's {metric.replace('_', ' ')} on the tuning folds, and the best so far. "
+        f"Each trial's {metric.heading} on the tuning folds, and the best so far. "
         "A cross is one that was pruned or failed. These figures chose the parameters, so they "
         "flatter the model."
     )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from sklearn.base import clone
 
 from mlpricing.config.experiment import ModelSpec
-from mlpricing.config.metric import needs_parts
+from mlpricing.config.metric import Metric, metric_of
 from mlpricing.errors import InputError, nearest
 from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.models.base import PricingEstimator
@@ -23,10 +23,12 @@ if TYPE_CHECKING:
 Entrant = tuple[ModelSpec, PricingEstimator]
 
 
-def entrants(specs: Sequence[ModelSpec], seed: int, metric: str) -> list[Entrant]:
+def entrants(specs: Sequence[ModelSpec], seed: int, metric: Metric | str) -> list[Entrant]:
     """Each model with its unfitted estimator. The flat premium is always among them."""
     if not any(spec.label.casefold() == "flat" for spec in specs):
         specs = [ModelSpec(estimator="flat", label="flat"), *specs]
+    if isinstance(metric, str):
+        metric = metric_of(metric)
     models = [(spec, _built(spec, seed, metric)) for spec in specs]
     fitting_order(peers_of(models))
     return models
@@ -86,7 +88,7 @@ def space_of(spec: ModelSpec, estimator: PricingEstimator, sample: Sample) -> "S
     return SearchSpace(*own).bounded(spec.search, spec.fixed, takes_fractions)
 
 
-def _built(spec: ModelSpec, seed: int, metric: str) -> PricingEstimator:
+def _built(spec: ModelSpec, seed: int, metric: Metric) -> PricingEstimator:
     with _of(spec):
         built: Any = build_estimator(
             spec.estimator, spec.params, PricingEstimator, seed, spec.search, True
@@ -99,8 +101,8 @@ def _built(spec: ModelSpec, seed: int, metric: str) -> PricingEstimator:
             )
         if spec.factors is not None and built.uses_peers:
             raise InputError("factors: this estimator has the factors of the models that it joins")
-        if built.premium_only and needs_parts(metric):
-            raise InputError(f"it models the premium alone, so it has no {metric}")
+        if built.premium_only and metric.part != "premium":
+            raise InputError(f"it models the premium alone, so it has no {metric.name}")
     return built
 
 

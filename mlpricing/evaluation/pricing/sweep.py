@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mlpricing.config.experiment import ModelSpec
-from mlpricing.config.metric import DEFAULT_METRIC, as_loss
+from mlpricing.config.metric import DEFAULT_METRIC, METRICS, Metric
 from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.pricing.entrants import fitting_order, peers_of
 from mlpricing.evaluation.pricing.fitting import (
@@ -29,7 +29,7 @@ from mlpricing.models.metrics import mean_scores
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say
-from mlpricing.scoring.forms.rates import RatePair
+from mlpricing.scoring.forms.rates import Rates
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,16 @@ class SweptModel:
     fits: Mapping[str, Fits]
     trials: Mapping[str, list[Trial]]
     # For each fresh fold: the actual sums with the model's prices, and the scores of those.
-    out_of_fold: list[tuple[Sample, RatePair]]
+    out_of_fold: list[tuple[Sample, Rates]]
     fold_scores: list[dict[str, float]]
     # The metric that tuned and ranks it.
-    metric: str = DEFAULT_METRIC
+    ranking: Metric = METRICS[DEFAULT_METRIC]
     # The labels of the models that it was fitted upon.
     builds_on: Sequence[str] = ()
+
+    @property
+    def metric(self) -> str:
+        return self.ranking.name
 
     @property
     def whole(self) -> dict[str, Fit]:
@@ -54,7 +58,7 @@ class SweptModel:
     @property
     def losses(self) -> list[float]:
         """The metric on each fold, with the sign that makes lower better."""
-        return [as_loss(self.metric, scores[self.metric]) for scores in self.fold_scores]
+        return [self.ranking.loss(scores[self.metric]) for scores in self.fold_scores]
 
     @property
     def curves(self) -> dict[str, list[float]]:
@@ -93,7 +97,7 @@ def sweep(tuner: Tuner, models: Sequence[tuple[ModelSpec, PricingEstimator]]) ->
 
 def _rounded_loss(model: SweptModel) -> float:
     """Round the loss, so that of models that agree to rounding the one fitted first leads."""
-    return float(f"{as_loss(model.metric, model.cv[model.metric]):.12g}")
+    return float(f"{model.ranking.loss(model.cv[model.metric]):.12g}")
 
 
 def refit(
@@ -149,7 +153,7 @@ def _sweep_one(
         trials=trials,
         out_of_fold=prices,
         fold_scores=scores,
-        metric=tuner.metric,
+        ranking=folding.metric,
         builds_on=[peer.spec.label for peer in peers],
     )
     say(f"Fitted {spec.label}: cv {model.metric.replace('_', ' ')} {model.cv[model.metric]:.6g}")
