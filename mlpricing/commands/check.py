@@ -1,26 +1,33 @@
 """Read and check an experiment's data, and fit nothing."""
 
 import os
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from mlpricing.config.experiment import Experiment
+from mlpricing.config.grid import described, load_variants
 from mlpricing.config.loading import ExperimentSource, Overrides, load_experiment
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.one_way import benefit_table, one_way_tables
 from mlpricing.data.accounting.reconciliation import refusal
-from mlpricing.data.database import connect, memory_bytes
+from mlpricing.data.database import memory_bytes
 from mlpricing.data.derived.completion import COMPLETION
-from mlpricing.data.training.loading import inspected, read_portfolio
-from mlpricing.data.training.prepare import prepare
-from mlpricing.errors import InputError
-from mlpricing.progress import say, warn
+from mlpricing.data.training.loading import inspected
+from mlpricing.data.training.prepare import PreparedRows, prepare
+from mlpricing.errors import InputError, UnusableRows
+from mlpricing.premium.period import price_period
+from mlpricing.premium.terms import read_terms
+from mlpricing.progress import collecting, say, silenced, warn
 from mlpricing.report.completion import completion_section
 from mlpricing.report.data_check import check_page, series_page
 from mlpricing.report.output import staged_folder, write_csv
 from mlpricing.report.page import Page, write_page
+from mlpricing.runs.experiment import accept
 from mlpricing.scoring.storage import write_json
+from mlpricing.tasks.base import Portfolios, Workspace
 
 _PAGE = "data_check.html"
 
@@ -38,8 +45,9 @@ def check(
 ) -> dict[str, Any]:
     """Read and check an experiment's data, and fit nothing.
 
-    It does all that `run` does before the first fit, and writes ``data_summary.json`` and
-    ``data_check.html``; with days of payment, ``completion.csv`` too.
+    It does all that `run` does before the first fit, but opens neither MLflow nor a stored study.
+    It writes ``data_summary.json`` and ``data_check.html``; with days of payment,
+    ``completion.csv`` too.
 
     Parameters
     ----------
@@ -68,8 +76,8 @@ def check(
     Warns
     -----
     PricingWarning
-        For each problem that may make prices wrong, and for data that `run` would refuse. The
-        page is still written, since it is what explains them.
+        For each problem that may make prices wrong, and for data, models or folds that `run`
+        would refuse. The page is still written, since it is what explains them.
 
     Examples
     --------
@@ -88,65 +96,121 @@ def check(
         raise InputError(
             f"--out {out}: a check would replace the run in this folder. Name another."
         )
-    with staged_folder(out) as folder:
-        if settings.task == "pricing":
-            summary, page, warnings = _check_members(settings, memory_bytes(memory), folder)
+    limit = memory_bytes(memory)
+    with staged_folder(out) as folder, closing(Portfolios(limit)) as portfolios:
+        workspace = Workspace(folder, memory=limit, portfolios=portfolios)
+        if isinstance(settings, PricingExperiment):
+            summary, page, warnings = _check_members(settings, workspace)
         else:
-            summary, page, warnings = _check_series(settings, memory_bytes(memory))
+            summary, page, warnings = _check_series(settings, workspace)
+        warnings += _check_variants(experiment, overrides, data, workspace)
         write_page(page, folder / _PAGE)
         write_json(folder / "data_summary.json", summary, indent=2)
     say(f"Report: {out / _PAGE}")
-    for warning in warnings:
+    for warning in dict.fromkeys(warnings):
         warn(warning)
     return summary
 
 
-def _check_members(experiment: PricingExperiment, memory: int | None, folder: Path) -> Checked:
-    from mlpricing.tasks.pricing.doubts import check_prices
+def _read(settings: Experiment, workspace: Workspace) -> Any:
+    """Take the first half of a run, which ends before the first fit."""
+    tuning = settings.tuning.model_copy(update={"storage": None, "study": None})
+    return accept(settings.model_copy(update={"tuning": tuning}), workspace).inputs
 
-    data, least = experiment.data, experiment.min_members
-    with connect(memory) as connection:
-        portfolio = read_portfolio(connection, data, experiment.split.column)
-        summary, prepared = portfolio.summary.shareable(least), None
-        for line in summary.lines():
-            say(line)
-        objection, warnings = refusal(summary, data), summary.warnings()
+
+def _check_members(experiment: PricingExperiment, workspace: Workspace) -> Checked:
+    from mlpricing.tasks.pricing.reading import with_links
+
+    data = experiment.data
+    connection = workspace.portfolios.connection
+    objection = None
+    with silenced(), collecting() as warnings:
+        portfolio = workspace.portfolios.load(experiment)
+        prepared: PreparedRows | None
         try:
-            prepared = inspected(prepare(connection, experiment, portfolio), experiment)
-            # The next step gives its own warnings.
-            warnings = prepared.portfolio.summary.warnings()
-            prepared = check_prices(experiment, prepared)
-            summary = prepared.portfolio.summary
-        except InputError:
-            # A split or a cap may well fail on data that are refused anyway.
-            if objection is None:
-                raise
-        tables = one_way_tables(connection, data, portfolio, least) if summary.used.rows else {}
-        benefits = benefit_table(connection, portfolio) if len(portfolio.benefits) > 1 else None
-    remarks, further = prepared.remarks() if prepared else [], []
-    for line in remarks:
+            prepared = with_links(_read(experiment, workspace), workspace).prepared
+        except InputError as error:
+            objection = str(error)
+            prepared = _rows_alone(experiment, workspace)
+    summary = prepared.portfolio.summary if prepared else portfolio.summary
+    summary = summary.shareable(experiment.min_members)
+    remarks = prepared.remarks() if prepared else []
+    for line in [*portfolio.summary.shareable(experiment.min_members).lines(), *remarks]:
         say(line)
+    tables = {}
+    if summary.used.rows:
+        tables = one_way_tables(connection, data, portfolio, experiment.min_members)
+    benefits = benefit_table(connection, portfolio) if len(portfolio.benefits) > 1 else None
+    further = []
     if prepared and prepared.completion:
-        write_csv(prepared.completion.table, folder / COMPLETION)
+        write_csv(prepared.completion.table, workspace.folder / COMPLETION)
         further.append(completion_section(prepared.completion))
+    warnings += summary.warnings()
+    if objection:
+        warnings.append(f"a run would stop: {objection}")
     return (
         prepared.summary_dict() if prepared else summary.as_dict(),
         check_page(experiment.name, summary, objection, tables, benefits, remarks, further),
-        [*warnings, *([f"a run would stop: {objection}"] if objection else [])],
+        warnings,
     )
 
 
-def _check_series(experiment: Any, memory: int | None) -> Checked:
+def _rows_alone(experiment: PricingExperiment, workspace: Workspace) -> PreparedRows | None:
+    """Prepare the rows of an experiment that a run refuses. A wrong key about them is an error."""
+    from mlpricing.tasks.pricing.shock import check_shock
+
+    portfolio = workspace.portfolios.load(experiment)
+    try:
+        prepared = prepare(workspace.portfolios.connection, experiment, portfolio)
+        prepared = inspected(prepared, experiment)
+        price_period(experiment, prepared)
+        read_terms(experiment, prepared)
+        check_shock(experiment, prepared)
+    except InputError:
+        # A split or a cap may well fail on data that are refused anyway.
+        if refusal(portfolio.summary, experiment.data) is None:
+            raise
+        return None
+    return prepared
+
+
+def _check_variants(
+    source: ExperimentSource, overrides: Overrides, data: Any, workspace: Workspace
+) -> list[str]:
+    """Say what a run would refuse in a grid's variants."""
+    found = []
+    where = ""
+    try:
+        variants = load_variants(source, overrides, data)
+        for variant in variants if isinstance(variants, list) else ():
+            where = f"sweep, with {described(variant.values)}: "
+            try:
+                with silenced():
+                    _read(variant.settings, workspace)
+            except UnusableRows as error:
+                found.append(f"the variant {variant.name} would fail: {error}")
+    except InputError as error:
+        found.append(f"a run would stop: {where}{error}")
+    return found
+
+
+def _check_series(experiment: Any, workspace: Workspace) -> Checked:
     from mlpricing.data.series.loading import load_panel
     from mlpricing.data.series.shock_series import load_usage
     from mlpricing.data.series.summary import summarise_series
 
     if experiment.task == "shock":
-        summary = summarise_series(load_usage(experiment, memory).panel)
+        summary = summarise_series(load_usage(experiment, workspace.memory).panel)
     else:
         summary = summarise_series(load_panel(experiment.data))
     lines = summary.lines()
     for line in lines:
         say(line)
-    page = series_page(experiment.name, lines, summary.warnings(), summary.table())
-    return summary.as_dict(), page, summary.warnings()
+    warnings = summary.warnings()
+    try:
+        with silenced():
+            _read(experiment, workspace)
+    except InputError as error:
+        warnings.append(f"a run would stop: {error}")
+    page = series_page(experiment.name, lines, warnings, summary.table())
+    return summary.as_dict(), page, warnings

@@ -14,7 +14,7 @@ from mlpricing.data.training.cells import cell_keys
 from mlpricing.errors import InputError
 from mlpricing.evaluation.search.journal import Journal
 from mlpricing.progress import silenced
-from mlpricing.runs.resuming import is_first_release
+from mlpricing.runs.first_release import as_begun
 from mlpricing.scoring.factors import encode
 from mlpricing.tasks.base import Portfolios, Workspace
 from mlpricing.tasks.pricing.held_out_prices import HELD_OUT, RATES, TEST, HeldOutPrices
@@ -34,11 +34,9 @@ def predictions(
     memory: int | None,
 ) -> pd.DataFrame:
     """The table of `RunResult.predictions`. Without `settings`, the folder's experiment is read."""
-    experiment = _without_models(folder, settings, data)
+    experiment: Any = as_begun(_without_models(folder, settings, data), journal)
     with closing(Portfolios(memory)) as portfolios, silenced():
-        workspace = Workspace(
-            folder, memory=memory, portfolios=portfolios, factor_keys=is_first_release(journal)
-        )
+        workspace = Workspace(folder, memory=memory, portfolios=portfolios)
         inputs = read(experiment, workspace)
         if inputs.fingerprint != journal.recall("inputs"):
             raise InputError(f"predictions: the data has changed since the run in {folder}")

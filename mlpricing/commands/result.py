@@ -253,18 +253,18 @@ def open_run(folder: str | os.PathLike[str], *, data: pd.DataFrame | None = None
 
 
 def result_of(
-    leaderboard: pd.DataFrame, folder: Path, receipt: RunSummary, uri: str, origin: Origin
+    leaderboard: pd.DataFrame, folder: Path, summary: RunSummary, uri: str, origin: Origin
 ) -> RunResult:
     return RunResult(
         leaderboard,
         folder,
-        receipt.run_id,
+        summary.run_id,
         uri,
-        tuple(receipt.headline),
-        receipt.name,
-        receipt.url,
-        tuple(receipt.warnings),
-        tuple(receipt.swept),
+        tuple(summary.headline),
+        summary.name,
+        summary.url,
+        tuple(summary.warnings),
+        tuple(summary.swept),
         origin,
     )
 
@@ -275,12 +275,12 @@ def _opened(folder: Path, origin: Origin) -> RunResult:
     # A label such as `1` or `NA` is text.
     texts: Any = dict.fromkeys(["model", "variant", "run_id"], str)
     leaderboard = unguarded_table(pd.read_csv(folder / LEADERBOARD, converters=texts))
-    receipt = RunSummary.load(folder, leaderboard)
-    for key, values in receipt.swept.items():
+    summary = RunSummary.load(folder, leaderboard)
+    for key, values in summary.swept.items():
         leaderboard[key] = pd.Series(
             [values[name] for name in leaderboard["variant"]], dtype=object
         )
-    return result_of(leaderboard, folder, receipt, receipt.tracking_uri, origin)
+    return result_of(leaderboard, folder, summary, summary.tracking_uri, origin)
 
 
 def _hint(word: str, known: Sequence[str]) -> str:

@@ -123,19 +123,19 @@ def run(
         if isinstance(plan, Experiment):
             check_grid(journal, {})
             done = Conductor(recorder).conduct(plan, workspace, RunSource(source))
-            leaderboard, receipt = done.leaderboard, done.receipt
+            leaderboard, summary = done.leaderboard, done.summary
             unlogged: RunError | None = done.recording.unlogged
         else:
             from mlpricing.runs.grid import run_grid
 
-            leaderboard, receipt, unlogged = run_grid(plan, workspace, recorder, source, folder)
+            leaderboard, summary, unlogged = run_grid(plan, workspace, recorder, source, folder)
         publish(staged, folder)
         if unlogged:
             raise RunError(
                 f"{unlogged}\nThe results are in {folder}, but not in MLflow. When it is back, "
                 "run the same command with --resume to log them."
             )
-    return result_of(leaderboard, folder, receipt, uri, Origin(experiments, memory=limit))
+    return result_of(leaderboard, folder, summary, uri, Origin(experiments, memory=limit))
 
 
 def _check_apart(folder: Path, experiments: Iterable[Experiment], uri: str) -> None:

@@ -7,8 +7,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
+from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.config.document import (
     document_text,
     extended,
@@ -89,12 +90,23 @@ def checked(document: Mapping[str, Any], origin: str) -> Experiment:
 
 def resolved(experiment: Experiment, defaults: bool = True) -> dict[str, Any]:
     """The experiment with its `defaults` and absolute paths, and without passwords."""
-    document = experiment.model_dump(
+    document = _without_frames(experiment).model_dump(
         mode="json", exclude_none=True, exclude_defaults=not defaults, by_alias=True
     )
     if experiment.tuning.storage:
         document["tuning"]["storage"] = redact(experiment.tuning.storage)
     return document
+
+
+def _without_frames(section: BaseModel) -> Any:
+    """Copy the section with a placeholder for each DataFrame, which no default compares with."""
+    changes = {}
+    for name, value in section:
+        if isinstance(value, BaseModel) and (copy := _without_frames(value)) is not value:
+            changes[name] = copy
+        elif hasattr(value, "iloc"):
+            changes[name] = FRAME_PLACEHOLDER
+    return section.model_copy(update=changes) if changes else section
 
 
 def write_experiment(experiment: Experiment, path: Path) -> None:

@@ -3,6 +3,7 @@
 import re
 import shutil
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -24,21 +25,31 @@ TRIALS = "trials.csv"
 VARIANTS = "variants"
 
 
-def write_common(settings: Experiment, findings: TaskResult, folder: Path) -> None:
-    """The experiment, beside each model too, and what makes a model MLflow's."""
+@dataclass(frozen=True)
+class ReportJob:
+    """A page to write in `folder`, with the warnings of its run."""
+
+    page: Callable[[], Page]
+    warnings: Sequence[str]
+    folder: Path
+
+
+def write_common(settings: Experiment, result: TaskResult, journal: Journal, folder: Path) -> None:
+    """Write the trials, the experiment, beside each model too, and what makes a model MLflow's."""
+    if len(trials := trials_table(journal)):
+        write_csv(trials, folder / TRIALS)
     write_experiment(settings, folder / flavor.EXPERIMENT)
-    for model in findings.models:
+    for model in result.models:
         if ((saved := folder / "models" / model.label) / MANIFEST).exists():
             shutil.copy(folder / flavor.EXPERIMENT, saved)
             flavor.write_flavor(saved)
 
 
-def draw_report(_: None, job: tuple[Page | Callable[[], Page], Sequence[str], Path]) -> None:
-    """Write a page, given the run's warnings so far, in a folder. Any local process can do it."""
-    page, warned, folder = job
+def draw_report(_: None, job: ReportJob) -> None:
+    """Draw and write a report. Any local process can do it."""
     with collecting() as found:
-        found += warned
-        write_report(page() if callable(page) else page, folder)
+        found += job.warnings
+        write_report(job.page(), job.folder)
 
 
 def write_report(page: Page, folder: Path) -> None:
@@ -49,11 +60,11 @@ def write_report(page: Page, folder: Path) -> None:
         (folder / "plots" / f"{name}.png").write_bytes(chart.png)
 
 
-def write_leaderboard(findings: TaskResult, run_ids: Sequence[str], folder: Path) -> pd.DataFrame:
+def write_leaderboard(result: TaskResult, run_ids: Sequence[str], folder: Path) -> pd.DataFrame:
     leaderboard = pd.DataFrame(
         {"model": model.label, "rank": rank, "run_id": run_id}
         | {"fit_seconds": round(model.fit_seconds, 3), **model.metrics}
-        for rank, (model, run_id) in enumerate(zip(findings.models, run_ids, strict=True), 1)
+        for rank, (model, run_id) in enumerate(zip(result.models, run_ids, strict=True), 1)
     )
     write_csv(leaderboard, folder / LEADERBOARD)
     return leaderboard

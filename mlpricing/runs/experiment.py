@@ -3,7 +3,8 @@
 import dataclasses
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,20 +19,18 @@ from mlpricing.evaluation.search.journal import JOURNAL, Follower, Journal
 from mlpricing.evaluation.search.studies import label_of, searches_in
 from mlpricing.evaluation.search.study_store import StudyStore
 from mlpricing.models.trial import Trial
-from mlpricing.progress import collecting, say, silenced, warn, withholding
-from mlpricing.report.output import write_csv
+from mlpricing.progress import collecting, say, silenced, withholding
 from mlpricing.runs import resuming
 from mlpricing.runs.common_files import (
-    LEADERBOARD,
-    TRIALS,
+    ReportJob,
     draw_report,
     file_names,
-    trials_table,
     write_common,
     write_leaderboard,
 )
+from mlpricing.runs.first_release import as_begun, check_corrected_data
 from mlpricing.runs.summary import RunSummary
-from mlpricing.tasks import TASKS, TaskInputs
+from mlpricing.tasks import TaskInputs, task_of
 from mlpricing.tasks.base import Linked, TaskResult, Workspace
 from mlpricing.tracking.recorder import Recorder, Recording
 
@@ -49,31 +48,19 @@ class CheckedExperiment:
     stored: Mapping[str, Sequence[Trial]]
 
 
-@dataclass(frozen=True)
-class Checked:
-    """An accepted experiment, with what accepting it would have said and warned of."""
-
-    accepted: CheckedExperiment
-    lines: Sequence[str]
-    warnings: Sequence[str]
-
-
-def check_quietly(settings: Experiment, workspace: Workspace, variant: str) -> Checked:
-    with silenced(), withholding() as lines, collecting() as warned:
-        return Checked(accept(settings, workspace, variant), lines, warned)
-
-
 def accept(
     settings: Experiment, workspace: Workspace, variant: str | None = None
 ) -> CheckedExperiment:
     """Refuse all that can be refused without a fit, in the linked experiments too."""
-    journal, tuning = workspace.journal, settings.tuning
-    workspace = dataclasses.replace(workspace, factor_keys=resuming.is_first_release(journal))
+    journal = workspace.journal
+    tuning = settings.tuning
+    settings = as_begun(settings, journal)
+    task = task_of(settings)
     resuming.check_experiment(journal, settings)
     check_algorithms(tuning)
-    inputs = TASKS[settings.task]().read(settings, workspace)
-    resuming.check_data(journal, settings, inputs.fingerprint)
-    named = {path: load_experiment(path) for path in getattr(settings, "links", ())}
+    inputs = task.read(settings, workspace)
+    resuming.check_data(journal, inputs.fingerprint)
+    named = {path: load_experiment(path) for path in task.links}
     folders = file_names([linked.name for linked in named.values()])
     links = dict(zip(named, zip(folders, named.values(), strict=True), strict=True))
     behind: list[Any] = [inputs.fingerprint]
@@ -83,12 +70,14 @@ def accept(
                 found = accept(linked, linked_space(workspace, name))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        # A shock corrects the rows that trials are scored on. A forecast comes after them.
-        behind += [resolved(linked), found.inputs.fingerprint] * (linked.task == "shock")
-    bases, stored = resuming.trial_bases(settings, behind), {}
+        if task_of(linked).corrects_rows:
+            behind += [resolved(linked), found.inputs.fingerprint]
+    bases = resuming.trial_bases(settings, behind)
+    stored = {}
     if tuning.storage:
         store = StudyStore(tuning.storage, study_prefix(settings, journal, variant), bases, journal)
-        stored = store.earlier() if tuning.study else {}
+        if tuning.study:
+            stored = store.earlier()
     return CheckedExperiment(inputs, links, bases, stored)
 
 
@@ -110,18 +99,36 @@ def study_prefix(settings: Experiment, journal: Journal, variant: str | None) ->
 class RunSource:
     """Where an experiment comes from: its file, and its place in a grid if it is a variant."""
 
-    source: Path | None = None
+    file: Path | None = None
     grid: Recording | None = None
     variant: str | None = None
     swept: Mapping[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True, kw_only=True)
+class WrittenRun:
+    """A run whose folder lacks only the report, and which is still open in MLflow."""
+
+    name: str
+    result: TaskResult
+    workspace: Workspace
+    recording: Recording
+    # The MLflow runs of its models, and the tags that say what they were scored on.
+    run_ids: Sequence[str]
+    tags: Mapping[str, str]
+    warnings: Sequence[str]
+
+    @property
+    def report_job(self) -> ReportJob:
+        return ReportJob(self.result.page, self.warnings, self.workspace.folder)
+
+
 @dataclass(frozen=True)
 class CompletedRun:
-    findings: TaskResult
+    result: TaskResult
     leaderboard: pd.DataFrame
     recording: Recording
-    receipt: RunSummary
+    summary: RunSummary
 
 
 @dataclass(frozen=True)
@@ -141,53 +148,68 @@ class Conductor:
         self._searches: dict[tuple[str, str], dict[str, list[Trial]]] = {}
 
     def conduct(
-        self,
-        settings: Experiment,
-        workspace: Workspace,
-        standing: RunSource,
-        checked: Checked | None = None,
+        self, settings: Experiment, workspace: Workspace, source: RunSource
     ) -> CompletedRun:
-        """Write the experiment's results in the workspace's folder, and log them.
+        """Run the experiment, write its results in the workspace's folder, and log them."""
+        written = self.fit_and_write(settings, workspace, source)
+        with abandoning(written.recording):
+            draw_report(None, written.report_job)
+        return self.finish(written)
 
-        A variant's report and logging are left to its grid, which goes on to the next meanwhile.
-        """
+    def fit_and_write(
+        self, settings: Experiment, workspace: Workspace, source: RunSource
+    ) -> WrittenRun:
+        """Take the first step of `conduct`, which ends before the report."""
+        task = task_of(settings)
         with collecting() as warned:
-            for text in checked.warnings if checked else ():
-                warn(text)
-            accepted = checked.accepted if checked else accept(settings, workspace)
+            # A grid has said what its variants read.
+            with withholding() if source.grid else nullcontext():
+                accepted = accept(settings, workspace, source.variant)
             resuming.take_up(workspace.journal, settings, accepted.inputs.fingerprint)
-            recording = self._begin(settings, workspace.journal, standing)
-            try:
+            recording = self._recorder.begin(
+                resolved(settings),
+                workspace.journal,
+                tags=task.ranking.as_tags(),
+                source=source.file,
+                within=source.grid,
+                variant=source.variant,
+                swept=source.swept,
+            )
+            with abandoning(recording):
                 links = self._run_links(accepted, workspace, recording)
-                journal = self._journal(settings, accepted, workspace.journal, standing, recording)
+                journal = self._journal(settings, accepted, workspace.journal, source, recording)
                 ready = dataclasses.replace(workspace, links=links, journal=journal)
-                findings = TASKS[settings.task]().fit(accepted.inputs, ready)
-                resuming.check_corrected_data(journal, findings.tags)
+                result = task.write(task.fit(accepted.inputs, ready), ready)
+                check_corrected_data(journal, result.tags)
                 self._remember(settings, accepted, journal)
-                leaderboard = _write(settings, findings, ready, recording)
-                if not standing.grid:
-                    draw_report(None, (findings.page, warned, workspace.folder))
-                    recording.finish(workspace.folder, findings.metrics, wait=False)
-                    leaderboard = await_logging(recording, leaderboard, workspace.folder)
-            except BaseException as error:
-                recording.abandon(error)
-                raise
-        receipt = RunSummary.of(
-            settings.name, recording, self._recorder.uri, findings.headline, warned
+                write_common(settings, result, journal, workspace.folder)
+                tags = {**result.tags, **task.tags}
+                run_ids = recording.models(result.models, tags)
+                write_leaderboard(result, run_ids, workspace.folder)
+        return WrittenRun(
+            name=settings.name,
+            result=result,
+            workspace=workspace,
+            recording=recording,
+            run_ids=run_ids,
+            tags=tags | task.ranking.as_tags(),
+            warnings=warned,
         )
-        receipt.save(workspace.folder)
-        journal.save(workspace.folder / JOURNAL)
-        return CompletedRun(findings, leaderboard, recording, receipt)
 
-    def _begin(self, settings: Experiment, journal: Journal, standing: RunSource) -> Recording:
-        return self._recorder.begin(
-            resolved(settings),
-            journal,
-            source=standing.source,
-            within=standing.grid,
-            variant=standing.variant,
-            swept=standing.swept,
-        )
+    def finish(self, written: WrittenRun) -> CompletedRun:
+        """Take the last step of `conduct`: log the folder, and note in it that the run is over."""
+        result = written.result
+        recording = written.recording
+        folder = written.workspace.folder
+        with abandoning(recording):
+            recording.finish(folder, result.metrics)
+        run_ids = [""] * len(result.models) if recording.unlogged else written.run_ids
+        leaderboard = write_leaderboard(result, run_ids, folder)
+        uri = self._recorder.uri
+        summary = RunSummary.of(written.name, recording, uri, result.headline, written.warnings)
+        summary.save(folder)
+        written.workspace.journal.save(folder / JOURNAL)
+        return CompletedRun(result, leaderboard, recording, summary)
 
     def _run_links(
         self, accepted: CheckedExperiment, workspace: Workspace, recording: Recording
@@ -206,7 +228,7 @@ class Conductor:
                 )
             finished = self._linked[path][1]
             recording.link(finished.recording)
-            links[path] = Linked(settings, finished.findings, inner.folder)
+            links[path] = Linked(settings, finished.result, inner.folder)
         return links
 
     def _journal(
@@ -214,17 +236,18 @@ class Conductor:
         settings: Experiment,
         accepted: CheckedExperiment,
         journal: Journal,
-        standing: RunSource,
+        source: RunSource,
         recording: Recording,
     ) -> Journal:
         """The journal with all trials that are already known, and those who want the new ones."""
         resuming.adopt(journal, accepted.stored)
         for basis in accepted.bases.values():
             resuming.adopt(journal, self._searches.get((basis, repr(settings.tuning)), {}))
-        # A forecaster is tuned at every origin, and MLflow gets the last search once it is over.
-        followers: list[Follower] = [_LiveTrials(recording)] if settings.task == "pricing" else []
+        followers: list[Follower] = []
+        if task_of(settings).logs_trials_live:
+            followers.append(_LiveTrials(recording))
         if uri := settings.tuning.storage:
-            prefix = journal.keep("study", study_prefix(settings, journal, standing.variant))
+            prefix = journal.keep("study", study_prefix(settings, journal, source.variant))
             followers.append(StudyStore(uri, prefix, accepted.bases, journal))
         return journal.followed_by(*followers)
 
@@ -238,22 +261,11 @@ class Conductor:
                 self._searches.setdefault(key, {})[log.name] = log.trials()
 
 
-def _write(
-    settings: Experiment, findings: TaskResult, workspace: Workspace, recording: Recording
-) -> pd.DataFrame:
-    """Write the files that every task has, but for the report. The leaderboard."""
-    folder = workspace.folder
-    write_common(settings, findings, folder)
-    if len(trials := trials_table(workspace.journal)):
-        write_csv(trials, folder / TRIALS)
-    run_ids = recording.models(findings.models, findings.tags)
-    return write_leaderboard(findings, run_ids, folder)
-
-
-def await_logging(recording: Recording, leaderboard: pd.DataFrame, folder: Path) -> pd.DataFrame:
-    """The leaderboard once its `folder` is logged. If that failed, it names no runs."""
-    recording.wait()
-    if recording.unlogged:
-        leaderboard = leaderboard.assign(run_id="")
-        write_csv(leaderboard, folder / LEADERBOARD)
-    return leaderboard
+@contextmanager
+def abandoning(recording: Recording) -> Iterator[None]:
+    """Mark the MLflow run as failed or killed, if the block raises."""
+    try:
+        yield
+    except BaseException as error:
+        recording.abandon(error)
+        raise

@@ -1,10 +1,21 @@
-"""How release 0.1.0 knew the experiment in a journal: by a digest of its keys, in their order."""
+"""Reading a journal that release 0.1.0 began, so that the rest need not know of that release.
+
+It knew the experiment by a digest of its keys in their order, and the data by a digest of the
+rows after any shock's correction.
+"""
 
 import hashlib
 import json
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from typing import Any
+
+from mlpricing.config.experiment import Experiment
+from mlpricing.config.loading import resolved
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.errors import InputError
+from mlpricing.evaluation.search.journal import Journal
+from mlpricing.runs import resuming
 
 _COMMON = "name task seed tuning models data"
 _FORMAT = "encoding separator decimal date_order latest_year sheet header_row total_row"
@@ -42,13 +53,34 @@ _KEYS = {
 }
 
 
-def first_release_trials(
-    digest: str, whole: Mapping[str, Any], given: Mapping[str, Any]
-) -> int | None:
-    """The budget of trials with which this experiment had that digest, if any up to its own.
+def as_begun(settings: Experiment, journal: Journal) -> Experiment:
+    """Give the experiment as the journal's run meant it, and note what today's runs note."""
+    digest = journal.recall("experiment")
+    if digest is None:
+        return settings
+    if journal.recall("settings") is None:
+        trials = _budget(digest, settings)
+        if trials is None:
+            raise InputError(
+                f"--resume: the experiment {settings.name!r} has changed since the run began. "
+                "Run again without --resume."
+            )
+        tuning = settings.tuning.model_copy(update={"trials": trials})
+        resuming.note_settings(journal, settings.model_copy(update={"tuning": tuning}))
+        if not (isinstance(settings, PricingExperiment) and settings.shock):
+            journal.keep("inputs", journal.recall("data"))
+    return settings.keying_by_factors() if isinstance(settings, PricingExperiment) else settings
 
-    `whole` is the experiment with its defaults, and `given` is without them.
-    """
+
+def check_corrected_data(journal: Journal, tags: Mapping[str, str]) -> None:
+    """Refuse other rows than the release had after a shock's correction."""
+    resuming.check_same_data(journal.recall("data"), tags.get("data_fingerprint"))
+
+
+def _budget(digest: str, settings: Experiment) -> int | None:
+    """Find the number of trials, up to its own, with which this experiment had that digest."""
+    whole = resolved(settings)
+    given = resolved(settings, defaults=False)
     if as_released(given, whole["task"]) != given:
         return None
     document = as_released(whole, whole["task"])
@@ -60,7 +92,7 @@ def first_release_trials(
 
 
 def as_released(value: Any, place: str) -> Any:
-    """`value` with only the keys that the release had at `place`, in their order."""
+    """Give `value` with only the keys that the release had at `place`, in their order."""
     if isinstance(value, list):
         return [as_released(each, place) for each in value]
     if not isinstance(value, Mapping):

@@ -5,6 +5,7 @@ import errno
 import shutil
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,18 +18,24 @@ from mlpricing.config.grid import Variant, briefly_described, described
 from mlpricing.config.loading import resolved
 from mlpricing.errors import InputError, RunError, UnusableRows, redact, was_interrupted
 from mlpricing.evaluation.search.journal import JOURNAL
-from mlpricing.evaluation.workers.executor import LocalExecutor
-from mlpricing.evaluation.workers.jobs import Later
-from mlpricing.progress import collecting, say, warn, warnings_so_far
+from mlpricing.evaluation.workers.processes import repeat_warnings
+from mlpricing.progress import collecting, say, unwarned, warn, warnings_so_far, withholding
 from mlpricing.report.grid import grid_page
 from mlpricing.report.output import write_csv
 from mlpricing.runs.common_files import LEADERBOARD, VARIANTS, draw_report, write_report
-from mlpricing.runs.experiment import Checked, Conductor, RunSource, await_logging, check_quietly
+from mlpricing.runs.experiment import Conductor, RunSource, WrittenRun, abandoning, accept
 from mlpricing.runs.grid_ranking import Scored, VariantScores, grid_leaderboard, reasons_apart
 from mlpricing.runs.resuming import check_experiment, check_grid
 from mlpricing.runs.summary import RunSummary
+from mlpricing.tasks import task_of
 from mlpricing.tasks.base import Workspace
-from mlpricing.tracking.recorder import Recorder, Recording
+from mlpricing.tracking.recorder import Recorder
+
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+# With more rows, sending the cells to another process costs more than drawing the report here.
+_ROWS_TO_DRAW_APART = 1_000_000
+# The second release's journals have these names for what a variant was scored on.
+_TAG_OF = {"folds": "folds_fingerprint", "data": "data_fingerprint"}
 
 
 def run_grid(
@@ -38,7 +45,7 @@ def run_grid(
     source: Path | None,
     out: Path,
 ) -> tuple[pd.DataFrame, RunSummary, RunError | None]:
-    """The leaderboard, the receipt, and the error of an MLflow store that went down.
+    """The leaderboard, the summary, and the error of an MLflow store that went down.
 
     `out` may hold variants of an earlier run, which a resumed one need not repeat.
     """
@@ -47,23 +54,21 @@ def run_grid(
     say(_size(variants))
     check_grid(journal, swept)
     with collecting() as warned:
-        runner = VariantRunner(variants, workspace, out)
+        runner = VariantRunner(variants, workspace, Conductor(recorder), out)
         runner.check_all()
         journal.keep("grid", swept)
-        recording = recorder.begin(_shared(variants), journal, source=source, grid=True)
-        try:
-            scored = runner.run_all(Conductor(recorder), RunSource(source, recording))
+        tags = task_of(variants[0].settings).ranking.as_tags()
+        recording = recorder.begin(_shared(variants), journal, tags=tags, source=source, grid=True)
+        with abandoning(recording):
+            scored = runner.run_all(RunSource(source, recording))
             leaderboard, headline = _write(variants, scored, runner.failures, folder)
             recording.finish(folder, {}, leaderboard["run_id"].iloc[0] or None)
-        except BaseException as error:
-            recording.abandon(error)
-            raise
-    receipt = RunSummary.of(variants[0].settings.name, recording, recorder.uri, headline, warned)
-    receipt = dataclasses.replace(receipt, swept=swept)
-    receipt.save(folder)
+    summary = RunSummary.of(variants[0].settings.name, recording, recorder.uri, headline, warned)
+    summary = dataclasses.replace(summary, swept=swept)
+    summary.save(folder)
     journal.save(folder / JOURNAL)
     runner.move_into(folder, scored)
-    return leaderboard, receipt, runner.unlogged or recording.unlogged
+    return leaderboard, summary, runner.unlogged or recording.unlogged
 
 
 def _shared(variants: Sequence[Variant]) -> dict[str, Any]:
@@ -114,75 +119,69 @@ def _write(
     return leaderboard, headline
 
 
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
-# Checked variants wait with their cells up to this many in all. Later ones are prepared again.
-_CELLS_KEPT = 500_000
-# With more rows, sending the cells to another process costs more than drawing the report here.
-_ROWS_TO_DRAW_APART = 1_000_000
-
-
 @dataclass(frozen=True)
-class _Fitted:
-    """A variant whose report and logging are yet to end."""
+class _Undrawn:
+    """A variant whose report has been offered to another process."""
 
     variant: Variant
-    scores: VariantScores
-    recording: Recording
-    totals: Mapping[str, float]
-    report: Later[None]
+    written: WrittenRun
+    report: "Future[Any]"
 
 
 class VariantRunner:
     """Runs variants in folders beside the staged one, where they outlast an interrupted grid.
 
-    While one is fitted, the reports of earlier ones are drawn and their files logged.
+    A report takes half of a small variant's time, and uses one core. So other processes draw
+    the reports while this one fits the next variant.
     """
 
-    def __init__(self, variants: Sequence[Variant], workspace: Workspace, out: Path) -> None:
-        self._variants, self._workspace, self._out = variants, workspace, out
-        self._checked: dict[str, Checked] = {}
-        self._said: list[Sequence[str]] = []
-        self._drawing: list[_Fitted] = []
-        self._logging: _Fitted | None = None
+    def __init__(
+        self, variants: Sequence[Variant], workspace: Workspace, conductor: Conductor, out: Path
+    ) -> None:
+        self._variants = variants
+        self._workspace = workspace
+        self._conductor = conductor
+        self._out = out
+        self._undrawn: dict[str, _Undrawn] = {}
         self._scores: dict[str, VariantScores] = {}
         self.failures: dict[str, Exception] = {}
         self.unlogged: RunError | None = None
 
     def check_all(self) -> None:
         """Note the variants whose rows cannot support them. Any other mistake refuses the grid."""
-        cells = 0
+        said = []
         for variant in self._variants:
             try:
-                checked = check_quietly(variant.settings, self._space(variant), variant.name)
+                with withholding() as lines, unwarned():
+                    accept(variant.settings, self._space(variant), variant.name)
+                if lines not in said:
+                    said.append(lines)
+                    say("\n".join([f"\nWith {described(variant.values)}:", *lines]))
             except UnusableRows as error:
                 self.failures[variant.name] = error
-                continue
             except InputError as error:
                 raise InputError(f"sweep, with {described(variant.values)}: {error}") from error
-            training = getattr(checked.accepted.inputs, "training", None)
-            cells += len(training.sample) if training else _CELLS_KEPT // 8
-            if cells <= _CELLS_KEPT:
-                self._checked[variant.name] = checked
         self._refuse_if_none()
 
-    def run_all(self, conductor: Conductor, standing: RunSource) -> Scored:
-        """The variants that finish. The error of each other one is in `failures`."""
+    def run_all(self, source: RunSource) -> Scored:
+        """Run each variant, and give those that finish. Each other one is in `failures`."""
         try:
             for number, variant in enumerate(self._variants, 1):
                 say(f"\nVariant {number} of {len(self._variants)}: {described(variant.values)}")
                 with self._alone(variant):
                     if variant.name in self.failures:
                         raise self.failures[variant.name]
-                    earlier = self._earlier(variant)
-                    self._scores[variant.name] = earlier or self._fit(variant, conductor, standing)
-                self._catch_up(most=2 * self._workspace.executor.workers)
-            self._catch_up(most=0)
+                    if earlier := self._earlier(variant):
+                        self._scores[variant.name] = earlier
+                    else:
+                        self._fit(variant, source)
+                # Each other process has a report in hand, and its next one waiting.
+                self._finish_all_but(2 * (self._workspace.executor.workers - 1))
+            self._finish_all_but(0)
         except BaseException as error:
-            for fitted in self._drawing:
-                fitted.recording.abandon(error)
+            for each in self._undrawn.values():
+                each.written.recording.abandon(error)
             raise
-        finally:
-            self._settle()
         self._refuse_if_none()
         return [(v, self._scores[v.name]) for v in self._variants if v.name not in self.failures]
 
@@ -204,66 +203,52 @@ class VariantRunner:
             self.failures[variant.name] = error
             warn(f"the variant {variant.name} failed: {reason_of(error)}")
 
-    def _fit(self, variant: Variant, conductor: Conductor, standing: RunSource) -> VariantScores:
-        space, settings = self._space(variant), variant.settings
+    def _fit(self, variant: Variant, source: RunSource) -> None:
+        space = self._space(variant)
         space.journal.forget("scores")
         shutil.rmtree(space.folder, ignore_errors=True)
         space.folder.mkdir(parents=True)
-        checked = self._checked.pop(variant.name, None) or check_quietly(
-            settings, space, variant.name
-        )
-        if checked.lines and checked.lines not in self._said:
-            self._said.append(checked.lines)
-            say("\n".join(checked.lines))
-        standing = dataclasses.replace(standing, variant=variant.name, swept=variant.values)
-        done = conductor.conduct(settings, space, standing, checked)
-        scores, totals = VariantScores.of(variant, done), done.findings.metrics
-        apart = callable(done.findings.page) and totals.get("rows", 0) <= _ROWS_TO_DRAW_APART
-        job = done.findings.page, done.receipt.warnings, space.folder
-        report = (space.executor if apart else LocalExecutor(1)).later(draw_report, job)
-        self._drawing.append(_Fitted(variant, scores, done.recording, totals, report))
-        return scores
+        source = dataclasses.replace(source, variant=variant.name, swept=variant.values)
+        written = self._conductor.fit_and_write(variant.settings, space, source)
+        report: Future[Any] = Future()
+        if written.result.metrics.get("rows", 0) <= _ROWS_TO_DRAW_APART:
+            report = space.executor.offer(draw_report, written.report_job)
+        self._undrawn[variant.name] = _Undrawn(variant, written, report)
 
-    def _catch_up(self, most: int) -> None:
-        """Log the variants whose reports are drawn, and leave at `most` so many undrawn."""
-        for fitted in reversed(self._drawing[most:]):
-            fitted.report.hurry()
-        while self._drawing and (
-            len(self._drawing) > most or self._drawing[0].report.answer.done()
-        ):
-            fitted = self._drawing[0]
-            with self._alone(fitted.variant):
-                fitted.report.result()
-            del self._drawing[0]
-            if error := self.failures.get(fitted.variant.name):
-                fitted.recording.abandon(error)
-            else:
-                self._settle()
-                fitted.recording.finish(
-                    self._space(fitted.variant).folder, fitted.totals, wait=False
-                )
-                self._logging = fitted
+    def _finish_all_but(self, most: int) -> None:
+        """Finish the variants whose reports are drawn, and then the latest until `most` remain."""
+        latest_first = list(self._undrawn.values())[::-1]
+        for each in sorted(latest_first, key=lambda each: not each.report.done()):
+            if each.report.done() or len(self._undrawn) > most:
+                del self._undrawn[each.variant.name]
+                with self._alone(each.variant):
+                    self._finish(each.variant, each.written, each.report)
 
-    def _settle(self) -> None:
-        """Wait until the latest variant is logged. Only then need a resumed grid not repeat it."""
-        if self._logging:
-            fitted, self._logging = self._logging, None
-            space, recording, scores = self._space(fitted.variant), fitted.recording, fitted.scores
-            leaderboard = await_logging(recording, pd.DataFrame(scores.lines), space.folder)
-            for line, run_id in zip(scores.lines, leaderboard["run_id"], strict=True):
-                line["run_id"] = run_id
-            if recording.unlogged:
-                self.unlogged = recording.unlogged
+    def _finish(self, variant: Variant, written: WrittenRun, report: "Future[Any]") -> None:
+        with abandoning(written.recording):
+            if report.cancel():
+                draw_report(None, written.report_job)
             else:
-                space.journal.keep("scores", vars(scores) | {"run_id": recording.run_id})
+                repeat_warnings([report.result()])
+        done = self._conductor.finish(written)
+        scores = VariantScores.of(done, written.tags)
+        self._scores[variant.name] = scores
+        if done.recording.unlogged:
+            self.unlogged = done.recording.unlogged
+        else:
+            # Only now need a resumed grid not repeat it.
+            written.workspace.journal.keep("scores", vars(scores) | {"run_id": done.summary.run_id})
 
     def _earlier(self, variant: Variant) -> VariantScores | None:
         """Its scores, if it has finished and still has its folder."""
         space = self._space(variant)
         kept = space.journal.recall("scores")
         # Only a run tells whether a linked experiment's results are still the same.
-        linking = getattr(variant.settings, "links", ())
+        linking = task_of(variant.settings).links
         if not kept or linking or check_experiment(space.journal, variant.settings):
+            return None
+        kept["scored_on"] = {_TAG_OF.get(key, key): of for key, of in kept["scored_on"].items()}
+        if "cells" in kept["scored_on"]:
             return None
         run_id, published = kept.pop("run_id"), self._out / VARIANTS / variant.name
         if RunSummary.run_of(space.folder) != run_id:

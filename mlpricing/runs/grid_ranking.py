@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mlpricing.config.grid import Variant, described
+from mlpricing.evaluation.comparable import differences, scored_on
 from mlpricing.models.metrics import paired_gap
 from mlpricing.runs.experiment import CompletedRun
 
@@ -27,35 +28,20 @@ class VariantScores:
     warnings: list[str]
 
     @classmethod
-    def of(cls, variant: Variant, finished: CompletedRun) -> "VariantScores":
-        findings = finished.findings
-        scored_on = {"folds": findings.tags["folds_fingerprint"], "metric": findings.headline[0]}
-        if variant.settings.task != "pricing":
-            # A pricing run's folds include the rows that they score. A backtest's are its origins.
-            scored_on["data"] = findings.tags["data_fingerprint"]
-        elif scored_on["metric"] == "cv_mape":
-            scored_on["cells"] = _matrix_cells(variant)
+    def of(cls, finished: CompletedRun, tags: Mapping[str, str]) -> "VariantScores":
+        result = finished.result
+        lines = finished.leaderboard.to_dict("records")
         return cls(
-            [
-                {str(k): v for k, v in line.items()}
-                for line in finished.leaderboard.to_dict("records")
-            ],
-            [result.swept.losses for result in getattr(findings, "results", ())],
-            list(findings.headline),
-            scored_on,
-            findings.tags.get("test_fingerprint", ""),
-            list(finished.receipt.warnings),
+            lines=[{str(name): value for name, value in line.items()} for line in lines],
+            losses=[model.swept.losses for model in getattr(result, "results", ())],
+            headline=list(result.headline),
+            scored_on=scored_on(tags),
+            test_rows=tags.get("test_fingerprint", ""),
+            warnings=list(finished.summary.warnings),
         )
 
 
 Scored = Sequence[tuple[Variant, VariantScores]]
-
-_DIFFERENCES = {
-    "folds": "other rows, folds or costs",
-    "data": "other series",
-    "metric": "another metric",
-    "cells": "other cells of the pricing matrix, over which MAPE is taken",
-}
 
 
 def grid_leaderboard(scored: Scored) -> pd.DataFrame:
@@ -87,10 +73,10 @@ def reasons_apart(scored: Scored) -> list[str]:
     first = groups[0][0][1].scored_on
     for number, group in enumerate(groups, 1):
         own = group[0][1].scored_on
-        if causes := [text for key, text in _DIFFERENCES.items() if own.get(key) != first.get(key)]:
+        if causes := differences(own, first):
             reasons.append(
                 f"Group {number}{_mark(group, groups[0])} ranks apart from group 1: it was scored "
-                f"on {' and '.join(causes)}, so their figures do not compare."
+                f"on {causes}, so their figures do not compare."
             )
         if len({scores.test_rows for _, scores in group}) > 1:
             reasons.append(
@@ -102,7 +88,8 @@ def reasons_apart(scored: Scored) -> list[str]:
 def _groups(scored: Scored) -> list[Scored]:
     groups: dict[str, list[tuple[Variant, VariantScores]]] = {}
     for variant, scores in scored:
-        groups.setdefault(json.dumps(scores.scored_on), []).append((variant, scores))
+        key = json.dumps(scores.scored_on, sort_keys=True)
+        groups.setdefault(key, []).append((variant, scores))
     return list(groups.values())
 
 
@@ -122,9 +109,3 @@ def _loss(line: Mapping[str, Any], losses: Sequence[float] | None) -> list[float
     """What a single run ranks by. Of models that agree to rounding, the earlier leads."""
     figures = [pd.Series(losses).mean()] if losses else [line["mape"], line["rmse"]]
     return [math.inf if math.isnan(figure) else float(f"{figure:.12g}") for figure in figures]
-
-
-def _matrix_cells(variant: Variant) -> str:
-    settings: Any = variant.settings
-    factors = settings.data.factors
-    return repr([[(by, factors.get(by)) for by in settings.matrix_by], settings.data.rare_level])

@@ -17,7 +17,7 @@ from mlpricing.evaluation.search.studies import SearchLog
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say
 from mlpricing.report.output import make_parent
-from mlpricing.runs.first_release import first_release_trials
+from mlpricing.tasks import task_of
 
 _BUDGET = {"tuning.trials", "tuning.timeout"}
 # What holds when a run goes on with a larger budget. Its fits and its MLflow run do not.
@@ -53,11 +53,6 @@ def unfinished(out: Path, resume: bool) -> Iterator[tuple[Path, Journal]]:
             shutil.rmtree(staged if path.exists() else state, ignore_errors=True)
 
 
-def is_first_release(journal: Journal) -> bool:
-    """Whether release 0.1.0 began the journal."""
-    return journal.recall("experiment") is not None
-
-
 def check_grid(journal: Journal, swept: Mapping[str, Any]) -> None:
     """Refuse a journal of another sweep. A single experiment has none."""
     if journal.names() and (journal.recall("grid") or {}) != json.loads(json.dumps(swept)):
@@ -68,16 +63,14 @@ def check_grid(journal: Journal, swept: Mapping[str, Any]) -> None:
 
 def check_experiment(journal: Journal, settings: Experiment) -> bool:
     """Refuse an experiment other than the journal's. Whether its budget has changed, as it may."""
-    now, changed = _given(settings), set[str]()
-    trials = settings.tuning.trials
-    if (kept := journal.recall("settings")) is not None:
-        changed = {key for key in {*kept["keys"], *now} if kept["keys"].get(key) != now.get(key)}
-        trials = kept["trials"]
-    elif digest := journal.recall("experiment"):
-        found = first_release_trials(digest, resolved(settings), resolved(settings, defaults=False))
-        changed, trials = set() if found else {""}, found or trials
+    kept = journal.recall("settings")
+    if kept is None:
+        return False
+    now = _given(settings)
+    changed = {key for key in {*kept["keys"], *now} if kept["keys"].get(key) != now.get(key)}
+    trials = kept["trials"]
     if others := sorted(changed - _BUDGET):
-        where = f", in {', '.join(others[:5])}" if any(others) else ""
+        where = f", in {', '.join(others[:5])}"
         raise InputError(
             f"--resume: the experiment {settings.name!r} has changed since the run began{where}. "
             "Run again without --resume."
@@ -90,14 +83,19 @@ def check_experiment(journal: Journal, settings: Experiment) -> bool:
     return bool(changed) or settings.tuning.trials > trials
 
 
-def check_data(journal: Journal, settings: Experiment, fingerprint: str) -> None:
-    # The first release's `data` is of the rows after a shock's correction, which is yet to come.
-    released = None if getattr(settings, "shock", None) else journal.recall("data")
-    _same_data(journal.recall("inputs") or released, fingerprint)
+def check_data(journal: Journal, fingerprint: str) -> None:
+    check_same_data(journal.recall("inputs"), fingerprint)
 
 
-def check_corrected_data(journal: Journal, tags: Mapping[str, str]) -> None:
-    _same_data(journal.recall("data"), tags.get("data_fingerprint"))
+def check_same_data(kept: str | None, fingerprint: str | None) -> None:
+    if kept not in (None, fingerprint):
+        raise InputError(
+            "--resume: the data has changed since the run began. Run again without --resume."
+        )
+
+
+def note_settings(journal: Journal, settings: Experiment) -> None:
+    journal.keep("settings", {"keys": _given(settings), "trials": settings.tuning.trials})
 
 
 def take_up(journal: Journal, settings: Experiment, fingerprint: str) -> None:
@@ -106,7 +104,7 @@ def take_up(journal: Journal, settings: Experiment, fingerprint: str) -> None:
         for key in journal.names():
             if not key.startswith(_KEPT_WITH_MORE_TRIALS):
                 journal.forget(key)
-    journal.keep("settings", {"keys": _given(settings), "trials": settings.tuning.trials})
+    note_settings(journal, settings)
     journal.keep("inputs", fingerprint)
 
 
@@ -118,7 +116,7 @@ def trial_bases(settings: Experiment, data: Any) -> dict[str, str]:
         for key, value in keys.items()
         if not any(f"{key}.".startswith(f"{other}.") for other in _NOT_SCORED)
     }
-    base_period = getattr(settings, "base_period", None)
+    base_period = keys.get("premium.base_period")
     return {
         model["label"]: _digest([data, shared, base_period, model])
         for model in resolved(settings)["models"]
@@ -138,8 +136,8 @@ def adopt(journal: Journal, searches: Mapping[str, Sequence[Trial]]) -> None:
 def _given(settings: Experiment) -> dict[str, Any]:
     """Without defaults, so that a key which a later release adds is no change."""
     keys = json.loads(json.dumps(dotted(resolved(settings, defaults=False))))
-    # Its default follows the order of the factors, which the keys do not show.
-    keys["matrix.by"] = getattr(settings, "matrix_by", None)
+    # Stored studies of every task have this key in their digest.
+    keys |= {"matrix.by": None, **task_of(settings).implied}
     return {key: _wherever(value) for key, value in keys.items()}
 
 
@@ -149,13 +147,6 @@ def _wherever(value: Any) -> Any:
         return list(map(_wherever, value))
     is_file = isinstance(value, str) and Path(value).is_absolute() and Path(value).suffix
     return Path(value).name if is_file else value
-
-
-def _same_data(kept: str | None, fingerprint: str | None) -> None:
-    if kept not in (None, fingerprint):
-        raise InputError(
-            "--resume: the data has changed since the run began. Run again without --resume."
-        )
 
 
 def _digest(value: Any) -> str:

@@ -11,12 +11,12 @@ import pandas as pd
 
 from mlpricing.config.document import read_document
 from mlpricing.errors import InputError, RunError, redact
+from mlpricing.evaluation.comparable import Ranking
 from mlpricing.evaluation.search.journal import JOURNAL, Journal
 from mlpricing.scoring.storage import read_json, write_json
 from mlpricing.tracking.flavor import EXPERIMENT
 from mlpricing.tracking.recorder import Recording
 from mlpricing.tracking.store import resolve_uri
-from mlpricing.tracking.view import scores_of
 
 RECEIPT = ".run.json"
 
@@ -60,7 +60,7 @@ class RunSummary:
             raise InputError(f"{folder}: {RECEIPT} is missing. Copy a grid with its hidden files.")
         written, journal = read_document(folder / EXPERIMENT), folder / JOURNAL
         run_id = Journal.read(journal).recall("run_id") if journal.is_file() else None
-        headline = scores_of(written["task"], written.get("metric", "premium_deviance"))
+        headline = Ranking.of({}, written).scores
         return cls(str(written["name"]), run_id or "", resolve_uri(), "", headline)
 
     @staticmethod

@@ -1,10 +1,19 @@
 """The three values of `task:`. Each is imported on first use, for its heavy libraries."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.evaluation.comparable import MATRIX, Ranking
 from mlpricing.tasks.base import TaskResult, Workspace
+
+_PRICING_SCORES = ("cv_premium_deviance", "test_premium_deviance", "test_gini", "test_balance")
+_SERIES_SCORES = ("mape", "rmse", "coverage")
+# A pricing run's folds include the rows that they score. A backtest's are only its origins.
+_SAME_ROWS = ("folds_fingerprint",)
+_SAME_SERIES = ("data_fingerprint", "folds_fingerprint")
 
 
 class TaskInputs(Protocol):
@@ -13,39 +22,72 @@ class TaskInputs(Protocol):
         """A digest of the data."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Task:
+    """What is done with one experiment, and how its results are judged."""
+
     # Reads and checks all that can be refused. It fits nothing and writes nothing.
     read: Callable[[Any, Workspace], TaskInputs]
-    # Takes what `read` gave, once the linked experiments have run.
-    fit: Callable[[Any, Workspace], TaskResult]
+    # Takes what `read` gave, once the linked experiments have run. It writes nothing.
+    fit: Callable[[Any, Workspace], Any]
+    # Takes what `fit` gave, and writes all the task's own files.
+    write: Callable[[Any, Workspace], TaskResult]
+    # The headline scores, their direction, what makes runs comparable, and the gate.
+    ranking: Ranking
+    # The files of the experiments that run first.
+    links: Sequence[str] = ()
+    # Whether it changes the rows of an experiment that names it, and so that one's trials.
+    corrects_rows: bool = False
+    # Whether MLflow gets each trial as it ends. A forecaster has a search at every origin, and
+    # MLflow gets the last of them once it is over.
+    logs_trials_live: bool = False
+    # The values of keys whose default follows from other keys.
+    implied: Mapping[str, Any] = field(default_factory=dict)
+    # Further tags of its runs.
+    tags: Mapping[str, str] = field(default_factory=dict)
 
 
-def _pricing() -> Task:
+def task_of(experiment: Any) -> Task:
+    """Give the task that the experiment's `task` key names."""
+    return _TASKS[experiment.task](experiment)
+
+
+def _pricing(experiment: PricingExperiment) -> Task:
     from mlpricing.tasks import pricing
-    from mlpricing.tasks.pricing.held_out_prices import write_held_out
 
-    def fit(inputs: pricing.PricingInputs, workspace: Workspace) -> TaskResult:
-        findings = pricing.fit(inputs, workspace)
-        write_held_out(findings.results, findings.tested, workspace.folder)
-        return findings
+    metric = experiment.ranking.name
+    scores = tuple(dict.fromkeys([f"cv_{metric}", f"test_{metric}", *_PRICING_SCORES]))
+    data = experiment.data
+    matrix = [[(by, data.factors.get(by)) for by in experiment.matrix_by], data.rare_level]
+    return Task(
+        read=pricing.read,
+        fit=pricing.fit,
+        write=pricing.write,
+        ranking=Ranking(scores, experiment.ranking.better == "higher", _SAME_ROWS, gate="rows"),
+        links=experiment.links,
+        logs_trials_live=True,
+        implied={"matrix.by": experiment.matrix_by},
+        tags={MATRIX: hashlib.sha256(repr(matrix).encode()).hexdigest()[:16]},
+    )
 
-    return Task(pricing.read, fit)
 
-
-def _forecast() -> Task:
+def _forecast(_: Any) -> Task:
     from mlpricing.tasks import forecast
 
-    return Task(forecast.read, forecast.fit)
+    ranking = Ranking(_SERIES_SCORES, False, _SAME_SERIES, gate="backtest")
+    return Task(read=forecast.read, fit=forecast.fit, write=forecast.write, ranking=ranking)
 
 
-def _shock() -> Task:
+def _shock(_: Any) -> Task:
     from mlpricing.tasks import shock
 
-    return Task(shock.read, shock.fit)
+    ranking = Ranking(_SERIES_SCORES, False, _SAME_SERIES, gate="none")
+    return Task(
+        read=shock.read, fit=shock.fit, write=shock.write, ranking=ranking, corrects_rows=True
+    )
 
 
-TASKS: Mapping[str, Callable[[], Task]] = {
+_TASKS: Mapping[str, Callable[[Any], Task]] = {
     "pricing": _pricing,
     "forecast": _forecast,
     "shock": _shock,

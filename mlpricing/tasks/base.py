@@ -72,8 +72,8 @@ class TaskResult:
     """A task's result. The models come best first, and their metrics make the leaderboard."""
 
     models: list[ModelRecord]
-    # The report, or a function that draws it and can travel to another process.
-    page: Page | Callable[[], Page]
+    # Draws the report. It can travel to another process.
+    page: Callable[[], Page]
     # The leaderboard columns to print in the terminal. The first one ranks the models.
     headline: tuple[str, ...] = ()
     # `data_fingerprint`, `folds_fingerprint` and the like: runs compare only where they agree.
@@ -105,7 +105,7 @@ class Workspace:
     # The finished experiments that this one names, by the path of their file.
     links: Mapping[str, Linked[Any]] = field(default_factory=dict)
     portfolios: Portfolios = field(default_factory=Portfolios)
-    # Whether rows without a member id are known by their factors, as release 0.1.0 had it.
+    # Until every reader asks the experiment.
     factor_keys: bool = False
 
     def linked(self, path: str, kind: type[Found]) -> Linked[Found]:

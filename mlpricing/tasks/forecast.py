@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 from sklearn.base import clone
@@ -9,7 +10,6 @@ from sklearn.base import clone
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.forecast import ForecastExperiment
 from mlpricing.data.series.loading import load_panel
-from mlpricing.data.series.panel import Panel
 from mlpricing.data.series.summary import SeriesSummary, fingerprint, summarise_series
 from mlpricing.errors import InputError
 from mlpricing.evaluation.forecast import scores as forecast_scores
@@ -48,14 +48,22 @@ class ForecastInputs:
 
 @dataclass(frozen=True, kw_only=True)
 class ForecastResult(TaskResult):
-    """With what another task reads: the history, and the best model's rows of `forecast.csv`."""
+    """A fitted forecast experiment."""
 
-    history: Panel
-    forecast: pd.DataFrame
+    summary: SeriesSummary
+    # The models as they are saved, best first, with all their forecasts and backtests.
+    finals: list[SavedForecaster]
+    forecasts: pd.DataFrame
+    backtest: pd.DataFrame
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        """The best model's forecast, which a pricing run reads."""
+        return self.forecasts[self.forecasts.model == self.finals[0].label]
 
 
 def read(experiment: ForecastExperiment, workspace: Workspace) -> ForecastInputs:
-    """Everything that can be refused before a fit."""
+    """Read the series, and refuse all that can be refused before a fit."""
     estimators = build_forecasters(experiment)
     spaces = {spec.label: _space(estimators[spec.label], spec) for spec in experiment.models}
     summary = summarise_series(load_panel(experiment.data))
@@ -65,13 +73,19 @@ def read(experiment: ForecastExperiment, workspace: Workspace) -> ForecastInputs
         warn(warning)
     origins = backtest_origins(summary.panel, experiment.horizon, experiment.backtest.origins)
     return ForecastInputs(
-        experiment, estimators, spaces, summary, origins, fingerprint(summary.panel)
+        experiment=experiment,
+        estimators=estimators,
+        spaces=spaces,
+        summary=summary,
+        origins=origins,
+        fingerprint=fingerprint(summary.panel),
     )
 
 
 def fit(inputs: ForecastInputs, workspace: Workspace) -> ForecastResult:
-    """Tune and fit at each origin, rank on the backtest, and write the forecasts."""
-    experiment, summary, panel = inputs.experiment, inputs.summary, inputs.summary.panel
+    """Tune and fit at each origin, rank on the backtest, and forecast from the end."""
+    experiment = inputs.experiment
+    panel = inputs.summary.panel
     trials = {
         (origin, spec.label): tried
         for spec in experiment.models
@@ -88,23 +102,39 @@ def fit(inputs: ForecastInputs, workspace: Workspace) -> ForecastResult:
         raise InputError("backtest: no series has values both before and after an origin.")
     records = _records(inputs, scored, fitted, trials)
     finals = [SavedForecaster(r.label, fitted[panel.length, r.label].model) for r in records]
-    forecast = pd.concat([final.forecast() for final in finals], ignore_index=True)
-    _write(workspace, summary, finals, forecast, backtest)
+    forecasts = pd.concat([final.forecast() for final in finals], ignore_index=True)
     folds = f"{inputs.origins}+{experiment.horizon}"
     return ForecastResult(
-        records,
-        forecast_page(experiment.name, summary, finals, forecast, backtest),
+        models=records,
+        page=partial(forecast_page, experiment.name, inputs.summary, finals, forecasts, backtest),
         headline=_HEADLINE,
         tags={"data_fingerprint": inputs.fingerprint, "folds_fingerprint": folds},
-        history=panel,
-        forecast=forecast[forecast.model == finals[0].label],
+        summary=inputs.summary,
+        finals=finals,
+        forecasts=forecasts,
+        backtest=backtest,
     )
+
+
+def write(result: ForecastResult, workspace: Workspace) -> ForecastResult:
+    """Write the forecasts, the backtest and the models."""
+    folder = workspace.folder
+    backtest = result.backtest
+    write_csv(result.forecasts, folder / "forecast.csv")
+    in_order = pd.concat([backtest[backtest.model == final.label] for final in result.finals])
+    write_csv(in_order[forecast_scores.BACKTEST_COLUMNS], folder / "backtest.csv")
+    write_csv(result.summary.table(), folder / "series.csv")
+    write_json(folder / "data_summary.json", result.summary.as_dict(), indent=1)
+    for final in result.finals:
+        write_forecaster(final.estimator, final.label, folder)
+    return result
 
 
 def _fit_tuned(
     inputs: ForecastInputs, trials: Mapping[Slot, list[Trial]], workspace: Workspace
 ) -> dict[Slot, FittedForecaster]:
-    searched, tuned = {spec.label: spec.search for spec in inputs.experiment.models}, {}
+    searched = {spec.label: spec.search for spec in inputs.experiment.models}
+    tuned = {}
     for (origin, label), tried in trials.items():
         params = chosen_params(tried, searched[label]) if tried else {}
         tuned[origin, label] = clone(inputs.estimators[label]).set_params(**params)
@@ -173,20 +203,3 @@ def _tune(spec: ModelSpec, inputs: ForecastInputs, workspace: Workspace) -> dict
             )
             for origin in origins
         }
-
-
-def _write(
-    workspace: Workspace,
-    summary: SeriesSummary,
-    finals: list[SavedForecaster],
-    forecast: pd.DataFrame,
-    backtest: pd.DataFrame,
-) -> None:
-    folder = workspace.folder
-    write_csv(forecast, folder / "forecast.csv")
-    in_order = pd.concat([backtest[backtest.model == final.label] for final in finals])
-    write_csv(in_order[forecast_scores.BACKTEST_COLUMNS], folder / "backtest.csv")
-    write_csv(summary.table(), folder / "series.csv")
-    write_json(folder / "data_summary.json", summary.as_dict(), indent=1)
-    for final in finals:
-        write_forecaster(final.estimator, final.label, folder)

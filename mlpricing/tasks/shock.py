@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 
 import pandas as pd
 from sklearn.base import clone
@@ -42,14 +43,19 @@ class ShockInputs:
 
 @dataclass(frozen=True, kw_only=True)
 class ShockResult(TaskResult):
-    """With what a pricing run reads: the measurement, and the doubts about it."""
+    """A measured shock. A pricing run reads the measurement, and the doubts about it."""
 
     measurement: Measurement
     doubts: Sequence[str]
+    tables: ShockTables
+    holdout: pd.DataFrame
+    # The model that measured, and its label.
+    label: str
+    model: Forecaster
 
 
 def read(experiment: ShockExperiment, workspace: Workspace) -> ShockInputs:
-    """Everything that can be refused before a fit."""
+    """Read the series, and refuse all that can be refused before a fit."""
     models = _build(experiment)
     label, main = _measuring(models)
     usage = load_usage(experiment, workspace.memory)
@@ -92,7 +98,6 @@ def fit(inputs: ShockInputs, workspace: Workspace) -> ShockResult:
     say(recovery_sentence(tables.recovery.iloc[-1], experiment.normal_band))
     for doubt in doubts:
         warn(doubt)
-    _write(workspace, tables, holdout, label, models[label])
 
     estimators = {spec.label: spec.estimator for spec in experiment.models}
     records = [
@@ -106,14 +111,28 @@ def fit(inputs: ShockInputs, workspace: Workspace) -> ShockResult:
         for name in board.index
     ]
     return ShockResult(
-        records,
-        shock_page(experiment, usage, tables, board, held, doubts),
+        models=records,
+        page=partial(shock_page, experiment, usage, tables, board, held, doubts),
         headline=("mape", "rmse", "coverage"),
         tags={"data_fingerprint": usage.fingerprint, "folds_fingerprint": f"holdout {held}"},
         metrics=_metrics(usage, tables),
         measurement=measurement,
         doubts=doubts,
+        tables=tables,
+        holdout=holdout,
+        label=label,
+        model=models[label],
     )
+
+
+def write(result: ShockResult, workspace: Workspace) -> ShockResult:
+    """Write the tables, and the model that measured."""
+    folder = workspace.folder
+    for field in fields(result.tables):
+        write_csv(getattr(result.tables, field.name), folder / f"{field.name}.csv")
+    write_csv(result.holdout[forecast_scores.BACKTEST_COLUMNS], folder / "holdout.csv")
+    write_forecaster(result.model, result.label, folder)
+    return result
 
 
 def _build(experiment: ShockExperiment) -> dict[str, Forecaster]:
@@ -132,16 +151,6 @@ def _measuring(models: dict[str, Forecaster]) -> tuple[str, Counterfactual]:
         if isinstance(model, Counterfactual):
             return label, model
     raise InputError("models: none of them gives counterfactual paths. Add `bsts`.")
-
-
-def _write(
-    workspace: Workspace, tables: ShockTables, holdout: pd.DataFrame, label: str, model: Forecaster
-) -> None:
-    folder = workspace.folder
-    for field in fields(tables):
-        write_csv(getattr(tables, field.name), folder / f"{field.name}.csv")
-    write_csv(holdout[forecast_scores.BACKTEST_COLUMNS], folder / "holdout.csv")
-    write_forecaster(model, label, folder)
 
 
 def _metrics(usage: Usage, tables: ShockTables) -> dict[str, float]:

@@ -36,7 +36,7 @@ def test_the_command_writes_both_files_without_the_libraries_that_fit(root, tmp_
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "duckdb" in imported
-    assert not imported & {"mlflow", "sklearn", "torch", "lightgbm", "optuna"}
+    assert not imported & {"mlflow", "torch", "lightgbm"}
     assert "- Duplicate claim lines: 12 claim lines" in done.stderr
 
     summary = json.loads((tmp_path / "out/data_summary.json").read_text())
@@ -108,3 +108,23 @@ def test_check_refuses_a_premium_section_that_a_run_would(
     experiment = small_experiment(premium={"target_period": 2015})
     with pytest.raises(mlpricing.InputError, match="2015 is before the base"):
         mlpricing.check(experiment, tmp_path / "out", data=simulated_members())
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"models": ["gbmm"]}, "gbmm"),
+        ({"cv": {"rolling": True}}, "cv.rolling"),
+        ({"models": [{"estimator": "glm", "factors": ["height"]}]}, "height"),
+        ({"tuning": {"pruner": "percentile"}}, "tuning.pruner"),
+        ({"sweep": {"models.glm.params.alpha": [1, -1]}}, "alpha=-1"),
+    ],
+)
+def test_check_warns_of_what_a_run_refuses(
+    simulated_members, small_experiment, tmp_path, keys, cause
+):
+    experiment, members = small_experiment(**keys), simulated_members(300)
+    with pytest.warns(mlpricing.PricingWarning, match=f"a run would stop: .*{cause}"):
+        assert mlpricing.check(experiment, tmp_path / "out", data=members)["rows"] == 600
+    with pytest.raises(mlpricing.InputError, match=cause):
+        mlpricing.run(experiment, tmp_path / "run", data=members, workers=1)

@@ -1,6 +1,4 @@
 import os
-import subprocess
-import sys
 import threading
 import time
 import warnings
@@ -12,7 +10,7 @@ import pytest
 
 from mlpricing.errors import PricingWarning
 from mlpricing.evaluation.workers.executor import LocalExecutor, cores
-from mlpricing.evaluation.workers.parcels import Parcels, opened
+from mlpricing.evaluation.workers.processes import SharedFile, opened
 from mlpricing.progress import collecting, unwarned, warn, warnings_so_far
 
 pytestmark = pytest.mark.skipif(cores() < 2, reason="it takes two cores")
@@ -92,37 +90,21 @@ def test_threads_raise_the_first_failure_in_order(executor):
         executor.map(failing, range(6), threads=True)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
-@pytest.mark.parametrize(("threads", "copied"), [(0, True), (1, False)])
-def test_a_process_is_copied_only_while_no_other_thread_runs(threads, copied):
-    script = f"""
-import colorsys, sys, threading, time
-from mlpricing.evaluation.execution.processes import copied_process
-for _ in range({threads}):
-    threading.Thread(target=time.sleep, args=[600], daemon=True).start()
-with copied_process() as pool:
-    print(pool.submit(eval, "'colorsys' in __import__('sys').modules", {{}}).result())
-"""
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
-    assert (done.stdout.decode().strip(), done.returncode) == (str(copied), 0)
-
-
-def test_a_job_for_later_runs_elsewhere_or_when_it_is_wanted(executor):
-    later = executor.later(lambda _, item: (item, os.getpid()), 3)
-    later.answer.result(timeout=120)
-    assert later.result()[0] == 3 and later.result()[1] != os.getpid()
-    with pytest.raises(ZeroDivisionError):
-        LocalExecutor(1).later(lambda _, item: 1 / item, 0).result()
+def test_an_offer_is_taken_up_elsewhere_or_can_be_taken_back(executor):
+    offer = executor.offer(lambda _, item: (item, os.getpid()), 3)
+    (item, process), _ = offer.result(timeout=120)
+    assert item == 3 and process != os.getpid()
+    assert LocalExecutor(1).offer(lambda _, item: item, 0).cancel()
 
 
 def test_what_cannot_travel_runs_here(executor):
     assert executor.map(lambda lock, item: item, [1, 2], threading.Lock()) == [1, 2]
 
 
-def test_a_parcel_gives_its_arrays_back_without_copying_them():
-    arrays = [np.arange(5, dtype=np.int8), np.asfortranarray(np.eye(3, 4)), np.empty(0)]
-    with closing(Parcels()) as parcels:
-        path = parcels.put(arrays)
+def test_a_shared_file_gives_its_arrays_back_without_copying_them():
+    arrays = [np.arange(5, dtype=np.int8), np.asfortranarray(np.eye(300, 400)), np.empty(0)]
+    with closing(SharedFile()) as file:
+        path = file.path_of(arrays)
         written, found = path.read_bytes(), opened(path)
         for own, other in zip(arrays, found, strict=True):
             np.testing.assert_array_equal(own, other, strict=True)

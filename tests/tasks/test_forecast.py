@@ -53,7 +53,8 @@ def run(folder, frame, workspace=None, **keys):
 
 
 def fit(experiment, workspace):
-    return forecast.fit(forecast.read(experiment, workspace), workspace)
+    fitted = forecast.fit(forecast.read(experiment, workspace), workspace)
+    return forecast.write(fitted, workspace)
 
 
 def read(folder, name):
@@ -102,7 +103,7 @@ def test_the_total_is_the_sum_and_saved_models_give_the_forecast_file(done):
 
 def test_a_run_fits_what_the_estimator_alone_would(done):
     folder, findings = done
-    alone = Combination().fit(findings.history, 6).predict().table()
+    alone = Combination().fit(findings.summary.panel, 6).predict().table()
     rows = read(folder, "forecast").query("model == 'combination'")
     np.testing.assert_allclose(rows[BOUNDS], alone[BOUNDS], rtol=1e-9)
 
@@ -152,7 +153,7 @@ def test_series_shared_out_between_processes_give_the_same_forecast(done, tmp_pa
 
 
 def test_the_report_keeps_names_as_text(done):
-    write_page(done[1].page, done[0] / "report.html")
+    write_page(done[1].page(), done[0] / "report.html")
     html = (done[0] / "report.html").read_text()
     assert "&lt;script&gt;$x$" in html
     assert "<script>" not in html
@@ -242,7 +243,7 @@ def test_the_example_runs(root, tmp_path):
     experiment = load_experiment(root / "experiments" / "enrolment.yaml", overrides)
     findings = fit(experiment, Workspace(tmp_path))
     assert findings.models[0].metrics["mape"] < 5
-    assert list(findings.history.levels) == ["region", "age"]
+    assert list(findings.summary.panel.levels) == ["region", "age"]
 
 
 def test_medicaid(shared, tmp_path):

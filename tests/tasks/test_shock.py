@@ -36,7 +36,7 @@ def run(folder, frame, **keys):
 
 def measure(experiment, folder):
     workspace = Workspace(folder)
-    return shock.fit(shock.read(experiment, workspace), workspace)
+    return shock.write(shock.fit(shock.read(experiment, workspace), workspace), workspace)
 
 
 def test_a_run_measures_the_shock_and_dates_the_recovery(tmp_path):
@@ -63,7 +63,7 @@ def test_a_run_measures_the_shock_and_dates_the_recovery(tmp_path):
     observed = frame.groupby("week")["n"].sum()["2020-03-15":"2020-06-07"].to_numpy(float)
     assert measure_effect(observed, paths, np.arange(13)).lower == pytest.approx(fall["lower"])
 
-    write_page(findings.page, tmp_path / "report.html")
+    write_page(findings.page(), tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "<script>$x$" not in page
     assert "back to normal, within 5% of the counterfactual, in the quarter from 2020-06-14" in page
@@ -85,7 +85,7 @@ def test_years_hold_rate_ratios_and_the_excess_in_money(tmp_path):
     for name, cost in {"a": -50 * lost, "b": 0, "total": -50 * lost}.items():
         assert years["excess_cost_lower"][name] < cost < years["excess_cost_upper"][name]
     assert years["excess_cost"]["total"] == pytest.approx(-50 * lost, rel=0.1)
-    assert {"years", "series", "series_2"} <= {each.name for each in charts_of(findings.page)}
+    assert {"years", "series", "series_2"} <= {each.name for each in charts_of(findings.page())}
     with pytest.raises(InputError, match="unit_cost: there is none for series 'b'"):
         run(tmp_path, frame, unit_cost={"a": 50})
 
@@ -149,7 +149,7 @@ def test_poor_checks_warn_and_show_in_the_report(tmp_path):
     texts = [str(each.message) for each in caught]
     for expected in ("has a MAPE of", "cover only", "placebo windows in the baseline", "few draws"):
         assert any(expected in text for text in texts), expected
-    assert [block.text for block in findings.page.sections[1].blocks] == texts
+    assert [block.text for block in findings.page().sections[1].blocks] == texts
 
 
 def test_gaps_and_empty_series_are_reported(tmp_path):

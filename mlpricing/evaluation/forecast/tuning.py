@@ -11,13 +11,13 @@ from sklearn.base import clone
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.tuning import Tuning
 from mlpricing.data.series.panel import Panel, without_dropouts
-from mlpricing.errors import InputError
 from mlpricing.evaluation.search.batches import search
 from mlpricing.evaluation.search.journal import Journal
+from mlpricing.evaluation.search.spaces import checked_space
 from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.forecasters.base import Forecaster
 from mlpricing.models.forecasters.replay import PERIODS
-from mlpricing.models.space import SearchSpace, extremes
+from mlpricing.models.space import SearchSpace
 from mlpricing.models.trial import Trial
 
 # A trial's cost must not grow with the panel.
@@ -26,26 +26,11 @@ _EVERY = 4
 
 
 def open_space(estimator: Forecaster, spec: ModelSpec) -> SearchSpace:
-    """What the user left to tuning. The first trial is the defaults, where `search` allows them."""
-
-    def refusal(name: str, value: Any) -> InputError | None:
-        try:
-            clone(estimator).set_params(**{name: value}).check_params()
-        except InputError as error:
-            return error
-        return None
-
+    """Give what the user left to tuning. The first trial is the defaults, if `search` allows."""
     if not spec.tune:
         return SearchSpace({})
-    defaults = estimator.get_params(deep=False)
-    space = SearchSpace(estimator.search_space(), [defaults]).bounded(
-        spec.search, spec.fixed, lambda name, value: isinstance(defaults[name], float)
-    )
-    for name in spec.search:
-        for value in extremes(space.distributions[name]):
-            if error := refusal(name, value):
-                raise InputError(f"search.{name}: {error}")
-    return space
+    own = SearchSpace(estimator.search_space(), [estimator.get_params(deep=False)])
+    return checked_space(own, spec, estimator)
 
 
 def tune_forecaster(

@@ -4,13 +4,14 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from mlpricing.errors import InputError, RunError, redact
-from mlpricing.evaluation.workers.jobs import Later, Result, call_noting_warnings, repeat_warnings
-from mlpricing.evaluation.workers.parcels import packed
+from mlpricing.evaluation.workers.executor import Result
+from mlpricing.evaluation.workers.processes import packed, repeat_warnings, with_warnings
 
 _SECONDS_TO_CONNECT = 10
 _SECONDS_FOR_A_WORKER = 60
@@ -56,10 +57,9 @@ class DaskExecutor:
         except KilledWorker as error:
             raise RunError(f"a job killed its Dask workers, perhaps for memory: {error}") from None
 
-    def later(self, function: Callable[[Any, Any], Result], item: Any) -> Later[Result]:
-        later = Later(function, item)
-        later.hurry()
-        return later
+    def offer(self, function: Callable[[Any, Any], Any], item: Any) -> "Future[Any]":
+        # The cluster's workers may not see this machine's files.
+        return Future()
 
     def close(self) -> None:
         try:
@@ -89,10 +89,10 @@ class DaskExecutor:
 def _call(name: bytes, job: bytes) -> Any:
     from distributed import get_worker
 
-    # Each thread opens its own copy, since jobs cache in it without locks.
+    # Each thread opens its own copy: only the estimators that suit threads can share a cache.
     parcel, thread = get_worker().plugins[name.decode()], threading.get_ident()
     if thread not in parcel.opened:
         parcel.opened[thread] = pickle.loads(parcel.content)
     function, item = pickle.loads(job)
     with threadpool_limits(1):
-        return call_noting_warnings(function, parcel.opened[thread], item)
+        return with_warnings(function, parcel.opened[thread], item)

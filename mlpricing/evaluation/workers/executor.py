@@ -1,31 +1,31 @@
 """Where work runs: here, in local threads or processes, or on Dask. Each gives the same results."""
 
-import contextlib
 import os
 import pickle
 import threading
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from mlpricing.evaluation.workers.jobs import (
-    Later,
-    Result,
-    answered,
-    call_noting_warnings,
+from mlpricing.evaluation.workers.processes import (
+    SharedFile,
+    call_packed,
+    import_for,
+    new_processes,
+    packed,
     repeat_warnings,
+    with_warnings,
 )
-from mlpricing.evaluation.workers.parcels import Parcels, opened, packed
-from mlpricing.evaluation.workers.processes import fresh_process
-from mlpricing.evaluation.workers.threads import map_in_threads
+from mlpricing.progress import deferring, warn
+
+Result = TypeVar("Result")
 
 # A process takes longer than this to start, so work that is over by then starts none.
 _SECONDS_BEFORE_PROCESSES = 0.5
-_CANNOT_TRAVEL = (pickle.PicklingError, TypeError)
 
 
 class Executor(Protocol):
@@ -39,14 +39,18 @@ class Executor(Protocol):
         shared: Any = None,
         threads: bool = False,
     ) -> list[Result]:
-        """`function(shared, item)` for each item, in order, each on one thread.
+        """Call `function(shared, item)` for each item, each on one thread. Results keep the order.
 
         `shared` reaches a worker once, for as long as successive calls pass the same object.
         With `threads`, jobs on this machine run in threads of this process, on `shared` itself.
         """
 
-    def later(self, function: Callable[[Any, Any], Result], item: Any) -> Later[Result]:
-        """`function(None, item)` on this machine: beside the work that follows, if it can be."""
+    def offer(self, function: Callable[[Any, Any], Any], item: Any) -> "Future[Any]":
+        """Let another process of this machine call `function(None, item)`, once one is free.
+
+        There may be none. So whoever can still cancel the offer makes the call instead.
+        The answer is that of `with_warnings`.
+        """
 
     def close(self) -> None:
         """Stop whatever still runs."""
@@ -57,21 +61,21 @@ def cores() -> int:
 
 
 class LocalExecutor:
-    """Runs work in this process and, once that pays, in `workers` - 1 more.
+    """Runs work in this process and in `workers` - 1 more.
 
-    This one never waits for another to start, and each takes the next job as it falls free.
+    A process spends seconds on imports. So, unlike `joblib.Parallel`, this one does not wait:
+    it offers each job to the others, and takes back those that none of them has begun.
     """
 
     def __init__(self, workers: int | None = 1) -> None:
         self.workers = min(workers or cores(), cores())
-        self._changed = threading.Condition()
-        self._round: _Round | None = None
-        self._later: list[tuple[Later[Any], bytes]] = []
-        self._helpers: list[threading.Thread] = []
-        self._pools: set[Any] = set()
-        self._closed = threading.Event()
-        self._parcels = Parcels()
         self._threads = ThreadPoolExecutor(self.workers)
+        # Each sender hands one job at a time to a process, so the rest can still be taken back.
+        self._senders = ThreadPoolExecutor(max(self.workers - 1, 1))
+        self._processes: Any = None
+        self._shared = SharedFile()
+        self._busy = threading.Event()
+        self._closed = threading.Event()
 
     def map(
         self,
@@ -82,135 +86,100 @@ class LocalExecutor:
     ) -> list[Result]:
         items = list(items)
         if threads and self.workers > 1:
-            return map_in_threads(self._threads, function, items, shared)
-        work = self._offer(function, items, shared) if min(self.workers, len(items)) > 1 else None
+            return self._in_threads(function, items, shared)
         with threadpool_limits(1):
-            if work is None:
-                return [function(shared, item) for item in items]
-            try:
-                while (place := self._take(work)) is not None:
-                    self._answer(work, place, call_noting_warnings, function, shared, items[place])
-                with self._changed:
-                    self._changed.wait_for(lambda: len(work.answers) == work.taken)
-            finally:
-                self._round = None
-        # Jobs start in order, so the first failure is the one that a single process would meet.
-        return repeat_warnings(work.answers[place].result() for place in range(len(items)))
+            if len(items) > 1 and (offers := self._offers(function, items, shared)):
+                return self._in_processes(function, items, shared, offers)
+            return [function(shared, item) for item in items]
 
-    def later(self, function: Callable[[Any, Any], Result], item: Any) -> Later[Result]:
-        later = Later(function, item)
-        with contextlib.suppress(*_CANNOT_TRAVEL):
-            if self.workers > 1:
-                self._later.append((later, packed((function, item))))
-                self._engage(len(self._later))
-                return later
-        later.hurry()
-        return later
+    def offer(self, function: Callable[[Any, Any], Any], item: Any) -> "Future[Any]":
+        offers = self._offers(function, [item], None)
+        return offers[0] if offers else Future()
 
     def close(self) -> None:
-        with self._changed:
-            self._closed.set()
-            self._changed.notify_all()
-        self._threads.shutdown(wait=False, cancel_futures=True)
-        for pool in list(self._pools):
-            pool.shutdown(wait=True, kill_workers=True)
-        self._parcels.close()
+        self._closed.set()
+        self._busy.set()
+        for pool in (self._threads, self._senders):
+            pool.shutdown(wait=False, cancel_futures=True)
+        self._stop_processes()
+        self._shared.close()
 
-    def _offer(self, function: Any, items: list[Any], shared: Any) -> "_Round | None":
-        """Make the jobs ready for other processes. What cannot travel stays here."""
+    def _in_threads(
+        self, function: Callable[[Any, Any], Result], items: Sequence[Any], shared: Any
+    ) -> list[Result]:
+        libraries = ThreadpoolController()
+
+        def call(item: Any) -> tuple[Result, list[str]]:
+            # OpenMP's limit holds only in the thread that sets it.
+            libraries.limit(limits=1, user_api="openmp")
+            with deferring() as deferred:
+                return function(shared, item), deferred
+
+        # Libraries that save and restore the warning filters can leave them mixed between threads.
+        with libraries.limit(limits=1), warnings.catch_warnings():
+            answers = list(self._threads.map(call, items))
+        for _, deferred in answers:
+            for text in deferred:
+                warn(text)
+        return [result for result, _ in answers]
+
+    def _offers(self, function: Any, items: Sequence[Any], shared: Any) -> "list[Future[Any]]":
+        """Queue the jobs for the other processes, or none if they cannot travel."""
+        if self.workers == 1:
+            return []
         try:
-            # Packed now, since a job that runs here may change what another thread is packing.
-            work = _Round(self._parcels.put(shared), [packed((function, each)) for each in items])
-        except _CANNOT_TRAVEL:
-            return None
-        self._round = work
-        self._engage(len(items) - 1)
-        return work
+            path = None if shared is None else self._shared.path_of(shared)
+            jobs = [packed((function, item)) for item in items]
+        except (pickle.PicklingError, TypeError):
+            return []
+        self._busy.set()
+        if self._processes is None:
+            self._processes = new_processes(self.workers - 1)
+            for _ in range(self.workers - 1):
+                self._senders.submit(self._start, self._processes, jobs[0])
+        return [self._senders.submit(_send, self._processes, path, job) for job in jobs]
 
-    def _take(self, work: "_Round") -> int | None:
-        with self._changed:
-            if work is not self._round or not work.waiting:
-                return None
-            work.taken += 1
-            return work.taken - 1
-
-    def _answer(self, work: "_Round", place: int, call: Any, *arguments: Any) -> "Future[Any]":
-        answer = answered(Future(), call, *arguments)
-        with self._changed:
-            work.answers[place] = answer
-            work.failed |= answer.exception() is not None
-            self._changed.notify_all()
-        return answer
-
-    def _engage(self, count: int) -> None:
-        with self._changed:
-            self._changed.notify_all()
-        while len(self._helpers) < min(self.workers - 1, count):
-            self._helpers.append(threading.Thread(target=self._help, daemon=True))
-            self._helpers[-1].start()
-
-    def _help(self) -> None:
-        """Feed one process, and replace it if it dies."""
+    def _start(self, processes: Any, job: bytes) -> None:
+        """Hold a sender until a process has imported what `job` needs."""
         self._closed.wait(_SECONDS_BEFORE_PROCESSES)
-        pool = None
-        while work := self._next_work():
-            answer = None
-            if isinstance(work, tuple):
-                later, job = work
-                pool = pool or self._new_pool(packed(None))
-                answer = later.claim() and answered(later.answer, _there, pool, None, job)
-            elif pool is None:
-                pool = self._new_pool(work.jobs[-1])
-            elif (place := self._take(work)) is not None:
-                answer = self._answer(work, place, _there, pool, work.parcel, work.jobs[place])
-            if answer and isinstance(answer.exception(), BrokenExecutor):
-                pool = None
+        self._busy.wait()
+        if not self._closed.is_set():
+            processes.submit(import_for, job).result()
 
-    def _next_work(self) -> "tuple[Later[Any], bytes] | _Round | None":
-        with self._changed:
-            while not self._closed.is_set():
-                if self._later:
-                    return self._later.pop(0)
-                if (work := self._round) and work.waiting:
-                    return work
-                self._changed.wait()
-        return None
+    def _in_processes(
+        self, function: Any, items: Sequence[Any], shared: Any, offers: "list[Future[Any]]"
+    ) -> list[Any]:
+        answers = []
+        try:
+            for item, offer in zip(items, offers, strict=True):
+                answer = _run_here(function, shared, item) if offer.cancel() else offer
+                answers.append(answer)
+                if answer.done() and answer.exception():
+                    break
+            for offer in offers:
+                offer.cancel()
+            # In order, so that the failure is the one that a single process would meet first.
+            return repeat_warnings(answer.result() for answer in answers)
+        except BrokenExecutor:
+            self._stop_processes()
+            raise
+        finally:
+            self._busy.clear()
 
-    def _new_pool(self, job: bytes) -> Any:
-        """A process that has imported what `job` needs. If it failed, its first job says why."""
-        pool = fresh_process()
-        with contextlib.suppress(Exception):
-            with self._changed:
-                self._pools.add(pool)
-                ready = None if self._closed.is_set() else pool.submit(_prepare, job)
-            if ready:
-                ready.result()
-        return pool
+    def _stop_processes(self) -> None:
+        if self._processes is not None:
+            self._processes.shutdown(wait=True, kill_workers=True)
+        self._processes = None
 
 
-@dataclass
-class _Round:
-    """The jobs of one call of `map`."""
-
-    parcel: Path
-    jobs: list[bytes]
-    taken: int = 0
-    failed: bool = False
-    answers: dict[int, "Future[Any]"] = field(default_factory=dict)
-
-    @property
-    def waiting(self) -> bool:
-        return self.taken < len(self.jobs) and not self.failed
+def _send(processes: Any, shared: Path | None, job: bytes) -> Any:
+    return processes.submit(call_packed, shared, job).result()
 
 
-def _prepare(job: bytes) -> None:
-    pickle.loads(job)
-
-
-def _there(pool: Any, parcel: Path | None, job: bytes) -> Any:
-    return pool.submit(_call, parcel, job).result()
-
-
-def _call(parcel: Path | None, job: bytes) -> Any:
-    function, item = pickle.loads(job)
-    return call_noting_warnings(function, parcel and opened(parcel), item)
+def _run_here(function: Any, shared: Any, item: Any) -> "Future[Any]":
+    answer: Future[Any] = Future()
+    try:
+        answer.set_result(with_warnings(function, shared, item))
+    except Exception as error:
+        answer.set_exception(error)
+    return answer
