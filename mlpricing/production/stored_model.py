@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import duckdb
 import numpy as np
 import yaml
 
@@ -15,8 +16,10 @@ from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.config.data import DataSection
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.periods import canonical_period
 from mlpricing.data.training.adjustments import Adjustments
+from mlpricing.data.training.prepare import PreparedRows, prepare
 from mlpricing.evaluation.training_record import TrainingRecord
 from mlpricing.models.saved import load_pricing
 from mlpricing.premium.controls import own_rates
@@ -67,10 +70,6 @@ class StoredModel:
         return cls(title, model, record, document)
 
     @property
-    def basis(self) -> TrainingRecord:
-        return self.record
-
-    @property
     def adjustments(self) -> Adjustments:
         """What training did to its rows, to be done to new ones."""
         shock = self.document.get("shock") or {}
@@ -109,13 +108,22 @@ class StoredModel:
         options = new.options.model_dump(exclude_none=True)
         formats = {f"data.format.{key}": value for key, value in options.items()}
         # Only the keys that say how rows are read: the rest may name files that are gone.
-        keys = ("name", "seed", "data", "split", "sample", "matrix", "min_members")
+        keys = ("name", "seed", "data", "split", "cv", "sample", "matrix", "min_members")
         document = {key: self.document[key] for key in keys if key in self.document}
         document["data"] = new.claims_undated(document["data"])
         if self.record.base_period is not None:
             document["premium"] = {"base_period": self.record.base_period}
         experiment = load_experiment(document, new.overrides, new.source)
         return load_experiment(experiment, formats) if formats else experiment
+
+    def prepare_again(
+        self,
+        connection: duckdb.DuckDBPyConnection,
+        experiment: PricingExperiment,
+        portfolio: Portfolio,
+    ) -> PreparedRows:
+        """Split and adjust the portfolio as the model's training would have."""
+        return prepare(connection, experiment, portfolio, saved=self.adjustments)
 
     def was_fitted_on(self, data: DataSection) -> bool:
         """Whether `data` names the model's own member files, whatever they hold now."""

@@ -84,9 +84,11 @@ def prepare(
     portfolio: Portfolio,
     *,
     factor_keys: bool = False,
+    saved: Adjustments | None = None,
 ) -> PreparedRows:
     """Apply all but the shock, whose effects may need a fit.
 
+    With a model's `saved` adjustments, none is learned, and the rows are those it was fitted on.
     With `factor_keys`, rows without a member id are split as the first release split them.
     """
     data = experiment.data
@@ -103,12 +105,13 @@ def prepare(
     changes = dict(portfolio.summary.adjustments)
     if data.weight:
         changes["weight"] = _weighted_totals(rows)
-    applied = Adjustments(base)
+    applied = saved or Adjustments(base)
     past = None
     if data.history:
         past = applied.past(connection, data, [portfolio], portfolio.periods)
-        names = possible_history(past, rows, experiment, data.history, periods)
-        applied = dataclasses.replace(applied, history=names)
+        if saved is None:
+            names = possible_history(past, rows, experiment, data.history, periods)
+            applied = dataclasses.replace(applied, history=names)
     unadjusted = PreparedRows(
         portfolio=portfolio,
         rows=rows,

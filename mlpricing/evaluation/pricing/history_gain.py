@@ -17,6 +17,7 @@ from mlpricing.models.base import PricingEstimator
 from mlpricing.models.flat import Flat
 from mlpricing.models.metrics import mean_scores, paired_gap
 from mlpricing.models.restricted import Restricted
+from mlpricing.scoring.forms.rates import Rates
 
 WITH, WITHOUT = "with history", "without history"
 _SHOWN = ["premium_deviance", "r2", "gini"]
@@ -71,7 +72,7 @@ def _compared(folding: FoldedCells, model: SweptModel, prices: list) -> HistoryG
     scores = pd.DataFrame({name: mean_scores(own) for name, own in folds.items()}).T[_SHOWN]
     gain = paired_gap(*([each["premium_deviance"] for each in own] for own in folds.values()))
     premiums = {
-        name: [np.multiply(*rates) for _, rates in own]
+        name: [Rates(*rates).premium for _, rates in own]
         for name, own in ((WITHOUT, prices), (WITH, model.out_of_fold))
     }
     held = replace(HeldOut.of([cells for cells, _ in prices], premiums), small=folding.cells.small)
