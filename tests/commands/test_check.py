@@ -114,7 +114,7 @@ def test_check_refuses_a_premium_section_that_a_run_would(
     ("keys", "cause"),
     [
         ({"models": ["gbmm"]}, "gbmm"),
-        ({"cv": {"rolling": True}}, "cv.rolling"),
+        ({"cv": {"rolling": True}, "data": {"period": None}}, "cv.rolling"),
         ({"models": [{"estimator": "glm", "factors": ["height"]}]}, "height"),
         ({"tuning": {"pruner": "percentile"}}, "tuning.pruner"),
         ({"sweep": {"models.glm.params.alpha": [1, -1]}}, "alpha=-1"),

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import clone
 
 from mlpricing.config.experiment import ModelSpec
-from mlpricing.config.metric import DEFAULT_METRIC, as_loss
+from mlpricing.config.metric import DEFAULT_METRIC, Metric
 from mlpricing.config.tuning import Tuning
 from mlpricing.errors import RunError
 from mlpricing.evaluation.pricing.entrants import space_of
@@ -20,7 +20,7 @@ from mlpricing.evaluation.search.batches import Prune, search
 from mlpricing.evaluation.search.journal import Journal
 from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.base import PricingEstimator
-from mlpricing.models.metrics import cell_mse, mean_scores, score
+from mlpricing.models.metrics import cell_mse, mean_scores
 from mlpricing.models.trial import Trial, best_trial
 from mlpricing.progress import track, unwarned, warn
 from mlpricing.scoring.forms.base import checked
@@ -82,7 +82,7 @@ class Tuner:
         self, estimator: PricingEstimator, trials: Sequence[Trial], further: Collection[str]
     ) -> PricingEstimator:
         """An estimator's own choice knows neither another metric nor `further` parameters."""
-        if further or self.metric != DEFAULT_METRIC:
+        if further or self.folding.metric.name != DEFAULT_METRIC:
             best = best_trial(trials)
             estimator = clone(estimator).set_params(**{key: best.params[key] for key in further})
             known = {key: value for key, value in best.params.items() if key not in further}
@@ -106,7 +106,9 @@ class Tuner:
             for (position, fold), answer in zip(places, done, strict=True):
                 answers[position][fold] = answer
 
-        folds, going = range(self.folding.count), list(range(len(batch)))
+        metric = self.folding.metric
+        folds = range(self.folding.count)
+        going = list(range(len(batch)))
         if not prune:
             run(going, [None, *folds])
         else:
@@ -119,24 +121,25 @@ class Tuner:
                 if not ahead:
                     run(going, [fold])
                 for at in list(going):
-                    answer, is_last = answers[at][fold], fold == folds[-1]
-                    if answer.reason or (prune(at, _loss(answer, self.metric)) and not is_last):
+                    answer = answers[at][fold]
+                    is_last = fold == folds[-1]
+                    if answer.reason or (prune(at, _loss(answer, metric)) and not is_last):
                         going.remove(at)
                         answers[at] = {done: answers[at][done] for done in folds[: fold + 1]}
             if not ahead:
                 run(going, folds[len(judged) :])
         return [
-            _finished(trial, answers[at], benefit, at in going, self.metric)
+            _finished(trial, answers[at], benefit, at in going, metric)
             for at, trial in enumerate(batch)
         ]
 
 
-def _loss(answer: _Answer, metric: str) -> float:
-    return as_loss(metric, answer.scores[metric])
+def _loss(answer: _Answer, metric: Metric) -> float:
+    return metric.loss(answer.scores[metric.name])
 
 
 def _finished(
-    trial: Trial, answers: dict[int | None, _Answer], benefit: str, whole: bool, metric: str
+    trial: Trial, answers: dict[int | None, _Answer], benefit: str, whole: bool, metric: Metric
 ) -> Trial:
     trial = dataclasses.replace(
         trial, benefit=benefit, seconds=sum(answer.seconds for answer in answers.values())
@@ -150,7 +153,7 @@ def _finished(
     return dataclasses.replace(
         trial,
         state="complete" if whole else "pruned",
-        value=as_loss(metric, metrics[metric]) if whole else None,
+        value=metric.loss(metrics[metric.name]) if whole else None,
         metrics=metrics,
         fold_values=[_loss(answer, metric) for answer in folds],
         fold_notes=[answer.notes for answer in folds],
@@ -169,13 +172,9 @@ def _attempt(folding: FoldedCells, job: tuple[PricingEstimator, str, int | None]
                 return _Answer(time.perf_counter() - start, notes=notes)
             train, held = folding.fold(estimator, benefit, 0, fold)
             found = estimator.evaluate(train, held)
-        rates, groups = (
-            checked((found.frequency, found.severity), len(held)),
-            folding.groups[held.index],
-        )
-        premium = np.multiply(*rates)
-        scores = score(held, None if estimator.premium_only else rates, groups, premium)
-        scores["mse"] = cell_mse(held, premium, groups)
+        rates = checked((found.frequency, found.severity), len(held))
+        scores = folding.score(held, rates, estimator.premium_only)
+        scores["mse"] = cell_mse(held, rates.premium, folding.groups[held.index])
         if np.isnan(scores["mae"]):
             del scores["mae"]
         return _Answer(time.perf_counter() - start, scores, found.notes)
