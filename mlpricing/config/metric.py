@@ -44,17 +44,11 @@ _BUILT_IN = (
 )
 METRICS: Mapping[str, Metric] = {metric.name: metric for metric in _BUILT_IN}
 DEFAULT_METRIC = "premium_deviance"
-HIGHER_IS_BETTER = frozenset(name for name, own in METRICS.items() if own.better == "higher")
 
 
 def as_loss(metric: str, value: float) -> float:
     """Give `value` the sign that makes lower better."""
-    return -value if metric in HIGHER_IS_BETTER else value
-
-
-def needs_parts(metric: str) -> bool:
-    """Tell whether a model of the premium alone lacks this metric."""
-    return METRICS[metric].part != "premium"
+    return METRICS[metric].loss(value)
 
 
 def metric_of(setting: Any) -> Metric:

@@ -90,7 +90,7 @@ def held_out(folding: FoldedCells, benefit: str | None, fold: int) -> Sample:
     return Sample(folding.cells, benefit).split(folding.cells.folds.scoring_draw, fold)[1]
 
 
-def out_of_fold(folding: FoldedCells, fits: Sequence[Fits]) -> list[tuple[Sample, Any]]:
+def out_of_fold(folding: FoldedCells, fits: Sequence[Fits]) -> list[tuple[Sample, Rates]]:
     """Pair each fold's actual sums with a model's prices, from its `fits` of each benefit."""
     found = []
     for fold in range(folding.count):

@@ -39,10 +39,6 @@ class ModelResult:
         return self.with_loadings.model
 
     @property
-    def assumptions(self) -> Any:
-        return self.with_loadings.assumptions
-
-    @property
     def files(self) -> dict[str, Any]:
         """Give all that its folder holds beside the model, by file name."""
         own = {"pricing_matrix.csv": self.matrix, BASIS: self.basis}

@@ -1,21 +1,20 @@
 """A pricing experiment in three steps: `read`, `fit` and `write`. Only the last writes a file."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from mlpricing.evaluation.pricing.results import ModelResult, estimator_tables, leaderboard_metrics
+from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.progress import collecting
 from mlpricing.tasks.base import Workspace
 from mlpricing.tasks.pricing.fitting import Exhibit, PricingFit, Ranking, matrix_of, rank_models
-from mlpricing.tasks.pricing.loadings import ModelWithLoadings, add_loadings
+from mlpricing.tasks.pricing.loadings import add_loadings
 from mlpricing.tasks.pricing.reading import PricingInputs, basis_of, read, with_links
-from mlpricing.tasks.pricing.writing import PricingResult
-from mlpricing.tasks.pricing.writing import write as _write
+from mlpricing.tasks.pricing.writing import PricingResult, write
 
 __all__ = ["Exhibit", "PricingFit", "PricingInputs", "PricingResult", "fit", "read", "write"]
 
 
-def fit_models(inputs: PricingInputs, workspace: Workspace) -> PricingFit:
+def fit(inputs: PricingInputs, workspace: Workspace) -> PricingFit:
     """Tune, rank and load the models, once the linked experiments have run."""
     with collecting() as doubts:
         settled = with_links(inputs, workspace)
@@ -41,23 +40,7 @@ def _results(
             metrics=leaderboard_metrics(swept, ranking.models[0], tested),
             matrix=matrix_of(own.model, ranking.training),
             basis=basis,
-            tables=estimator_tables(swept) | own.tables,
+            tables=estimator_tables(swept),
         )
         results.append(result)
     return results
-
-
-def fit(inputs: PricingInputs, workspace: Workspace) -> Any:
-    return _write(fit_models(inputs, workspace), workspace)
-
-
-def write(fitted: Any, workspace: Workspace, further: Any = ()) -> PricingResult:
-    return fitted if isinstance(fitted, PricingResult) else _write(fitted, workspace, further)
-
-
-def write_findings(inputs: Any, ranking: Any, loaded: Any, workspace: Workspace) -> PricingResult:
-    results = _results(inputs, ranking, loaded)
-    fitted = PricingFit(
-        inputs=inputs, ranking=ranking, results=results, doubts=(), executor=workspace.executor
-    )
-    return _write(fitted, workspace)

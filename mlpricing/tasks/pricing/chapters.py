@@ -45,7 +45,8 @@ def _completion(fitted: PricingFit) -> Exhibit:
 def _premium(fitted: PricingFit) -> Exhibit:
     results = fitted.results
     period = fitted.ranking.training.period
-    return Exhibit(chapters=lambda: premium_sections(results, results[0].assumptions, period))
+    assumptions = results[0].with_loadings.assumptions
+    return Exhibit(chapters=lambda: premium_sections(results, assumptions, period))
 
 
 def _experience(fitted: PricingFit) -> Exhibit:

@@ -88,14 +88,13 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
     experiment = inputs.experiment
     first = inputs.training
     say(f"{first.sample['records'].sum():,.0f} training rows make {len(first.sample):,} cells")
-    first.folding.metric = experiment.ranking
     tuner = Tuner(
         first.folding,
         workspace.executor,
         experiment.tuning,
         experiment.seed,
         workspace.journal,
-        metric=experiment.metric,
+        metric=experiment.ranking.name,
     )
     return_freed_memory(first.rows.connection)
     swept = sweep(tuner, inputs.models)

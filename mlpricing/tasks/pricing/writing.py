@@ -12,11 +12,9 @@ import pandas as pd
 from mlpricing.evaluation.pricing.explanation import explain
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.sample import Sample
-from mlpricing.premium.rating import has_own_table, rating_of
 from mlpricing.report.output import write_csv
 from mlpricing.report.pricing import pricing_page
-from mlpricing.report.workbook import write_workbook
-from mlpricing.scoring.forms.rates import Rates
+from mlpricing.report.workbook import write_workbooks
 from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.base import ModelRecord, TaskResult, Workspace
 from mlpricing.tasks.pricing.chapters import EXHIBITS
@@ -30,7 +28,6 @@ _HEADLINE = ("test_rmse", "test_mape", "test_gini", "test_balance")
 @dataclass(frozen=True, kw_only=True)
 class PricingResult(TaskResult):
     results: Sequence[ModelResult]
-    tested: Mapping[str, tuple[Sample, Rates]]
 
 
 def write(
@@ -51,7 +48,7 @@ def write(
         _write_tables(exhibit.tables, folder)
     write_json(folder / "data_summary.json", prepared.summary_dict(), indent=2)
     write_held_out(results, ranking.tested.prices, folder)
-    _write_workbooks(fitted, folder)
+    write_workbooks(folder, results, experiment, fitted.inputs.training.period)
 
     summary = prepared.portfolio.summary
     chapters = [chapter for exhibit in exhibits for chapter in exhibit.chapters()]
@@ -63,11 +60,10 @@ def write(
     return PricingResult(
         models=[_record(result) for result in results],
         page=page,
-        headline=_headline(experiment.metric, results),
+        headline=_headline(experiment.ranking.name, results),
         tags=tags | {"matrix_by": ", ".join(experiment.matrix_by)},
         metrics=summary.used.as_dict(),
         results=results,
-        tested=ranking.tested.prices,
     )
 
 
@@ -96,37 +92,6 @@ def _write_tables(tables: Mapping[str, Any], folder: Path) -> None:
             (folder / name).write_text(table, encoding="utf-8")
         else:
             write_json(folder / name, table, indent=2)
-
-
-def _write_workbooks(fitted: PricingFit, folder: Path) -> None:
-    """Write tariff.xlsx of the best `tariff`, else of the best table, else of the best model.
-
-    Any other model that is a multiplicative table gets a workbook under its own label.
-    """
-    experiment = fitted.inputs.experiment
-    period = fitted.inputs.training.period
-    results = fitted.results
-    ranks = {result.label: rank for rank, result in enumerate(results, 1)}
-    ratings = {result.label: rating_of(result.model) for result in results}
-    tabled = [result for result in results if ratings[result.label]]
-    tabled.sort(key=lambda result: not has_own_table(result.model))
-    for place, result in enumerate(tabled or results[:1]):
-        about = {
-            "Experiment": experiment.name,
-            "Model": result.label,
-            "Rank": f"{ranks[result.label]} of {len(results)}",
-            "Base period": period.name,
-            "Target period": period.target,
-        }
-        write_workbook(
-            folder / (f"tariff_{result.label}.xlsx" if place else "tariff.xlsx"),
-            result.model,
-            ratings[result.label],
-            result.assumptions,
-            result.files,
-            experiment.matrix_by,
-            {key: value for key, value in about.items() if value},
-        )
 
 
 def _record(result: ModelResult) -> ModelRecord:

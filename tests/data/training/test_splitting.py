@@ -11,11 +11,13 @@ from mlpricing.data.training.prepare import prepare
 
 @pytest.fixture
 def sides(small_experiment):
-    def of(members, factor_keys=False, **data):
+    def of(members, by_factors=False, **data):
         experiment = small_experiment(split={}, data={"member": None, "path": members} | data)
         settings, connection = load_experiment(experiment), connect(threads=1)
         portfolio = read_portfolio(connection, settings.data)
-        rows = prepare(connection, settings, portfolio, factor_keys=factor_keys).rows
+        if by_factors:
+            settings = settings.keying_by_factors()
+        rows = prepare(connection, settings, portfolio).rows
         folds = ", ".join(member_folds(rows, 5, 0).sql)
         query = f"SELECT is_test, {folds} FROM {rows.source} ORDER BY row_id"
         return np.array(connection.execute(query).fetchall())
@@ -40,7 +42,7 @@ def test_without_ids_the_folds_do_not_depend_on_the_factors(sides, members):
 
 
 def test_where_all_columns_are_factors_they_are_those_of_the_first_release(sides, members):
-    np.testing.assert_array_equal(sides(members), sides(members, factor_keys=True))
+    np.testing.assert_array_equal(sides(members), sides(members, by_factors=True))
 
 
 def test_rows_whose_id_is_empty_keep_their_folds_too(sides, members):
