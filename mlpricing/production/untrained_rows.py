@@ -15,7 +15,6 @@ from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
 from mlpricing.data.periods import period_shape
 from mlpricing.data.training.loading import read_portfolio
-from mlpricing.data.training.prepare import prepare
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.evaluation.training_record import row_fingerprint, split_fingerprint
@@ -74,7 +73,7 @@ class UntrainedRowFinder:
             # The first release split rows without ids by their factors.
             first = [] if experiment.data.member else [experiment.keying_by_factors()]
             for each in (experiment, *first):
-                prepared = prepare(self._connection, each, portfolio)
+                prepared = stored.prepare_again(self._connection, each, portfolio)
                 if split_fingerprint(prepared.rows) == stored.record.fingerprint:
                     everything = stored.record.fitted_on_test_rows
                     return experiment.data, prepared.rows if everything else prepared.training

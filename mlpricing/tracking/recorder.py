@@ -137,16 +137,11 @@ class Recording:
         if not self.unlogged:
             self._call(SweepRun.link, other.run_id, other._task)
 
-    def finish(
-        self, folder: Path, totals: Mapping[str, float], best: str | None = None, wait: bool = True
-    ) -> None:
+    def finish(self, folder: Path, totals: Mapping[str, float], best: str | None = None) -> None:
         """Log the output `folder`, and end the runs. A grid names the run of its `best` model."""
         self._call(SweepRun.finish, folder, dict(totals), best)
         if self.unlogged:
             self.abandon(self.unlogged)
-
-    def wait(self) -> None:
-        """Do nothing, since `finish` has waited."""
 
     def abandon(self, error: BaseException) -> None:
         """Mark what is still running as killed or failed, if the store still answers."""

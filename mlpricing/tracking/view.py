@@ -19,10 +19,6 @@ _PINNED = {"attributes.`Run Name`": 125, "runDateAndNestInfo": 45}
 _DESCRIPTION_LENGTH = 4800
 
 
-def scores_of(task: str, metric: str) -> tuple[str, ...]:
-    return Ranking.of({}, {"task": task, "metric": metric}).scores
-
-
 def _shown(ranking: Ranking, logged: Collection[str]) -> list[str]:
     """Choose the score that ranks, and of those `logged` what the literature on pricing reports."""
     for rows in ("test", "cv"):
