@@ -238,7 +238,6 @@ def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
         portfolios.connection,
         experiment,
         portfolios.load(experiment),
-        factor_keys=workspace.factor_keys,
     )
     terms = read_terms(experiment, prepared)
     check_shock(experiment, prepared)
