@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
 
-from sklearn.base import clone
-
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.metric import Metric, metric_of
 from mlpricing.errors import InputError, nearest
@@ -73,19 +71,13 @@ def check_entrants(
 
 def space_of(spec: ModelSpec, estimator: PricingEstimator, sample: Sample) -> "SearchSpace":
     """What tuning may try for this model."""
+    from mlpricing.evaluation.search.spaces import checked_space
     from mlpricing.models.space import SearchSpace
 
-    def takes_fractions(name: str, value: float) -> bool:
-        if not isinstance(estimator.get_params().get(name), float):
-            return False
-        try:
-            clone(estimator).set_params(**{name: value}).check_params(sample.factors)
-        except InputError:
-            return False
-        return True
-
-    own = estimator.search_space(sample), estimator.first_trials(sample), estimator.candidates()
-    return SearchSpace(*own).bounded(spec.search, spec.fixed, takes_fractions)
+    own = SearchSpace(
+        estimator.search_space(sample), estimator.first_trials(sample), estimator.candidates()
+    )
+    return checked_space(own, spec, estimator, sample.factors)
 
 
 def _built(spec: ModelSpec, seed: int, metric: Metric) -> PricingEstimator:
@@ -117,19 +109,14 @@ def _named(wanted: Sequence[str], names: Sequence[str]) -> Iterator[str]:
 
 
 def _check(spec: ModelSpec, estimator: PricingEstimator, folding: FoldedCells) -> None:
-    factors, changes = folding.cells.factors, list[dict[str, Any]]()
+    factors = folding.cells.factors
     estimator.check_params(factors)
+    changes = []
     if spec.search:
-        from mlpricing.models.space import extremes
+        from mlpricing.evaluation.search.spaces import extreme_changes
 
-        space = space_of(spec, estimator, folding.whole(estimator, folding.fitted_benefits[0]))
-        for name in () if space.candidates else spec.search:
-            for value in extremes(space.distributions[name]):
-                changes.append({name: value})
-                try:
-                    clone(estimator).set_params(**{name: value}).check_params(factors)
-                except InputError as error:
-                    raise InputError(f"search.{name}: {error}") from None
+        sample = folding.whole(estimator, folding.fitted_benefits[0])
+        changes = extreme_changes(space_of(spec, estimator, sample), spec)
     estimator.rehearse(factors, changes)
 
 

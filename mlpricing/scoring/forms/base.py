@@ -11,11 +11,8 @@ from ...errors import InputError
 from .. import storage
 from ..built_in import form_of
 from ..factors import Factor, factor_from_json
-from .rates import RatePair, checked
-from .rates import Rates as NamedRates
+from .rates import RatePair, Rates, checked
 from .state import from_json, to_json
-
-Rates = RatePair
 
 STATE_FILE = "estimator.json"
 
@@ -47,7 +44,7 @@ class Form:
         """Positive frequency and severity before rebalancing. Every level had training exposure."""
         raise NotImplementedError
 
-    def price(self, codes: np.ndarray) -> NamedRates:
+    def price(self, codes: np.ndarray) -> Rates:
         """The rebalanced frequency and severity of encoded rows."""
         rates = checked(self.estimate(standing_in(codes, self.stand_ins_)), len(codes))
         return rates.times(*self.balance_)
@@ -59,7 +56,7 @@ class Form:
         """
         return self.stepwise(codes, lambda rates: rates.premium)
 
-    def stepwise(self, codes: np.ndarray, figure: Callable[[NamedRates], np.ndarray]) -> np.ndarray:
+    def stepwise(self, codes: np.ndarray, figure: Callable[[Rates], np.ndarray]) -> np.ndarray:
         """The log of `figure` for the base member, then its change as each factor moves."""
         moved = np.tile([factor.reference for factor in self.factors_], (len(codes), 1))
         logs = [np.log(figure(self.price(moved)))]
