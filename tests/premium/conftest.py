@@ -60,7 +60,7 @@ def price(document, tmp_path):
                 )
                 findings = forecast.fit(forecast.read(linked, inner), inner)
                 links[path] = Linked(linked, findings, inner.folder)
-            fitted = getattr(pricing, "fit_models", pricing.fit)(inputs, workspace)
+            fitted = pricing.fit(inputs, workspace)
             findings = pricing.write(fitted, workspace) if write else None
         glm = fitted.result("glm")
         return SimpleNamespace(

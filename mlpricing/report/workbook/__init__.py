@@ -177,14 +177,3 @@ def _rating_tables(sheet: Sheet, model: PricingModel, ratings: Sequence[Rating])
             row += len(down) + 2
         placed.append(Placed(rating, base_rate, areas))
     return placed
-
-
-def write_workbook(path: Path, model: Any, ratings: Any, assumptions: Any, *rest: Any) -> None:
-    from types import SimpleNamespace as Fields
-
-    files, by, about = rest
-    risk = Fields(summary=lambda: files["risk.json"])
-    comparison = Fields(by_cell=files["comparison.csv"]) if "comparison.csv" in files else None
-    own = Fields(model=model, assumptions=assumptions, risk=risk, comparison=comparison)
-    result: Any = Fields(model=model, matrix=files["pricing_matrix.csv"], with_loadings=own)
-    _write(path, result, ratings, by, about)
