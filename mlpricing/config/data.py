@@ -23,7 +23,6 @@ from mlpricing.config.data_parts import (
 from mlpricing.config.history import HistorySection
 from mlpricing.config.reading import ReadOptions
 from mlpricing.config.where import Condition
-from mlpricing.scoring.factors import PRIOR
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
@@ -347,11 +346,6 @@ class DataSection(Section):
             raise ValueError("`history.codes` needs `claims_file`, whose lines hold the codes.")
         if self.history.lag.months and not (files and all(file.date for file in files)):
             raise ValueError("`history.lag.months` needs `claims_file.date`, the day of care.")
-        for name in self.variables:
-            if name.casefold().startswith(PRIOR):
-                raise ValueError(
-                    f"`history` names its own factors {PRIOR}...: rename the column {name!r}."
-                )
         return self
 
 
