@@ -6,6 +6,8 @@ The names below are the public interface. They load on first use, so that the co
 from importlib import import_module
 from typing import Any
 
+from mlpricing.scoring.built_in import BUILT_IN
+
 __version__ = "0.3.0"
 
 _HOMES = {
@@ -21,26 +23,16 @@ _HOMES = {
     "rollback": "commands.rollback",
     "history": "commands.rollback",
     "monitor": "commands.monitor",
-    "Flat": "models.flat",
-    "Glm": "models.glm.estimator",
-    "Cart": "models.cart.estimator",
-    "Gbm": "models.gbm.estimator",
-    "Copula": "models.copula.estimator",
-    "Tariff": "models.tariff.estimator",
-    "Naive": "models.forecasters.naive",
-    "Drift": "models.forecasters.naive",
-    "SeasonalNaive": "models.forecasters.naive",
-    "Ets": "models.forecasters.ets",
-    "Arima": "models.forecasters.arima",
-    "Mlp": "models.forecasters.mlp",
-    "Combination": "models.forecasters.combination",
-    "Bsts": "models.forecasters.bsts.estimator",
     "PricingEstimator": "models.base",
     "Forecaster": "models.forecasters.base",
     "InputError": "errors",
     "RunError": "errors",
     "PricingWarning": "errors",
 }
+for _entry in BUILT_IN.values():
+    if not _entry.is_wrapper:
+        _module, _, _name = _entry.estimator.partition(":")
+        _HOMES[_name] = f"models.{_module}"
 __all__ = list(_HOMES)
 
 
