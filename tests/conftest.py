@@ -50,15 +50,26 @@ def tracking_uri(tmp_path_factory):
         yield uri
 
 
+def _unpacked(release, folder, monkeypatch):
+    """Enter a release's project, in another folder than it was made in."""
+    with tarfile.open(ROOT / "tests/fixtures" / release / "project.tar.xz") as packed:
+        packed.extractall(folder, filter="data")
+    monkeypatch.chdir(folder / "plan")
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    return folder / "plan"
+
+
 @pytest.fixture
 def released_project(tmp_path, monkeypatch):
-    """The project of fixtures/write_project.py, in another folder than it was made in."""
-    with tarfile.open(ROOT / "tests/fixtures/release_1/project.tar.xz") as packed:
-        packed.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path / "plan")
-    monkeypatch.delenv("MLFLOW_TRACKING_URI")
-    yield tmp_path / "plan"
+    """The project of fixtures/write_project.py."""
+    yield _unpacked("release_1", tmp_path, monkeypatch)
     sys.modules.pop("by_level", None)
+
+
+@pytest.fixture
+def second_project(tmp_path, monkeypatch):
+    """The project of fixtures/release_2/write_project.py."""
+    return _unpacked("release_2", tmp_path, monkeypatch)
 
 
 @pytest.fixture(scope="session")
