@@ -65,7 +65,7 @@ def price(document, tmp_path):
         glm = fitted.result("glm")
         return SimpleNamespace(
             model=glm.model,
-            assumptions=glm.assumptions,
+            assumptions=glm.with_loadings.assumptions,
             risk=glm.files.get("risk.json"),
             tables=glm.files,
             period=fitted.inputs.training.period,
