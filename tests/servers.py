@@ -96,7 +96,7 @@ def postgres():
 
         def database(name):
             tool("createdb", "-h", "127.0.0.1", "-p", str(port), "-U", "pricing", name)
-            return f"postgresql+psycopg2://pricing:{PASSWORD}@127.0.0.1:{port}/{name}"
+            return f"postgresql://pricing:{PASSWORD}@127.0.0.1:{port}/{name}"
 
         tool(
             "initdb",
