@@ -12,6 +12,7 @@ from mlpricing.config.forecast import SeriesData
 from mlpricing.config.shock import SEPARATOR
 from mlpricing.data.database import connect
 from mlpricing.data.reading.table import read_table
+from mlpricing.data.series.carried import carried_forward
 from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps
 from mlpricing.data.series.timeline import IrregularTimeError, Timeline, infer_timeline
 from mlpricing.errors import InputError
@@ -20,8 +21,16 @@ from mlpricing.scoring.values.headers import Column
 Locate = Callable[[int], str]
 
 
-def load_panel(data: SeriesData, covariates: Sequence[str] = (), *, key: str = "data") -> Panel:
-    """The series of `data`, sorted by name, with the numeric columns `covariates` beside them."""
+def load_panel(data: SeriesData) -> Panel:
+    """Read the series to forecast. Figures that were only carried forward become gaps."""
+    panel = read_panel(data)
+    carried = carried_forward(panel)
+    names = tuple(name for name, own in zip(panel.names, carried, strict=True) if own.any())
+    return replace(panel, values=np.where(carried, np.nan, panel.values), carried=names)
+
+
+def read_panel(data: SeriesData, covariates: Sequence[str] = ()) -> Panel:
+    """Read the series of `data`, sorted by name, with the numeric `covariates` beside them."""
     levels = {f"series_{i}": name for i, name in enumerate(data.series_columns)}
     covariates = [*covariates, *filter(None, [data.weight])]
     extras = {f"covariate_{i}": name for i, name in enumerate(covariates)}
@@ -29,7 +38,7 @@ def load_panel(data: SeriesData, covariates: Sequence[str] = (), *, key: str = "
     columns |= {"time": Column(data.time, "period"), "value": Column(data.value, "number")}
     columns |= {alias: Column(name, "number") for alias, name in extras.items()}
     with connect() as connection:
-        table = read_table(connection, data.path, columns, data.format, key=key)
+        table = read_table(connection, data.path, columns, data.format, key="data")
         rows = connection.sql(f"FROM {table.name} ORDER BY source_file, source_row").df()
 
     def locate(position: int) -> str:

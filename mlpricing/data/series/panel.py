@@ -19,7 +19,7 @@ class Panel:
 
     `levels` maps each of the user's series columns to its value in every series, and
     `covariates` holds further columns in the shape of `values`. Series of averages have `weights`,
-    one for each.
+    one for each. `carried` names the series in which repeated figures were made gaps.
     """
 
     names: tuple[str, ...]
@@ -28,6 +28,7 @@ class Panel:
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     covariates: Mapping[str, Array] = field(default_factory=dict)
     weights: Array | None = None
+    carried: tuple[str, ...] = ()
 
     @classmethod
     def of(

@@ -12,7 +12,7 @@ from mlpricing.config.shock import CONTRACTS, ShockExperiment
 from mlpricing.data import periods
 from mlpricing.data.series.contracts import contracts_from_column, contracts_from_table
 from mlpricing.data.series.daily import by_week
-from mlpricing.data.series.loading import load_panel
+from mlpricing.data.series.loading import read_panel
 from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps, without_dropouts
 from mlpricing.data.series.timeline import Timeline
 from mlpricing.data.series.weekly_claims import count_claims
@@ -71,7 +71,7 @@ def load_usage(experiment: ShockExperiment, memory: int | None = None) -> Usage:
         panel, mean_claims = count_claims(data, data.claims_file, until, memory)
     else:
         mean_claims = None
-        panel = load_panel(data.table, [data.contracts] if isinstance(data.contracts, str) else [])
+        panel = read_panel(data.table, [data.contracts] if isinstance(data.contracts, str) else [])
     step_date(panel.timeline, 0)
     if (negative := panel.values < 0).any():
         row, step = np.argwhere(negative)[0]

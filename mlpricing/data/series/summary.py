@@ -13,10 +13,18 @@ from mlpricing.data.series.panel import Panel, closing_zeros, without_dropouts
 # What is done about each kind of series. Those in `_WARNINGS` can move a total.
 _TREATMENTS = {
     "gaps": ("Gaps", "They are bridged for fitting and left out of the scores."),
+    "carried": (
+        "Figures that were carried forward between counts",
+        "Such a series moves at every step elsewhere, so its repeats are taken as gaps.",
+    ),
     "times off": (
         "No values for {times}",
-        "Those times get no forecast, and the total has none where one of its series has none. "
+        "Those days get no forecast, and the total has none where one of its series has none. "
         "If nothing happens then, give zeros.",
+    ),
+    "unseen times": (
+        "No values for {times}",
+        "They are forecast from the times beside them. If nothing happens then, give zeros.",
     ),
     "dropouts": ("Zeros far below the values beside them", "They are read as missing reports."),
     "ends in zero": (
@@ -34,7 +42,16 @@ _TREATMENTS = {
     "negative": ("Negative values", "Their forecasts may be negative too."),
     "constant": ("No change at all", "The forecast repeats the value."),
 }
-_WARNINGS = ("gaps", "times off", "dropouts", "ends in zero", "ends early", "short")
+_WARNINGS = (
+    "gaps",
+    "carried",
+    "times off",
+    "unseen times",
+    "dropouts",
+    "ends in zero",
+    "ends early",
+    "short",
+)
 _NAMED = 5
 
 
@@ -58,10 +75,10 @@ class SeriesSummary:
         return [f"Read {self.headline()}", *self.remarks()]
 
     def warnings(self) -> list[str]:
-        return [self._sentence(kind) for kind in self.kinds if kind in _WARNINGS]
+        return [self.sentence(kind) for kind in self.kinds if kind in _WARNINGS]
 
     def remarks(self) -> list[str]:
-        return [self._sentence(kind) for kind in self.kinds if kind not in _WARNINGS]
+        return [self.sentence(kind) for kind in self.kinds if kind not in _WARNINGS]
 
     def as_dict(self) -> dict[str, Any]:
         panel = self.panel
@@ -93,11 +110,12 @@ class SeriesSummary:
                 table.insert(position, f"{column}_level" if column in table else column, levels)
         return table
 
-    def _sentence(self, kind: str) -> str:
+    def sentence(self, kind: str) -> str:
+        """Name the series of one kind, and say what is done about them."""
         names = self.kinds[kind]
         listed = ", ".join(names[:_NAMED]) + (", ..." if len(names) > _NAMED else "")
         finding, treatment = _TREATMENTS[kind]
-        if kind == "times off":
+        if "{times}" in finding:
             cycle = np.arange(self.panel.timeline.season)
             off = cycle[times_off(self.panel, cycle).any(axis=0)]
             finding = finding.format(times=named_times(self.panel, off))
@@ -110,9 +128,16 @@ def summarise_series(panel: Panel) -> SeriesSummary:
     off = times_off(panel, steps)
     lacking, ended = ~panel.observed & ~off, steps >= panel.ends[:, None]
     begun = steps >= panel.starts[:, None]
+    is_carried = np.isin(panel.names, panel.carried)
+    # The latest repeats leave no value at the end, although the series goes on.
+    ended &= ~is_carried[:, None]
+    has_times_off = off.any(axis=1) & ~is_carried
+    is_daily = panel.timeline.frequency == "daily"
     found = {
-        "gaps": (lacking & begun & ~ended).any(axis=1),
-        "times off": off.any(axis=1),
+        "gaps": (lacking & begun & ~ended).any(axis=1) & ~is_carried,
+        "carried": is_carried,
+        "times off": has_times_off & is_daily,
+        "unseen times": has_times_off & (not is_daily),
         "dropouts": (np.isnan(without_dropouts(values)) & panel.observed).any(axis=1),
         "ends in zero": closing_zeros(without_dropouts(values)) > 0,
         "ends early": (lacking & ended).any(axis=1),

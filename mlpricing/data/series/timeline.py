@@ -16,6 +16,8 @@ FREQUENCIES = {
     "months": {12: "yearly", 6: "half-yearly", 3: "quarterly", 1: "monthly"},
     "days": {28: "four-weekly", 14: "fortnightly", 7: "weekly", 1: "daily"},
 }
+# A stray month among quarters makes one gap of a month, and a stray quarter among half years two.
+_FEWEST_FINER_GAPS = 3
 SPELLINGS = {
     "year": re.compile(r"[12]\d{3}"),
     "compact month": re.compile(r"[12]\d{3}(0[1-9]|1[0-2])"),
@@ -119,6 +121,7 @@ def infer_timeline(
         unit = _unit(dates, weights, spelling)
         counts = np.array([_count(date, unit) for date in dates])
         usual = _usual_gap(counts, weights) or {"year": 12, "quarter": 3}.get(spelling, 1)
+        usual = _finer_gap(counts, usual, unit)
         stride = next(stride for stride in FREQUENCIES[unit] if usual % stride == 0)
         if unit == "months":
             days = [31 if _ends_month(date) else date.day for date in dates]
@@ -179,3 +182,16 @@ def _usual_gap(counts: NDArray[np.int64], weights: NDArray[np.int64]) -> int:
     rows = np.bincount(position, weights)
     gaps, kind = np.unique(np.diff(times), return_inverse=True)
     return int(gaps[np.bincount(kind, np.minimum(rows[1:], rows[:-1])).argmax()])
+
+
+def _finer_gap(counts: NDArray[np.int64], usual: int, unit: str) -> int:
+    """Find a shorter distance that a part of the times keeps, as when quarters became months.
+
+    One stray time makes no such part. Without one, the distance is `usual`.
+    """
+    gaps = np.diff(np.unique(counts))
+    for stride in sorted(FREQUENCIES[unit]):
+        kept = np.convolve(gaps == stride, np.ones(_FEWEST_FINER_GAPS)) if len(gaps) else gaps
+        if usual % stride == 0 and (kept == _FEWEST_FINER_GAPS).any():
+            return stride
+    return usual

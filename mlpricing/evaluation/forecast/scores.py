@@ -5,6 +5,7 @@ import pandas as pd
 
 from mlpricing.data.series.panel import TOTAL, Array, Panel
 from mlpricing.models.forecasters.base import Forecast
+from mlpricing.models.forecasters.intervals import COVERAGE
 
 BACKTEST_COLUMNS = ["model", "series", "origin", "time", "forecast", "lower", "upper", "actual"]
 
@@ -32,18 +33,22 @@ def errors(backtest: pd.DataFrame) -> pd.DataFrame:
     error, size = (rows.forecast - rows.actual).abs(), rows.actual.abs()
     # An interval of no width around a constant must not miss it by a rounding error.
     slack = 1e-9 * size
+    # Gneiting and Raftery (2007), equation 43: the width, and 40 times any miss of a 95% interval.
+    miss = (rows.lower - rows.actual).clip(lower=0) + (rows.actual - rows.upper).clip(lower=0)
+    interval_score = rows.upper - rows.lower + 2 / (1 - COVERAGE) * miss
     return rows.assign(
         rmse=error**2,
         mape=100 * error / size.where(size > 0),
         coverage=rows.actual.between(rows.lower - slack, rows.upper + slack).astype(float),
         mase=error / rows.unit,
         interval_width=100 * (rows.upper - rows.lower) / size.where(size > 0),
+        interval_score=100 * interval_score / size.where(size > 0),
     )
 
 
 def scores(scored: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """RMSE, MAPE, coverage, MASE and the intervals' width in per cent, for each group."""
-    names = ["rmse", "mape", "coverage", "mase", "interval_width"]
+    """Average each score over each group. The intervals' width and score are in per cent."""
+    names = ["rmse", "mape", "coverage", "mase", "interval_width", "interval_score"]
     means = scored.groupby(by, sort=False)[names].mean()
     return means.assign(rmse=np.sqrt(means.rmse))
 

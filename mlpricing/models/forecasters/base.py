@@ -15,10 +15,12 @@ from sklearn.utils.validation import check_is_fitted
 from mlpricing import limits
 from mlpricing.data.series.days_off import times_off
 from mlpricing.data.series.panel import TOTAL, Array, Panel, without_dropouts
+from mlpricing.data.series.summary import summarise_series
 from mlpricing.errors import InputError
 from mlpricing.models.forecasters.folder import read_folder, write_folder
 from mlpricing.models.forecasters.intervals import bounds, calibrate
 from mlpricing.models.forecasters.replay import PERIODS, Replay, replay_blocks
+from mlpricing.progress import warn
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
@@ -38,7 +40,7 @@ class WindowFit:
 class Forecast:
     """Forecasts with 95% bounds: a row for each series, then one for their total.
 
-    `off` marks the times at which a series never has a value. They are left out of the table.
+    `off` marks the weekdays on which a series never has a value. They are left out of the table.
     """
 
     names: tuple[str, ...]
@@ -53,6 +55,8 @@ class Forecast:
         """The figures of the steps that follow `panel`."""
         end = panel.length + forecast.shape[1]
         off = times_off(panel, np.arange(panel.length, end))
+        # A clinic may close on Sundays, but a month without a value was only not counted.
+        off &= panel.timeline.frequency == "daily"
         names, times = (*panel.names, TOTAL), tuple(panel.timeline.labels(panel.length, end))
         return cls(names, times, forecast, lower, upper, np.vstack([off, off.any(axis=0)]))
 
@@ -194,6 +198,8 @@ class Forecaster(BaseEstimator):
             from mlpricing.data.series.loading import panel_of
 
             panel = panel_of(panel, series, time, value, weight)
+            if panel.carried:
+                warn(summarise_series(panel).sentence("carried"))
         elif not isinstance(panel, Panel):
             raise InputError("A forecaster fits a DataFrame with a row for each series and time.")
         if (blank := ~panel.observed.any(axis=1)).any():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mlpricing.config.forecast import SeriesData
-from mlpricing.data.series.loading import load_panel
+from mlpricing.data.series.loading import read_panel
 from mlpricing.data.series.panel import Panel, without_dropouts
 from mlpricing.data.series.summary import summarise_series
 from mlpricing.errors import InputError
@@ -14,7 +14,7 @@ NAN = np.nan
 def load(tmp_path, text, series="plan", **keys):
     path = tmp_path / "series.csv"
     path.write_text(text)
-    return load_panel(SeriesData(path=path, series=series, time="time", value="members"), **keys)
+    return read_panel(SeriesData(path=path, series=series, time="time", value="members"), **keys)
 
 
 def single(tmp_path, times):
@@ -72,7 +72,7 @@ def test_several_series_columns_stay_recoverable(tmp_path):
 
 def test_a_frame_is_read_like_a_file():
     frame = pd.DataFrame({"t": pd.date_range("2020-01-01", periods=4, freq="MS"), "v": range(4)})
-    panel = load_panel(SeriesData(path=frame, time="t", value="v"))
+    panel = read_panel(SeriesData(path=frame, time="t", value="v"))
     assert (panel.names, panel.timeline.frequency) == (("v",), "monthly")
 
 

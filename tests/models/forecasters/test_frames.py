@@ -85,9 +85,9 @@ def test_days_that_never_have_a_value_get_no_forecast():
     assert rows.query("series == 'total'").actual.tolist() == weekdays().visits[-5:].tolist()
 
 
-def test_a_month_that_never_has_a_value_is_left_out_of_its_series_and_the_total():
+def test_a_month_that_never_has_a_value_is_forecast_all_the_same():
     frame = LONG[(LONG.plan == "a") | (LONG.month.dt.month != 8)]
     table = Naive().fit(frame, 12).forecast()
-    assert table.series[table.time == "2023-08"].tolist() == ["a"]
-    assert len(table) == 34
+    assert table.series[table.time == "2023-08"].tolist() == ["a", "b", "total"]
+    assert len(table) == 36
     assert "No values for August in 1 series (b)" in summarise_series(panel_of(frame)).warnings()[0]
