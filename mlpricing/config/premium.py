@@ -40,6 +40,33 @@ class Margin(Section):
     )
 
 
+class TrendSection(Section):
+    """A yearly trend, and how uncertain it is."""
+
+    rate: float | Literal["estimate"] = Field(
+        description="A yearly rate, such as 0.07, or `estimate` for that of the book's own years."
+    )
+    std_error: float = Field(0.0, ge=0, lt=1, description="The standard error of a stated rate.")
+    departures: float | None = Field(
+        None,
+        ge=0,
+        lt=1,
+        description="The standard deviation of a year's level about the trend, as a fraction. "
+        "Default: measured, from three years or more.",
+    )
+
+    @field_validator("rate", mode="before")
+    @classmethod
+    def _a_rate(cls, given: Any) -> Any:
+        return _yearly_rate(given)
+
+    @model_validator(mode="after")
+    def _error_of_a_stated_rate(self) -> Self:
+        if self.rate == "estimate" and self.std_error:
+            raise ValueError("an estimate has its own error: leave out `std_error`")
+        return self
+
+
 class CostSharing(Section):
     """What members pay of each claim, in money of the target period."""
 
@@ -94,6 +121,11 @@ class PremiumSection(Section):
     severity_factors: dict[Level, float | ForecastFactor] = Field(
         {}, description="Named changes from the base to the target period: 0.05, or `{forecast}`."
     )
+    trend: float | Literal["estimate"] | TrendSection | None = Field(
+        None,
+        description="A yearly rate, from the middle of the base period to the middle of the "
+        "target; `estimate`; or `{rate, std_error, departures}`.",
+    )
     exposure: float | Forecasted | None = Field(
         None,
         description="The target period's exposure: a total, or `{forecast}` of members. "
@@ -119,6 +151,13 @@ class PremiumSection(Section):
         return {(part, name): own[name] for part, own in parts.items() for name in own}
 
     @property
+    def trend_section(self) -> TrendSection | None:
+        """`trend`, however it is written."""
+        if self.trend is None or isinstance(self.trend, TrendSection):
+            return self.trend
+        return TrendSection(rate=self.trend)
+
+    @property
     def links(self) -> list[str]:
         """The files of the forecast experiments that it names."""
         figures = [*self.factors.values(), self.exposure]
@@ -141,6 +180,13 @@ class PremiumSection(Section):
                     )
         return given
 
+    @field_validator("trend", mode="before")
+    @classmethod
+    def _pick_trend(cls, given: Any) -> Any:
+        if isinstance(given, dict | TrendSection):
+            return TrendSection.model_validate(given)
+        return None if given is None else _yearly_rate(given)
+
     @field_validator("exposure", "margin", "cost_sharing", mode="before")
     @classmethod
     def _number_or_section(cls, given: Any, info: ValidationInfo) -> Any:
@@ -162,7 +208,16 @@ class PremiumSection(Section):
             )
         if self.target_period is None and self.links:
             raise ValueError("a forecast needs `target_period`, the period that is priced")
+        if self.trend is not None and "trend" in (*self.frequency_factors, *self.severity_factors):
+            raise ValueError("`trend` is also the name of a factor, and would count twice")
         return self
+
+
+def _yearly_rate(given: Any) -> Any:
+    expected = "give a yearly rate between -1 and 1, such as 0.07 for 7%, or `estimate`"
+    if given != "estimate" and not -1 < _number(given, expected) < 1:
+        raise ValueError(f"{expected}, not {given!r}")
+    return given
 
 
 def _number(given: Any, expected: str) -> float:

@@ -51,6 +51,16 @@ def with_control_mix(model: PricingModel, base: Target | None) -> PricingModel:
     return dataclasses.replace(model, control_mix=mix)
 
 
+def own_costs(model: PricingModel, target: Target) -> np.ndarray:
+    """Give what the plan expects to pay for each cell, at the cell's own levels of the controls.
+
+    It is in proportion only: the caller has the total.
+    """
+    if model.control_mix:
+        model = dataclasses.replace(model, held={})
+    return model.price(target.codes, target.insured_value)["commercial_premium"]
+
+
 def own_rates(
     model: PricingModel,
     period: PricePeriod,

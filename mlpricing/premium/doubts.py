@@ -12,6 +12,7 @@ from mlpricing.premium.claim_sizes import uneven_share
 from mlpricing.premium.level import level_gap
 from mlpricing.premium.period import PricePeriod, among
 from mlpricing.premium.terms import PremiumTerms
+from mlpricing.premium.trend import book_years, index_growth
 from mlpricing.progress import warn
 from mlpricing.scoring.factors import Factor
 
@@ -19,6 +20,9 @@ from mlpricing.scoring.factors import Factor
 _MOST_PERIODS_SHOWN = 8
 # Cells may lose members, but hardly keep less than this share of their exposure.
 _SHRUNK = 0.8
+# A trend is worth a warning from this change, and this many standard errors.
+_LEAST_DRIFT = 0.02
+_BEYOND_CHANCE = 3.0
 
 
 def with_doubts(
@@ -34,7 +38,11 @@ def with_doubts(
         warn(doubt)
     before = prepared.portfolio.summary
     found = []
-    if levels and _is_pooled(experiment, period):
+    if levels and terms and (text := _unprojected(experiment, prepared, terms, factors)):
+        warn(text)
+    # A trend starts from the base period's own level.
+    trended = terms is not None and terms.section.trend is not None
+    if levels and not trended and _is_pooled(experiment, period):
         found.append(_pooled_periods(experiment, prepared, period, factors))
     if terms:
         rated = [factor for factor in factors if factor.name not in experiment.data.controls]
@@ -44,6 +52,42 @@ def with_doubts(
         warn(text)
     portfolio = dataclasses.replace(prepared.portfolio, summary=summary)
     return dataclasses.replace(prepared, portfolio=portfolio)
+
+
+def _unprojected(
+    experiment: PricingExperiment,
+    prepared: PreparedRows,
+    terms: PremiumTerms,
+    factors: Sequence[Factor],
+) -> str | None:
+    """Warn of a later target that nothing projects to, unless the book's own years are level."""
+    period = terms.period
+    if terms.section.trend is not None or period.target in (None, period.base, *period.span):
+        return None
+    remedy = "Give premium.trend: a yearly rate, `estimate`, or 0 if costs stay as they are."
+    if (growth := index_growth(experiment, period)) is not None:
+        stated = terms.assumptions.trend("severity")
+        if terms.factor_series or growth < _LEAST_DRIFT or stated - 1 > growth / 2:
+            return None
+        return (
+            f"data.index rises by {growth:.1%} to {period.target}, and premium.severity_factors by "
+            f"only {stated - 1:.1%}. The index projects only where none is given: add it to them."
+        )
+    if terms.section.factors or period.base is None:
+        return None
+    opening = f"premium.target_period: no trend or factor projects {period.name} to {period.target}"
+    book = book_years(experiment, prepared, period, factors)
+    if book is None:
+        return f"{opening}, so the prices are those of {period.name}. {remedy}"
+    levels = book.levels
+    error = math.sqrt(levels.slope_weights @ levels.chance @ levels.slope_weights)
+    drift = math.expm1(levels.slope * period.years_ahead(indexed=False))
+    if abs(levels.slope) < _BEYOND_CHANCE * error or abs(drift) < _LEAST_DRIFT:
+        return None
+    return (
+        f"{opening}, but costs have moved by {math.expm1(levels.slope):+.1%} a year, which would "
+        f"make {drift:+.1%}. {remedy}"
+    )
 
 
 def _is_pooled(experiment: PricingExperiment, period: PricePeriod) -> bool:
@@ -70,7 +114,7 @@ def _pooled_periods(
         f"Prices are at the mean level of all fitted periods, and the cost of {period.name} is "
         f"{abs(found.gap):.1%} {'above' if found.gap > 0 else 'below'} that. Actual over fitted "
         f"cost is {', '.join(ratios)}. To price at the base period's level, give {index}, or set "
-        f"data.controls: [{data.period}]."
+        f"data.controls: [{data.period}] or premium.trend."
     )
     return Problem.warning(
         "pooled_periods",

@@ -9,6 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
@@ -44,6 +46,8 @@ class PricePeriod:
     covered_months: float = 12.0
     # The controls that count time, and so take the trend out of the prices.
     time_controls: tuple[str, ...] = ()
+    # With `premium.trend`: by how many months the level of the pure premium precedes `span`.
+    trend_lag: float | None = None
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "PricePeriod":
@@ -87,19 +91,67 @@ class PricePeriod:
         It is 0 for a fitted period and 1 for the target or any later one. In between it follows
         the calendar. A row's expected cost is the pure premium times the projection to this power.
         """
-        if self.target is None or period in self.fitted:
+        if (self.target is None and self.trend_lag is None) or period in self.fitted:
             return 0.0
         if period == self.target:
             return 1.0
-        ends = [*self.span[:1], *self.span[-1:]] if self.base in self.span else [self.base] * 2
-        places = [middle_of(str(each), self.period_months) for each in (*ends, self.target, period)]
-        if len(found := [place for place in places if place is not None]) < 4:
+        start = self._start(indexed=False)
+        target = self._target_middle()
+        own = middle_of(period, self.period_months)
+        if start is None or target is None or own is None:
             return 0.0
-        first, last, target, own = found
-        start = (first + last) / 2
         if own > target + self.target_months / 2:
             return 1.0
+        start -= self.trend_lag or 0.0
         return max((own - start) / (target - start), 0.0) if target > start else 0.0
+
+    def _start(self, *, indexed: bool) -> float | None:
+        """Give the middle of the base, in months. An index states costs in `base`'s money."""
+        ends = [self.base, self.base]
+        if self.base in self.span and not indexed:
+            ends = [self.span[0], self.span[-1]]
+        first, last = (middle_of(str(each), self.period_months) for each in ends)
+        return None if first is None or last is None else (first + last) / 2
+
+    def _target_middle(self) -> float | None:
+        """Without a `target`, the next year is priced."""
+        if self.target is not None:
+            return middle_of(self.target, self.period_months)
+        start = self._start(indexed=False)
+        return None if start is None else start + self.target_months
+
+    @property
+    def _unseen_months(self) -> float:
+        """Give how much earlier the middle of the data lies, where it ends within `span`."""
+        return (len(self.span) * self.period_months - self.covered_months) / 2 if self.span else 0.0
+
+    def years_ahead(self, *, indexed: bool) -> float:
+        """Measure the time from the middle of the base period to the middle of the target."""
+        start = self._start(indexed=indexed)
+        target = self._target_middle()
+        if start is not None and target is not None:
+            return (target - start + self._unseen_months) / 12
+        if self.target is None:
+            return 1.0
+        raise InputError(
+            f"premium.trend: the time from the base period to {self.target} is unknown. "
+            "Give data.period or premium.base_period."
+        )
+
+    def years(self, periods: Sequence[str]) -> dict[str, int]:
+        """Give the year of each of `periods`, counted from the one that ends with `span`."""
+        return dataclasses.replace(self, target_months=12).blocks(periods) if periods else {}
+
+    def times_of(self, years: np.ndarray, *, indexed: bool) -> np.ndarray:
+        """Place the middles of these `years`, in years from the middle of the base period."""
+        start = self._start(indexed=indexed)
+        last = middle_of(self.span[-1], self.period_months)
+        if start is None or last is None:
+            return years.astype(float)
+        months = 12 * years + last + self.period_months / 2 - 6 - start + self._unseen_months
+        if self.period_months == 12:
+            months = months - np.where(years == 0, self._unseen_months, 0)
+        return np.asarray(months / 12)
 
     def blocks(self, periods: Sequence[str]) -> dict[str, int]:
         """For `periods` in time order, which stretch as long as the target each lies in.
@@ -155,7 +207,22 @@ def price_period(experiment: PricingExperiment, prepared: PreparedRows) -> Price
         target_months=target_months,
         covered_months=covered,
         time_controls=controls,
+        trend_lag=_trend_lag(experiment, controls, middles_of(fitted, months), span),
     )
+
+
+def _trend_lag(
+    experiment: PricingExperiment,
+    controls: Sequence[str],
+    middles: Mapping[str, float],
+    span: Sequence[str],
+) -> float | None:
+    if experiment.premium is None or experiment.premium.trend is None:
+        return None
+    base = [middles[at] for at in span if at in middles]
+    if controls or experiment.data.index is not None or not base:
+        return 0.0
+    return statistics.mean(base) - statistics.mean(middles.values())
 
 
 def _target(experiment: PricingExperiment, base: str | None, periods: Sequence[str]) -> str | None:

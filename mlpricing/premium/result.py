@@ -7,6 +7,7 @@ from typing import Any
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.current import Comparison
 from mlpricing.premium.margin.risk import Risk
+from mlpricing.premium.trend import Trend
 from mlpricing.scoring.model import PricingModel
 
 
@@ -20,6 +21,7 @@ class ModelWithLoadings:
     # The premium, and the rate per insured value, that would be the same for all members.
     uniform: Mapping[str, float] = field(default_factory=dict)
     comparison: Comparison | None = None
+    trend: Trend | None = None
 
     @property
     def tables(self) -> dict[str, Any]:
@@ -27,7 +29,11 @@ class ModelWithLoadings:
         if self.risk is None:
             return {}
         risk = self.risk.as_json() | dict(self.uniform)
-        if self.comparison is None:
-            return {"risk.json": risk}
-        risk["current"] = self.comparison.total
-        return {"risk.json": risk, "comparison.csv": self.comparison.by_cell}
+        risk["trend"] = self.trend.rate if self.trend else 0.0
+        tables: dict[str, Any] = {"risk.json": risk}
+        if self.trend and self.trend.by_year is not None:
+            tables["trend.csv"] = self.trend.by_year
+        if self.comparison:
+            risk["current"] = self.comparison.total
+            tables["comparison.csv"] = self.comparison.by_cell
+        return tables

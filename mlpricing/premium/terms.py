@@ -2,8 +2,8 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.cell_table import CellTable
-from mlpricing.premium.claim_sizes import claim_moments, claims_of, shares_paid
+from mlpricing.premium.claim_sizes import Shares, as_priced, claim_moments, claims_of, shares_paid
 from mlpricing.premium.current import InForce, read_tariff
 from mlpricing.premium.linked_forecasts import (
     ExposureSeries,
@@ -33,9 +33,12 @@ from mlpricing.premium.linked_forecasts import (
 )
 from mlpricing.premium.period import PricePeriod, price_period
 from mlpricing.premium.target import Enrolment
-from mlpricing.progress import warn
+from mlpricing.premium.trend import Trend, check_trend, index_growth, trend_of
+from mlpricing.progress import say, warn
+from mlpricing.scoring.factors import Factor
 
 _UNPAID = re.compile(r"ibn[erp]|unpaid|completion|outstanding", re.IGNORECASE)
+_TREND = re.compile(r"trend|inflation", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -44,15 +47,20 @@ class PremiumTerms:
     period: PricePeriod
     # The members whose mix the target period is taken to have, test rows included.
     rows: Rows
-    # The claims of the rows that the saved models are fitted on.
+    # The claims of the rows that the saved models are fitted on, and those that prices stand for.
+    all_claims: Rows | None
     claims: Rows | None
     tariff: InForce | None
     factor_series: Mapping[tuple[str, str], FactorSeries]
     exposure_series: ExposureSeries | None
     # `with_forecasts` completes these. The margin is each model's own.
     assumptions: Assumptions
+    trend: Trend | None = None
     enrolment: Enrolment | None = None
-    claim_moments: tuple[float, float, float] | None = None
+    # Where `cost_sharing` gives terms, what they leave to the plan.
+    shares: Shares | None = None
+    # By the name of the classic formula that uses them, the raw moments of one claim.
+    claim_moments: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
 
 
 def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> PremiumTerms | None:
@@ -65,14 +73,21 @@ def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> Premium
     _check_needs(section, experiment)
     period = price_period(experiment, prepared)
     rows = prepared.rows.where(period.in_span)
+    if section.trend_section:
+        check_trend(section.trend_section, period)
+        period.years_ahead(indexed=data.index is not None)
+    all_claims = None
     claims = None
     tariff = None
     if portfolio.claims:
         fitted = "true" if experiment.refit else "NOT is_test"
-        claims = claims_of(prepared.rows, fitted, portfolio, data, period)
+        all_claims = claims_of(prepared.rows, fitted, portfolio, data, period)
+        as_of = None
         if isinstance(section.cost_sharing, CostSharing):
-            stored = store_on_disk(claims.connection, "shared", f"FROM {claims.source}")
-            claims = dataclasses.replace(claims, source=stored)
+            stored = store_on_disk(rows.connection, "shared", f"FROM {all_claims.source}")
+            all_claims = dataclasses.replace(all_claims, source=stored)
+            as_of = prepared.completion.as_of if prepared.completion else None
+        claims = as_priced(all_claims, period, as_of)
     if section.current:
         tariff = read_tariff(section.current, data, rows, (period.target, period.base))
     factors = {
@@ -84,17 +99,39 @@ def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> Premium
     if isinstance(section.exposure, Forecasted):
         exposure = exposure_series(section.exposure, experiment, rows, period)
     given = {key: each for key, each in section.factors.items() if isinstance(each, float)}
+    growth = index_growth(experiment, period)
+    if growth and section.trend is None and not section.severity_factors:
+        say(
+            f"data.index rises by {growth:.2%} from {period.base} to {period.target}: prices follow"
+        )
+        given["severity", "index"] = growth
     assumptions = Assumptions(given, charges={name: getattr(section, name) for name in CHARGES})
     return PremiumTerms(
         section=section,
         period=period,
         rows=rows,
+        all_claims=all_claims,
         claims=claims,
         tariff=tariff,
         factor_series=factors,
         exposure_series=exposure,
         assumptions=assumptions,
     )
+
+
+def with_trend(
+    terms: PremiumTerms,
+    experiment: PricingExperiment,
+    prepared: PreparedRows,
+    factors: Sequence[Factor],
+) -> PremiumTerms:
+    """Settle `premium.trend`, once any shock has been taken out of the `prepared` rows."""
+    if (section := terms.section.trend_section) is None:
+        return terms
+    trend = trend_of(section, experiment, prepared, terms.period, factors)
+    steps = {**terms.assumptions.factors, **trend.factors}
+    assumptions = dataclasses.replace(terms.assumptions, factors=steps)
+    return dataclasses.replace(terms, trend=trend, assumptions=assumptions)
 
 
 def with_forecasts(terms: PremiumTerms, shock: float, forecasts: Forecasts) -> PremiumTerms:
@@ -107,13 +144,17 @@ def with_forecasts(terms: PremiumTerms, shock: float, forecasts: Forecasts) -> P
     for (part, name), factor in factors.items():
         if factor >= 1:
             warn(f"premium.{part}_factors.{name} adds {factor:.0%}. Write 0.05 for 5%.")
-    assumptions = dataclasses.replace(terms.assumptions, factors=factors)
+    derived = {key: own for key, own in terms.assumptions.factors.items() if key not in factors}
+    assumptions = dataclasses.replace(terms.assumptions, factors=factors | derived)
     trend = assumptions.trend("severity")
     share = section.cost_sharing
     by_benefit = None
+    shares = None
+    moments = {"poisson": claim_moments(terms.claims, trend)} if terms.claims else {}
     if isinstance(share, CostSharing):
         assert terms.claims is not None
         shares = shares_paid(terms.claims, share, trend)
+        moments["poisson_paid"] = claim_moments(terms.claims, trend, share)
         share = shares.overall
         if len(shares.by_benefit) > 1:
             by_benefit = shares.by_benefit
@@ -127,7 +168,8 @@ def with_forecasts(terms: PremiumTerms, shock: float, forecasts: Forecasts) -> P
         terms,
         assumptions=dataclasses.replace(assumptions, cost_sharing=share, benefit_shares=by_benefit),
         enrolment=enrolment,
-        claim_moments=claim_moments(terms.claims, trend) if terms.claims else None,
+        shares=shares,
+        claim_moments=moments,
     )
 
 
@@ -145,6 +187,9 @@ def _check_needs(section: PremiumSection, experiment: PricingExperiment) -> None
         raise InputError("premium.margin.method: `bernoulli` needs data.insured_value")
     if isinstance(section.margin, float) and section.margin >= 1:
         warn(f"premium.margin adds {section.margin:.0%}. Write 0.05 for 5%.")
+    for (part, name), factor in section.factors.items():
+        if factor and section.trend and _TREND.search(name):
+            warn(f"premium.{part}_factors.{name}: premium.trend would count it twice. Keep one.")
     if any(file.paid for file in data.claims_files):
         for (part, name), factor in section.factors.items():
             if factor and _UNPAID.search(name):

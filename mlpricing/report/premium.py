@@ -11,6 +11,7 @@ from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.current import Comparison
 from mlpricing.premium.margin.risk import Risk
 from mlpricing.premium.period import PricePeriod
+from mlpricing.premium.trend import Trend
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Table, Text, number_text
 from mlpricing.scoring.factors import Levels
@@ -51,7 +52,10 @@ def premium_sections(
             )
         )
     risks = {each.label: risk for each in results if (risk := each.with_loadings.risk)}
-    sections = [Chapter("From base rate to price", price), Chapter("Risk", _risk(risks))]
+    sections = [Chapter("From base rate to price", price)]
+    if trend := best.with_loadings.trend:
+        sections.append(Chapter("Trend", _trend(trend, base, target)))
+    sections.append(Chapter("Risk", _risk(risks)))
     comparisons = {each.label: own for each in results if (own := each.with_loadings.comparison)}
     if comparisons:
         sections.append(Chapter("Tariff in force", _in_force(comparisons)))
@@ -108,16 +112,18 @@ def _waterfall(label: str, model: PricingModel) -> Chart:
 
 def _risk(risks: Mapping[str, Risk]) -> list[Block]:
     label, risk = next(iter(risks.items()))
+    unknown = "a wrong trend, or for an event that moves all members at once"
+    if risk.level_errors.get("trend"):
+        unknown = "a break in the trend, or for a year unlike any before"
     blocks: list[Block] = [
         Text(
             f"{label} expects a total cost of {number_text(risk.expected_cost)} on an exposure "
-            f"of {number_text(risk.exposure)}, before cost sharing. The margin of "
-            f"{risk.margin:.2%} covers the cost with probability {risk.coverage:.1%}. That "
-            "allows for chance in the claims and in the history. It does not allow for a wrong "
-            "trend, or for an event that moves all members at once."
+            f"of {number_text(risk.exposure)}. {_covered(risk)} That allows for chance in the "
+            f"claims and in the history. It does not allow for {unknown}."
         )
     ]
-    for name, source in (("shock", "shock correction"), ("completion", "unpaid claims")):
+    sources = {"shock": "shock correction", "completion": "unpaid claims", "trend": "trend"}
+    for name, source in sources.items():
         if share := risk.level_errors.get(name):
             blocks.append(Text(f"It includes a standard error of {share:.2%} for the {source}."))
     if risk.margin < risk.minimum_margin:
@@ -142,6 +148,52 @@ def _risk(risks: Mapping[str, Risk]) -> list[Block]:
         classic = [{"formula": name, **own} for name, own in risk.classic_margins().items()]
         blocks.append(_table(classic, "The classic margin, which takes the mean as known."))
     return blocks
+
+
+def _covered(risk: Risk) -> str:
+    ending = f"with probability {risk.coverage:.1%}."
+    if round(risk.cost_sharing, 9) == 1:
+        return f"The margin of {risk.margin:.2%} covers the cost {ending}"
+    return (
+        f"The plan pays {risk.cost_sharing:.1%} of that, and of each amount in this chapter. "
+        f"The margin of {risk.margin:.2%} covers the plan's payments {ending}"
+    )
+
+
+def _trend(trend: Trend, base: str, target: str) -> list[Block]:
+    source = "estimated from the years below" if trend.estimated else "as stated"
+    text = (
+        f"The trend is {trend.rate:+.2%} a year, {source}. The middle of {target} lies "
+        f"{trend.years:.3g} years after that of {base}, which makes "
+        f"{(1 + trend.rate) ** trend.years - 1:+.2%}."
+    )
+    if trend.to_base != 1:
+        text += (
+            " The pure premium is at the mean level of the fitted years, so a step of "
+            f"{trend.to_base - 1:+.2%} first brings it to that of {base}."
+        )
+    if not trend.error:
+        text += " The margin takes it as certain: premium.trend.std_error says how wrong it may be."
+    if (table := trend.by_year) is None:
+        return [Text(text)]
+    figure, (axes,) = new_figure(width=6.5, height=3.2)
+    times = table["years_from_base"]
+    axes.vlines(times, table["lower"], table["upper"], color=colour(0), lw=1.2)
+    axes.plot(times, table["level"], "o", color=colour(0), label="actual over expected")
+    axes.plot(times, table["line"], color=GREY, label="line through them", zorder=1)
+    ahead = (1 + trend.rate) ** trend.years
+    axes.plot([0, trend.years], [1, ahead], "D--", color=colour(1), ms=4, label="charged")
+    reach = 1.96 * trend.error * ahead
+    axes.vlines(trend.years, ahead - reach, ahead + reach, color=colour(1), lw=1.2)
+    names = [name.replace(" to ", " to\n") for name in table["period"]]
+    axes.set_xticks([*times, trend.years], [*names, target.removeprefix("the ")], fontsize=8)
+    axes.set_ylabel(f"cost for the same members; {short(base, 20)} is 1", fontsize=8)
+    axes.legend()
+    caption = (
+        "Costs are completed, and net of shocks and of changes in the members' factors. Bars are "
+        "95% intervals: of a year's chance, and at the target of the trend's error."
+    )
+    return [Text(text), chart("trend", figure, caption)]
 
 
 def _risk_chart(risk: Risk) -> Chart:

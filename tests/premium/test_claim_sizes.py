@@ -90,3 +90,32 @@ def test_an_ibnr_factor_on_top_of_completion_is_warned_of(plan, price):
     found = price(rows, data, premium={"severity_factors": {"IBNR": 0.03, "inflation": 0.05}})
     [said] = found.said
     assert said.startswith("premium.severity_factors.IBNR: data.claims_file.paid already")
+
+
+def test_the_margin_is_that_of_what_the_plan_pays(plan, price):
+    rows = plan([2023], 2000)
+    lines = lines_of(rows, lambda lines: 100)
+    data = {"claims": None, "cost": None, "claims_file": FILE | {"path": lines}}
+    margin = {"margin": {"confidence": 0.95}}
+    found = price(rows, data, premium=margin | {"cost_sharing": {"deductible": 250}})
+    paid = above(lines, 250).groupby(lines["id"]).sum().reindex(rows["id"], fill_value=0)
+    alone = price(rows.assign(paid=paid.to_numpy()), premium=margin)
+    assert found.risk["margin"] == pytest.approx(alone.risk["margin"], rel=0.03)
+    assert found.risk["margin"] > 3 * price(rows, data, premium=margin).risk["margin"]
+    payments = found.risk["expected_cost"] * found.risk["cost_sharing"]
+    assert payments == pytest.approx(paid.sum())
+    classic = np.hypot.reduce(above(lines, 250).to_numpy()) / paid.sum()
+    assert found.risk["classic"]["poisson_paid"]["margin"] == pytest.approx(1.645 * classic, 1e-3)
+
+
+def test_the_share_allows_for_large_claims_that_are_paid_late(plan, price):
+    rows = plan([2022, 2023], 4000)
+    lines = lines_of(rows, lambda lines: np.where(lines.index % 23, 100, 1500))
+    wait = np.random.default_rng(1).exponential(np.where(lines.index % 23, 20, 150))
+    lines["settled"] = lines["day"] + pd.to_timedelta(wait.astype(int), "D")
+    known = lines[lines["settled"] < "2024"]
+    found = run(price, rows, known, 200, {"controls": "period"}, paid="settled")
+    true, seen = (own.query("period == 2023") for own in (lines, known))
+    share = above(true, 200).sum() / true["amount"].sum()
+    assert above(seen, 200).sum() / seen["amount"].sum() < 0.85 * share
+    assert found.assumptions.cost_sharing == pytest.approx(share, rel=0.05)

@@ -119,3 +119,16 @@ def test_cells_that_vary_alike_whatever_their_size(price, tmp_path):
     table = found.tables["comparison.csv"]
     width = (table["expected_cost_upper"] - table["expected_cost_lower"]) / table["expected_cost"]
     np.testing.assert_allclose(width, 2 * 1.96 * 0.05 * np.sqrt(1.1), rtol=0.3)
+
+
+def test_a_cells_cost_is_at_its_own_mix_of_the_controls(plan, price, tmp_path):
+    def chronic(rows):
+        return rows["id"] // 2 % 10 < np.where(rows["age"] < 50, 1, 6)
+
+    rows = plan([2023], 4000, level=lambda rows: 1 + 2 * chronic(rows))
+    (tmp_path / "tariff.csv").write_text("age,premium\n0-49,600\n50+,1500\n")
+    premium = {"current": {"path": str(tmp_path / "tariff.csv")}}
+    found = price(rows.assign(ill=chronic(rows)), {"controls": "ill"}, premium=premium)
+    table = found.tables["comparison.csv"]
+    np.testing.assert_allclose(table["expected_cost"], rows.groupby("age")["paid"].mean(), 0.01)
+    assert table["expected_cost"] @ table["exposure"] == pytest.approx(found.risk["expected_cost"])

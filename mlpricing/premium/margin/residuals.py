@@ -14,6 +14,7 @@ from mlpricing.data.reading.raw import fresh_name
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows
 from mlpricing.premium.margin.outlook import CostOutlook, ResidualSums
+from mlpricing.premium.multiplicative import with_cell_values
 from mlpricing.premium.period import PricePeriod
 from mlpricing.scoring.factors import Factor, encode
 
@@ -29,6 +30,21 @@ class PricedRows:
     factors: Sequence[Factor]
     fold: str
     pricer: Pricer
+
+    @property
+    def _keys(self) -> dict[str, str]:
+        keys = cell_keys(self.rows, self.factors)
+        return {f"factor {name}": sql for name, sql in keys.items()} | {"fold": self.fold}
+
+    def cells(self, terms: Mapping[str, str]) -> tuple[pd.DataFrame, np.ndarray]:
+        """Sum the `terms` by cell and `fold`, and give the codes of those cells."""
+        cells = self.rows.sums(terms, self._keys)
+        columns = {factor.name: cells[f"factor {factor.name}"].array for factor in self.factors}
+        return cells, encode(self.factors, columns)[0]
+
+    def with_values(self, cells: pd.DataFrame, values: Mapping[str, np.ndarray]) -> Rows:
+        """Give each row the `values` of its cell."""
+        return with_cell_values(self.rows, self._keys, cells, values)
 
 
 @dataclass(frozen=True)
@@ -168,27 +184,16 @@ def _widening(
 def _deviation_rows(part: PricedRows, sets_level: str) -> tuple[str, np.ndarray]:
     """Give SQL for each row's weighted deviations, and each model's three sums of its premium."""
     rows = part.rows
-    factors = part.factors
-    keys = [*cell_keys(rows, factors).values(), part.fold]
-    moments = {f"moment{k}": "exposure" + " * insured_value" * k for k in (1, 2, 3)}
+    moments = {f"moment{k}": f"exposure * insured_value ** {k}" for k in (1, 2, 3)}
     moments["moment1"] = f"if({sets_level}, {moments['moment1']}, 0)"
-    cells = rows.sums(moments, {f"key{at}": sql for at, sql in enumerate(keys)})
-    codes, _ = encode(factors, {f.name: cells[f"key{at}"].array for at, f in enumerate(factors)})
-    premiums = part.pricer(codes, cells[f"key{len(factors)}"].to_numpy(int))
+    cells, codes = part.cells(moments)
+    premiums = part.pricer(codes, cells["fold"].to_numpy(int))
     sums = [[(cells[f"moment{k}"] * premium**k).sum() for k in (1, 2, 3)] for premium in premiums]
-
-    prices = fresh_name("prices")
-    named = pd.DataFrame({f"premium{i}": premium for i, premium in enumerate(premiums)})
-    rows.connection.register(prices, pd.concat([cells, named], axis=1))
-    keyed = ", ".join(f"{sql} AS key{at}" for at, sql in enumerate(keys))
-    same = " AND ".join(
-        f"own.key{at} IS NOT DISTINCT FROM {prices}.key{at}" for at in range(len(keys))
-    )
+    priced = part.with_values(cells, {f"premium{i}": own for i, own in enumerate(premiums)})
+    cost = rows.weigh(rows.total("cost"))
     query = f"""
-        SELECT key, period, sets_level, volume, weighted,
-            {_each(len(premiums), "cost - weighted * premium{i} AS d{i}")}
-        FROM (SELECT key, period, {rows.weigh(rows.total("cost"))} AS cost,
-                exposure * insured_value AS volume, {rows.weigh("volume")} AS weighted,
-                {sets_level} AS sets_level, {keyed} FROM {rows.source}) own
-        JOIN {prices} ON {same}"""
+        SELECT key, period, {sets_level} AS sets_level, exposure * insured_value AS volume,
+            {rows.weigh("volume")} AS weighted,
+            {", ".join(f"{cost} - weighted * premium{i} AS d{i}" for i in range(len(premiums)))}
+        FROM {priced.source}"""
     return query, np.array(sums)

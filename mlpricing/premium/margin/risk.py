@@ -20,7 +20,10 @@ _SIZES = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 100.0)
 
 @dataclass(frozen=True, kw_only=True)
 class Risk:
-    """The target period's total cost before cost sharing, and the margin that is charged on it."""
+    """The target period's total cost, and the margin that is charged on it.
+
+    Its spread is that of what the plan pays. Amounts are on the scale of the cost before sharing.
+    """
 
     outlook: CostOutlook
     exposure: float
@@ -30,6 +33,8 @@ class Risk:
     classic: Mapping[str, TotalCost]
     # By source, the relative standard error that it adds to the level of the prices.
     level_errors: Mapping[str, float] = field(default_factory=dict)
+    # The plan's share of the expected cost.
+    cost_sharing: float = 1.0
 
     @property
     def expected_cost(self) -> float:
@@ -49,6 +54,7 @@ class Risk:
         total = self.outlook.total_cost()
         return {
             "expected_cost": self.expected_cost,
+            "cost_sharing": self.cost_sharing,
             "std_dev": total.std_dev,
             "margin": self.margin,
             "method": self.method,
@@ -112,7 +118,7 @@ class Risk:
             "classic": self.classic_margins(),
         }
         errors = {f"{n}_std_dev": own * self.expected_cost for n, own in self.level_errors.items()}
-        return self.summary() | tables | errors
+        return self.summary() | tables | {"trend_std_dev": 0.0} | errors
 
 
 def bernoulli_risks(
@@ -139,7 +145,7 @@ def risk_of(
     elif method == "members":
         margin = outlook.margin(confidence)
     elif method in classic:
-        margin = classic[method].classic_margin(confidence)
+        margin = classic.get(f"{method}_paid", classic[method]).classic_margin(confidence)
     else:
         raise InputError(
             "premium.margin.method: `bernoulli` allows a member one claim at most, and some "

@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from mlpricing.config.premium import Margin
+from mlpricing.config.premium import CostSharing, Margin
+from mlpricing.data.training.rows import Rows
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import fitted_model
-from mlpricing.premium.controls import in_base, with_control_mix
+from mlpricing.premium.claim_sizes import paid_by_plan
+from mlpricing.premium.controls import in_base, own_costs, with_control_mix
 from mlpricing.premium.current import compare
 from mlpricing.premium.margin.cell_noise import CellNoise, cell_noise
 from mlpricing.premium.margin.distribution import TotalCost, poisson_total
@@ -41,10 +43,14 @@ class _Shared:
     noise: CellNoise | None
 
     def outlook_of(self, model: PricingModel, past: Residuals) -> CostOutlook:
+        """Give the outlook of what the plan pays, on the scale of the cost before sharing."""
+        model = dataclasses.replace(model, loadings=self.terms.assumptions.loadings())
         prices = model.price(self.target.codes, self.target.insured_value)
+        exposure = self.target.exposure
+        projected = exposure @ prices["projected_premium"]
+        paid = prices["commercial_premium"]
         error = math.hypot(*self.level_errors.values())
-        projected = prices["pure_premium"] * self.terms.assumptions.projection
-        return past.outlook(self.target.exposure, projected, error)
+        return past.outlook(exposure, paid * (projected / (exposure @ paid)), error)
 
 
 def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWithLoadings]:
@@ -64,12 +70,12 @@ def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWith
         terms,
         training,
         _target(inputs, terms, training, base),
-        _level_errors(inputs, training, sets_level),
+        _level_errors(inputs, terms, training, sets_level),
         cell_noise(training.rows, training.template.factors, sets_level)
         if inputs.experiment.data.cells
         else None,
     )
-    pasts = histories(_priced_rows(inputs, ranking), terms.period, sets_level)
+    pasts = histories(_priced_rows(inputs, terms, ranking), terms.period, sets_level)
     results = {
         label: _with_loadings(model, past, shared)
         for (label, model), past in zip(models.items(), pasts, strict=True)
@@ -88,15 +94,22 @@ def _target(
 
 
 def _level_errors(
-    inputs: PricingInputs, training: TrainingCells, sets_level: str
+    inputs: PricingInputs, terms: PremiumTerms, training: TrainingCells, sets_level: str
 ) -> dict[str, float]:
-    errors, rows = {}, training.rows.where(sets_level)
+    errors = {}
+    rows = training.rows.where(sets_level)
+    # A deductible stays put, so the plan bears more than its share of a change in claims' size.
+    leverage = terms.shares.leverage if terms.shares else 1.0
     if inputs.shocked and inputs.shocked.correction.draws:
         costs = rows.sums({"cost": rows.total("cost")}, {"period": "period"})
         by_period = dict(zip(costs["period"], costs["cost"], strict=True))
         errors["shock"] = inputs.shocked.correction.level_error(by_period)
     if completion := inputs.prepared.completion:
-        errors["completion"] = completion.relative_error(rows.distinct("period") - {None})
+        errors["completion"] = leverage * completion.relative_error(
+            rows.distinct("period") - {None}
+        )
+    if terms.trend:
+        errors["trend"] = leverage * terms.trend.error
     return errors
 
 
@@ -113,20 +126,24 @@ def _with_loadings(model: PricingModel, past: Residuals, shared: _Shared) -> Mod
     assumptions = dataclasses.replace(terms.assumptions, margin=risk.margin)
     model = dataclasses.replace(model, loadings=assumptions.loadings())
 
+    prices = model.price(target.codes, target.insured_value)
+    price = prices["commercial_premium"]
+    payments = float(target.exposure @ price) * assumptions.for_claims
+    sharing = payments / outlook.expected
     comparison = None
     if terms.tariff:
-        prices = model.price(target.codes, target.insured_value)
-        price = prices["commercial_premium"]
         steady = shared.noise.steady if shared.noise else 0.0
         spreads = outlook.spreads(target.exposure, prices["projected_premium"], steady)
-        cost = price * assumptions.for_claims
+        cost = own_costs(model, target)
+        cost = cost * (payments / (target.exposure @ cost))
         comparison = compare(terms.tariff, target, cost, price, spreads, outlook.level_error)
     return ModelWithLoadings(
         model=model,
         assumptions=assumptions,
-        risk=dataclasses.replace(risk, level_errors=shared.level_errors),
+        risk=dataclasses.replace(risk, level_errors=shared.level_errors, cost_sharing=sharing),
         uniform=_uniform(shared.training),
         comparison=comparison,
+        trend=terms.trend,
     )
 
 
@@ -143,8 +160,8 @@ def _classic(model: PricingModel, expected: float, shared: _Shared) -> dict[str,
     terms = shared.terms
     target = shared.target
     classic = {}
-    if moments := terms.claim_moments:
-        classic["poisson"] = poisson_total(expected / moments[0], moments)
+    for name, moments in terms.claim_moments.items():
+        classic[name] = poisson_total(expected / terms.claim_moments["poisson"][0], moments)
     if model.insured_value and not model.premium_only:
         prices = model.price(target.codes, target.insured_value)
         rates = (prices[part] * terms.assumptions.trend(part) for part in ("frequency", "severity"))
@@ -189,30 +206,43 @@ def _comment(label: str, best: ModelWithLoadings, shared: _Shared) -> None:
         )
 
 
-def _priced_rows(inputs: PricingInputs, ranking: Ranking) -> list[PricedRows]:
-    """Deviations are from out-of-fold prices: a model that overfits would hide its own."""
-    first, swept, folds = inputs.training, ranking.models, inputs.training.folding.cells.folds
+def _priced_rows(inputs: PricingInputs, terms: PremiumTerms, ranking: Ranking) -> list[PricedRows]:
+    """Pair what the plan paid with out-of-fold prices: a model that overfits would hide its own."""
+    first = inputs.training
+    swept = ranking.models
+    folds = first.folding.cells.folds
+    shares = terms.shares.by_benefit if terms.shares else {}
+
+    def premium(fits: Mapping[str, Fit], codes: np.ndarray) -> np.ndarray:
+        parts = [
+            fit.estimator.price(codes).premium * fit.excess * shares.get(benefit, 1.0)
+            for benefit, fit in fits.items()
+        ]
+        return np.sum(parts, axis=0)
 
     def out_of_fold(codes: np.ndarray, fold: np.ndarray) -> list[np.ndarray]:
         premiums = np.empty((len(swept), len(codes)))
         for at in np.unique(fold):
             # No rolling fold holds out the earliest periods. The first fold's fit prices them.
             for model, own in zip(swept, premiums, strict=True):
-                fits = [each.folds[max(at, 0)] for each in model.fits.values()]
-                own[fold == at] = _premium(fits, codes[fold == at])
+                fits = {benefit: each.folds[max(at, 0)] for benefit, each in model.fits.items()}
+                own[fold == at] = premium(fits, codes[fold == at])
         return list(premiums)
 
     def refitted(codes: np.ndarray, _: np.ndarray) -> list[np.ndarray]:
-        return [_premium(list(model.whole.values()), codes) for model in swept]
+        return [premium(model.whole, codes) for model in swept]
 
     fold = folds.sql[folds.scoring_draw]
-    parts = [PricedRows(first.rows, first.template.factors, fold, out_of_fold)]
+    parts = [PricedRows(_paid(first.rows, terms), first.template.factors, fold, out_of_fold)]
     if ranking.training is not first:
-        parts.append(
-            PricedRows(inputs.prepared.test, ranking.training.template.factors, "0", refitted)
-        )
+        test = _paid(inputs.prepared.test, terms)
+        parts.append(PricedRows(test, ranking.training.template.factors, "0", refitted))
     return parts
 
 
-def _premium(fits: Sequence[Fit], codes: np.ndarray) -> np.ndarray:
-    return np.sum([fit.estimator.price(codes).premium * fit.excess for fit in fits], axis=0)
+def _paid(rows: Rows, terms: PremiumTerms) -> Rows:
+    sharing = terms.section.cost_sharing
+    if not (isinstance(sharing, CostSharing) and terms.all_claims and terms.shares):
+        return rows
+    trend = terms.assumptions.trend("severity")
+    return paid_by_plan(rows, terms.all_claims, sharing, terms.shares, trend)
