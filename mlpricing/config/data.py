@@ -23,6 +23,7 @@ from mlpricing.config.data_parts import (
 from mlpricing.config.history import HistorySection
 from mlpricing.config.reading import ReadOptions
 from mlpricing.config.where import Condition
+from mlpricing.scoring.values.headers import Column
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
@@ -66,6 +67,11 @@ class DataSection(Section):
         min_length=1,
         description="Each factor's column: `numeric`, `categorical`, `{bands: [...]}` or "
         "`{born: column}`.",
+    )
+    segments: tuple[ColumnName, ...] | dict[ColumnName, FactorSpec] = Field(
+        (),
+        description="Columns to report and monitor by: a list, or each with its kind or bands. "
+        "They move no price, and a quote does not need them.",
     )
     count: Literal["claims", "users"] = Field(
         "claims",
@@ -131,6 +137,25 @@ class DataSection(Section):
         return self.factors | dict.fromkeys(others, FactorSpec.model_validate("categorical"))
 
     @property
+    def segment_specs(self) -> dict[str, FactorSpec | None]:
+        """Each segment's kind, or None where its values are to tell it."""
+        if isinstance(self.segments, dict):
+            return dict(self.segments)
+        return dict.fromkeys(self.segments)
+
+    @property
+    def segment_columns(self) -> tuple[Column, ...]:
+        """What to read for the segments. One may name a factor that is made, and is no column."""
+        return tuple(
+            Column(
+                name,
+                "number" if spec and spec.kind != "categorical" else "text",
+                required=self.history is None,
+            )
+            for name, spec in self.segment_specs.items()
+        )
+
+    @property
     def outcome_columns(self) -> dict[str, Benefit]:
         """The member table's claims and cost columns by benefit; empty with a claims file."""
         if self.cost:
@@ -157,6 +182,9 @@ class DataSection(Section):
                     f"{name!r} is an outcome, unknown when a member is priced: it cannot be a "
                     "factor or a control."
                 )
+        for name in self.segments:
+            if column_of(name) in outcomes:
+                return f"{name!r} is an outcome: no price can be judged by it in `segments`."
         if self.weight and column_of(self.weight) in {*outcomes, *map(column_of, self.variables)}:
             return f"{self.weight!r} is the `weight`: it cannot be a factor or an outcome too."
         return None
@@ -183,6 +211,19 @@ class DataSection(Section):
         if value is None:
             return ()
         return [value] if isinstance(value, str | int) else value
+
+    @field_validator("segments", mode="before")
+    @classmethod
+    def _pick_segments(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            names = TypeAdapter(tuple[ColumnName, ...]).validate_python(cls._one_or_many(value))
+            if twice := _repeated(names):
+                raise ValueError(f"{twice!r} is named twice.")
+            return names
+        specs = TypeAdapter(dict[ColumnName, FactorSpec]).validate_python(value)
+        if any(spec.born for spec in specs.values()):
+            raise ValueError("a segment takes no `born`: make the age a factor, and name it here.")
+        return specs
 
     @field_validator("exposure", mode="before")
     @classmethod

@@ -1,6 +1,6 @@
 """Which columns of the member table are read, and the SQL that gives each its meaning."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from mlpricing.config.data import DataSection
@@ -10,7 +10,7 @@ from mlpricing.data.accounting.sources import ROWS_A_FILE, ColumnList
 from mlpricing.data.periods import period_label, period_start, unit_length
 from mlpricing.data.reading.table import SourceView, header_of
 from mlpricing.errors import InputError
-from mlpricing.scoring.values.headers import Column
+from mlpricing.scoring.values.headers import Column, bare_name
 
 
 def _outcomes(data: DataSection) -> dict[str, ColumnList]:
@@ -117,6 +117,19 @@ def factor_sql(data: DataSection, name: str, spec: FactorSpec, alias: str) -> st
     if not _is_period(data, name):
         return alias
     return "period" if spec.kind == "categorical" else "period::DOUBLE"
+
+
+def carried_sql(data: DataSection, column: Column, factors: Mapping[str, str]) -> str | None:
+    """Give SQL for a carried column that is made and not read: the period, or an age."""
+    cast = {"text": "VARCHAR", "number": "DOUBLE"}.get(column.kind)
+    name = bare_name(column.name)
+    if cast and data.period and name == bare_name(data.period):
+        return f"try_cast(period AS {cast})"
+    for factor, spec in data.factors.items():
+        if cast and spec.born and name == bare_name(factor):
+            age = factor_sql(data, factor, spec, f"read_{factors[factor]}")
+            return f"({age})::INTEGER::{cast}"
+    return None
 
 
 def refuse_unfit_periods(data: DataSection, periods: Sequence[str] | None, dated: bool) -> None:

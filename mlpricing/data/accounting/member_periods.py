@@ -20,20 +20,21 @@ def add_up_months(
     benefits: int,
     further: Collection[str],
     summed: Collection[str],
+    parting: Collection[str],
 ) -> tuple[str, str]:
     """One row for a member's months with the same period and factors, as a yearly file has.
 
     Also gives a relation with the piece that each month's `row_id` and `piece` is `merged_into`.
     """
     shared = "member, period, split_value, insured_value, weight, selected"
-    keys = ", ".join([shared, *members.columns.values()])
+    keys = ", ".join([shared, *members.columns.values(), *parting])
     group = f"{keys}, CASE WHEN member IS NULL THEN row_id END"
     outcomes = [f"{name}_{i}" for i in range(benefits) for name in ("claims", "cost")]
     values = [f"sum({name}::DECIMAL(38, 9))::DOUBLE AS {name}" for name in (*outcomes, *summed)]
     values += [
         f"arg_max({name}, (cover_start, {name})) AS {name}"
         for name in further
-        if name not in summed
+        if name not in summed and name not in parting
     ]
     query = f"""
         SELECT {keys}, min(piece) AS piece, min(row_id) AS row_id, count(*) / 12 AS exposure,

@@ -15,6 +15,7 @@ from mlpricing.data.accounting.exposure import (
     with_exposure,
 )
 from mlpricing.data.accounting.member_columns import (
+    carried_sql,
     factor_sql,
     fault_sql,
     keyed_sql,
@@ -53,6 +54,8 @@ class Members:
     file_periods: Sequence[str]
     kept_periods: Sequence[str] | None
     read: Sequence[str]
+    # The SQL names of the carried columns that were found.
+    carried: frozenset[str]
 
     def locate(self, row_id: int) -> str:
         return self.table.locate(*divmod(row_id, ROWS_A_FILE))
@@ -67,6 +70,7 @@ def read_members(
     data: DataSection,
     split_column: str | None,
     further: Mapping[str, Column],
+    carried: Mapping[str, Column],
     ledger: Ledger,
 ) -> Members:
     if "exposure" not in data.model_fields_set:
@@ -75,7 +79,11 @@ def read_members(
     selection = Selection.of(data)
     passes = selection.sql(ages=False)
     wanted = {**wanted_columns(data, split_column), **selection.columns, **further}
-    table = read_files(connection, data.path, wanted, data.format, "data")
+    columns = {name: f"factor_{position}" for position, name in enumerate(data.variables)}
+    made = {alias: carried_sql(data, column, columns) for alias, column in carried.items()}
+    # Carried columns stay out of `wanted`, by which rows are told from their copies.
+    every = wanted | {alias: column for alias, column in carried.items() if not made[alias]}
+    table = read_files(connection, data.path, every, data.format, "data")
     refuse_clashing_columns(table, data)
     table, periods = settle_periods(connection, table, data.year_starts is not None)
     has_period = "file_period" in table.found
@@ -100,7 +108,6 @@ def read_members(
     if data.cut and cuts and not has_period:
         used = cut_into_periods(f"({used})", data.cut, data.year_starts)
 
-    columns = {name: f"factor_{position}" for position, name in enumerate(data.variables)}
     share = " * kept_share" if prorates(data) else ""
     listed = [
         "piece, row_id, member, period, exposure, insured_value, weight, cover_start, cover_end",
@@ -115,10 +122,22 @@ def read_members(
             for name in ("claims", "cost")
         ),
         *further,
+        *(f"{sql or alias} AS {alias}" for alias, sql in made.items()),
     ]
     pieces = view(connection, "pieces", f"SELECT {', '.join(listed)} FROM ({used})")
     pieces, kept = selection.apply(connection, rows, pieces, periods, ledger)
-    return Members(table, rows, usable, pieces, columns, calendar, periods, kept, list(wanted))
+    return Members(
+        table=table,
+        rows=rows,
+        usable=usable,
+        pieces=pieces,
+        columns=columns,
+        calendar=calendar,
+        file_periods=periods,
+        kept_periods=kept,
+        read=list(wanted),
+        carried=frozenset(alias for alias in carried if made[alias] or alias in table.found),
+    )
 
 
 def _source(data: DataSection, ledger: Ledger) -> Any:

@@ -8,6 +8,7 @@ import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import Snapshots
+from mlpricing.data.accounting.carried import carried as carried_name
 from mlpricing.data.accounting.claims import Charged, charge_claims
 from mlpricing.data.accounting.doubts import Doubts
 from mlpricing.data.accounting.inspection import (
@@ -65,6 +66,11 @@ class Portfolio:
     line_columns_found: frozenset[str]
     as_of: datetime.date | None
 
+    @property
+    def carried(self) -> frozenset[str]:
+        """The SQL names of the carried columns that the member table has."""
+        return self.members.carried
+
 
 def load_portfolio(
     connection: duckdb.DuckDBPyConnection,
@@ -74,15 +80,24 @@ def load_portfolio(
     member_columns: Mapping[str, Column] | None = None,
     line_columns: Mapping[str, Column] | None = None,
     summed: Collection[str] = (),
+    carried: Collection[Column] = (),
+    parting: Collection[Column] = (),
 ) -> Portfolio:
-    """`member_columns` and `line_columns` are further columns to carry along, by SQL alias.
+    """Read and join the members and their claims, and account for what cannot be used.
 
-    Where monthly snapshots become one row, those in `summed` add up, and the rest are the latest.
+    `member_columns` and `line_columns` are further columns to read, by SQL alias. The rows also
+    hold each of `carried` and `parting`, under the name that `carried.carried` gives it.
+
+    Where monthly snapshots become one row, months that differ in `parting` stay apart, the columns
+    in `summed` add up, and the rest are the latest.
     """
     member_columns = member_columns or {}
     line_columns = line_columns or {}
+    along = {carried_name(column): column for column in (*carried, *parting)}
+    # Of two requests for one column, the one that needs it prevails.
+    along |= {carried_name(column): column for column in (*carried, *parting) if column.required}
     ledger = Ledger()
-    members = read_members(connection, data, split_column, member_columns, ledger)
+    members = read_members(connection, data, split_column, member_columns, along, ledger)
     usable, refunds = account_for_rows(connection, data, members, ledger)
     repeats = find_repeats(connection, data, members)
     if data.claims_files:
@@ -98,8 +113,9 @@ def load_portfolio(
     all_rows = pieces
     merged = None
     if isinstance(data.exposure, Snapshots):
+        apart = sorted(set(map(carried_name, parting)))
         all_rows, merged = add_up_months(
-            connection, members, pieces, benefits, member_columns, summed
+            connection, members, pieces, benefits, [*member_columns, *along], summed, apart
         )
     if counts_users(data):
         all_rows = count_users(connection, data, members, all_rows, benefits)
