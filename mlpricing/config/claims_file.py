@@ -8,12 +8,13 @@ from pydantic import Field, model_validator
 from mlpricing.config.base import Section
 from mlpricing.config.data_parts import ColumnName, ColumnNames, Files, check_study
 from mlpricing.config.reading import ReadOptions
+from mlpricing.config.where import Where
 
 
 class ClaimsFile(Section):
     """A table with one line per payment. It carries the `member` columns."""
 
-    path: Files = Field(description="A file, a glob or a list of them, or one for each period.")
+    path: Files = Field(description="A file, a glob or a list, one for each period, or a database.")
     cost: ColumnNames = Field(
         description="The column with the amount, or a list to add up. A refund is negative."
     )
@@ -44,6 +45,9 @@ class ClaimsFile(Section):
     )
     period: ColumnName | None = Field(
         None, description="The period column, where its name differs from `data.period`."
+    )
+    where: Where = Field(
+        None, description="Count only the lines in which each column has these values, or a range."
     )
     keep_duplicates: bool = Field(
         False,

@@ -16,13 +16,14 @@ from mlpricing.config.data_parts import (
     CoverDates,
     FactorSpec,
     Files,
+    Join,
     MemberMonths,
     Snapshots,
     listed,
 )
 from mlpricing.config.history import HistorySection
 from mlpricing.config.reading import ReadOptions
-from mlpricing.config.where import Condition
+from mlpricing.config.where import Where
 from mlpricing.scoring.values.headers import Column
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -32,9 +33,13 @@ class DataSection(Section):
     """The member table, where its claims are, and which columns are factors."""
 
     path: Files = Field(
-        description="The member table: a file, a glob or a list of them, or one for each period."
+        description="The member table: a file, a folder, a glob or a list of them, one of these "
+        "for each period, or `{database, table}` or `{database, query}`."
     )
     format: ReadOptions | None = Field(None, description="Settles what the file leaves ambiguous.")
+    join: tuple[Join, ...] = Field(
+        (), description="Tables with further columns, each with one row for each value of its key."
+    )
     member: tuple[ColumnName, ...] = Field(
         (), description="The column, or columns, that identify a member."
     )
@@ -78,8 +83,13 @@ class DataSection(Section):
         description="`users` counts members with any claim or cost, not their claims. It is the "
         "default where no column counts claims.",
     )
-    where: dict[ColumnName, Condition] | None = Field(
+    where: Where = Field(
         None, description="Price only the rows in which each column has these values, or a range."
+    )
+    known_until: Level | None = Field(
+        None,
+        description="The last period, or day, that is known. Later rows, cover, care and payments "
+        "are set aside.",
     )
     merge_overlaps: bool = Field(
         False, description="Count once the time that several rows of a member cover."
@@ -121,6 +131,17 @@ class DataSection(Section):
         return self.claims_file or ()
 
     @property
+    def sources(self) -> dict[str, Any]:
+        """The `path` of the member table, of each joined table and of each claims file, by key."""
+        sources = {"data.path": self.path}
+        sources |= {f"data.join.{place}.path": join.path for place, join in enumerate(self.join)}
+        if isinstance(self.claims_file, ClaimsFile):
+            return sources | {"data.claims_file.path": self.claims_file.path}
+        for place, file in enumerate(self.claims_files):
+            sources[f"data.claims_file.{place}.path"] = file.path
+        return sources
+
+    @property
     def cut(self) -> str | None:
         """The length of the periods that the exposure makes, if it makes any."""
         return self.exposure.cut if isinstance(self.exposure, CoverDates | Snapshots) else None
@@ -135,6 +156,11 @@ class DataSection(Section):
         """The factors, then the controls, which are categorical unless `factors` has them too."""
         others = [name for name in self.controls if name not in self.factors]
         return self.factors | dict.fromkeys(others, FactorSpec.model_validate("categorical"))
+
+    @property
+    def read_variables(self) -> dict[str, FactorSpec]:
+        """The `variables` that the member table holds."""
+        return self.variables
 
     @property
     def segment_specs(self) -> dict[str, FactorSpec | None]:
@@ -246,14 +272,10 @@ class DataSection(Section):
             return HistorySection() if value else None
         return value
 
-    @field_validator("where", mode="before")
+    @field_validator("join", mode="before")
     @classmethod
-    def _no_expression(cls, value: Any) -> Any:
-        if value is not None and not isinstance(value, dict):
-            raise ValueError(
-                "give columns with values or a range: {site: [1, 2], age: {from: 18}}."
-            )
-        return value or None
+    def _one_join_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, dict | Join) else value or ()
 
     @field_validator("cap", mode="before")
     @classmethod
@@ -317,8 +339,6 @@ class DataSection(Section):
             raise ValueError("`claims_file.member` must name as many columns as `member`.")
         if any(file.period for file in files) and not self.period:
             raise ValueError("`claims_file.period` needs `period`, the members' period column.")
-        if len({file.as_of for file in files if file.as_of}) > 1:
-            raise ValueError("the claims files name different days under `as_of`: give one day.")
         if self.has_cover and any(file.since or file.until for file in files):
             raise ValueError(
                 "`claims_file.since` and `until` would leave cover without its claims. Bound both "
@@ -344,8 +364,7 @@ class DataSection(Section):
             raise ValueError(
                 f"`exposure.cut` makes periods: name them, as in `period: {self.cut}`."
             )
-        paths = [self.path, *(file.path for file in self.claims_files)]
-        if any(isinstance(path, dict) for path in paths) and not self.period:
+        if any(isinstance(path, dict) for path in self.sources.values()) and not self.period:
             raise ValueError("a `path` for each period needs `period`, a name such as `year`.")
         if self.year_starts and (not self.period or self.cut not in (None, "year")):
             raise ValueError("`year_starts` needs `period`, with years such as 2019/20.")

@@ -1,4 +1,4 @@
-"""The sections inside `data`: factors, exposure, benefits, claims files and the cap."""
+"""The sections inside `data`: factors, exposure, benefits, joined tables and the cap."""
 
 import datetime
 from itertools import pairwise
@@ -12,10 +12,12 @@ from pydantic import (
     PlainValidator,
     TypeAdapter,
     WithJsonSchema,
+    field_validator,
     model_validator,
 )
 
-from mlpricing.config.base import Level, Section, Source
+from mlpricing.config.base import Level, Section, Source, names_database
+from mlpricing.config.reading import ReadOptions
 from mlpricing.errors import nearest
 
 # A header such as 2020 is a number to YAML.
@@ -34,15 +36,19 @@ def _one_or_several(given: Any) -> Any:
 
 
 def _files(given: Any) -> Any:
-    if not isinstance(given, dict):
+    if not isinstance(given, dict) or names_database(given):
         return _SOURCE.validate_python(given)
-    if not given or any(hasattr(source, "columns") for source in given.values()):
+    if not given or any(
+        hasattr(each, "columns") or names_database(each) for each in given.values()
+    ):
         raise ValueError("name a file for each period, as in {2023: a.csv, 2024: b.csv}.")
     return TypeAdapter(dict[Level, Source]).validate_python(given)
 
 
 def _files_text(files: Any) -> Any:
-    return files if isinstance(files, dict) else _SOURCE.dump_python(files, mode="json")
+    if isinstance(files, dict):
+        return {period: _files_text(source) for period, source in files.items()}
+    return _SOURCE.dump_python(files, mode="json")
 
 
 ColumnNames = Annotated[str | tuple[str, ...], BeforeValidator(_one_or_several)]
@@ -52,7 +58,7 @@ Files = Annotated[
     Any,
     PlainValidator(_files),
     PlainSerializer(_files_text, when_used="json"),
-    WithJsonSchema({"type": "path, glob, list, or one of these for each period"}),
+    WithJsonSchema({"type": "path, glob, list, one of these for each period, or database"}),
 ]
 """A source, or a dict with one for each period."""
 
@@ -173,6 +179,34 @@ class Benefit(Section):
         None, description="The column with the number of claims, or a list of them to add up."
     )
     cost: ColumnNames = Field(description="The column with their cost, or a list to add up.")
+
+
+class Join(Section):
+    """A table with further columns of the members."""
+
+    path: Files = Field(description="A file, a glob or a list, one for each period, or a database.")
+    key: ColumnNames | dict[ColumnName, ColumnName] = Field(
+        description="The column, or columns, that both tables have; or a mapping from our names "
+        "to this table's."
+    )
+    optional: bool = Field(
+        False, description="Keep the rows that find no match, with these columns empty."
+    )
+    format: ReadOptions | None = Field(None, description="Settles what the file leaves ambiguous.")
+
+    @property
+    def names(self) -> dict[str, str]:
+        """The table's name for each of our columns in the key."""
+        return self.key if isinstance(self.key, dict) else {name: name for name in listed(self.key)}
+
+    @field_validator("key", mode="wrap")
+    @classmethod
+    def _pick_key(cls, given: Any, _: Any) -> Any:
+        if not isinstance(given, dict):
+            return _one_or_several(given)
+        if not given:
+            raise ValueError("the mapping of columns is empty.")
+        return TypeAdapter(dict[ColumnName, ColumnName]).validate_python(given)
 
 
 class CapQuantile(Section):

@@ -1,4 +1,4 @@
-"""The `data.where` key: which rows are priced."""
+"""The `where` keys: which rows are priced, and which claim lines count."""
 
 import datetime
 import math
@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, model_validator
 
 from mlpricing.config.base import Level, Section
+from mlpricing.config.data_parts import ColumnName
 
 
 def _bound(given: Any) -> Any:
@@ -66,3 +67,13 @@ def _condition(given: Any) -> Any:
 
 Condition = Annotated[tuple[Level | None, ...] | ValueRange, BeforeValidator(_condition)]
 """The values that a column may have, where None stands for an empty one; or a range."""
+
+
+def _no_expression(given: Any) -> Any:
+    if given is not None and not isinstance(given, dict):
+        raise ValueError("give columns with values or a range: {site: [1, 2], age: {from: 18}}.")
+    return given or None
+
+
+Where = Annotated[dict[ColumnName, Condition] | None, BeforeValidator(_no_expression)]
+"""A condition for each of some columns."""

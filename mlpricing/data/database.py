@@ -119,12 +119,17 @@ def store(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> tupl
     return name, rows
 
 
+def spill_file(connection: duckdb.DuckDBPyConnection, label: str) -> Path:
+    """Name a new Parquet file in the connection's private folder, which ends with it."""
+    [(folder,)] = connection.execute("SELECT current_setting('temp_directory')").fetchall()
+    return Path(folder, f"{label}_{next(_serial)}.parquet")
+
+
 def store_on_disk(connection: duckdb.DuckDBPyConnection, label: str, query: str) -> str:
-    """Keep a large result in the connection's private spill folder, which ends with it.
+    """Keep a large result in a `spill_file`.
 
     As Parquet it takes an eighth of a table's space, and leaves the memory to later queries.
     """
-    [(folder,)] = connection.execute("SELECT current_setting('temp_directory')").fetchall()
-    path = literal(str(Path(folder, f"{label}_{next(_serial)}.parquet")))
+    path = literal(str(spill_file(connection, label)))
     connection.execute(f"COPY ({query}) TO {path} ({_QUICK_PARQUET})")
     return view(connection, label, f"FROM read_parquet({path}, hive_partitioning = false)")

@@ -8,8 +8,7 @@ from mlpricing.config.data import DataSection
 from mlpricing.data.accounting.claim_lines import Lines
 from mlpricing.data.accounting.matching import Matcher
 from mlpricing.data.accounting.problems import Ledger
-from mlpricing.data.accounting.repeats import repeated_keys
-from mlpricing.data.accounting.tally import tally
+from mlpricing.data.accounting.tally import repeated_keys, tally
 from mlpricing.data.database import store
 
 # Few claims are paid further in a later period. Where more ids come back, they are given anew.

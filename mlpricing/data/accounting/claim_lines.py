@@ -1,21 +1,26 @@
 """The lines of all claims files as one table."""
 
 import datetime
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import duckdb
 
+from mlpricing.config.base import Database
 from mlpricing.config.claims_file import ClaimsFile
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates, listed
 from mlpricing.data.accounting.exposure import date_literal
 from mlpricing.data.accounting.member_columns import days_hint
 from mlpricing.data.accounting.members import Members
+from mlpricing.data.accounting.problems import Ledger, some
+from mlpricing.data.accounting.selection import ColumnTest, all_of, one_of
 from mlpricing.data.accounting.sources import ROWS_A_FILE, ColumnList, read_files, settle_periods
+from mlpricing.data.accounting.tally import tally_where
 from mlpricing.data.database import literal, store, view
 from mlpricing.data.reading.table import SourceView, header_of
+from mlpricing.data.statuses import MOST_STATUSES, counted_statuses, may_hold_statuses
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.headers import Column
 
@@ -30,12 +35,16 @@ class Lines:
 
     `amount` is as read. `cost` is a decimal: 0 for an empty amount, NULL for one beyond its range.
     `outside` is -1 before the study, 1 after it, and else 0. `name` lacks those paid after `as_of`.
+    `paid_later` is SQL that tells those. `left_out` has the lines that `read` lacks, as `where` or
+    `known_until` asks, each with its `reason`.
     """
 
     name: str
     read: str
     tables: Sequence[SourceView]
     as_of: datetime.date | None
+    paid_later: str | None
+    left_out: str | None
 
     def locate(self, line_id: int) -> str:
         file, row = divmod(line_id, ROWS_A_FILE)
@@ -51,17 +60,26 @@ def read_lines(
     data: DataSection,
     members: Members,
     further: Mapping[str, Column],
+    ledger: Ledger,
 ) -> Lines:
     tables: list[SourceView] = []
     queries = []
-    amounts_read: set[tuple[Path, str]] = set()
+    first_as_of = next((file.as_of for file in data.claims_files if file.as_of), None)
+    amounts_read: set[tuple[object, str]] = set()
     for position, file in enumerate(data.claims_files):
         key = "data.claims_file"
         if isinstance(data.claims_file, tuple):
             key += f".{position}"
-        table = read_files(
-            connection, file.path, {**_columns(data, file), **further}, file.format, key
-        )
+        tests = [
+            ColumnTest.of(f"{key}.where", name, f"where_{place}", condition, is_number=False)
+            for place, (name, condition) in enumerate((file.where or {}).items())
+        ]
+        columns = {**_columns(data, file), **further}
+        columns |= {test.alias: Column(test.name, test.kind) for test in tests}
+        table = read_files(connection, file.path, columns, file.format, key, may_hold_statuses)
+        for test in tests:
+            ledger.note_absent(test.name, test.absent(connection, table.name))
+        _note_statuses(connection, table, file, all_of(tests), ledger)
         _refuse_amounts_read_before(table, file, amounts_read, key)
         if data.year_starts or any("/" in period for period in members.file_periods):
             table, _ = settle_periods(connection, table, fiscal=True)
@@ -79,35 +97,104 @@ def read_lines(
                 CASE WHEN date < {date_literal(study.since)} THEN -1
                     WHEN date > {date_literal(study.until)} THEN 1 ELSE 0 END::TINYINT AS outside,
                 {literal(file.date is not None)} AS has_dates, {literal(file.totals)} AS totals,
-                {literal(file.keep_duplicates)} AS keep_duplicates
+                {literal(file.keep_duplicates)} AS keep_duplicates, {all_of(tests)} AS wanted,
+                {date_literal(file.as_of or first_as_of)} AS own_as_of
                 {"".join(f", {alias}" for alias in further)}
             FROM {source}""")
         tables.append(table)
-    name = read = view(connection, "claim_lines", " UNION ALL ".join(queries))
-    as_of = next((file.as_of for file in data.claims_files if file.as_of), None)
-    if not as_of and any(file.paid for file in data.claims_files):
-        # Warehouses mark a line that is not paid yet with a day in 2099 or later.
-        query = f"SELECT max(paid) FROM {read} WHERE year(paid) < 2099"
-        [(as_of,)] = connection.execute(query).fetchall()
+    every = " UNION ALL ".join(queries)
+    query = f"""SELECT * EXCLUDE (wanted), CASE WHEN NOT wanted THEN 'claims_where'
+            WHEN {members.horizon.is_later("date")} THEN 'outside_study'
+            WHEN {members.horizon.is_later("paid")} THEN 'paid_later' END AS reason
+        FROM ({every})"""
+    left_out = None
+    if data.known_until is not None or any(file.where for file in data.claims_files):
+        left_out = view(connection, "unwanted_lines", f"FROM ({query}) WHERE reason IS NOT NULL")
+        query = f"SELECT * EXCLUDE (reason) FROM ({query}) WHERE reason IS NULL"
+    else:
+        query = f"SELECT * EXCLUDE (wanted) FROM ({every})"
+    name = read = view(connection, "claim_lines", query)
+    as_of = _last_payment(connection, data, read, members.horizon.day)
+    paid_later = None
     if as_of:
-        query = f"FROM {read} WHERE coalesce(paid <= {date_literal(as_of)}, true)"
-        name = view(connection, "paid_lines", query)
-    return Lines(name, read, tables, as_of)
+        paid_later = f"paid > coalesce(own_as_of, {date_literal(as_of)})"
+        name = view(
+            connection, "paid_lines", f"FROM {read} WHERE NOT coalesce({paid_later}, false)"
+        )
+    return Lines(
+        name=name, read=read, tables=tables, as_of=as_of, paid_later=paid_later, left_out=left_out
+    )
+
+
+def _last_payment(
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    lines: str,
+    horizon: datetime.date | None,
+) -> datetime.date | None:
+    """Find the last day of which payments are known: as stated, or else as the lines show it."""
+    if stated := [file.as_of for file in data.claims_files if file.as_of]:
+        return min(max(stated), horizon or datetime.date.max)
+    if not any(file.paid for file in data.claims_files):
+        return None
+    # Warehouses mark a line that is not paid yet with a day in 2099 or later.
+    [(last,)] = connection.execute(
+        f"SELECT max(paid) FROM {lines} WHERE year(paid) < 2099"
+    ).fetchall()
+    return last
 
 
 def _refuse_amounts_read_before(
-    table: SourceView, file: ClaimsFile, amounts_read: set[tuple[Path, str]], key: str
+    table: SourceView, file: ClaimsFile, amounts_read: set[tuple[object, str]], key: str
 ) -> None:
     """Add the table's columns of amounts to `amounts_read`, and refuse one that is there."""
     for label, path, headers in zip(table.files, table.paths, table.headers, strict=True):
         for name in listed(file.cost):
-            column = (path or Path(key), header_of(name, headers))
+            origin = file.path if isinstance(file.path, Database) else path or key
+            column = (origin, header_of(name, headers))
             if column in amounts_read:
                 raise InputError(
                     f"{key}.cost: the column {column[1]!r} of {label} is named twice: "
                     "it would count twice."
                 )
             amounts_read.add(column)
+
+
+def _note_statuses(
+    connection: duckdb.DuckDBPyConnection,
+    table: SourceView,
+    file: ClaimsFile,
+    wanted: str,
+    ledger: Ledger,
+) -> None:
+    """Warn of a column that no key names, if lines that it calls denied or the like have cost."""
+    cost = f"try_cast({ColumnList('amount', file.cost).added_up()} AS {AMOUNT})"
+    for alias, header in table.noticed.items():
+        lines = f"""(SELECT source_file::BIGINT * {ROWS_A_FILE} + source_row AS row_id,
+            {alias} AS status, {cost} AS cost FROM {table.name} WHERE {wanted})"""
+        query = f"""SELECT status, coalesce(sum(cost), 0)::DOUBLE FROM {lines}
+            GROUP BY status ORDER BY 2 DESC, status LIMIT {MOST_STATUSES + 1}"""
+        costs = dict(connection.execute(query).fetchall())
+        verdicts = counted_statuses(header, costs)
+        doubtful = [status for status, counts in verdicts.items() if not counts and costs[status]]
+        if not doubtful:
+            continue
+        condition = f"""{one_of("status", [each for each in doubtful if each is not None])}
+            OR (status IS NULL AND {literal(None in doubtful)})"""
+        found = tally_where(connection, lines, {"cost": "cost"}, condition)
+        share = float(found["cost"]) / (sum(map(abs, costs.values())) or 1)
+        kept = json.dumps([each for each in costs if verdicts[each]], ensure_ascii=False)
+        if None in verdicts.values():
+            kept = "[THOSE THAT WERE PAID]"
+        ledger.note(
+            "claim_status",
+            found,
+            lambda row: table.locate(*divmod(row, ROWS_A_FILE)),
+            "line",
+            detail=f"{header} is {some([repr(each) if each else 'empty' for each in doubtful])}",
+            effect=f"They carry {share:.1%} of the cost. Name the statuses that count, as in "
+            f"`claims_file.where: {{{header}: {kept}}}`.",
+        )
 
 
 def has_benefits(data: DataSection) -> bool:

@@ -8,7 +8,6 @@ import duckdb
 from mlpricing.config.data import DataSection
 from mlpricing.data.accounting.claim_ids import place_claims
 from mlpricing.data.accounting.claim_lines import Lines, has_benefits, read_lines
-from mlpricing.data.accounting.exposure import date_literal
 from mlpricing.data.accounting.matching import Matcher
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import LINE_REASONS, ROW_REASONS, Ledger
@@ -34,6 +33,8 @@ class Charged:
     claims: str | None = None
     lines: str | None = None
     read: Lines | None = None
+    # Those of `read` that found a piece, with all their columns.
+    lines_in_use: str | None = None
 
 
 def charge_claims(
@@ -44,7 +45,7 @@ def charge_claims(
     further: Mapping[str, Column],
     ledger: Ledger,
 ) -> Charged:
-    lines = read_lines(connection, data, members, further)
+    lines = read_lines(connection, data, members, further, ledger)
     dated = _survey(connection, lines, ledger)
     _note_repeated_amounts(connection, data, lines, ledger)
     matcher = Matcher(data, members, repeats, dated > 0, dated < ledger.claim_lines)
@@ -66,8 +67,13 @@ def charge_claims(
         f"""SELECT benefit, bool_or(piece < 0), bool_or(piece > 0), bool_or(cost < 0)
             FROM {charges} GROUP BY benefit ORDER BY benefit"""
     ).fetchall()
+    in_use = lines.name
     if any(strays for _, strays, _, _ in facts):
+        in_use = f"""(SELECT * REPLACE (own_period AS period) FROM ({placed.lines})
+            WHERE piece IS NOT NULL)"""
         _set_strays_aside(connection, data, lines, matcher, charges, ledger)
+    if lines.left_out:
+        _set_unwanted_aside(connection, lines, lines.left_out, ledger)
     benefits = [benefit for benefit, _, found, _ in facts if found] or ["total"]
     if len(benefits) > MOST_BENEFITS:
         raise InputError(
@@ -76,13 +82,14 @@ def charge_claims(
         )
     shown = "piece, member, period, benefit, date, paid, cost::DOUBLE AS cost"
     return Charged(
-        _onto_pieces(connection, members, charges, benefits),
-        benefits,
-        any(negative for *_, negative in facts),
-        f"SELECT {shown} FROM {claims} WHERE piece IS NOT NULL",
-        f"""SELECT {", ".join([shown, "id, line_id, own_period", *further])} FROM ({placed.lines})
-            WHERE piece IS NOT NULL""",
-        lines,
+        pieces=_onto_pieces(connection, members, charges, benefits),
+        benefits=benefits,
+        negative=any(negative for *_, negative in facts),
+        claims=f"SELECT {shown} FROM {claims} WHERE piece IS NOT NULL",
+        lines=f"""SELECT {", ".join([shown, "id, line_id, own_period", *further])}
+            FROM ({placed.lines}) WHERE piece IS NOT NULL""",
+        read=lines,
+        lines_in_use=in_use,
     )
 
 
@@ -100,19 +107,32 @@ def _survey(connection: duckdb.DuckDBPyConnection, lines: Lines, ledger: Ledger)
     for line in read.where["huge"].examples:
         raise InputError(f"{lines.locate(line)}: the amount is 10^12 or more. Correct the line.")
     ledger.claim_lines = read.whole.count
-    ledger.cost_read = read.whole["cost"]
+    ledger.cost_read += read.whole["cost"]
     for name in notes:
         ledger.note(name, read.where[name], lines.locate, "line")
-    if lines.name != lines.read:
+    if lines.paid_later:
         sums = {"claims": "(cost > 0)::INTEGER", "cost": "cost"}
-        later = f"paid > {date_literal(lines.as_of)}"
         found = tally_where(
-            connection, f"(SELECT *, line_id AS row_id FROM {lines.read})", sums, later
+            connection, f"(SELECT *, line_id AS row_id FROM {lines.read})", sums, lines.paid_later
         )
         ledger.set_aside("paid_later", found, lines.locate, "line")
     dated = int(read.whole["dated"])
     ledger.undated_share = 1 - dated / max(ledger.claim_lines, 1)
     return dated
+
+
+def _set_unwanted_aside(
+    connection: duckdb.DuckDBPyConnection, lines: Lines, left_out: str, ledger: Ledger
+) -> None:
+    """Add the lines that the experiment leaves out to what was read, and set them aside."""
+    sums = {"claims": "(cost > 0)::INTEGER", "cost": "cost"}
+    reasons = {
+        name: f"reason = '{name}'" for name in ("claims_where", "outside_study", "paid_later")
+    }
+    for reason, found in tally(connection, left_out, sums, reasons, row="line_id").where.items():
+        ledger.claim_lines += found.count
+        ledger.cost_read += found["cost"]
+        ledger.set_aside(reason, found, lines.locate, "line")
 
 
 def _note_repeated_amounts(

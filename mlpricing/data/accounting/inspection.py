@@ -74,7 +74,7 @@ def account_for_rows(
         _refuse_huge(connection, members, list(sums.values()))
         raise
     ledger.exposure_read = found.whole["exposure"]
-    ledger.cost_read = found.whole["cost"]
+    ledger.cost_read += found.whole["cost"]
 
     def closer(condition: str, sums: dict[str, str]) -> Tally:
         return tally_where(connection, members.rows, sums, condition)
@@ -122,7 +122,7 @@ def inspect_rows(
     checks: list[tuple[str, str | None, str, str]] = [
         ("claims_without_cost", None, "", any_benefit("claims_{i} > 0 AND cost_{i} = 0", benefits)),
     ]
-    for name, spec in data.variables.items():
+    for name, spec in data.read_variables.items():
         column = members.columns[name]
         checks.append(("missing_value", name, "", f"{column} IS NULL"))
         if spec.bands:

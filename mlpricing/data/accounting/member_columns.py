@@ -46,7 +46,7 @@ def wanted_columns(data: DataSection, split_column: str | None) -> dict[str, Col
         columns["read_weight"] = Column(data.weight, "number")
     for outcome in _outcomes(data).values():
         columns |= outcome.columns("number")
-    for position, (name, spec) in enumerate(data.variables.items()):
+    for position, (name, spec) in enumerate(data.read_variables.items()):
         alias = f"read_factor_{position}"
         if spec.born:
             columns[alias] = Column(spec.born, "date")
@@ -89,6 +89,7 @@ def keyed_sql(table: SourceView, data: DataSection, calendar: str | None) -> str
 def fault_sql(data: DataSection, has_period: bool) -> str:
     """SQL for a reason, other than its exposure, to set a row aside."""
     reasons = {
+        "no_joined_row": "unjoined" if data.join else None,
         # No claim can reach such a row, so its exposure alone would lower the price.
         "missing_member": "member IS NULL" if data.claims_files else None,
         "missing_period": "period IS NULL" if has_period else None,

@@ -8,8 +8,7 @@ from mlpricing.config.data import DataSection
 from mlpricing.data.accounting.claims import Charged
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import Ledger
-from mlpricing.data.accounting.repeats import repeated_keys
-from mlpricing.data.accounting.tally import tally
+from mlpricing.data.accounting.tally import repeated_keys, tally
 from mlpricing.data.database import store, store_on_disk, view
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import duckdb
 
@@ -14,6 +13,8 @@ from mlpricing.data.accounting.exposure import (
     prorates,
     with_exposure,
 )
+from mlpricing.data.accounting.joins import read_member_table, with_periods_of_files
+from mlpricing.data.accounting.known import Horizon
 from mlpricing.data.accounting.member_columns import (
     carried_sql,
     factor_sql,
@@ -27,7 +28,7 @@ from mlpricing.data.accounting.member_columns import (
 from mlpricing.data.accounting.overlaps import merge_overlaps
 from mlpricing.data.accounting.problems import Ledger
 from mlpricing.data.accounting.selection import Selection, one_of
-from mlpricing.data.accounting.sources import ROWS_A_FILE, files_by_name, read_files, settle_periods
+from mlpricing.data.accounting.sources import ROWS_A_FILE, settle_periods
 from mlpricing.data.database import view
 from mlpricing.data.periods import period_spans, store_calendar
 from mlpricing.data.reading.table import SourceView
@@ -54,6 +55,7 @@ class Members:
     file_periods: Sequence[str]
     kept_periods: Sequence[str] | None
     read: Sequence[str]
+    horizon: Horizon
     # The SQL names of the carried columns that were found.
     carried: frozenset[str]
 
@@ -75,29 +77,36 @@ def read_members(
 ) -> Members:
     if "exposure" not in data.model_fields_set:
         ledger.assumptions.append("No `exposure` is given, so each row counts as 1: a whole year.")
-    data = data.model_copy(update={"path": _source(data, ledger)})
+    data = with_periods_of_files(data, ledger)
     selection = Selection.of(data)
-    passes = selection.sql(ages=False)
     wanted = {**wanted_columns(data, split_column), **selection.columns, **further}
-    columns = {name: f"factor_{position}" for position, name in enumerate(data.variables)}
+    columns = {name: f"factor_{position}" for position, name in enumerate(data.read_variables)}
     made = {alias: carried_sql(data, column, columns) for alias, column in carried.items()}
     # Carried columns stay out of `wanted`, by which rows are told from their copies.
     every = wanted | {alias: column for alias, column in carried.items() if not made[alias]}
-    table = read_files(connection, data.path, every, data.format, "data")
-    refuse_clashing_columns(table, data)
-    table, periods = settle_periods(connection, table, data.year_starts is not None)
+    joined = read_member_table(connection, data, every, ledger)
+    refuse_clashing_columns(joined.table, data)
+    passes = selection.sql(ages=False)
+    if data.join:
+        # A row without a match must not pass for one that `where` leaves out.
+        passes = f"if(unjoined, {selection.sql(ages=False, without=joined.added)}, {passes})"
+    table, periods = settle_periods(connection, joined.table, data.year_starts is not None)
     has_period = "file_period" in table.found
     spans = period_spans(periods, data.year_starts)
     calendar = store_calendar(connection, spans) if spans else None
     refuse_unfit_periods(data, periods if has_period else None, calendar is not None)
 
     cuts = isinstance(data.exposure, CoverDates) and data.cut is not None
-    timed = with_exposure(f"({keyed_sql(table, data, calendar)})", data, cuts and has_period)
+    horizon = Horizon.of(data, periods)
+    keyed = keyed_sql(table, data, calendar)
+    timed = with_exposure(f"({keyed})", horizon.trimming_cover(data), cuts and has_period)
     if has_period and selection.of_period:
         passes += f" AND coalesce({one_of('period', selection.periods(periods)[0])}, false)"
     fault = f"coalesce(reason, {fault_sql(data, has_period)})"
     if data.where:
         fault = f"CASE WHEN {passes} OR {fault} IS NULL THEN {fault} ELSE 'where' END"
+    if data.known_until is not None:
+        fault = f"CASE WHEN {horizon.is_later('cover_start')} THEN 'outside_study' ELSE {fault} END"
     query = f"""SELECT * REPLACE ({fault} AS reason), {passes} AS selected, 0 AS merged
         FROM ({timed})"""
     rows = view(connection, "member_rows", query)
@@ -107,6 +116,7 @@ def read_members(
     used = f"SELECT *, row_id * {PIECES_A_ROW} AS piece FROM {usable}"
     if data.cut and cuts and not has_period:
         used = cut_into_periods(f"({used})", data.cut, data.year_starts)
+        used = joined.onto_cut_cover(connection, used, ledger)
 
     share = " * kept_share" if prorates(data) else ""
     listed = [
@@ -114,7 +124,7 @@ def read_members(
         f"selected, {split_sql(data, split_column)} AS split_value",
         *(
             f"{factor_sql(data, name, spec, f'read_{columns[name]}')} AS {columns[name]}"
-            for name, spec in data.variables.items()
+            for name, spec in data.read_variables.items()
         ),
         *(
             f"{name}_{i}{share} AS {name}_{i}"
@@ -136,16 +146,6 @@ def read_members(
         file_periods=periods,
         kept_periods=kept,
         read=list(wanted),
+        horizon=horizon,
         carried=frozenset(alias for alias in carried if made[alias] or alias in table.found),
     )
-
-
-def _source(data: DataSection, ledger: Ledger) -> Any:
-    by_name = data.period and not data.cut and files_by_name(data.path, data.period, data.format)
-    if not by_name:
-        return data.path
-    ledger.assumptions.append(
-        f"The files have no column {data.period!r}, so their names give the periods: "
-        f"{', '.join(by_name)}."
-    )
-    return by_name

@@ -32,7 +32,7 @@ def one_way_tables(
     if data.period:
         by_period = _sums(connection, portfolio, "period").set_index("level")
         tables[data.period] = by_period.loc[portfolio.periods].reset_index()
-    for name, spec in data.variables.items():
+    for name, spec in data.read_variables.items():
         if name not in tables:
             table = _by_level if spec.kind == "categorical" else _by_range
             tables[name] = table(connection, portfolio, portfolio.columns[name], spec)

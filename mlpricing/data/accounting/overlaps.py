@@ -14,7 +14,7 @@ def overlap_sql(data: DataSection, rows: str, read: Iterable[str], calendar: str
     rows, and the `own_start` of its other days. `read` are the columns that were read.
     """
     # A family may share an id, and is told apart by its birth dates.
-    born = [f"read_factor_{i}" for i, spec in enumerate(data.variables.values()) if spec.born]
+    born = [f"read_factor_{i}" for i, spec in enumerate(data.read_variables.values()) if spec.born]
     person = ", ".join(["member", *born])
     values = ", ".join(read)
     repeated = f"row_number() OVER (PARTITION BY {values} ORDER BY row_id) > 1"

@@ -3,12 +3,14 @@
 import datetime
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import Snapshots
 from mlpricing.data.accounting.carried import carried as carried_name
+from mlpricing.data.accounting.claim_lines import Lines
 from mlpricing.data.accounting.claims import Charged, charge_claims
 from mlpricing.data.accounting.doubts import Doubts
 from mlpricing.data.accounting.inspection import (
@@ -65,6 +67,9 @@ class Portfolio:
     lines: str | None
     line_columns_found: frozenset[str]
     as_of: datetime.date | None
+    read_lines: Lines | None
+    # The rules of `data.derive`, once they are learnt.
+    derived: tuple[Any, ...] = ()
 
     @property
     def carried(self) -> frozenset[str]:
@@ -137,7 +142,19 @@ def load_portfolio(
         ledger.assumptions.append("A user counts once in each period, and so several times a year.")
     used = inspect_rows(connection, data, members, rows, len(names), ledger)
     cost = all_benefits("cost_{i}", benefits)
-    doubts = Doubts(connection, data, members, charged.read, pieces, cost, used, spans, ledger)
+    # Claims that were set aside say nothing of the rate at which the cover has claims.
+    in_use = charged.read and replace(charged.read, name=str(charged.lines_in_use))
+    doubts = Doubts(
+        connection=connection,
+        data=data,
+        members=members,
+        lines=in_use,
+        pieces=pieces,
+        cost=cost,
+        used=used,
+        spans=spans,
+        ledger=ledger,
+    )
     doubts.note_all(repeats, periods)
     claims = _of_rows(connection, data, charged.claims, all_rows, merged, only_selected=True)
     tables = charged.read.tables if charged.read else ()
@@ -159,6 +176,7 @@ def load_portfolio(
         line_columns_found=frozenset(
             alias for table in tables for alias in line_columns if alias in table.found
         ),
+        read_lines=charged.read,
         as_of=charged.read.as_of if charged.read else None,
     )
 

@@ -16,6 +16,11 @@ ROW_REASONS = {
     "outside_period": ("Cover outside the row's period", "Only cover within the period counts."),
     "missing_member": ("No member id", "No claim can be joined to these rows."),
     "missing_period": ("No period", "The period is empty."),
+    "no_joined_row": (
+        "No match in a joined table",
+        "See that both tables spell the key alike: 007 is not 7. `join.optional: true` keeps such "
+        "rows, with the table's columns empty.",
+    ),
     "no_insured_value": ("No insured value", "It is empty, zero or negative."),
     "no_weight": ("No weight", "It is empty, zero or negative."),
     "repeated_row": ("Copies of a row", "`merge_overlaps` keeps the first."),
@@ -43,6 +48,11 @@ _OTHER_REASONS = {
         "Each repeats a line's member, id, dates, benefit and amount. If a claim's total stands on "
         "each of its lines, set `totals: true`. If each was paid, `keep_duplicates: true`.",
     ),
+    "claims_where": ("Lines left out by `claims_file.where`", "The experiment asks for others."),
+    "cost_without_member": (
+        "Cost in a joined table without a member",
+        "No row of the member table has the key. See that both spell it alike: 007 is not 7.",
+    ),
     "repeated_total": ("Repeats of a claim's total", "With `totals: true` each total counts once."),
     "paid_later": ("Paid after `as_of`", "They were not known on that day."),
     "negative_net_cost": (
@@ -61,6 +71,7 @@ _OTHER_REASONS = {
 ASKED_FOR = (
     "outside_study",
     "where",
+    "claims_where",
     "repeated_total",
     "paid_later",
     "repeated_row",
@@ -71,6 +82,15 @@ _NOTES = {
         "Values under `where` that no row has",
         "See that they are spelt as in the file.",
     ),
+    "claim_status": (
+        "Claim lines of a status that may not be paid",
+        "Until then, they count.",
+    ),
+    "period_without_joined_row": (
+        "Periods without a match in a joined table",
+        "Add them to that table, or set `join.optional: true` if that is meant.",
+    ),
+    "unused_joined_row": ("Rows of a joined table that no member has", "They are not used."),
     "repeated_member": (
         "Repeated member ids",
         "A member has several rows for one period. All their exposure counts, and a claim line "
@@ -223,6 +243,8 @@ class Ledger:
     kept_share: Fraction = Fraction(1)
     # The share of the cost that has no date.
     undated_share: float = 1.0
+    # By reason, what to add to its title.
+    details: dict[str, str] = field(default_factory=dict)
 
     def note(
         self,
@@ -268,7 +290,7 @@ class Ledger:
     ) -> None:
         if found.count:
             if name != "where":
-                self.note(name, found, locate, unit)
+                self.note(name, found, locate, unit, detail=self.details.get(name, ""))
             totals = Totals(int(found["rows"]), found["exposure"], found["claims"], found["cost"])
             self.aside[name] = self.aside.get(name, Totals()) + totals
 

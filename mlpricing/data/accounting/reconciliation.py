@@ -60,7 +60,7 @@ class Summary:
 
         Lines that no row claims may belong to any, so they count by the share that `where` keeps.
         """
-        unowned = ("claim_without_member", "duplicate_line")
+        unowned = ("claim_without_member", "cost_without_member", "duplicate_line")
         return {
             reason: abs(totals.cost) * (self.kept_share if reason in unowned else 1)
             for reason, totals in self.set_aside.items()

@@ -1,9 +1,9 @@
-"""`data.where` as SQL. A user's value enters it only as a literal."""
+"""`where` as SQL. A user's value enters it only as a literal."""
 
 import datetime
 import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import duckdb
 
@@ -27,7 +27,29 @@ class ColumnTest:
     alias: str
     condition: tuple[str | None, ...] | ValueRange
     kind: Kind
-    is_age: bool
+    # The experiment's key for it.
+    key: str
+    is_age: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        section: str,
+        name: str,
+        alias: str,
+        condition: tuple[str | None, ...] | ValueRange,
+        is_number: bool,
+    ) -> "ColumnTest":
+        """Make the test of a column, which `is_number` if the experiment reads it as one."""
+        key = f"{section}.{name}"
+        kind: Kind = "number" if is_number else "text"
+        if isinstance(condition, ValueRange):
+            kind = "number" if all(map(_is_number, condition.bounds.values())) else "date"
+        elif is_number:
+            for value in condition:
+                if value is not None and not _is_number(value):
+                    raise InputError(f"{key}: {value!r} is not a number.")
+        return cls(name=name, alias=alias, condition=condition, kind=kind, key=key)
 
     @property
     def sql(self) -> str:
@@ -52,10 +74,11 @@ class ColumnTest:
     def _bound(self, sign: str, bound: int | float | str) -> str:
         if self.kind == "number":
             return f"{self.alias} {sign} {literal(float(bound))}"
-        key = f"data.where.{self.name}"
-        span = period_span(canonical_period(str(bound), key))
+        span = period_span(canonical_period(str(bound), self.key))
         if span is None or self.is_age:
-            raise InputError(f"{key}: the bounds must be all numbers or all dates, not {bound!r}.")
+            raise InputError(
+                f"{self.key}: the bounds must be all numbers or all dates, not {bound!r}."
+            )
         return f"{self.alias} {sign} DATE '{_edge(sign, span)}'"
 
 
@@ -72,7 +95,7 @@ class Selection:
         tests = []
         of_period = None
         factors = {
-            bare_name(name): (i, spec) for i, (name, spec) in enumerate(data.variables.items())
+            bare_name(name): (i, spec) for i, (name, spec) in enumerate(data.read_variables.items())
         }
         for position, (name, condition) in enumerate((data.where or {}).items()):
             if data.period and bare_name(name) == bare_name(data.period):
@@ -80,27 +103,21 @@ class Selection:
                 continue
             place, spec = factors.get(bare_name(name), (0, None))
             is_age = bool(spec and spec.born)
-            kind: Kind
-            if isinstance(condition, ValueRange):
-                kind = "number" if all(map(_is_number, condition.bounds.values())) else "date"
-            elif spec and spec.kind != "categorical":
-                kind = "number"
-                for value in condition:
-                    if value is not None and not _is_number(value):
-                        raise InputError(f"data.where.{name}: {value!r} is not a number.")
-            else:
-                kind = "text"
+            is_number = bool(spec and spec.kind != "categorical")
             alias = f"factor_{place}" if is_age else f"where_{position}"
-            tests.append(ColumnTest(name, alias, condition, kind, is_age))
+            test = ColumnTest.of("data.where", name, alias, condition, is_number)
+            tests.append(replace(test, is_age=is_age))
         return cls(data, tests, of_period)
 
     @property
     def columns(self) -> dict[str, Column]:
         return {test.alias: Column(test.name, test.kind) for test in self.tests if not test.is_age}
 
-    def sql(self, ages: bool) -> str:
-        """Whether a row passes the tests on its ages, or else those on its columns."""
-        return " AND ".join(f"({each.sql})" for each in self.tests if each.is_age == ages) or "true"
+    def sql(self, ages: bool, without: Collection[str] = ()) -> str:
+        """Test a row on its ages, or else on its columns but those whose aliases are `without`."""
+        return all_of(
+            [each for each in self.tests if each.is_age == ages and each.alias not in without]
+        )
 
     def apply(
         self,
@@ -160,6 +177,10 @@ class Selection:
         if period.isdigit() and bound.isdigit():
             return bool(_COMPARE[sign](int(period), int(bound)))
         return bool(_COMPARE[sign](period, bound))
+
+
+def all_of(tests: Sequence[ColumnTest]) -> str:
+    return " AND ".join(f"({test.sql})" for test in tests) or "true"
 
 
 def one_of(column: str, values: Sequence[object]) -> str:

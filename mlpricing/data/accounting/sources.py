@@ -1,6 +1,6 @@
 """A table's files as one view, in which each row has its period and lists of columns add up."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import duckdb
 import pandas as pd
 
+from mlpricing.config.base import Database
 from mlpricing.config.data_parts import listed
 from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import literal, view
@@ -56,13 +57,13 @@ class ColumnList:
 
 def files_by_name(source: Any, period: str, options: ReadOptions | None) -> dict[str, list] | None:
     """The files of each period, if their names tell it and they have no column for it."""
-    if isinstance(source, dict | pd.DataFrame):
+    if isinstance(source, dict | pd.DataFrame | Database):
         return None
     files = list_files(source, "data")
     periods = periods_in_names([str(file) for file in files])
     if periods is None:
         return None
-    headers = column_names(files[0], options)
+    headers = column_names(source, options)
     if bare_name(period) in map(bare_name, headers) or nearest(period, headers):
         return None
     by_period: dict[str, list[Path]] = {}
@@ -77,10 +78,13 @@ def read_files(
     columns: Mapping[str, Column],
     options: ReadOptions | None,
     key: str,
+    notices: Callable[[str, Sequence[Any]], bool] | None = None,
 ) -> SourceView:
     """As `read_table`; a `source` with files for each period also fills `file_period`."""
     if not isinstance(source, dict):
-        return read_table(connection, source, columns, options, key=key, additive=True)
+        return read_table(
+            connection, source, columns, options, key=key, additive=True, notices=notices
+        )
     files = [
         (canonical_period(period, f"{key}.path"), file)
         for period, paths in source.items()
@@ -90,7 +94,13 @@ def read_files(
     if stated:
         columns = {**columns, "file_period": replace(stated, required=False)}
     table = read_table(
-        connection, [file for _, file in files], columns, options, key=key, additive=True
+        connection,
+        [file for _, file in files],
+        columns,
+        options,
+        key=key,
+        additive=True,
+        notices=notices,
     )
     if not stated:
         return table

@@ -1,4 +1,4 @@
-"""Exact sums and example rows, for many conditions at once."""
+"""Exact sums and example rows, for many conditions at once; and the keys that repeat."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,13 @@ from fractions import Fraction
 from typing import Any
 
 import duckdb
+import numpy as np
+import pyarrow as pa
+
+from mlpricing.data.database import store
 
 EXAMPLES = 5
+_HASHES_A_PASS = 25_000_000  # 200 MB
 # Whole parts and fractions are summed as integers, so that no total depends on the order of rows.
 _SCALE = 10**15
 
@@ -87,6 +92,35 @@ def tally_where(
     """Sum the rows of `relation` that meet `condition`."""
     rows = f"(FROM {relation} WHERE {condition})"
     return tally(connection, rows, sums, {"": "true"}, count=count).where[""]
+
+
+def repeated_keys(
+    connection: duckdb.DuckDBPyConnection, relation: str, key: str, rows: int
+) -> str | None:
+    """SQL that holds for the rows whose `key` repeats, and by chance for a few more; None for none.
+
+    Sorted hashes take a fraction of the memory and time that grouping millions of ids takes.
+    `relation` has at most `rows` rows.
+    """
+    passes = 1 + rows // _HASHES_A_PASS
+    repeated = []
+    for part in range(passes):
+        query = f"SELECT hash({key}) AS digest FROM {relation}"
+        if passes > 1:
+            query = f"FROM ({query}) WHERE digest % {passes} = {part}"
+        batches = connection.sql(query).to_arrow_reader()
+        digests = np.concatenate(
+            [np.empty(0, np.uint64), *(each[0].to_numpy() for each in batches)]
+        )
+        digests.sort()
+        repeated.append(np.unique(digests[1:][digests[1:] == digests[:-1]]))
+    found = pa.table({"digest": np.concatenate(repeated)})
+    if not len(found):
+        return None
+    connection.register("repeated_digests", found)
+    table, _ = store(connection, "repeated", "FROM repeated_digests")
+    connection.unregister("repeated_digests")
+    return f"hash({key}) IN (SELECT digest FROM {table})"
 
 
 def _combine(tallies: Sequence[Tally]) -> Tally:

@@ -13,80 +13,78 @@ def name_words(name: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+|\d+", spaced.lower()))
 
 
-def _any_of(text: str) -> frozenset[str]:
+def any_of(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-ID = _any_of("id ids uuid guid key ssn identifier rowid index unnamed")
-HOLDER = _any_of(
+ID = any_of("id ids uuid guid key ssn identifier rowid index unnamed")
+HOLDER = any_of(
     "member policy pol contract person patient insured client customer subscriber beneficiary "
     "certificate"
 )
-NUMBER = _any_of("no nr num nbr number code ref")
-QUANTITY = _any_of("income salary value sum members lives days")
-PERSONAL = _any_of("surname firstname lastname address email phone telephone")
-CODE = _any_of(
+NUMBER = any_of("no nr num nbr number code ref")
+QUANTITY = any_of("income salary value sum members lives days")
+PERSONAL = any_of("surname firstname lastname address email phone telephone")
+CODE = any_of(
     "code cd zip zipcode postcode postal region zone area site plan class type category group "
     "district state county branch product"
 )
-SPLIT_LEVELS = _any_of("train training test valid validation holdout")
+SPLIT_LEVELS = any_of("train training test valid validation holdout")
 
-PERIOD = _any_of("year yr fy period quarter ano annee jahr")
-PERIOD_QUALIFIERS = _any_of(
+PERIOD = any_of("year yr fy period quarter ano annee jahr")
+PERIOD_QUALIFIERS = any_of(
     "calendar cal policy accident underwriting uw cover coverage study id fiscal financial plan "
     "benefit reporting"
 )
-START = _any_of("start from begin inception effective eff entry joined inicio")
-END = _any_of("end to thru until expiry expiration termination term exit left fin")
-BIRTH = _any_of("birth born dob birthdate birthday nacimiento naissance")
-TIME = PERIOD | START | END | BIRTH | _any_of("date dt day month snapshot fecha datum")
+START = any_of("start from begin inception effective eff entry joined inicio")
+END = any_of("end to thru until expiry expiration termination term exit left fin")
+BIRTH = any_of("birth born dob birthdate birthday nacimiento naissance")
+TIME = PERIOD | START | END | BIRTH | any_of("date dt day month snapshot fecha datum")
 
-EXPOSURE = _any_of("exposure exposures expo expos exposicion exposition")
-YEARS_NAMES = _any_of(
+EXPOSURE = any_of("exposure exposures expo expos exposicion exposition")
+YEARS_NAMES = any_of(
     "years time policyyears memberyears personyears lifeyears yearscovered earnedyears"
 )
 MONTHS = re.compile(r"\w*(months|mnths|mths)|mons|mos|mm|meses|mois|monate")
-MONTH = _any_of("month mnth mth mon mo")
+MONTH = any_of("month mnth mth mon mo")
 COVER = re.compile(r"cover\w*|cvr\w*|cov|enrol\w*|elig\w*|insured|active|mem\w*|mbr|person|expo\w*")
-FILLERS = _any_of("of n nb no num number tot total count cnt in")
+FILLERS = any_of("of n nb no num number tot total count cnt in")
 
-COST = _any_of(
+COST = any_of(
     "amt amount amounts cost costs paid payment payments pmt pymt incurred loss losses spend "
     "spending expense expenses expenditure expenditures charge charges billed allowed reimbursed "
     "reimb reimbursement importe costo coste monto montant cout kosten betrag importo"
 )
 JOINED_COST = re.compile(r"\w+(dol|cost|amt|paid|reimb|pymt|spend)|\w\w+exp|(cost|amt|claimcst)\w*")
 # Amounts of the same bills that the plan does not pay.
-GROSS = _any_of("billed allowed charge charges gross submitted")
-OTHERS = _any_of(
-    "oop pocket copay copayment coins coinsurance cob patient self benres pppymt share"
-)
-COUNT = _any_of("n nb nbr nr num number count counts cnt anzahl nombre numero")
-CLAIM = _any_of("claim clm authorisation authorization")
-EVENT = _any_of(
+GROSS = any_of("billed allowed charge charges gross submitted")
+OTHERS = any_of("oop pocket copay copayment coins coinsurance cob patient self benres pppymt share")
+COUNT = any_of("n nb nbr nr num number count counts cnt anzahl nombre numero")
+CLAIM = any_of("claim clm authorisation authorization")
+EVENT = any_of(
     "claim claims nclaims numclaims clm visit visits admission admissions encounters episodes "
     "services siniestros sinistres schaden sinistri"
 )
-PAST = _any_of("prior previous prev past last lag lagged ly baseline")
+PAST = any_of("prior previous prev past last lag lagged ly baseline")
 # Amounts that are known when the cover is sold.
-TERMS = PAST | _any_of(
+TERMS = PAST | any_of(
     "insured assured limit deductible excess income salary wage wages premium cover coverage "
     "free bonus"
 )
-DERIVED = _any_of("average avg mean severity frequency freq ratio rate per max pmpm log")
-TOTAL = _any_of("total tot all sum claim claims")
-AFTERWARDS = _any_of(
+DERIVED = any_of("average avg mean severity frequency freq ratio rate per max pmpm log")
+TOTAL = any_of("total tot all sum claim claims")
+AFTERWARDS = any_of(
     "death died dead deceased dod lapse lapsed churn churned cancelled canceled cancellation "
     "terminated termination disenrolled disenrollment renewed discharge discharged admitted "
     "readmitted readmission hospitalised hospitalized los"
 )
 WEIGHT = re.compile(r"\w*(wt|wgt|wght|weight|weights)|wt[a-z]{2,3}")
-BODY = _any_of("kg kgs lb lbs body birth bodyweight birthweight overweight underweight vehicle veh")
+BODY = any_of("kg kgs lb lbs body birth bodyweight birthweight overweight underweight vehicle veh")
 
-BENEFIT = _any_of("benefit service category type care")
-PAYMENT = _any_of("paid payment pmt pay settled settlement adjudicated adjudication processed")
-NOT_CARE = PAYMENT | BIRTH | _any_of("reported received submitted death")
-LINE = _any_of("line ln item seq sequence segment")
+BENEFIT = any_of("benefit service category type care")
+PAYMENT = any_of("paid payment pmt pay settled settlement adjudicated adjudication processed")
+NOT_CARE = PAYMENT | BIRTH | any_of("reported received submitted death")
+LINE = any_of("line ln item seq sequence segment")
 
 
 def names_measure(word: str) -> bool:

@@ -6,7 +6,7 @@ then by the other files of the same dialect, as long as they all agree.
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -23,6 +23,7 @@ from mlpricing.data.reading.survey import Field, Survey, survey_table
 from mlpricing.errors import InputError
 from mlpricing.progress import warn
 from mlpricing.scoring.values.date_columns import moments_of, orders_shown
+from mlpricing.scoring.values.headers import Column
 from mlpricing.scoring.values.numbers import (
     NOT_A_NUMBER,
     Style,
@@ -50,7 +51,11 @@ def conversions(
 ) -> Iterator[list[Conversion]]:
     """Open and check every file of a source. Temporary copies last as long as the context."""
     with TemporaryDirectory(prefix="mlpricing-") as scratch, _in_order(connection):
+        if streaming:
+            request = replace(request, extent="all")
         tables = open_source(connection, source, request, Path(scratch))
+        if request.notices:
+            request = _with_noticed(request, tables[0])
         if not streaming:
             tables = [preload(connection, table, request) for table in tables]
         surveys = [survey_table(connection, table, request) for table in tables]
@@ -65,6 +70,17 @@ def conversions(
             _convert(connection, survey, [conventions, by_dialect[survey.table.dialect]], request)
             for survey, conventions in zip(surveys, shown, strict=True)
         ]
+
+
+def _with_noticed(request: Request, table: RawTable) -> Request:
+    """Add the columns of `table` that the request notices, as `noticed_0`, `noticed_1`, ..."""
+    headers = table.schema.names
+    positions = [n for n in request.noticed(headers, table.top()) if n not in table.unfit]
+    noticed = {
+        f"noticed_{place}": Column(headers[n].strip(), "text", required=False)
+        for place, n in enumerate(positions)
+    }
+    return replace(request, columns={**request.columns, **noticed})
 
 
 @contextmanager

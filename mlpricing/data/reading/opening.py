@@ -1,25 +1,36 @@
-"""From a source (paths, globs or a DataFrame) to raw tables. Content decides the format."""
+"""From a source (files, a database or a frame) to raw tables. Content decides the format."""
 
+import itertools
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
+from urllib.parse import unquote
 
 import pandas as pd
 from duckdb import DuckDBPyConnection
+from pydantic import ValidationError
 
+from mlpricing.config.base import Database, names_database
+from mlpricing.data.reading.databases import open_database
 from mlpricing.data.reading.decoding import unpack
 from mlpricing.data.reading.delimited import open_delimited
 from mlpricing.data.reading.raw import RawTable, Request
-from mlpricing.data.reading.typed import open_frame, open_parquet
+from mlpricing.data.reading.statistics_files import open_statistics_file, statistics_format
+from mlpricing.data.reading.typed import open_frame, open_parquet, with_partitions
 from mlpricing.data.reading.workbook import open_workbook
 from mlpricing.errors import InputError, nearest
+from mlpricing.scoring.values.arrow_frames import as_pandas
 
-Readable: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame
+FileNames: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+# Or the mapping of a `Database`, or any frame that offers an Arrow stream.
+Readable: TypeAlias = FileNames | Database | pd.DataFrame
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# What writers call the partition of the rows without a value.
+_NO_PARTITION = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
 _FOREIGN_MARKS = {
     b"%PDF-": "a PDF document",
     b"\xfd7zXZ": "an xz archive",
@@ -30,31 +41,61 @@ _FOREIGN_MARKS = {
     b"<?xml": "an XML document",
     b'[{"': "a JSON document",
     b"ARROW1": "an Arrow file",
-    b"SQLite format": "a SQLite database",
+    b"**COMPRESSED**": "a SAS file from PROC CPORT, which only SAS reads",
     b"version https://git-lfs": "a Git LFS pointer, without the data",
 }
 
 
+def as_source(given: Any) -> Readable:
+    """Give a frame as pandas' own, and the mapping that names a database as a `Database`."""
+    if not names_database(given):
+        return as_pandas(given)
+    try:
+        return Database.model_validate(given)
+    except ValidationError as error:
+        raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
+
+
 def open_source(
-    connection: DuckDBPyConnection, source: Readable, request: Request, scratch: Path
+    connection: DuckDBPyConnection,
+    source: Readable,
+    request: Request,
+    scratch: Path,
+    most_files: int | None = None,
 ) -> list[RawTable]:
-    """One raw table for each file. They may stand on files in `scratch`."""
+    """Open one raw table for each file. They may stand on files in `scratch`."""
+    source = as_source(source)
     if isinstance(source, pd.DataFrame):
         return [open_frame(connection, source, request)]
+    if isinstance(source, Database):
+        return [open_database(connection, source, request, scratch)]
     paths = list_files(source, request.key)
     names = Counter(path.name for path in paths)
+    entries = [source] if isinstance(source, str | os.PathLike) else source
+    is_one_file = len(paths) == 1 and Path(entries[0]).is_file()
     tables = []
-    for path in paths:
+    for path in paths[:most_files]:
         label = path.name if names[path.name] == 1 else str(path)
-        table = _open_file(connection, path, label, request, scratch)
+        partitions = _partitions(path)
+        if is_one_file:
+            # A lone file may lie in such a folder by chance.
+            partitions = {k: v for k, v in partitions.items() if request.count_matches([k])}
+        table = _open_file(connection, path, label, request, scratch, partitions)
         tables.append(replace(table, path=path.resolve()))
     return tables
 
 
-def list_files(
-    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], key: str
-) -> list[Path]:
-    """The files that a path, a glob or a list of them names, each glob in order of name."""
+def _partitions(path: Path) -> dict[str, str | None]:
+    """Read the columns that the folders just above a file give it, as `year=2023` does."""
+    found = {}
+    for folder in itertools.takewhile(lambda folder: "=" in folder.name[1:], path.parents):
+        name, _, value = folder.name.partition("=")
+        found[unquote(name)] = None if value in _NO_PARTITION else unquote(value)
+    return dict(reversed(found.items()))
+
+
+def list_files(source: FileNames, key: str) -> list[Path]:
+    """List the files that a path, a folder, a glob or a list of them names, in order of name."""
     entries = [source] if isinstance(source, str | os.PathLike) else list(source)
     named_by = "" if key.startswith("--") else f" (named under `{key}`)"
     try:
@@ -77,9 +118,7 @@ def list_files(
 def _expand(entry: str, named_by: str) -> list[Path]:
     path = Path(entry).expanduser().absolute()
     if path.is_dir():
-        raise InputError(
-            f"{path}{named_by} is a folder. Name a file, or a pattern such as {path / '*.parquet'}."
-        )
+        return _parquet_files(path, named_by)
     if path.is_file():
         return [path]
     if path.exists():
@@ -99,8 +138,40 @@ def _expand(entry: str, named_by: str) -> list[Path]:
     return files
 
 
+def _parquet_files(folder: Path, named_by: str) -> list[Path]:
+    """List a folder's parts. Writers begin the names of their own notes with `_` or a dot."""
+    if any((folder / log).is_dir() for log in ("_delta_log", ".hoodie")) or any(
+        folder.glob("metadata/*.metadata.json")
+    ):
+        raise InputError(
+            f"{folder}{named_by} is a Delta, Hudi or Iceberg table, whose files may hold deleted "
+            "rows. Export it as Parquet, or read it into a frame."
+        )
+    files = [
+        file
+        for file in sorted(folder.rglob("*"))
+        if file.is_file()
+        and not any(part.startswith(("_", ".")) for part in file.relative_to(folder).parts)
+    ]
+    for file in files:
+        if not _first_bytes(file, str(file)).startswith(b"PAR1"):
+            raise InputError(
+                f"{folder}{named_by} is a folder, but not one of Parquet files alone: it holds "
+                f"{file.relative_to(folder)}. Name a file, or a pattern such as "
+                f"{folder / ('*' + file.suffix)}."
+            )
+    if not files:
+        raise InputError(f"{folder}{named_by} is a folder without files.")
+    return files
+
+
 def _open_file(
-    connection: DuckDBPyConnection, path: Path, label: str, request: Request, scratch: Path
+    connection: DuckDBPyConnection,
+    path: Path,
+    label: str,
+    request: Request,
+    scratch: Path,
+    partitions: Mapping[str, str | None],
 ) -> RawTable:
     mark = _first_bytes(path, label)
     packed = mark.startswith(b"\x1f\x8b")
@@ -109,13 +180,21 @@ def _open_file(
         path = unpack(path, label, scratch)
         mark = _first_bytes(path, label)
     if mark.startswith(b"PAR1"):
-        return open_parquet(connection, path, label, request, lasting=not packed)
+        table = open_parquet(connection, path, label, request, lasting=not packed)
+        return with_partitions(table, partitions)
+    if package := statistics_format(mark):
+        return open_statistics_file(connection, path, label, package, request, scratch)
     if mark.startswith(_WORKBOOK_MARKS):
         return open_workbook(connection, path, label, request)
     for foreign, description in _FOREIGN_MARKS.items():
         if mark.startswith(foreign):
             raise InputError(f"{label} is {description}. Give a CSV, Parquet or Excel file.")
-    if suffix.lower() in (".parquet", ".xlsx", ".xlsm"):
+    if mark.startswith(b"SQLite format"):
+        raise InputError(
+            f"{label} is a SQLite database. Name it as {{database: 'sqlite:///{path.name}', "
+            "table: NAME}, or give `init` --database."
+        )
+    if suffix.lower() in (".parquet", ".xlsx", ".xlsm", ".dta", ".sas7bdat", ".xpt", ".sav"):
         raise InputError(f"{label} is damaged, or is not a {suffix} file. Export it again.")
     return open_delimited(connection, path, label, request, scratch)
 

@@ -1,9 +1,10 @@
 """Read a user's files into DuckDB, with every value checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -12,7 +13,7 @@ from duckdb import DuckDBPyConnection
 from mlpricing.config.reading import ReadOptions
 from mlpricing.data.database import connect
 from mlpricing.data.reading.conversion import Conversion, conversions
-from mlpricing.data.reading.opening import Readable, list_files, open_source
+from mlpricing.data.reading.opening import Readable, as_source, open_source
 from mlpricing.data.reading.raw import Request, fresh_name
 from mlpricing.data.reading.totals import find_subtotal, subtotal_refusal
 from mlpricing.scoring.values.headers import Column, matching
@@ -25,7 +26,8 @@ class SourceView:
     """A view with the wanted columns by alias, and `source_file` and `source_row`.
 
     An optional column that no file has is NULL, and is not in `found`. Each file has its label in
-    `files`, its full path (None for a frame) in `paths`, and all its column names in `headers`.
+    `files`, its full path (None where it is no file) in `paths`, and all its column names in
+    `headers`.
     """
 
     name: str
@@ -34,6 +36,8 @@ class SourceView:
     found: frozenset[str]
     paths: tuple[Path | None, ...]
     headers: tuple[Sequence[str], ...]
+    # The header of each column that was noticed, by its alias.
+    noticed: Mapping[str, str]
 
     def locate(self, source_file: int, source_row: int) -> str:
         """A row as the user finds it: "members.csv, row 12"."""
@@ -48,8 +52,9 @@ def read_table(
     *,
     key: str = "data",
     additive: bool = False,
+    notices: Callable[[str, Sequence[Any]], bool] | None = None,
 ) -> SourceView:
-    """Read `columns`, keyed by SQL alias, from files or a DataFrame.
+    """Read `columns`, keyed by SQL alias, from files, a database or a frame.
 
     Text is trimmed, and NULL when empty. Numbers are finite, and NULL when empty or NA. A month
     or year in a date column is its first day. Periods are canonical text: "2020", "2020-Q1",
@@ -57,9 +62,9 @@ def read_table(
 
     Messages name the reading options under `key`: an experiment key, or a command-line option
     such as "--format". In an `additive` table, such as one of members or claims, no row may sum up
-    others.
+    others. `notices` picks further columns to read, by their header and first values.
     """
-    request = Request(columns, options or ReadOptions(), key)
+    request = Request(columns, options or ReadOptions(), key, notices=notices)
     name = fresh_name("source")
     with conversions(connection, source, request) as parts:
         queries = [_load(connection, part, index) for index, part in enumerate(parts)]
@@ -71,6 +76,11 @@ def read_table(
         found=frozenset(alias for part in parts for alias in part.positions),
         paths=tuple(part.table.path for part in parts),
         headers=tuple(part.table.schema.names for part in parts),
+        noticed={
+            alias: parts[0].table.schema.names[position].strip()
+            for alias, position in parts[0].positions.items()
+            if alias not in columns
+        },
     )
     if additive and request.options.total_row is not False:
         found = {alias: column for alias, column in columns.items() if alias in table.found}
@@ -102,16 +112,16 @@ def read_frame(
 def column_names(
     source: Readable, options: ReadOptions | None = None, *, key: str = "data"
 ) -> list[str]:
-    """The headers of a DataFrame or of a source's first file, without stray spaces."""
+    """List the headers of a source, or of its first file, without stray spaces."""
+    source = as_source(source)
     if isinstance(source, pd.DataFrame):
         headers = [str(name) for name in source.columns]
     else:
         # The search for rows of totals reads the whole file, and cannot change its headers.
-        request = Request(
-            {}, (options or ReadOptions()).model_copy(update={"total_row": False}), key
-        )
+        options = (options or ReadOptions()).model_copy(update={"total_row": False})
+        request = Request({}, options, key, extent="headers")
         with connect() as connection, TemporaryDirectory(prefix="mlpricing-") as scratch:
-            (table,) = open_source(connection, list_files(source, key)[0], request, Path(scratch))
+            (table,) = open_source(connection, source, request, Path(scratch), most_files=1)
         headers = table.schema.names
     return [header.strip() for header in headers if header.strip()]
 

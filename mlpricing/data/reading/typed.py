@@ -11,10 +11,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from duckdb import DuckDBPyConnection
 
+from mlpricing.data.database import literal
 from mlpricing.data.reading.raw import RawTable, Request, fresh_name, path_literal
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.arrays import plain_values, true_number, unfit_content
 from mlpricing.scoring.values.frames import FRAME, with_index
+from mlpricing.scoring.values.headers import matching
 from mlpricing.scoring.values.levels import level_text
 
 # A column's values, and the true numbers among them where the values had to become text.
@@ -63,6 +65,30 @@ def open_parquet(
     row = "file_row_number + 1"
     unfit = _unfit_columns(schema)
     return RawTable(label, schema, relation, row, "parquet", batches, lasting=lasting, unfit=unfit)
+
+
+def with_partitions(table: RawTable, partitions: Mapping[str, str | None]) -> RawTable:
+    """Add a column of one text for each of `partitions` that the file does not hold itself."""
+    added = {k: v for k, v in partitions.items() if not matching(k, table.schema.names)}
+    if not added:
+        return table
+    values = {f"c{n}": value for n, value in enumerate(added.values(), len(table.schema))}
+    constants = ", ".join(f"{literal(value)}::VARCHAR AS {name}" for name, value in values.items())
+
+    def batches(rows: int) -> Iterator[pa.Table]:
+        for batch in table.batches(rows):
+            for name, value in values.items():
+                column = pa.repeat(pa.scalar(value, pa.string()), len(batch))
+                batch = batch.append_column(name, column)
+            yield batch
+
+    return replace(
+        table,
+        schema=pa.schema([*table.schema, *((name, pa.string()) for name in added)]),
+        relation=f"(SELECT *, {table.row} AS place, {constants} FROM {table.relation})",
+        row="place",
+        batches=batches,
+    )
 
 
 def _needs_pandas(field: pa.Field) -> bool:

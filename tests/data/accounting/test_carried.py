@@ -64,7 +64,7 @@ def test_a_segment_is_of_numbers_only_if_it_has_many_and_none_is_a_code(load_dat
         found = segment_values(loaded.connection, rows, data, loaded.portfolio.columns)
         return {
             name: (
-                loaded.connection.sql(f"SELECT max({each.sql}) FROM {rows}").fetchone()[0],
+                loaded.connection.sql(f"SELECT max({each.sql}) FROM {rows}").fetchall()[0][0],
                 each.is_number,
                 each.bands,
             )

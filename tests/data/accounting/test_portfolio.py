@@ -316,7 +316,7 @@ def test_age_is_the_same_when_fitting_and_when_quoting(load, day, leapling):
 
 
 def test_repeats_are_found_when_the_ids_take_several_passes(load, monkeypatch):
-    monkeypatch.setattr("mlpricing.data.accounting.repeats._HASHES_A_PASS", 7)
+    monkeypatch.setattr("mlpricing.data.accounting.tally._HASHES_A_PASS", 7)
     rows = " ".join(f"{i % 30},a,1,0,0" for i in range(50))
     loaded = load("id,x,years,n,paid " + rows, member="id", **OWN)
     assert loaded.problems["repeated_member"].count == 40
