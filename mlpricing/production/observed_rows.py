@@ -14,6 +14,7 @@ import pyarrow.parquet
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
+from mlpricing.data.accounting.joins import member_headers
 from mlpricing.data.accounting.portfolio import Portfolio, refuse_excess
 from mlpricing.data.database import literal
 from mlpricing.data.derived.completion import Completion, complete
@@ -26,6 +27,7 @@ from mlpricing.production.new_rows import NewRows
 from mlpricing.production.period_levels import levels_sql, without_trend
 from mlpricing.production.stored_model import Expected, StoredModel
 from mlpricing.progress import warn
+from mlpricing.scoring.values.headers import matching
 
 BATCH_ROWS = 250_000
 
@@ -46,6 +48,8 @@ class MemberBatch:
     chosen: np.ndarray
     # One for each model.
     expected: Sequence[Expected]
+    # The further values that were asked for, by name.
+    extra: Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,12 +66,17 @@ class ObservedRows:
 
     @classmethod
     def read(
-        cls, connection: duckdb.DuckDBPyConnection, models: Sequence[StoredModel], new: NewRows
+        cls,
+        connection: duckdb.DuckDBPyConnection,
+        models: Sequence[StoredModel],
+        new: NewRows,
+        with_segments: bool = False,
     ) -> "ObservedRows":
         """Exposure and outcomes are as the first model's experiment defines them."""
         new = new.by_period(models[0].document["data"])
         data = new.later_periods_kept(models[0].experiment(new).data)
         owns = [each.experiment(NewRows(data.path, new.overrides)).data for each in models]
+        data, *owns = (_without_unused(each, models) for each in (data, *owns))
         variables = dict(data.variables)
         names = []
         for own in owns:
@@ -76,7 +85,9 @@ class ObservedRows:
                 wanted = wanted | {own.insured_value: FactorSpec(kind="numeric")}
             names.append({name: _include(variables, name, spec) for name, spec in wanted.items()})
         data = data.model_copy(update={"factors": variables})
-        portfolio = read_portfolio(connection, data)
+        portfolio = read_portfolio(
+            connection, data, carried=data.segment_columns if with_segments else ()
+        )
         refuse_excess(portfolio.summary, data)
         portfolio, completion = complete(connection, data, portfolio)
         source = f"(SELECT *, exposure AS raw_exposure FROM {portfolio.rows})"
@@ -122,8 +133,14 @@ class ObservedRows:
         data = self.data.model_copy(update={"exposure": definition})
         return float(read_portfolio(self.views[0].connection, data).summary.used.exposure)
 
-    def batches(self, chosen: str = "true") -> Iterator[MemberBatch]:
-        """`chosen` is SQL that marks some of the rows, which it may name `here`."""
+    def batches(
+        self, chosen: str = "true", extra: Mapping[str, str] | None = None
+    ) -> Iterator[MemberBatch]:
+        """`chosen` is SQL that marks some of the rows, which it may name `here`.
+
+        `extra` has SQL for further values, by name.
+        """
+        extra = extra or {}
         rows = self.views[0]
         selection = {
             "who": "CASE WHEN member IS NULL THEN hash(row_id, 0) ELSE hash(member) END",
@@ -138,6 +155,7 @@ class ObservedRows:
         for place, (stored, adjusted) in enumerate(zip(self.models, self.adjusted, strict=True)):
             levels = levels_sql(stored, adjusted)
             selection |= {f"level_{place}_{i}": f"({sql})::DOUBLE" for i, sql in enumerate(levels)}
+        selection |= {f"extra_{place}": sql for place, sql in enumerate(extra.values())}
         columns = ", ".join(f"{sql} AS {name}" for name, sql in selection.items())
         query = f"SELECT {columns} FROM {rows.source} here ORDER BY who, period, row_id"
         # Through a file, so that the sort is over, and its memory free, before any row is priced.
@@ -145,11 +163,11 @@ class ObservedRows:
             path = Path(scratch, "rows.parquet")
             rows.connection.execute(f"COPY ({query}) TO {literal(str(path))}")
             with pyarrow.parquet.ParquetFile(path) as file:
-                yield from map(self._batch, _whole_members(file))
+                yield from (self._batch(table, list(extra)) for table in _whole_members(file))
         for stored in self.models:
             stored.warn_of_surprises()
 
-    def _batch(self, table: pa.Table) -> MemberBatch:
+    def _batch(self, table: pa.Table, extra: Sequence[str]) -> MemberBatch:
         frame = table.to_pandas()
         who = frame["who"].to_numpy()
         exposure = frame["exposure"].to_numpy()
@@ -173,7 +191,20 @@ class ObservedRows:
             cost=frame["cost"].to_numpy(),
             chosen=frame["chosen"].to_numpy(bool),
             expected=expected,
+            extra={name: frame[f"extra_{i}"].to_numpy() for i, name in enumerate(extra)},
         )
+
+
+def _without_unused(data: DataSection, models: Sequence[StoredModel]) -> DataSection:
+    """Do without the factors that the files lack, if only other models of the sweep used them."""
+    used = {factor.name for stored in models for factor in stored.model.factors}
+    unused = {name: spec for name, spec in data.factors.items() if name not in used}
+    if not unused:
+        return data
+    headers = member_headers(data)
+    lacking = [name for name, spec in unused.items() if not matching(spec.born or name, headers)]
+    kept = {name: spec for name, spec in data.factors.items() if name not in lacking}
+    return data.model_copy(update={"factors": kept})
 
 
 def _include(variables: dict[str, FactorSpec], name: str, spec: FactorSpec) -> str:

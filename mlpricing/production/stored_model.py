@@ -12,7 +12,7 @@ import duckdb
 import numpy as np
 import yaml
 
-from mlpricing.config.base import FRAME_PLACEHOLDER
+from mlpricing.config.base import FRAME_PLACEHOLDER, names_database
 from mlpricing.config.data import DataSection
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.pricing import PricingExperiment
@@ -43,9 +43,11 @@ class Expected:
 
     claims: np.ndarray
     cost: np.ndarray
+    # The cost with the controls at the mix that is charged, and not at the row's own level.
+    quoted_cost: np.ndarray
     # What the member would be quoted, per unit of exposure.
     premium: np.ndarray
-    # By factor, the row's place in its labels, and the rows with each kind of surprise.
+    # By factor and control, the row's place in its labels, and the rows with each kind of surprise.
     positions: Mapping[str, np.ndarray]
     marks: Mapping[str, Mapping[str, np.ndarray]]
 
@@ -148,26 +150,24 @@ class StoredModel:
         model = self.model
         priced = self._inputs.price(columns)
         quoted = priced.prices
-        codes, insured, all_marks = priced.rows
+        codes, insured, marks = priced.rows
         positions = {}
-        marks = {}
         for place, factor in enumerate(model.factors):
-            marked = all_marks[factor.name]
+            positions[factor.name] = factor.positions(codes[:, place])
             if factor.name in model.held:
-                codes[np.any(list(marked.values()), axis=0), place] = model.held[factor.name]
-            else:
-                positions[factor.name] = factor.positions(codes[:, place])
-                marks[factor.name] = marked
+                is_new = np.any(list(marks[factor.name].values()), axis=0)
+                codes[is_new, place] = model.held[factor.name]
         frequency = quoted["frequency"]
         pure_premium = quoted["pure_premium"]
         if model.held:
             frequency, severity = own_rates(model, self.period, codes, insured, unfitted)
             pure_premium = frequency * severity
         claims = frequency * exposure * levels[0]
-        cost = pure_premium * exposure * levels[0] * levels[1]
+        volume = exposure * levels[0] * levels[1]
         return Expected(
             claims=claims,
-            cost=cost,
+            cost=pure_premium * volume,
+            quoted_cost=quoted["pure_premium"] * volume,
             premium=quoted[self.premium_name],
             positions=positions,
             marks=marks,
@@ -199,6 +199,8 @@ def found_again(section: Any, folders: Sequence[Path], names_files: bool = False
 
     The fingerprints that were saved with a model then tell whether it is the same file.
     """
+    if isinstance(section, Mapping) and names_database(section):
+        return section
     if isinstance(section, Mapping):
         return {
             key: found_again(value, folders, names_files or key in _FILE_KEYS)

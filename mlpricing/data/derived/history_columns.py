@@ -1,13 +1,14 @@
 """The further columns that `data.history` reads, and what kind each is."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import duckdb
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import listed
+from mlpricing.data.accounting.joins import read_member_table
 from mlpricing.data.accounting.portfolio import Portfolio, load_portfolio
-from mlpricing.data.accounting.sources import ColumnList, read_files
+from mlpricing.data.accounting.sources import ColumnList
 from mlpricing.scoring.values.headers import Column, bare_name
 
 
@@ -16,6 +17,7 @@ def load_with_history(
     data: DataSection,
     split_column: str | None = None,
     further: Mapping[str, Column] | None = None,
+    carried: Collection[Column] = (),
 ) -> Portfolio:
     """Load the portfolio with the columns that history reads, and any `further` ones by alias."""
     codes = {
@@ -28,6 +30,7 @@ def load_with_history(
         member_columns={**_member_columns(connection, data), **(further or {})},
         line_columns=codes,
         summed=[alias for alias, kind in stated_kinds(data).items() if kind == "amount"],
+        carried=carried,
     )
 
 
@@ -74,7 +77,7 @@ def _text_columns(
 ) -> set[str]:
     """The aliases with a word or a code such as 007. The reader judges the numbers' spelling."""
     columns = {alias: Column(name, "text") for alias, name in names.items()}
-    table = read_files(connection, data.path, columns, data.format, "data")
+    table = read_member_table(connection, data, columns).table
     tests = (
         rf"""bool_or(regexp_matches({alias}, '^0\d|\d[-/:]\d') OR (regexp_matches({alias}, '\pL')
             AND try_cast({alias} AS DOUBLE) IS NULL

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Collection
 
 import duckdb
 
@@ -14,13 +15,17 @@ from mlpricing.data.training.prepare import PreparedRows, prepare
 from mlpricing.data.training.splitting import telling_columns
 from mlpricing.errors import InputError
 from mlpricing.progress import say, warn
+from mlpricing.scoring.values.headers import Column
 
 
 def read_portfolio(
-    connection: duckdb.DuckDBPyConnection, data: DataSection, split_column: str | None = None
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    split_column: str | None = None,
+    carried: Collection[Column] = (),
 ) -> Portfolio:
-    """Read the portfolio, with the further columns that `prepare` needs."""
-    load = functools.partial(load_with_history, connection, data, split_column)
+    """Read the portfolio, with the further columns that `prepare` needs, and those `carried`."""
+    load = functools.partial(load_with_history, connection, data, split_column, carried=carried)
     plain = load() if data.member else None
     if plain and all(problem.name != "empty_member" for problem in plain.summary.problems):
         return plain
@@ -36,17 +41,13 @@ def load_prepared(
     connection: duckdb.DuckDBPyConnection,
     experiment: PricingExperiment,
     portfolio: Portfolio | None = None,
-    *,
-    factor_keys: bool = False,
 ) -> PreparedRows:
     """Read, refuse or prepare, and say what was found. `portfolio` is from `read_portfolio`."""
     portfolio = portfolio or read_portfolio(connection, experiment.data, experiment.split.column)
     for line in portfolio.summary.shareable(experiment.min_members).lines():
         say(line)
     refuse_excess(portfolio.summary, experiment.data)
-    prepared = inspected(
-        prepare(connection, experiment, portfolio, factor_keys=factor_keys), experiment
-    )
+    prepared = inspected(prepare(connection, experiment, portfolio), experiment)
     for line in prepared.remarks():
         say(line)
     for warning in prepared.portfolio.summary.warnings():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
-from mlpricing.config.pricing import PricingExperiment
+from mlpricing.config.pricing import PricingExperiment, Split
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import column_types, literal
 from mlpricing.data.derived.completion import Completion, complete
@@ -83,17 +83,15 @@ def prepare(
     experiment: PricingExperiment,
     portfolio: Portfolio,
     *,
-    factor_keys: bool = False,
     saved: Adjustments | None = None,
 ) -> PreparedRows:
     """Apply all but the shock, whose effects may need a fit.
 
     With a model's `saved` adjustments, none is learned, and the rows are those it was fitted on.
-    With `factor_keys`, rows without a member id are split as the first release split them.
     """
     data = experiment.data
     portfolio, completion = complete(connection, data, portfolio)
-    rows = split_rows(connection, portfolio, experiment, factor_keys)
+    rows = split_rows(connection, portfolio, experiment)
     rows = dataclasses.replace(rows, completed=completion is not None)
     if not (present := rows.where("NOT is_test").distinct("period")):
         raise UnusableRows("split: it leaves no training rows")
@@ -123,6 +121,26 @@ def prepare(
         completion=completion,
     )
     return _adjusted(unadjusted, experiment, past)
+
+
+def known_at(experiment: PricingExperiment, origin: str) -> PricingExperiment:
+    """Give the experiment as it could have run at the end of the period `origin`."""
+
+    def is_later(period: str | None) -> bool:
+        if period is None:
+            return False
+        own = canonical_period(period, "backtest", [origin])
+        return own != origin and in_time_order([own, origin])[-1] == own
+
+    changes: dict[str, Any] = {"data": experiment.data.model_copy(update={"known_until": origin})}
+    if is_later(experiment.split.from_period):
+        changes["split"] = Split(fraction=0)
+    if experiment.premium and is_later(experiment.base_period):
+        changes["premium"] = experiment.premium.model_copy(update={"base_period": None})
+    if (shock := experiment.shock) and shock.effects:
+        known = {at: effect for at, effect in shock.effects.items() if not is_later(at)}
+        changes["shock"] = shock.model_copy(update={"effects": known}) if known else None
+    return experiment.model_copy(update=changes)
 
 
 def corrected(
