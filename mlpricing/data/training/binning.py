@@ -14,34 +14,94 @@ from mlpricing.scoring.factors import MISSING, OTHER, Levels, Numeric, band_labe
 
 MOST_BINS = 255
 MOST_BANDS = 10
+# In a thin tail, each bin reaches this much further from the median than the one before, so that
+# no value is more than a sixteenth from where its bin stands.
+_TAIL_STEP = 1.12
+_MOST_TAIL_BINS = 50
+# The mean of fewer values could show one member's, so their bin stands at its middle.
+_VALUES_FOR_A_MEAN = 10
 
 
 def learn_numeric(name: str, values: np.ndarray, exposure: np.ndarray, missing: bool) -> Numeric:
-    """`values` are distinct and ascending. More than 255 of them are binned by exposure."""
+    """Learn a factor of distinct, ascending `values`. More than 255 of them are binned."""
     if not len(values):
         raise UnusableRows(f"the factor {name!r} is empty on every training row")
-    low, high = float(values[0]), float(values[-1])
-    cuts = _round_quantiles(values, exposure, MOST_BINS) if len(values) > MOST_BINS else []
-    starts = np.array([low, *cuts]) if cuts else values
-    if cuts:
-        bins = np.searchsorted(cuts, values, side="right")
-        weight = np.bincount(bins, exposure)
-        first = np.searchsorted(values, starts)
-        # Rounding must not move a mean out of its bin.
-        means = np.bincount(bins, exposure * values) / weight
-        values = np.clip(means, values[first], values[[*(first[1:] - 1), -1]])
-        exposure = weight
-    median = values[np.searchsorted(np.cumsum(exposure), exposure.sum() / 2)]
+    cuts: list[float] = []
+    starts = centres = values
+    if len(values) > MOST_BINS:
+        cuts, in_tails = _cuts(values, exposure)
+        starts = np.array([values[0], *cuts])
+        centres, exposure = _bins(values, exposure, starts, in_tails)
     return Numeric(
-        name,
-        low,
-        high,
-        float(median),
-        missing,
-        _display_bands(_rounded_starts(starts, bool(cuts)), exposure),
-        tuple(cuts),
-        tuple(values.tolist()) if cuts else (),
+        name=name,
+        low=float(values[0]),
+        high=float(values[-1]),
+        median=float(_quantile(centres, exposure, 0.5)),
+        has_missing=missing,
+        bands=_display_bands(_rounded_starts(starts, bool(cuts)), exposure),
+        cuts=tuple(cuts),
+        centres=tuple(centres.tolist()) if cuts else (),
     )
+
+
+def _quantile(values: np.ndarray, exposure: np.ndarray, share: float) -> float:
+    return float(values[np.searchsorted(np.cumsum(exposure), exposure.sum() * share)])
+
+
+def _cuts(values: np.ndarray, exposure: np.ndarray) -> tuple[list[float], list[float]]:
+    """Cut by exposure, and again where that leaves a bin wide. Give all cuts, and the latter."""
+    median = _quantile(values, exposure, 0.5)
+    # A heap at one value, as of members without cost, must not make the spread nothing.
+    apart = np.where(values == median, 0.0, exposure)
+    spread = _quantile(values, apart, 0.75) - _quantile(values, apart, 0.25)
+    count = MOST_BINS
+    while True:
+        cuts = _round_quantiles(values, exposure, count)
+        edges = np.array([values[0], *cuts, values[-1]])
+        above = _tail_cuts(edges, median, spread)
+        below = [-cut for cut in _tail_cuts(-edges[::-1], -median, spread)]
+        in_tails = sorted({*above, *below} - {*cuts, values[0]})
+        if (excess := len(cuts) + len(in_tails) + 1 - MOST_BINS) <= 0:
+            return sorted([*cuts, *in_tails]), in_tails
+        count -= excess
+
+
+def _tail_cuts(edges: np.ndarray, median: float, spread: float) -> list[float]:
+    """Divide each bin above the median that spans over two steps into bins of about one step."""
+    spread = spread or edges[-1] - edges[0]
+    # Even steps near the median, and steps in proportion far from it.
+    along = np.log1p(np.maximum(edges - median, 0) / spread)
+    widths = np.diff(along)
+    step = math.log(_TAIL_STEP)
+    step = max(step, widths[widths > 2 * step].sum() / _MOST_TAIL_BINS)
+    cuts = []
+    for place in np.flatnonzero(widths > 2 * step):
+        for middle in np.arange(along[place] + step, along[place + 1] - step / 4, step):
+            reach = np.expm1([middle - step / 4, middle + step / 4])
+            cuts.append(_roundest(*(median + spread * reach)))
+    return cuts
+
+
+def _bins(
+    values: np.ndarray, exposure: np.ndarray, starts: np.ndarray, in_tails: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find where each bin stands, and its exposure. A bin in a tail may be empty."""
+    bins = np.searchsorted(starts, values, side="right") - 1
+    weight = np.bincount(bins, exposure, len(starts))
+    count = np.bincount(bins, minlength=len(starts))
+    means = np.bincount(bins, exposure * values, len(starts)) / np.where(weight > 0, weight, 1)
+    first = np.cumsum(count) - count
+    # Rounding must not move a mean out of its bin.
+    means = np.clip(means, values[first], values[first + count - 1])
+    # The outer bins end at a member's own value, so they stand at or next to their cut.
+    middles = np.append((starts[:-1] + starts[1:]) / 2, starts[-1])
+    if len(starts) > 2:
+        middles[0] = max(starts[0], starts[1] - (starts[2] - starts[1]) / 4)
+    is_cut = np.isin(starts, in_tails)
+    is_sparse = (is_cut | np.append(is_cut[1:], False)) & (count < _VALUES_FOR_A_MEAN)
+    # A value that many members share, such as a cost of 0, is no one's own.
+    is_sparse &= weight < exposure.sum() / MOST_BINS / 2
+    return np.where(is_sparse | (count == 0), middles, means), weight
 
 
 def blurred(factor: Numeric, values: np.ndarray) -> Numeric:
@@ -71,7 +131,7 @@ def learn_bands(
             f"at {edges[0]:g}. Start the bands lower, or correct the value."
         )
     by_band = np.bincount(np.searchsorted(edges[1:], values, side="right"), exposure, len(edges))
-    labels = band_labels(edges) + (MISSING,) * missing
+    labels = (*band_labels(edges), MISSING) if missing else band_labels(edges)
     return Levels(name, labels, int(by_band.argmax()), True, tuple(map(float, edges)))
 
 

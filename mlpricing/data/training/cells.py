@@ -7,6 +7,7 @@ scores on cells equal those on rows.
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,8 @@ class Cells:
     small: SmallCells = _NO_RULE
     # Whether unpaid claims were added, which makes fractions of the numbers of claims.
     completed: bool = False
+    # Some members' rows, for intervals: see `member_rows`.
+    members: Any = None
 
 
 def outcome_terms(claims: str, cost: str) -> dict[str, str]:

@@ -71,7 +71,8 @@ def test_bins_are_few_ordered_and_inside_the_bands(seed):
     values = np.unique(chance.standard_cauchy(3000) * 10.0 ** chance.integers(-6, 7))
     factor = learn_numeric("x", values, chance.pareto(1, len(values)) + 0.01, False)
     codes = factor.encode(values)[0]
-    assert len(np.unique(codes)) == len(factor.centres) <= 255
+    assert set(codes) <= set(factor.centres) == set(factor.encode(np.array(factor.centres))[0])
+    assert len(set(factor.centres)) == len(factor.centres) <= 255
     assert (np.diff(codes) >= 0).all()
     assert len(factor.bands) <= 10
     np.testing.assert_array_equal(factor.positions(codes), factor.positions(values))
