@@ -196,3 +196,23 @@ def test_a_server_says_when_mlflow_lacks_the_function_that_it_wraps(monkeypatch)
     monkeypatch.delattr(mlflow.pyfunc, "_validate_prediction_input")
     with pytest.warns(PricingWarning, match=r"has no mlflow.pyfunc._validate_prediction_input"):
         leave_reading_to_the_model()
+
+
+def test_members_who_leave_out_different_keys_are_not_mixed_up(sweep, members):
+    served = mlflow.pyfunc.load_model(sweep.folder / "models" / "glm")
+    rows = members[list(served.get_raw_model().inputs)].head(3).to_dict("records")
+    for row, name in zip(rows[:2], list(rows[2]), strict=False):
+        del row[name]
+    with warnings.catch_warnings(action="ignore", category=PricingWarning):
+        wanted = rest(served, {"dataframe_records": rows})
+        for form in ("instances", "inputs"):
+            pd.testing.assert_frame_equal(rest(served, {form: rows}), wanted)
+
+
+@pytest.mark.parametrize("form", ["dataframe_records", "instances", "inputs"])
+def test_true_is_no_age(sweep, members, form):
+    served = mlflow.pyfunc.load_model(sweep.folder / "models" / "glm")
+    rows = members.head(2).to_dict("records")
+    rows[1]["age"] = True
+    with pytest.raises(MlflowException, match="row 2, column 'age': 'true' is not a number"):
+        rest(served, {form: rows})

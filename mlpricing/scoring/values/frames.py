@@ -15,7 +15,7 @@ from . import dates, numbers
 from .arrays import plain_values, true_number, unfit_content, widened
 from .date_columns import moments_of, orders_shown
 from .headers import Column
-from .levels import distinct_texts
+from .levels import distinct_texts, level_text
 from .numbers import Style
 from .wanted import ColumnRequest, RawColumn, unfit
 
@@ -110,6 +110,8 @@ def _read(
         read[alias] = values = plain_values(values)
         if content := unfit_content(values):
             raise unfit(label, header, content)
+        if not wanted.columns[alias].takes_truths:
+            _refuse_truths(values, label, header)
         if wanted.columns[alias].kind == "number":
             read[alias], rest = _stored_numbers(values)
             if rest is not None:
@@ -129,6 +131,17 @@ def _read(
         else:
             read[alias] = _days(column, shown, wanted)
     return read
+
+
+def _refuse_truths(values: Any, label: str, header: str) -> None:
+    for row, value in enumerate(
+        values if values.dtype.kind == "b" or values.dtype == object else ()
+    ):
+        if isinstance(value, bool | np.bool_):
+            found = RawColumn[int](
+                label, header, lambda place: (place + 1, level_text(values[place]))
+            )
+            raise found.refusal(row, "is not a number.")
 
 
 def _stored_numbers(values: Any) -> tuple[np.ndarray, Any]:

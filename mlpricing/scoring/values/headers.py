@@ -16,6 +16,10 @@ class Column:
     name: str
     kind: Kind
     required: bool = True
+    # Whether text keeps its spelling, as the diagnosis 401.0 must.
+    as_written: bool = False
+    # Whether true and false may stand for the numbers 1 and 0.
+    takes_truths: bool = True
 
 
 def folded_name(name: str) -> str:

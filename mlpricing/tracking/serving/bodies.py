@@ -2,7 +2,8 @@
 
 MLflow has no setting for this. It drops every column whose name is not exactly the signature's,
 and cannot parse CSV for columns of any type. With typed columns it would take the level `NA` for
-a missing value, and without a signature also `01` for `1`.
+a missing value, and without a signature also `01` for `1`. It turns `instances` into columns
+value by value, so that members who leave out different keys are mixed up.
 """
 
 import csv
@@ -24,12 +25,13 @@ _TEXT = "mlpricing_csv"
 
 
 def leave_reading_to_the_model() -> None:
-    """Wrap two of MLflow's functions. Other models in the process are treated as before."""
+    """Wrap three of MLflow's functions. Other models in the process are treated as before."""
     from mlflow import pyfunc
     from mlflow.pyfunc import scoring_server
 
     _wrap(pyfunc, "_validate_prediction_input", _keep_columns)
     _wrap(scoring_server, "parse_csv_input", _keep_text)
+    _wrap(scoring_server, "infer_and_parse_data", _keep_records)
 
 
 def as_frame(body: Any) -> pd.DataFrame:
@@ -80,12 +82,31 @@ def _keep_columns(
     return original(data, params, None if unchecked else input_schema, *rest, **more)
 
 
-def _keep_text(original: Callable[..., Any], csv_input: Any, schema: Any = None) -> Any:
-    from mlflow.exceptions import MlflowException
+def _takes_any_type(schema: Any) -> bool:
     from mlflow.types.schema import AnyType
 
+    return all(isinstance(column.type, AnyType) for column in schema.inputs)
+
+
+def _keep_records(original: Callable[..., Any], data: Any, schema: Any = None) -> Any:
+    if list(data) not in (["instances"], ["inputs"]):
+        return original(data, schema)
+    [(form, body)] = data.items()
+    are_records = isinstance(body, list) and body and all(isinstance(each, dict) for each in body)
+    if schema and _takes_any_type(schema) and (are_records or isinstance(body, dict)):
+        return body
+    if are_records and not schema:
+        # `mlflow models predict` does not say for which model it parses.
+        gaps = dict.fromkeys(name for record in body for name in record)
+        data = {form: [gaps | record for record in body]}
+    return original(data, schema)
+
+
+def _keep_text(original: Callable[..., Any], csv_input: Any, schema: Any = None) -> Any:
+    from mlflow.exceptions import MlflowException
+
     # For such a signature, MLflow's own parser only fails.
-    if schema and not all(isinstance(column.type, AnyType) for column in schema.inputs):
+    if schema and not _takes_any_type(schema):
         return original(csv_input, schema)
     text = csv_input.read() if hasattr(csv_input, "read") else Path(csv_input).read_text("utf-8")
     if not schema:
