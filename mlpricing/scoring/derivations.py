@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from . import storage
+from .derived_columns import DerivedColumn, Expression, Function, Lookup
 from .factors import PRIOR, Origin
 
 
@@ -51,8 +52,14 @@ class History:
         object.__setattr__(self, "outputs", origins)
 
 
-Derivation = Age | History
-_KINDS: dict[str, type[Derivation]] = {"age": Age, "history": History}
+Derivation = Age | History | DerivedColumn
+_KINDS: dict[str, type[Derivation]] = {
+    "age": Age,
+    "history": History,
+    "expression": Expression,
+    "lookup": Lookup,
+    "function": Function,
+}
 
 
 def derivation_as_json(derivation: Derivation) -> dict[str, Any]:

@@ -5,6 +5,7 @@ number never depends on the other values in the batch.
 """
 
 import dataclasses
+import hashlib
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -17,7 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .values.frames import numbers_of
-from .values.levels import distinct_texts, level_of, level_text
+from .values.headers import Column
+from .values.levels import distinct_texts, level_of, level_text, levels_of
 
 MISSING = "(missing)"
 OTHER = "(other)"
@@ -185,12 +187,50 @@ class Levels:
         return f"priced as {self.labels[position.get(surprise, self._fallback)]!r}"
 
 
+@dataclass(frozen=True)
+class Group(Levels):
+    """The column that names each member's group, such as an employer. There may be any number.
+
+    A code is a hash of the group's name, and 0 stands for none. So nothing is learnt or pooled,
+    and tables show all groups as one level. Only an estimator that `uses_groups` is given it.
+    """
+
+    labels: tuple[str, ...] = ("(all groups)",)
+    base: int = 0
+
+    def encode(self, values: Any) -> Encoded:
+        index, names = levels_of(values)
+        codes = np.array([0.0 if name is None else group_code(name) for name in names])
+        return codes[index], {}
+
+    def positions(self, column: np.ndarray) -> np.ndarray:
+        return np.zeros(len(column), np.intp)
+
+    def examples(self, count: int) -> np.ndarray:
+        return np.full(count, "(a new group)")
+
+
+def group_code(name: str) -> float:
+    """Hash a name to 53 bits, which a float holds. Of 100,000, two agree once in 2 million runs."""
+    digest = hashlib.blake2b(name.encode(errors="replace"), digest_size=8).digest()
+    return float(int.from_bytes(digest) >> 11)
+
+
 Factor = Numeric | Levels
+_KINDS: dict[str, type[Factor]] = {"numeric": Numeric, "levels": Levels, "group": Group}
 
 
 def is_number(factor: Factor) -> bool:
     """Whether the factor's raw values are numbers."""
     return isinstance(factor, Numeric) or bool(factor.edges)
+
+
+def column_of(factor: Factor) -> Column:
+    """Say how the factor's raw values are read. Only one of 0 and 1 takes true and false."""
+    if not is_number(factor):
+        return Column(factor.name, "text")
+    ends = (factor.low, factor.high) if isinstance(factor, Numeric) else factor.edges
+    return Column(factor.name, "number", takes_truths=0 <= min(ends) <= max(ends) <= 1)
 
 
 def _loose(text: str) -> str:
@@ -257,9 +297,10 @@ def factor_as_json(factor: Factor) -> dict[str, Any]:
     """Give all but the origin, which the model saves with its derivations."""
     fields = dataclasses.asdict(factor)
     del fields["origin"]
-    return {"kind": "numeric" if isinstance(factor, Numeric) else "levels"} | fields
+    kinds = [name for name, kind in _KINDS.items() if isinstance(factor, kind)]
+    return {"kind": kinds[-1]} | fields
 
 
 def factor_from_json(saved: Mapping[str, Any]) -> Factor:
     fields: Any = {key: tuple(v) if isinstance(v, list) else v for key, v in saved.items()}
-    return Numeric(**fields) if fields.pop("kind") == "numeric" else Levels(**fields)
+    return _KINDS[fields.pop("kind")](**fields)

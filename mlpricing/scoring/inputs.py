@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import InputError, PricingWarning
 from .derivations import Age
+from .derived_columns import DerivedColumn, derive, needed_for
 from .distinct import distinct_rows
 from .factors import (
     EncodedRows,
@@ -22,7 +23,7 @@ from .factors import (
     is_expected,
 )
 from .values.frames import FRAME, read_columns
-from .values.headers import Column, Kind, matching
+from .values.headers import Column, matching
 from .values.wanted import ColumnRequest, Conventions
 
 # Below this many rows, finding those that are alike takes longer than pricing them all.
@@ -61,6 +62,8 @@ class Inputs:
     columns: Mapping[str, Column] = field(default_factory=dict)
     # The ages whose columns hold birth dates, each with its day.
     ages: Sequence[Age] = ()
+    # The columns that are worked out from the source's, in order.
+    rules: Sequence[DerivedColumn] = ()
     surprises: Surprises = field(default_factory=Surprises)
     _unborn: Counter[str] = field(default_factory=Counter)
 
@@ -69,10 +72,9 @@ class Inputs:
         cls, model: Any, headers: Sequence[str], on: datetime.date | None = None, key: str = "--on"
     ) -> "Inputs":
         """Choose the columns of a quote among the source's `headers`. `key` gave `on`."""
-        columns = {}
-        for name, is_number in model.inputs.items():
-            kind: Kind = "number" if is_number else "text"
-            columns[name] = Column(name, kind)
+        columns: dict[str, Column] = {}
+        for column in model.input_columns:
+            columns[_second_key(column) if column.name in columns else column.name] = column
         ages = []
         for age in model.ages:
             dated = replace(age, at=on.isoformat()[:10]) if on else age
@@ -81,7 +83,9 @@ class Inputs:
                 ages.append(dated)
         if on and not ages:
             _warn(f"{key} changes nothing: no age is taken from a birth date.")
-        return cls(model, model.used, columns, ages)
+        used = model.used
+        rules = needed_for((factor.name for factor in used), model.derived)
+        return cls(model, used, columns, ages, rules)
 
     def without(self, names: Collection[str]) -> "Inputs":
         """Excuse the source from holding `names`. `price` must still be given them."""
@@ -137,7 +141,16 @@ class Inputs:
             born = values[age.name]
             derived[age.name] = age.apply(born)
             self._unborn[age.name] += int((pd.notna(born) & np.isnan(derived[age.name])).sum())
-        return derived
+
+        def read(column: Column) -> Any:
+            return derived.get(_second_key(column), derived[column.name])
+
+        return derived | derive(self.rules, read)
+
+
+def _second_key(column: Column) -> str:
+    """Name the values of a column that is also read as another kind."""
+    return f"{column.name}\0{column.kind}"
 
 
 def _is_from_birth(age: Age, headers: Sequence[str], key: str) -> bool:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,17 @@ import pandas as pd
 from ..errors import InputError
 from . import factors as encoding
 from . import storage
+from .built_in import form_of
 from .derivations import Age, Derivation, History, derivation_as_json, saved_derivations
+from .derived_columns import DerivedColumn, Function, needed_for, origins_with
 from .factors import EncodedRows, Factor, Marks
 from .forms.base import STATE_FILE, Form
 from .forms.rates import RatePair, Rates
 from .inputs import Inputs
 from .loadings import LOADED_PREMIUMS, Loading
 from .values.frames import headers_of, numbers_of
-from .verifying import require_copy, require_prices
+from .values.headers import Column
+from .verifying import CHECK_TOLERANCE, OWN_CODE_TOLERANCE, require_copy, require_prices
 
 # The benefit of an experiment that names none.
 ONLY_BENEFIT = "total"
@@ -74,6 +78,15 @@ class PricingModel:
         return next((each for each in self.derivations if isinstance(each, History)), None)
 
     @property
+    def derived(self) -> list[DerivedColumn]:
+        return [each for each in self.derivations if isinstance(each, DerivedColumn)]
+
+    @property
+    def functions(self) -> list[str]:
+        """The user's functions that derive columns, each as module:name."""
+        return [rule.function for rule in self.derived if isinstance(rule, Function)]
+
+    @property
     def rated(self) -> tuple[Factor, ...]:
         """The factors, without the controls."""
         return tuple(factor for factor in self.factors if factor.name not in self.held)
@@ -93,8 +106,26 @@ class PricingModel:
     @property
     def inputs(self) -> dict[str, bool]:
         """The columns that a quote needs, and whether each holds numbers."""
-        columns = {factor.name: encoding.is_number(factor) for factor in self.used}
-        return columns | ({self.insured_value: True} if self.insured_value else {})
+        inputs: dict[str, bool] = {}
+        for column in self.input_columns:
+            inputs.setdefault(column.name, column.kind == "number")
+        return inputs
+
+    @cached_property
+    def input_columns(self) -> list[Column]:
+        """How each of the `inputs` is read. One that is derived from may be read in two ways."""
+        own = {factor.name: encoding.column_of(factor) for factor in self.factors}
+        rules = needed_for((factor.name for factor in self.used), self.derived)
+        columns = [own[factor.name] for factor in self.used]
+        for rule in rules:
+            columns += [own[c.name] if c.name in rule.given else c for c in rule.columns]
+        if self.insured_value:
+            columns.append(Column(self.insured_value, "number", takes_truths=False))
+        made = {rule.name for rule in rules}
+        distinct: dict[tuple[str, str], Column] = {}
+        for column in columns:
+            distinct.setdefault((column.name, column.kind), column)
+        return [column for column in distinct.values() if column.name not in made]
 
     @property
     def outputs(self) -> list[str]:
@@ -177,7 +208,12 @@ class PricingModel:
         chance = np.random.default_rng(0)
         columns = {own.name: chance.permutation(own.examples(count)) for own in self.rated}
         insured = {self.insured_value: np.full(count, 1000.0)} if self.insured_value else {}
-        return pd.DataFrame(insured | columns)
+        raw = {
+            column.name: np.full(count, rule.example(column))
+            for rule in self.derived
+            for column in rule.columns
+        }
+        return pd.DataFrame(raw | insured | columns)
 
     def save(self, folder: str | Path) -> None:
         """Write the model with its check prices, and make sure that it reads back as it is."""
@@ -185,7 +221,11 @@ class PricingModel:
         for position, estimator in enumerate(self.estimators.values()):
             estimator.save(_estimator_folder(folder, position))
         self._require_faithful(folder)
-        rows = self.examples().to_dict("list")
+        parts = _saved_estimators(folder)
+        # The user's own code may be edited later, for any one level.
+        rows = self.examples(self._every_level if _has_own_code(parts) else _CHECK_ROWS).to_dict(
+            "list"
+        )
         prices = {name: own for name, own in self.price_raw(rows).items() if not np.isnan(own[0])}
         steps = [dataclasses.asdict(step) for step in self.loadings or ()]
         # Apart, since an earlier release refuses a step with a field that it does not know.
@@ -202,7 +242,9 @@ class PricingModel:
             "control_mix": dict(self.control_mix),
             "check": {"rows": rows, "prices": prices},
         }
-        version = max(storage.read_json(file)["format"] for file in folder.rglob(STATE_FILE))
+        version = max(part["format"] for part in parts)
+        if self.derived:
+            version = storage.FORMAT
         storage.write_manifest(folder, "pricing", content, [folder / "estimators"], version)
 
     def price_raw(self, columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -241,15 +283,21 @@ class PricingModel:
                 f"{fault}. Its estimator's code has changed, or lost state when it was saved. "
                 "Run the experiment again."
             ),
+            OWN_CODE_TOLERANCE if _has_own_code(_saved_estimators(folder)) else CHECK_TOLERANCE,
         )
         return model
 
     def _require_faithful(self, folder: Path) -> None:
         """Compare each estimator with its saved copy, on rows that have every level."""
-        rows = self.examples(max(_CHECK_ROWS, *(len(factor.labels) for factor in self.factors)))
+        rows = self.examples(self._every_level)
         codes = self.holding_controls(self.encode(dict(rows))[0])
         for position, estimator in enumerate(self.estimators.values()):
             require_copy(estimator, estimator.load(_estimator_folder(folder, position)), codes)
+
+    @property
+    def _every_level(self) -> int:
+        """The number of `examples` that has each level of each factor."""
+        return max(_CHECK_ROWS, *(len(factor.labels) for factor in self.factors))
 
     @property
     def _named_benefits(self) -> list[str]:
@@ -260,11 +308,20 @@ def _with_origins(
     factors: Sequence[Factor], derivations: Sequence[Derivation]
 ) -> tuple[Factor, ...]:
     histories = [each for each in derivations if isinstance(each, History)]
-    origins = histories[0].outputs if histories else {}
+    rules = [each for each in derivations if isinstance(each, DerivedColumn)]
+    origins = origins_with(rules, histories[0].outputs if histories else {})
     return tuple(
         dataclasses.replace(factor, origin=origins.get(factor.name, factor.origin))
         for factor in factors
     )
+
+
+def _saved_estimators(folder: Path) -> list[dict[str, Any]]:
+    return [storage.read_json(file) for file in (folder / "estimators").rglob(STATE_FILE)]
+
+
+def _has_own_code(estimators: Sequence[Mapping[str, Any]]) -> bool:
+    return not all(form_of(saved["estimator"]) for saved in estimators)
 
 
 def _saved_loadings(saved: Mapping[str, Any]) -> tuple[Loading, ...] | None:

@@ -11,7 +11,8 @@ from .. import __version__
 from ..errors import InputError
 
 # Format 2 adds estimators and kinds of state, so a model of format 1 loads as it stands.
-FORMAT = 2
+# Format 3 adds derived columns, groups, plans and renewals.
+FORMAT = 3
 # A model that needs nothing newer is written in this one, so that earlier releases can load it.
 USUAL_FORMAT = 2
 MANIFEST = "model.json"

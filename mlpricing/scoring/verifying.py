@@ -9,6 +9,8 @@ from ..errors import InputError
 from .forms.base import Form
 
 CHECK_TOLERANCE = 1e-9
+# For the user's own estimators. One in 32 bits has other last digits on another processor.
+OWN_CODE_TOLERANCE = 1e-5
 
 Prices = Mapping[str, Any]
 
@@ -24,7 +26,10 @@ def _relative_gap(wanted: Prices, found: Prices) -> float:
 
 
 def require_prices(
-    wanted: Prices, price: Callable[[], Prices], message: Callable[[str], str]
+    wanted: Prices,
+    price: Callable[[], Prices],
+    message: Callable[[str], str],
+    tolerance: float = CHECK_TOLERANCE,
 ) -> None:
     """Refuse unless `price()` gives `wanted`. `message` puts the fault in its setting."""
     try:
@@ -34,7 +39,7 @@ def require_prices(
     except Exception as error:
         # A plug-in that has lost its state can fail in any way.
         raise InputError(message(f"pricing fails with {type(error).__name__}: {error}")) from error
-    if not gap <= CHECK_TOLERANCE:
+    if not gap <= tolerance:
         raise InputError(message(f"prices are up to {100 * gap:.3g}% off"))
 
 
