@@ -20,6 +20,18 @@ def quote(
     explain: Annotated[
         bool, typer.Option("--explain", help="Add the multipliers that make up each price.")
     ] = False,
+    quantiles: Annotated[
+        str | None,
+        typer.Option(metavar="0.5,0.95", help="Add these quantiles of each member's yearly cost."),
+    ] = None,
+    above: Annotated[
+        str | None,
+        typer.Option(metavar="AMOUNTS", help="Add the chance that a member's year costs more."),
+    ] = None,
+    by: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Give a line for each value, with its total premiums."),
+    ] = None,
     history: Annotated[
         Path | None,
         typer.Option(
@@ -40,6 +52,9 @@ def quote(
         prefix=prefix,
         on=on,
         explain=explain,
+        quantiles=quantiles,
+        above=above,
+        by=by,
         history=history,
         format=parse_format(formats),
         tracking_uri=tracking_uri,

@@ -5,7 +5,6 @@ import os
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,10 +22,12 @@ from mlpricing.models.saved import load_for_prices, load_saved
 from mlpricing.progress import say
 from mlpricing.report.table_files import table_writer
 from mlpricing.scoring.derivations import History
-from mlpricing.scoring.inputs import Figures, Inputs, parse_day
-from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.factors import MISSING, natural_order
+from mlpricing.scoring.inputs import RENEWAL, FurtherFigures, Inputs, cost_figures, parse_day
+from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel
 from mlpricing.scoring.values.frames import headers_of
-from mlpricing.scoring.values.headers import folded_name
+from mlpricing.scoring.values.headers import Column, folded_name
+from mlpricing.scoring.values.levels import levels_of
 from mlpricing.scoring.values.wanted import MissingColumn
 from mlpricing.tracking.fetching import model_folder
 
@@ -97,6 +98,9 @@ def quote(
     prefix: str = "",
     on: datetime.date | str | None = None,
     explain: bool = False,
+    quantiles: float | Sequence[float] | str | None = None,
+    above: float | Sequence[float] | str | None = None,
+    by: str | Sequence[str] | None = None,
     history: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     format: Mapping[str, Any] | ReadOptions | None = None,
     tracking_uri: str | None = None,
@@ -121,6 +125,13 @@ def quote(
         The day on which ages are taken from birth dates. By default, the factor's ``at``.
     explain : bool, default=False
         Whether to add the base rate and the multipliers whose product is the price.
+    quantiles : float or list of float, optional
+        Probabilities, each of which adds that quantile of the member's cost in a whole year.
+    above : float or list of float, optional
+        Amounts, each of which adds the chance that the member's year costs more.
+    by : str or list of str, optional
+        Columns, such as the employer. The result then has a line for each of their values, with
+        its ``members``, and the ``total_`` and ``mean_`` of each premium.
     history : path or dict, optional
         An experiment with ``data.history``. The ``prior_`` factors are taken from its files by
         member id, for the period in `members`, or else for the one after the last in the files.
@@ -168,29 +179,41 @@ def quote(
         with model_folder(model, tracking_uri) as folder:
             model = load_for_prices(folder)
     inputs = Inputs.of(model, _headers(model, members, options), day)
-    further: list[Figures] = []
+    further = cost_figures(model, quantiles, above)
     if explain:
         from mlpricing.scoring import trace
 
-        further.append(partial(trace.explain, model))
+        further.append(lambda codes, value, premium: trace.explain(model, codes, value))
+    if by and further:
+        raise InputError(
+            "--by adds up premiums, and the columns of --explain, --quantiles and --above do not "
+            "add up. Quote once with each."
+        )
     with history_from(history, model) as past:
         quoting = Quoting(
             inputs.without(past.names if past else ()), past, options, prefix, further
         )
-        if isinstance(members, pd.DataFrame) and write is None:
-            return quoting.frame(members)
         for_csv = out is not None and not str(out).lower().endswith(".parquet")
-        with closing(quoting.batches(members, BATCH_ROWS, for_csv)) as rows:
+        if by:
+            lines = quoting.totals(members, [by] if isinstance(by, str) else by)
             if write is None:
-                return pa.concat_tables(rows).to_pandas()
-            count = write(rows)
+                return lines
+            write(iter([pa.table({name: _arrow(own, for_csv) for name, own in lines.items()})]))
+            count = int(lines[f"{prefix}members"].sum())
+        elif isinstance(members, pd.DataFrame) and write is None:
+            return quoting.frame(members)
+        else:
+            with closing(quoting.batches(members, for_csv)) as rows:
+                if write is None:
+                    return pa.concat_tables(rows).to_pandas()
+                count = write(rows)
     say(f"Priced {count:,} {'row' if count == 1 else 'rows'}: {out}")
     return Path(str(out))
 
 
 def _headers(model: PricingModel, members: Readable, options: ReadOptions) -> list[str]:
-    """Only an age can come from either of two columns, so only then is the file opened twice."""
-    if not model.ages:
+    """List the headers, if the model has a choice among them: a file is then opened twice."""
+    if not (model.ages or model.renewal):
         return []
     if isinstance(members, pd.DataFrame):
         return headers_of(members)
@@ -206,7 +229,7 @@ class Quoting:
     options: ReadOptions
     prefix: str
     # Columns beyond the model's own.
-    further: Sequence[Figures]
+    further: Sequence[FurtherFigures]
 
     def frame(self, members: pd.DataFrame) -> pd.DataFrame:
         with self._whole_source():
@@ -224,26 +247,58 @@ class Quoting:
         named = [own.add_prefix(self.prefix) for own in added] if self.prefix else added
         return pd.concat([members, *named], axis=1)
 
-    def batches(
-        self, members: Readable, rows: int, for_csv: bool
-    ) -> Generator[pa.Table, None, None]:
+    def batches(self, members: Readable, for_csv: bool) -> Generator[pa.Table, None, None]:
+        for table, added, _ in self._priced(members, {}, for_csv):
+            self._require_new_names(added, table.column_names)
+            names = [*table.column_names, *(self.prefix + name for name in added)]
+            arrays = [_arrow(own, for_csv) for own in added.values()]
+            yield pa.table([*table.columns, *arrays], names)
+
+    def totals(self, members: Readable, by: Sequence[str]) -> pd.DataFrame:
+        """Add up the premiums of the members who are alike in the columns `by`."""
         inputs = self.inputs
-        done = 0
+        by = list(dict.fromkeys(by))
+        made = {rule.name for rule in inputs.rules} | {age.name for age in inputs.ages}
+        made.update(self.history.names if self.history else ())
+        keys = {name if name in made else f"\0by {name}": name for name in by}
+        read = {key: Column(name, "text") for key, name in keys.items() if name not in made}
+        premiums = ["pure_premium", *LOADED_PREMIUMS, RENEWAL]
+        if inputs.model.plans:
+            premiums += [f"premium_{name}" for name in inputs.model.plans.plans]
+        sums = []
+        for _, added, values in self._priced(members, read, for_csv=False):
+            figures = pd.DataFrame({name: added[name] for name in premiums if name in added})
+            levels = [_level_names(values[key]) for key in keys]
+            sums.append(figures.assign(members=1).groupby(levels).sum())
+        totals = pd.concat(sums).groupby(level=list(range(len(by)))).sum()
+        lines = {"members": totals.pop("members")}
+        for name, total in totals.items():
+            lines |= {f"total_{name}": total, f"mean_{name}": total / lines["members"]}
+        self._require_new_names(lines, by)
+        table = pd.DataFrame(lines).add_prefix(self.prefix).rename_axis(by).reset_index()
+        return table.sort_values(by, key=lambda own: own.map(natural_order), ignore_index=True)
+
+    def _priced(
+        self, members: Readable, more: Mapping[str, Column], for_csv: bool
+    ) -> Iterator[tuple[pa.Table, dict[str, Any], Mapping[str, Any]]]:
+        """Give each batch, the columns that a quote adds, and its values with those of `more`."""
+        inputs = self.inputs
         for age in inputs.ages:
             say(f"{age.name} is taken from {age.column} on {age.at}")
-        aliases = {name: f"input_{position}" for position, name in enumerate(inputs.columns)}
-        columns = {aliases[name]: own for name, own in inputs.columns.items()}
+        wanted = {**inputs.columns, **more}
+        aliases = {key: f"input_{position}" for position, key in enumerate(wanted)}
+        columns = {aliases[key]: column for key, column in wanted.items()}
         columns |= self.history.columns if self.history else {}
+        done = 0
         with self._whole_source():
-            for table, read in read_batches(members, columns, self.options, rows, for_csv=for_csv):
+            for table, read in read_batches(
+                members, columns, self.options, BATCH_ROWS, for_csv=for_csv
+            ):
                 past = self._past(read)
-                values = {name: read[alias].array for name, alias in aliases.items()}
-                added = past | inputs.price(values | past, self.further, done).prices
-                self._require_new_names(added, table.column_names)
-                names = [*table.column_names, *(self.prefix + name for name in added)]
-                arrays = [_arrow(own, for_csv) for own in added.values()]
+                values = {key: read[alias].array for key, alias in aliases.items()}
+                priced = inputs.price(values | past, self.further, done)
                 done += len(table)
-                yield pa.table([*table.columns, *arrays], names)
+                yield table, past | priced.prices, priced.values
 
     @contextmanager
     def _whole_source(self) -> Iterator[None]:
@@ -300,6 +355,11 @@ def history_from(experiment: Any, model: PricingModel) -> Iterator["QuotedHistor
     names = [name for name in model.inputs if name in learnt.outputs]
     with connect() as connection:
         yield QuotedHistory(connection, settings.data, names, learnt.settings)
+
+
+def _level_names(values: Any) -> np.ndarray:
+    index, levels = levels_of(values)
+    return np.array([level or MISSING for level in levels], object)[index]
 
 
 def _arrow(values: Any, for_csv: bool) -> pa.Array:

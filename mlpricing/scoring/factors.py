@@ -62,6 +62,13 @@ class Origin(StrEnum):
         return self in (Origin.WHOLE_PAST, Origin.TENURE)
 
 
+def natural_order(level: str) -> tuple[bool, tuple[tuple[str, int], ...], str]:
+    """Give the key that sorts 2 before 10, and our own two labels last."""
+    pieces = re.findall(r"(\D*)(\d{0,18})", level)
+    numbered = tuple((text, int(digits or -1)) for text, digits in pieces)
+    return level in (MISSING, OTHER), numbered, level
+
+
 def band_labels(edges: Sequence[float]) -> tuple[str, ...]:
     texts = [*(np.format_float_positional(edge, trim="-") for edge in edges), "inf"]
     return tuple(f"[{low}, {high})" for low, high in pairwise(texts))

@@ -22,7 +22,8 @@ from .factors import (
     describe_surprises,
     is_expected,
 )
-from .values.frames import FRAME, read_columns
+from .plans import cost_columns
+from .values.frames import FRAME, numbers_of, read_columns
 from .values.headers import Column, matching
 from .values.wanted import ColumnRequest, Conventions
 
@@ -31,6 +32,19 @@ _ROWS_TO_POOL = 500
 
 # Columns by name, from rows' codes and insured values.
 Figures = Callable[[np.ndarray, np.ndarray | float], dict[str, np.ndarray]]
+# Further columns, from the same and the rows' pure premium.
+FurtherFigures = Callable[[np.ndarray, np.ndarray | float, np.ndarray], dict[str, np.ndarray]]
+
+RENEWAL = "renewal_premium"
+# The key of the premium in force among a source's values. No header can be the same.
+_IN_FORCE = "\0in force"
+
+
+def cost_figures(model: Any, quantiles: Any, above: Any) -> list[FurtherFigures]:
+    """Ask for quantiles of a member's cost and chances of exceeding amounts, if any are given."""
+    if not cost_columns(model.plans, np.ones(1), quantiles, above):
+        return []
+    return [lambda codes, value, premium: cost_columns(model.plans, premium, quantiles, above)]
 
 
 def parse_day(day: datetime.date | str | None, key: str) -> datetime.date | None:
@@ -48,6 +62,8 @@ class PricedBatch:
 
     prices: dict[str, np.ndarray]
     rows: EncodedRows
+    # The values that were given, and those derived from them.
+    values: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -75,6 +91,8 @@ class Inputs:
         columns: dict[str, Column] = {}
         for column in model.input_columns:
             columns[_second_key(column) if column.name in columns else column.name] = column
+        if model.renewal and matching(model.renewal.column, headers):
+            columns[_IN_FORCE] = Column(model.renewal.column, "number", takes_truths=False)
         ages = []
         for age in model.ages:
             dated = replace(age, at=on.isoformat()[:10]) if on else age
@@ -100,22 +118,30 @@ class Inputs:
         )
 
     def price(
-        self, values: Mapping[str, Any], further: Sequence[Figures] = (), rows_before: int = 0
+        self,
+        values: Mapping[str, Any],
+        further: Sequence[FurtherFigures] = (),
+        rows_before: int = 0,
     ) -> PricedBatch:
         """Price parsed `values`, which are keyed by the model's inputs.
 
         The columns of each of `further` follow the model's own.
         """
-        rows = self.model.encode(self._derived(values), self.factors, rows_before)
+        values = self._derived(values)
+        rows = self.model.encode(values, self.factors, rows_before)
         self.surprises.update(count_surprises(rows.marks))
 
         def figures(codes: np.ndarray, insured_value: np.ndarray | float) -> dict[str, np.ndarray]:
             columns = self.model.price(codes, insured_value)
             for more in further:
-                columns |= more(codes, insured_value)
+                columns |= more(codes, insured_value, columns["pure_premium"])
             return columns
 
-        return PricedBatch(by_cell(figures, rows.codes, rows.insured_value), rows)
+        prices = by_cell(figures, rows.codes, rows.insured_value)
+        if _IN_FORCE in values:
+            in_force = numbers_of(self.model.renewal.column, values[_IN_FORCE])
+            prices[RENEWAL] = self.model.renewal.premium(prices["commercial_premium"], in_force)
+        return PricedBatch(prices, rows, values)
 
     def surprises_by_row(self, rows: EncodedRows) -> np.ndarray:
         """Describe each row's surprises in text such as "region: unseen"."""

@@ -23,6 +23,8 @@ from .forms.base import STATE_FILE, Form
 from .forms.rates import RatePair, Rates
 from .inputs import Inputs
 from .loadings import LOADED_PREMIUMS, Loading
+from .plans import PlanPrices
+from .renewal import Renewal
 from .values.frames import headers_of, numbers_of
 from .values.headers import Column
 from .verifying import CHECK_TOLERANCE, OWN_CODE_TOLERANCE, require_copy, require_prices
@@ -63,6 +65,8 @@ class PricingModel:
     # By benefit, the multipliers on frequency and severity that average the held controls over
     # the members of the base period.
     control_mix: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    plans: PlanPrices | None = None
+    renewal: Renewal | None = None
 
     @property
     def ages(self) -> list[Age]:
@@ -131,7 +135,8 @@ class PricingModel:
     def outputs(self) -> list[str]:
         rates = ["frequency", "severity", "pure_premium"]
         named = [f"{benefit}_{rate}" for benefit in self._named_benefits for rate in rates]
-        return [*rates, *(LOADED_PREMIUMS if self.loadings is not None else ()), *named]
+        loaded = () if self.loadings is None else LOADED_PREMIUMS
+        return [*rates, *loaded, *named, *(self.plans.outputs if self.plans else ())]
 
     def predict(self, members: pd.DataFrame) -> pd.DataFrame:
         """The columns `outputs` for each row, per unit of exposure, with the members' index.
@@ -201,6 +206,8 @@ class PricingModel:
         for name in LOADED_PREMIUMS if self.loadings is not None else ():
             steps = [step.on(by_benefit) for step in self.loadings or () if step.premium == name]
             prices[name] = premium = premium * math.prod(steps)
+        if self.plans:
+            prices |= self.plans.prices(by_benefit)
         return {name: prices[name] for name in self.outputs}
 
     def examples(self, count: int = _CHECK_ROWS) -> pd.DataFrame:
@@ -230,7 +237,7 @@ class PricingModel:
         steps = [dataclasses.asdict(step) for step in self.loadings or ()]
         # Apart, since an earlier release refuses a step with a field that it does not know.
         kinds = [step.pop("kind") for step in steps]
-        content = {
+        content: dict[str, Any] = {
             "benefits": list(self.estimators),
             "excess": dict(self.excess),
             "held": dict(self.held),
@@ -243,7 +250,10 @@ class PricingModel:
             "check": {"rows": rows, "prices": prices},
         }
         version = max(part["format"] for part in parts)
-        if self.derived:
+        for name, part in (("plans", self.plans), ("renewal", self.renewal)):
+            if part:
+                content[name] = part.as_json()
+        if self.derived or self.plans or self.renewal:
             version = storage.FORMAT
         storage.write_manifest(folder, "pricing", content, [folder / "estimators"], version)
 
@@ -274,6 +284,8 @@ class PricingModel:
             derivations=derivations,
             loadings=_saved_loadings(saved),
             control_mix=saved.get("control_mix", {}),
+            plans=PlanPrices.from_json(saved["plans"]) if "plans" in saved else None,
+            renewal=Renewal.from_json(saved["renewal"]) if "renewal" in saved else None,
         )
         require_prices(
             saved["check"]["prices"],

@@ -218,3 +218,19 @@ def test_a_column_named_like_one_from_history_is_a_column_like_any_other():
         assert len(said) == 2
         found.append(prices)
     pd.testing.assert_frame_equal(*found)
+
+
+@pytest.mark.parametrize("by", ["team", ["region", "team"]])
+def test_a_census_is_added_up_by_any_columns(model, members, tmp_path, small_batches, by):
+    census = members.assign(team=np.resize(["t10", "t2", None, "t2", "=1+1"], len(members)))
+    priced = mlpricing.quote(model, census).fillna({"team": "(missing)"})
+    wanted = priced.groupby(by)["pure_premium"].agg(["size", "sum", "mean"])
+    lines = mlpricing.quote(model, census, by=by)
+    assert list(lines["team"][:4]) == ["=1+1", "t2", "t10", "(missing)"]
+    columns = ["members", "total_pure_premium", "mean_pure_premium"]
+    np.testing.assert_allclose(lines.set_index(by).loc[wanted.index, columns], wanted, rtol=1e-12)
+    written = pd.read_csv(mlpricing.quote(model, census, tmp_path / "lines.csv", by=by))
+    assert written["team"][0] == "'=1+1"
+    np.testing.assert_allclose(written[columns], lines[columns])
+    with pytest.raises(InputError, match=r"has no column 'taem'\. Did you mean 'team'"):
+        mlpricing.quote(model, census, by="taem")

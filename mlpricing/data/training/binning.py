@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from mlpricing import limits
 from mlpricing.errors import UnusableRows
-from mlpricing.scoring.factors import MISSING, OTHER, Levels, Numeric, band_labels
+from mlpricing.scoring.factors import MISSING, OTHER, Levels, Numeric, band_labels, natural_order
 
 MOST_BINS = 255
 MOST_BANDS = 10
@@ -149,15 +148,9 @@ def learn_levels(
             f"the factor {name!r} has {len(kept):,} levels, and the limit is {limits.LEVELS:,}. "
             "Raise data.rare_level, or declare it numeric."
         )
-    labels = [level for level in order if level in kept] or sorted(kept, key=_natural)
+    labels = [level for level in order if level in kept] or sorted(kept, key=natural_order)
     base = int(np.argmax([kept[level] for level in labels]))
     return Levels(name, tuple(labels), base, bool(order), pooled=tuple(pooled))
-
-
-def _natural(level: str) -> tuple[bool, list[tuple[str, int]], str]:
-    """Sorts 2 before 10, and our own two labels last."""
-    pieces = re.findall(r"(\D*)(\d{0,18})", level)
-    return level in (MISSING, OTHER), [(text, int(digits or -1)) for text, digits in pieces], level
 
 
 def _round_quantiles(values: np.ndarray, exposure: np.ndarray, count: int) -> list[float]:

@@ -31,7 +31,7 @@ from mlpricing.premium.linked_forecasts import Forecasts
 from mlpricing.premium.matrix import MatrixRows, matrix_rows
 from mlpricing.premium.period import PricePeriod, price_period
 from mlpricing.premium.target import Target
-from mlpricing.premium.terms import PremiumTerms, read_terms, with_forecasts
+from mlpricing.premium.terms import PremiumTerms, read_terms, with_forecasts, with_trend
 from mlpricing.report.shock.correction import Correction
 from mlpricing.scoring.derivations import Age, Derivation, History
 from mlpricing.scoring.model import PricingModel
@@ -270,6 +270,8 @@ def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
             shocked=Shocked(correction, inputs.prepared),
         )
     terms = inputs.terms
+    if terms and not unmeasured:
+        terms = with_trend(terms, experiment, inputs.prepared, inputs.training.template.factors)
     if terms and (workspace.links or not (experiment.premium and experiment.premium.links)):
         terms = with_forecasts(terms, _base_shock(inputs), _forecasts(experiment, workspace))
     period = inputs.training.period

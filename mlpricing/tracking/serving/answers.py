@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError
-from ...scoring.inputs import Inputs, parse_day
+from ...scoring.inputs import Inputs, cost_figures, parse_day
 from ...scoring.model import PricingModel
 from ...scoring.values.dates import ORDERS
 from ...scoring.values.frames import headers_of
@@ -37,7 +37,9 @@ class ServedPrices:
             members = as_frame(body)
             on = parse_day(params.get("on"), "params.on")
             inputs = Inputs.of(self.model, headers_of(members), on, "params.on")
-            priced = inputs.price(inputs.read(members, _conventions(params), "params", REQUEST))
+            further = cost_figures(self.model, params.get("quantiles"), params.get("above"))
+            values = inputs.read(members, _conventions(params), "params", REQUEST)
+            priced = inputs.price(values, further)
         inputs.warn_of_surprises()
         answer = pd.DataFrame(priced.prices, index=members.index)
         # MLflow would write NaN, which is not JSON, where it writes pandas' NA as null.
