@@ -29,6 +29,12 @@ def simulate(
     diagnoses: Annotated[
         bool, typer.Option("--diagnoses", help="Give each claim a diagnosis code.")
     ] = False,
+    employers: Annotated[
+        bool, typer.Option("--employers", help="Give each member an employer, with its own risk.")
+    ] = False,
+    in_force: Annotated[
+        bool, typer.Option("--in-force", help="Give each row the premium of an old tariff.")
+    ] = False,
     seed: Annotated[int, typer.Option(help="The same seed gives the same portfolio.")] = 0,
     csv: Annotated[bool, typer.Option("--csv", help="Write CSV, and not Parquet.")] = False,
     claims_file: Annotated[
@@ -36,12 +42,24 @@ def simulate(
     ] = True,
 ) -> None:
     """Write a simulated portfolio with known truth, and an experiment that prices it."""
-    from mlpricing.commands.simulate import write_simulation
-    from mlpricing.data.simulation import Simulation
+    from mlpricing.commands import simulate as command
 
-    effects = _effects(shock or [])
-    simulation = Simulation(members, years, first_year, trend, effects, seed, delay, diagnoses)
-    written = write_simulation(simulation, out, csv=csv, claims_file=claims_file)["written"]
+    truth = command.simulate(
+        out,
+        members=members,
+        years=years,
+        first_year=first_year,
+        trend=trend,
+        shock=_effects(shock or []),
+        delay=delay,
+        diagnoses=diagnoses,
+        employers=employers,
+        in_force=in_force,
+        seed=seed,
+        csv=csv,
+        claims_file=claims_file,
+    )
+    written = truth["written"]
     typer.echo(
         f"Simulated {members:,} members: {written['rows']:,} rows, {written['claims']:,} claims, "
         f"cost {written['cost']:,.2f}.\nThe true rates are in {out / 'truth.csv'}.\n"

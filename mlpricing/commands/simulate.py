@@ -34,6 +34,8 @@ def simulate(
     shock: Mapping[int, float] | None = None,
     delay: float = 0.0,
     diagnoses: bool = False,
+    employers: bool = False,
+    in_force: bool = False,
     seed: int = 0,
     csv: bool = False,
     claims_file: bool = True,
@@ -60,6 +62,11 @@ def simulate(
         last year are left out of the file, and the experiment completes them.
     diagnoses : bool, default False
         Give each claim a diagnosis code. Over several years, the experiment then uses history.
+    employers : bool, default False
+        Give each member an ``employer`` of 5 to 600 members, with a lasting effect on frequency.
+        ``employers.csv`` has the true effects.
+    in_force : bool, default False
+        Give each row ``premium_now``, the premium of an old tariff by age.
     seed : int, default 0
         The same seed gives the same portfolio.
     csv : bool, default False
@@ -87,8 +94,18 @@ def simulate(
     >>> truth["unpaid"]["claims"] > 0
     True
     """
-    effects = dict(shock or {})
-    settings = Simulation(members, years, first_year, trend, effects, seed, delay, diagnoses)
+    settings = Simulation(
+        members=members,
+        years=years,
+        first_year=first_year,
+        trend=trend,
+        shock=dict(shock or {}),
+        seed=seed,
+        delay=delay,
+        diagnoses=diagnoses,
+        employers=employers,
+        in_force=in_force,
+    )
     return write_simulation(settings, Path(out), csv=csv, claims_file=claims_file)
 
 
@@ -120,6 +137,7 @@ def _write_tables(
 ) -> dict[str, dict[str, float]]:
     rows = claims = cents = unpaid_claims = unpaid_cents = 0
     exposure = 0.0
+    employers = []
     writers: dict[str, Any] = {}
     total = simulation.members * simulation.years
     with ExitStack() as stack, track("Simulating member-years", total) as advance:
@@ -135,6 +153,7 @@ def _write_tables(
                     writer = _open_writer(folder / f"{name}.{suffix}", table.schema)
                     writers[name] = stack.enter_context(writer)
                 writers[name].write_table(table)
+            employers.append(chunk.employers)
             rows += len(chunk.members)
             claims += len(lines)
             cents += _cents(lines)
@@ -142,6 +161,8 @@ def _write_tables(
             unpaid_cents += _cents(chunk.claims) - _cents(lines)
             exposure += chunk.members["exposure"].to_numpy().sum()
             advance(len(chunk.members))
+    if simulation.employers:
+        write_csv(model.true_employers(employers), folder / "employers.csv")
     exposure = round(float(exposure), 6)
     return {
         "written": {"rows": rows, "exposure": exposure, "claims": claims, "cost": cents / 100},
@@ -161,7 +182,9 @@ def _open_writer(path: Path, schema: pa.Schema) -> Any:
 
 
 def _experiment(simulation: Simulation, suffix: str, claims_file: bool) -> str:
-    paid = f", paid: paid, as_of: {simulation.last_day}" * bool(simulation.delay)
+    paid = ""
+    if simulation.delay:
+        paid = f", paid: paid, as_of: {simulation.last_day}"
     outcomes = (
         [f"  claims_file: {{path: claims.{suffix}, cost: cost, date: date{paid}}}"]
         if claims_file

@@ -6,11 +6,12 @@ mean severity * Z^b / E[Z^(1 + b)]. With b below zero, frequent claimants have c
 while the expected cost stays exactly exposure * frequency * severity.
 
 Delays to payment and diagnoses have random streams of their own, so they change no other value.
+An employer multiplies its members' frequency by a lasting effect with mean 1.
 """
 
 import datetime
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,6 +40,15 @@ DELAY_SHAPE = 1.5
 LASTING = {"E11.9": 0.06, "I10": 0.10, "J45.9": 0.04, "F32.1": 0.03, "N18.3": 0.01}
 PASSING = ("J06.9", "M54.5", "R10.4", "S93.4", "Z00.0", "H66.9", "N39.0")
 
+# The standard deviation of the log of an employer's effect.
+EMPLOYER_SPREAD = 0.2
+# Employers' sizes are even on the log scale, so most are small and most members are in large ones.
+_EMPLOYER_SIZES = (5, 600)
+# The premium in force is an old tariff: a line in age, blind to region and sex. Over the simulated
+# members it pays for the first year's cost at a loss ratio near 85%.
+_IN_FORCE_AT_BIRTH = 120.0
+_IN_FORCE_A_YEAR = 5.5
+
 _OLDEST_AT_ENTRY = 89
 _SHARE_JOINING_LATE = 0.2
 # Fixed, because the random streams follow the chunks.
@@ -62,6 +72,8 @@ class Simulation:
     seed: int = 0
     delay: float = 0.0
     diagnoses: bool = False
+    employers: bool = False
+    in_force: bool = False
 
     def __post_init__(self) -> None:
         for name, value, low, high in (
@@ -94,10 +106,14 @@ class Simulation:
 
 @dataclass(frozen=True)
 class Chunk:
-    """One year of some members, with `claims` and `cost` on their rows, and their claim lines."""
+    """One year of some members, with `claims` and `cost` on their rows, and their claim lines.
+
+    `employers` has the true effect of those members' employers, if there are any.
+    """
 
     members: pa.Table
     claims: pa.Table
+    employers: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -106,6 +122,7 @@ class SimulatedPortfolio:
 
     `members` has member, year, region, age, sex, exposure, claims and cost, and the truth per
     unit of exposure: true_frequency (net of any shock), true_severity and true_premium.
+    With employers it has `employer`, whose effect is in the truth.
     `claims` has claim, member, date and cost; `paid` with a delay, and `diagnosis` if asked for.
     It holds every claim, also those that are paid after the last year.
     """
@@ -123,7 +140,18 @@ def simulate_portfolio(simulation: Simulation) -> SimulatedPortfolio:
     names = {"frequency": "true_frequency", "severity": "true_severity"}
     truth = truth.rename(columns={**names, "pure_premium": "true_premium"})
     claims = pa.concat_tables(chunk.claims for chunk in chunks).to_pandas(date_as_object=False)
-    return SimulatedPortfolio(members.merge(truth, how="left"), claims)
+    members = members.merge(truth, how="left")
+    if simulation.employers:
+        employers = true_employers(chunk.employers for chunk in chunks).set_index("employer")
+        effects = members["employer"].map(employers["effect"])
+        members["true_frequency"] *= effects
+        members["true_premium"] *= effects
+    return SimulatedPortfolio(members, claims)
+
+
+def true_employers(tables: Iterable[pd.DataFrame | None]) -> pd.DataFrame:
+    """List each employer once, with its `members` and its `effect` on their frequency."""
+    return pd.concat(tables).drop_duplicates("employer")
 
 
 def true_rates(simulation: Simulation) -> pd.DataFrame:
@@ -162,13 +190,15 @@ def simulate_chunks(simulation: Simulation) -> Iterator[Chunk]:
             age=random.choice(ages, size, p=survival / survival.sum()),
             sex=random.integers(len(SEXES), size=size),
             frailty=random.gamma(FRAILTY_SHAPE, 1 / FRAILTY_SHAPE, size),
+            employers=_employers(simulation, first, size),
         )
         for year in simulation.periods:
             # A stream for each year, so that a shock in one leaves the others as they were.
             random = np.random.default_rng([simulation.seed, first, year])
             chunk = _simulate_year(simulation, cohort, year, claims_so_far, random)
             claims_so_far += len(chunk.claims)
-            yield Chunk(chunk.members, _with_details(simulation, cohort, year, chunk.claims))
+            claims = _with_details(simulation, cohort, year, chunk.claims)
+            yield Chunk(chunk.members, claims, cohort.employers)
 
 
 @dataclass(frozen=True)
@@ -178,6 +208,22 @@ class _Cohort:
     age: Integers
     sex: Integers
     frailty: Floats
+    # In the order of their members.
+    employers: pd.DataFrame | None
+
+
+def _employers(simulation: Simulation, first: int, size: int) -> pd.DataFrame | None:
+    """Share `size` members among employers, each numbered as its first member is."""
+    if not simulation.employers:
+        return None
+    random = np.random.default_rng([simulation.seed, first, 0, 4])
+    low, high = np.log(_EMPLOYER_SIZES)
+    sizes = np.exp(random.uniform(low, high, size)).round().astype(int)
+    starts = np.cumsum(sizes) - sizes
+    starts = starts[starts < size]
+    effects = random.lognormal(-(EMPLOYER_SPREAD**2) / 2, EMPLOYER_SPREAD, len(starts))
+    members = np.diff(starts, append=size)
+    return pd.DataFrame({"employer": first + 1 + starts, "members": members, "effect": effects})
 
 
 def _rates(region: Integers, age: Integers, sex: Integers) -> tuple[Floats, Floats]:
@@ -231,6 +277,10 @@ def _simulate_year(
 
     age = cohort.age + year - simulation.first_year
     frequency, severity = _rates(cohort.region, age, cohort.sex)
+    if cohort.employers is not None:
+        frequency = frequency * np.repeat(
+            cohort.employers["effect"].to_numpy(), cohort.employers["members"]
+        )
     shock = 1 + simulation.shock.get(year, 0.0)
     counts = random.poisson(exposure * frequency * shock * cohort.frailty)
 
@@ -251,6 +301,12 @@ def _simulate_year(
         "claims": counts,
         "cost": np.bincount(claimant, cents, size) / 100,
     }
+    if cohort.employers is not None:
+        members["employer"] = (
+            cohort.employers["employer"].to_numpy().repeat(cohort.employers["members"])
+        )
+    if simulation.in_force:
+        members["premium_now"] = _IN_FORCE_AT_BIRTH + _IN_FORCE_A_YEAR * age
     claims = {
         "claim": np.arange(len(claimant)) + claims_so_far + 1,
         "member": cohort.member[claimant],

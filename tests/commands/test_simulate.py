@@ -3,6 +3,7 @@ import json
 import pandas as pd
 import pytest
 
+import mlpricing
 from mlpricing.commands.simulate import write_simulation
 from mlpricing.config.loading import load_experiment
 from mlpricing.data import simulation
@@ -40,3 +41,24 @@ def test_a_folder_of_the_users_is_not_overwritten(tmp_path):
     with pytest.raises(InputError, match="did not write"):
         write_simulation(Simulation(members=10), tmp_path)
     assert (tmp_path / "members.parquet").read_text() == "real"
+
+
+def test_employers_have_their_true_effects_and_an_old_tariff_is_in_force(tmp_path):
+    options = {"members": 60_000, "years": 2, "trend": 0, "claims_file": False}
+    mlpricing.simulate(tmp_path / "plan", employers=True, in_force=True, **options)
+    rows = pd.read_parquet(tmp_path / "plan/members.parquet").astype({"region": str, "sex": str})
+    rows = rows.merge(pd.read_csv(tmp_path / "plan/truth.csv"))
+    employers = pd.read_csv(tmp_path / "plan/employers.csv", index_col="employer")
+    assert (
+        rows.groupby("employer")["member"].nunique().equals(employers["members"].rename("member"))
+    )
+    assert employers["members"].iloc[:-1].between(5, 600).all()
+
+    rows["manual"] = rows["frequency"] * rows["exposure"]
+    rows["effect"] = rows["employer"].map(employers["effect"])
+    rows["true"] = rows["manual"] * rows["effect"]
+    sums = rows.groupby(pd.qcut(rows["effect"], 3))[["claims", "manual", "true"]].sum()
+    assert (sums["claims"] / sums["true"]).tolist() == pytest.approx([1, 1, 1], abs=0.04)
+    assert (sums["claims"] / sums["manual"]).diff().min() > 0.1
+    loss_ratio = rows["cost"].sum() / (rows["premium_now"] @ rows["exposure"])
+    assert loss_ratio == pytest.approx(0.85, abs=0.1)

@@ -132,17 +132,19 @@ def names(product, drawn):
     """The names and the order of columns, levels and labels move no price."""
     document = restating.renamed(experiment(drawn))
     members = restating.renamed(applicants(drawn))
-    assert_same_prices(prices(product, drawn)[0], prices(product, drawn, document, members)[0])
+    second, _ = prices(product, drawn, document, members)
+    second.columns = second.columns.str.replace(restating.NEW_NAMES["hospital"], "hospital")
+    assert_same_prices(prices(product, drawn)[0], second)
 
 
 def units(product, drawn):
     """Money times k gives prices times k. Months are years, and weights have no scale."""
-    other = dataclasses.replace(drawn, money=1024.0)
+    other = dataclasses.replace(drawn, money=1000.0)
     members = drawn.book.members
     if drawn["cover"] in ("years", "months"):
         other = other.but(cover={"years": "months", "months": "years"}[drawn["cover"]])
     first, _ = prices(product, drawn)
-    assert_same_prices(first, prices(product, other)[0], times=1024.0)
+    assert_same_prices(first, prices(product, other)[0], times=1000.0)
     if drawn["scale"] == "weight":
         # A book that stands for more members needs less margin, so only the cost compares.
         heavier = drawn.on(drawn.book.with_members(members.assign(weight=64 * members["weight"])))
