@@ -3,6 +3,7 @@
 import atexit
 import errno
 import gc
+import io
 import signal
 import sys
 import traceback
@@ -61,6 +62,9 @@ for _name in COMMANDS:
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = _show_warning
+    # A pipe on Windows has a legacy encoding, which lacks most letters that a level may have.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Imports make a million lasting objects, which Python would search for garbage again and
     # again, and once more on leaving.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

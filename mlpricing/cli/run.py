@@ -24,7 +24,7 @@ def run(
     ] = None,
     memory: Memory = None,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Continue a run from its finished trials.")
+        bool, typer.Option("--resume", help="Continue a run, or fit only what has changed since.")
     ] = False,
     tracking_uri: TrackingUri = None,
 ) -> None:

@@ -13,7 +13,12 @@ from mlpricing.config.grid import load_variants
 from mlpricing.config.loading import ExperimentSource, Overrides, resolved
 from mlpricing.data.database import memory_bytes
 from mlpricing.errors import InputError, RunError
-from mlpricing.evaluation.workers.executor import Executor, LocalExecutor, cores
+from mlpricing.evaluation.workers.executor import (
+    Executor,
+    LocalExecutor,
+    cores,
+    may_start_processes,
+)
 from mlpricing.report.output import check_replaceable, publish
 from mlpricing.runs.experiment import Conductor, RunSource
 from mlpricing.runs.resuming import check_grid, unfinished
@@ -62,8 +67,9 @@ def run(
     memory : str, optional
         The memory beyond which reading spills to disk, such as ``"4GB"``.
     resume : bool, default False
-        Go on from the trials and variants that an earlier run into `out` finished.
-        `tuning.trials` may have grown since; nothing else may have changed.
+        Go on from the trials, fits and variants of an earlier run into `out`. If that run
+        finished, anything may have changed, and only new or changed models are fitted. If it did
+        not, `tuning.trials` may have grown, and nothing else may have changed.
 
     Returns
     -------
@@ -114,7 +120,9 @@ def run(
     source = Path(experiment) if isinstance(experiment, str | os.PathLike) else None
     with (
         # First, so that its process holds no copy of the folder's lock.
-        closing(Recorder(uri, apart=(workers or cores()) > 1)) as recorder,
+        closing(
+            Recorder(uri, apart=(workers or cores()) > 1 and may_start_processes())
+        ) as recorder,
         unfinished(folder, resume) as (staged, journal),
         closing(_executor(workers, scheduler)) as pool,
         closing(Portfolios(limit)) as portfolios,

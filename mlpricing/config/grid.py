@@ -19,7 +19,7 @@ from mlpricing.config.loading import (
     checked,
     read_written,
 )
-from mlpricing.errors import InputError
+from mlpricing.errors import InputError, redact
 
 # A grid is one experiment, of one task, with one store.
 _SHARED = ("name", "task", "extends", SWEEP, "tuning.storage", "tuning.study")
@@ -64,7 +64,9 @@ def load_variants(
 
 def shown_value(value: Any) -> Any:
     """A number, text, true, false or None as it is, and anything else as one line of text."""
-    return value if isinstance(value, str | int | float | None) else _text(value)
+    if isinstance(value, str):
+        return redact(value)
+    return value if isinstance(value, int | float | None) else _text(value)
 
 
 def described(values: Mapping[str, Any]) -> str:
@@ -146,4 +148,4 @@ def _text(value: Any) -> str:
     if isinstance(value, int | float | None):
         return json.dumps(value)
     # A table's text would show members' rows.
-    return "<DataFrame>" if hasattr(value, "columns") else " ".join(str(value).split())
+    return "<DataFrame>" if hasattr(value, "columns") else " ".join(redact(value).split())

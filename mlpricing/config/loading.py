@@ -19,6 +19,7 @@ from mlpricing.config.document import (
 )
 from mlpricing.config.experiment import Experiment
 from mlpricing.errors import InputError, nearest, redact
+from mlpricing.scoring.values.arrow_frames import as_pandas
 
 TASKS = ("pricing", "forecast", "shock")
 SWEEP = "sweep"
@@ -63,7 +64,7 @@ def read_written(source: ExperimentSource, overrides: Overrides, data: Any) -> U
         document = read_document(Path(source))
     if not isinstance(overrides, Mapping):
         overrides = dict(parse_setting(setting, folder) for setting in overrides)
-    overrides = {**overrides, **({} if data is None else {"data.path": data})}
+    overrides = {**overrides, **({} if data is None else {"data.path": as_pandas(data)})}
     for key, value in overrides.items():
         try:
             document = with_value(document, key.split("."), value)

@@ -19,7 +19,7 @@ from mlpricing.evaluation.search.journal import JOURNAL, Follower, Journal
 from mlpricing.evaluation.search.studies import label_of, searches_in
 from mlpricing.evaluation.search.study_store import StudyStore
 from mlpricing.models.trial import Trial
-from mlpricing.progress import collecting, say, silenced, withholding
+from mlpricing.progress import collecting, say, silenced, warn, withholding
 from mlpricing.runs import resuming
 from mlpricing.runs.common_files import (
     ReportJob,
@@ -27,6 +27,13 @@ from mlpricing.runs.common_files import (
     file_names,
     write_common,
     write_leaderboard,
+)
+from mlpricing.runs.fingerprint import (
+    Fingerprint,
+    require_same_files,
+    warn_of_edited_code,
+    watch_code,
+    watch_files,
 )
 from mlpricing.runs.first_release import as_begun, check_corrected_data
 from mlpricing.runs.summary import RunSummary
@@ -42,10 +49,11 @@ class CheckedExperiment:
     inputs: TaskInputs
     # The experiments that it names, by their file, each with the name of its folder.
     links: Mapping[str, tuple[str, Experiment]]
-    # By label, a digest of all that decides the value of that model's trials.
-    bases: Mapping[str, str]
+    fingerprint: Fingerprint
     # The trials of the stored studies that it continues, by search.
     stored: Mapping[str, Sequence[Trial]]
+    # What checking it warned of, where that was not said at once.
+    warnings: Sequence[str] = ()
 
 
 def accept(
@@ -58,12 +66,13 @@ def accept(
     task = task_of(settings)
     resuming.check_experiment(journal, settings)
     check_algorithms(tuning)
+    watch_files(settings, workspace.stamps)
     inputs = task.read(settings, workspace)
-    resuming.check_data(journal, inputs.fingerprint)
+    require_same_files(settings, workspace.stamps)
     named = {path: load_experiment(path) for path in task.links}
     folders = file_names([linked.name for linked in named.values()])
     links = dict(zip(named, zip(folders, named.values(), strict=True), strict=True))
-    behind: list[Any] = [inputs.fingerprint]
+    corrections = []
     for path, (name, linked) in links.items():
         try:
             with silenced():
@@ -71,14 +80,21 @@ def accept(
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         if task_of(linked).corrects_rows:
-            behind += [resolved(linked), found.inputs.fingerprint]
-    bases = resuming.trial_bases(settings, behind)
+            corrections.append(found.fingerprint)
+    fingerprint = Fingerprint.of(settings, inputs.fingerprint, corrections)
+    watch_code(fingerprint, workspace.stamps)
+    resuming.check_inputs(journal, fingerprint)
     stored = {}
     if tuning.storage:
-        store = StudyStore(tuning.storage, study_prefix(settings, journal, variant), bases, journal)
+        store = _study_store(fingerprint, study_prefix(settings, journal, variant), journal)
         if tuning.study:
             stored = store.earlier()
-    return CheckedExperiment(inputs, links, bases, stored)
+    return CheckedExperiment(inputs, links, fingerprint, stored)
+
+
+def _study_store(fingerprint: Fingerprint, prefix: str, journal: Journal) -> StudyStore:
+    uri = str(fingerprint.settings.tuning.storage)
+    return StudyStore(uri, prefix, fingerprint.bases, fingerprint.code, journal)
 
 
 def linked_space(workspace: Workspace, name: str) -> Workspace:
@@ -157,15 +173,22 @@ class Conductor:
         return self.finish(written)
 
     def fit_and_write(
-        self, settings: Experiment, workspace: Workspace, source: RunSource
+        self,
+        settings: Experiment,
+        workspace: Workspace,
+        source: RunSource,
+        accepted: CheckedExperiment | None = None,
     ) -> WrittenRun:
         """Take the first step of `conduct`, which ends before the report."""
         task = task_of(settings)
         with collecting() as warned:
             # A grid has said what its variants read.
             with withholding() if source.grid else nullcontext():
-                accepted = accept(settings, workspace, source.variant)
-            resuming.take_up(workspace.journal, settings, accepted.inputs.fingerprint)
+                accepted = accepted or accept(settings, workspace, source.variant)
+            for text in accepted.warnings:
+                warn(text)
+            fingerprint = accepted.fingerprint
+            resuming.take_up(workspace.journal, fingerprint)
             recording = self._recorder.begin(
                 resolved(settings),
                 workspace.journal,
@@ -180,10 +203,12 @@ class Conductor:
                 journal = self._journal(settings, accepted, workspace.journal, source, recording)
                 ready = dataclasses.replace(workspace, links=links, journal=journal)
                 result = task.write(task.fit(accepted.inputs, ready), ready)
+                require_same_files(settings, workspace.stamps, copies_serve=not task.reads_again)
+                warn_of_edited_code(fingerprint, workspace.stamps)
                 check_corrected_data(journal, result.tags)
                 self._remember(settings, accepted, journal)
                 write_common(settings, result, journal, workspace.folder)
-                tags = {**result.tags, **task.tags}
+                tags = {**result.tags, **task.tags, **fingerprint.tags}
                 run_ids = recording.models(result.models, tags)
                 write_leaderboard(result, run_ids, workspace.folder)
         return WrittenRun(
@@ -201,7 +226,8 @@ class Conductor:
         result = written.result
         recording = written.recording
         folder = written.workspace.folder
-        with abandoning(recording):
+        with abandoning(recording), collecting() as warned:
+            warned += written.warnings
             recording.finish(folder, result.metrics)
         run_ids = [""] * len(result.models) if recording.unlogged else written.run_ids
         leaderboard = write_leaderboard(result, run_ids, folder)
@@ -241,23 +267,24 @@ class Conductor:
     ) -> Journal:
         """The journal with all trials that are already known, and those who want the new ones."""
         resuming.adopt(journal, accepted.stored)
-        for basis in accepted.bases.values():
+        for basis in accepted.fingerprint.models.values():
             resuming.adopt(journal, self._searches.get((basis, repr(settings.tuning)), {}))
         followers: list[Follower] = []
         if task_of(settings).logs_trials_live:
             followers.append(_LiveTrials(recording))
-        if uri := settings.tuning.storage:
+        if settings.tuning.storage:
             prefix = journal.keep("study", study_prefix(settings, journal, source.variant))
-            followers.append(StudyStore(uri, prefix, accepted.bases, journal))
+            followers.append(_study_store(accepted.fingerprint, prefix, journal))
         return journal.followed_by(*followers)
 
     def _remember(
         self, settings: Experiment, accepted: CheckedExperiment, journal: Journal
     ) -> None:
         """A later variant that leaves a model's search as it is need not run it again."""
+        models = accepted.fingerprint.models
         for log in searches_in(journal):
-            if log.label in accepted.bases and not settings.tuning.study:
-                key = accepted.bases[log.label], repr(settings.tuning)
+            if log.label in models and not settings.tuning.study:
+                key = models[log.label], repr(settings.tuning)
                 self._searches.setdefault(key, {})[log.name] = log.trials()
 
 

@@ -23,9 +23,17 @@ from mlpricing.progress import collecting, say, unwarned, warn, warnings_so_far,
 from mlpricing.report.grid import grid_page
 from mlpricing.report.output import write_csv
 from mlpricing.runs.common_files import LEADERBOARD, VARIANTS, draw_report, write_report
-from mlpricing.runs.experiment import Conductor, RunSource, WrittenRun, abandoning, accept
+from mlpricing.runs.experiment import (
+    CheckedExperiment,
+    Conductor,
+    RunSource,
+    WrittenRun,
+    abandoning,
+    accept,
+)
+from mlpricing.runs.fingerprint import Fingerprint
 from mlpricing.runs.grid_ranking import Scored, VariantScores, grid_leaderboard, reasons_apart
-from mlpricing.runs.resuming import check_experiment, check_grid
+from mlpricing.runs.resuming import check_grid
 from mlpricing.runs.summary import RunSummary
 from mlpricing.tasks import task_of
 from mlpricing.tasks.base import Workspace
@@ -34,8 +42,9 @@ from mlpricing.tracking.recorder import Recorder
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 # With more rows, sending the cells to another process costs more than drawing the report here.
 _ROWS_TO_DRAW_APART = 1_000_000
-# The second release's journals have these names for what a variant was scored on.
-_TAG_OF = {"folds": "folds_fingerprint", "data": "data_fingerprint"}
+# Checking a small variant twice would add a tenth to its time. So checked variants wait with
+# their cells, up to this many in all, and only later ones are checked again.
+_CELLS_KEPT = 500_000
 
 
 def run_grid(
@@ -143,6 +152,8 @@ class VariantRunner:
         self._conductor = conductor
         self._out = out
         self._undrawn: dict[str, _Undrawn] = {}
+        self._checked: dict[str, CheckedExperiment] = {}
+        self._fingerprints: dict[str, Fingerprint] = {}
         self._scores: dict[str, VariantScores] = {}
         self.failures: dict[str, Exception] = {}
         self.unlogged: RunError | None = None
@@ -150,10 +161,15 @@ class VariantRunner:
     def check_all(self) -> None:
         """Note the variants whose rows cannot support them. Any other mistake refuses the grid."""
         said = []
+        cells = 0
         for variant in self._variants:
             try:
-                with withholding() as lines, unwarned():
-                    accept(variant.settings, self._space(variant), variant.name)
+                with withholding() as lines, unwarned(), collecting() as warned:
+                    checked = accept(variant.settings, self._space(variant), variant.name)
+                self._fingerprints[variant.name] = checked.fingerprint
+                cells += task_of(variant.settings).cells(checked.inputs)
+                if cells <= _CELLS_KEPT:
+                    self._checked[variant.name] = dataclasses.replace(checked, warnings=warned)
                 if lines not in said:
                     said.append(lines)
                     say("\n".join([f"\nWith {described(variant.values)}:", *lines]))
@@ -209,7 +225,8 @@ class VariantRunner:
         shutil.rmtree(space.folder, ignore_errors=True)
         space.folder.mkdir(parents=True)
         source = dataclasses.replace(source, variant=variant.name, swept=variant.values)
-        written = self._conductor.fit_and_write(variant.settings, space, source)
+        checked = self._checked.pop(variant.name, None)
+        written = self._conductor.fit_and_write(variant.settings, space, source, checked)
         report: Future[Any] = Future()
         if written.result.metrics.get("rows", 0) <= _ROWS_TO_DRAW_APART:
             report = space.executor.offer(draw_report, written.report_job)
@@ -237,7 +254,9 @@ class VariantRunner:
             self.unlogged = done.recording.unlogged
         else:
             # Only now need a resumed grid not repeat it.
-            written.workspace.journal.keep("scores", vars(scores) | {"run_id": done.summary.run_id})
+            whole = self._fingerprints[variant.name].whole
+            of_run = {"run_id": done.summary.run_id, "fingerprint": whole}
+            written.workspace.journal.keep("scores", vars(scores) | of_run)
 
     def _earlier(self, variant: Variant) -> VariantScores | None:
         """Its scores, if it has finished and still has its folder."""
@@ -245,10 +264,8 @@ class VariantRunner:
         kept = space.journal.recall("scores")
         # Only a run tells whether a linked experiment's results are still the same.
         linking = task_of(variant.settings).links
-        if not kept or linking or check_experiment(space.journal, variant.settings):
-            return None
-        kept["scored_on"] = {_TAG_OF.get(key, key): of for key, of in kept["scored_on"].items()}
-        if "cells" in kept["scored_on"]:
+        whole = kept and kept.pop("fingerprint", None)
+        if not whole or linking or whole != self._fingerprints[variant.name].whole:
             return None
         run_id, published = kept.pop("run_id"), self._out / VARIANTS / variant.name
         if RunSummary.run_of(space.folder) != run_id:

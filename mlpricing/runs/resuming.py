@@ -1,6 +1,5 @@
-"""Taking up earlier work, and refusing to when the experiment or its data has changed."""
+"""Taking up earlier work: what of it still holds, and when a run may not go on at all."""
 
-import hashlib
 import json
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,22 +7,31 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mlpricing.config.document import dotted
 from mlpricing.config.experiment import Experiment
-from mlpricing.config.loading import resolved
 from mlpricing.errors import InputError
-from mlpricing.evaluation.search.journal import JOURNAL, Journal
-from mlpricing.evaluation.search.studies import SearchLog
+from mlpricing.evaluation.search.journal import FINISHED, JOURNAL, Journal
+from mlpricing.evaluation.search.studies import SearchLog, label_of
 from mlpricing.models.trial import Trial
 from mlpricing.progress import say
 from mlpricing.report.output import make_parent
-from mlpricing.tasks import task_of
+from mlpricing.runs.fingerprint import (
+    COSMETIC,
+    NOT_SCORED,
+    UNLISTED,
+    Fingerprint,
+    given_keys,
+    is_under,
+)
 
-_BUDGET = {"tuning.trials", "tuning.timeout"}
-# What holds when a run goes on with a larger budget. Its fits and its MLflow run do not.
-_KEPT_WITH_MORE_TRIALS = ("search/", "space/", "linked/", "study", "data", "experiment")
-# Keys that change no trial's value. The data's fingerprint stands for its path.
-_NOT_SCORED = ("name", "tuning", "models", "refit", "premium", "data.path")
+_BUDGET = ("tuning.trials", "tuning.timeout")
+_STORAGE = ("tuning.storage", "tuning.study")
+# The journal's entries of one model: its searches, a forecaster's fits, a pricing model's fits.
+_SEARCHES = ("search", "space")
+_FORECASTS = ("fit",)
+_FITS = ("kept",)
+# Its entries that stand for the run as a whole.
+_OF_THE_RUN = ("attempt", "run_id", "scores")
+_AFRESH = "Run again without --resume."
 
 
 @contextmanager
@@ -41,6 +49,7 @@ def unfinished(out: Path, resume: bool) -> Iterator[tuple[Path, Journal]]:
         path, staged = state / JOURNAL, state / "out"
         if resume and not path.exists() and (out / JOURNAL).exists():
             shutil.copy(out / JOURNAL, path)
+            Journal(path).keep(FINISHED, True)
         if resume:
             found = path.exists()
             say("Resuming from the finished trials" if found else "Nothing to resume: starting")
@@ -54,73 +63,110 @@ def unfinished(out: Path, resume: bool) -> Iterator[tuple[Path, Journal]]:
 
 
 def check_grid(journal: Journal, swept: Mapping[str, Any]) -> None:
-    """Refuse a journal of another sweep. A single experiment has none."""
-    if journal.names() and (journal.recall("grid") or {}) != json.loads(json.dumps(swept)):
-        raise InputError(
-            "--resume: `sweep` has changed since the run began. Run again without --resume."
-        )
+    """Refuse an unfinished run of another sweep. A single experiment has none."""
+    kept = journal.recall("grid") or {}
+    if journal.names() and not journal.has_finished and kept != json.loads(json.dumps(swept)):
+        raise InputError(f"--resume: `sweep` has changed since the run began. {_AFRESH}")
 
 
-def check_experiment(journal: Journal, settings: Experiment) -> bool:
-    """Refuse an experiment other than the journal's. Whether its budget has changed, as it may."""
+def check_experiment(journal: Journal, settings: Experiment) -> None:
+    """Refuse to finish a run as another experiment. Its budget may grow."""
     kept = journal.recall("settings")
-    if kept is None:
-        return False
-    now = _given(settings)
-    changed = {key for key in {*kept["keys"], *now} if kept["keys"].get(key) != now.get(key)}
-    trials = kept["trials"]
-    if others := sorted(changed - _BUDGET):
-        where = f", in {', '.join(others[:5])}"
+    if kept is None or journal.has_finished:
+        return
+    changed = f"--resume: the experiment {settings.name!r} has changed since the run began"
+    others = [key for key in _changed_keys(journal, settings) if not is_under(key, _BUDGET)]
+    if others:
+        raise InputError(f"{changed}, in {', '.join(others[:5])}. {_AFRESH}")
+    if settings.tuning.trials < kept["trials"]:
         raise InputError(
-            f"--resume: the experiment {settings.name!r} has changed since the run began{where}. "
-            "Run again without --resume."
+            f"{changed}: tuning.trials may only grow, and was {kept['trials']}. {_AFRESH}"
         )
-    if settings.tuning.trials < trials:
-        raise InputError(
-            f"--resume: the experiment {settings.name!r} has changed since the run began: "
-            f"tuning.trials may only grow, and was {trials}. Run again without --resume."
-        )
-    return bool(changed) or settings.tuning.trials > trials
 
 
-def check_data(journal: Journal, fingerprint: str) -> None:
-    check_same_data(journal.recall("inputs"), fingerprint)
+def check_inputs(journal: Journal, fingerprint: Fingerprint) -> None:
+    """Refuse to finish a run on other rows, or with other code."""
+    if journal.has_finished:
+        return
+    check_same_data(journal.recall("inputs"), fingerprint.rows)
+    # Earlier releases noted no code.
+    kept = journal.recall("code") or fingerprint.code
+    if edited := [label for label in kept if label and kept[label] != fingerprint.code.get(label)]:
+        raise InputError(
+            f"--resume: the code of {', '.join(edited)} has changed since the run began. {_AFRESH}"
+        )
 
 
 def check_same_data(kept: str | None, fingerprint: str | None) -> None:
     if kept not in (None, fingerprint):
-        raise InputError(
-            "--resume: the data has changed since the run began. Run again without --resume."
-        )
+        raise InputError(f"--resume: the data has changed since the run began. {_AFRESH}")
 
 
 def note_settings(journal: Journal, settings: Experiment) -> None:
-    journal.keep("settings", {"keys": _given(settings), "trials": settings.tuning.trials})
+    journal.keep("settings", {"keys": given_keys(settings), "trials": settings.tuning.trials})
 
 
-def take_up(journal: Journal, settings: Experiment, fingerprint: str) -> None:
-    """Note what the run is of. Until now, bad input has left no trace."""
-    if check_experiment(journal, settings):
-        for key in journal.names():
-            if not key.startswith(_KEPT_WITH_MORE_TRIALS):
-                journal.forget(key)
-    note_settings(journal, settings)
-    journal.keep("inputs", fingerprint)
+def take_up(journal: Journal, fingerprint: Fingerprint) -> None:
+    """Forget what no longer holds, and note what the run is of. Bad input has left no trace."""
+    if journal.recall("settings") is not None:
+        _forget_outdated(journal, fingerprint)
+    note_settings(journal, fingerprint.settings)
+    journal.keep("inputs", fingerprint.rows)
+    journal.keep("code", fingerprint.code)
+    journal.keep("models", fingerprint.models)
 
 
-def trial_bases(settings: Experiment, data: Any) -> dict[str, str]:
-    """By label, a digest of everything that decides the value of that model's trials on `data`."""
-    keys = _given(settings)
-    shared = {
-        key: value
-        for key, value in keys.items()
-        if not any(f"{key}.".startswith(f"{other}.") for other in _NOT_SCORED)
-    }
-    base_period = keys.get("premium.base_period")
-    return {
-        model["label"]: _digest([data, shared, base_period, model])
-        for model in resolved(settings)["models"]
-    }
+def _forget_outdated(journal: Journal, fingerprint: Fingerprint) -> None:
+    settings = fingerprint.settings
+    changed = _changed_keys(journal, settings)
+    same_rows = journal.recall("inputs") in (None, fingerprint.rows)
+    now = fingerprint.models
+    before = journal.recall("models") or _models_of_a_release(journal, fingerprint)
+    if not changed and before == now:
+        return
+    if not same_rows:
+        say("The data has changed, so no model is kept")
+    elif before[UNLISTED] != now[UNLISTED]:
+        scored = [key for key in changed if not is_under(key, NOT_SCORED)]
+        say(f"No model is kept, after a change of {', '.join(scored[:5]) or 'what all rest on'}")
+
+    # What a change of `tuning` outdates for every model. Kept fits know their own trials.
+    tuning = [key for key in changed if is_under(key, ["tuning"]) and key not in _STORAGE]
+    outdated = list(_FORECASTS) if tuning else []
+    fewer = settings.tuning.trials < journal.recall("settings")["trials"]
+    if fewer or set(tuning) - set(_BUDGET):
+        outdated += _SEARCHES
+    for key in journal.names():
+        kind, _, rest = key.partition("/")
+        label = label_of(rest)
+        is_changed = before.get(label, before[UNLISTED]) != now.get(label, now[UNLISTED])
+        is_of_a_model = kind in (*_SEARCHES, *_FORECASTS, *_FITS)
+        if key in _OF_THE_RUN or kind in outdated or (is_of_a_model and is_changed):
+            journal.forget(key)
+            if kind in _SEARCHES:
+                # The stored study holds the trials that are forgotten here.
+                journal.forget("study")
+
+
+def _models_of_a_release(journal: Journal, fingerprint: Fingerprint) -> dict[str, str]:
+    """Stand in for the digests by model, which earlier releases did not note."""
+    changed = _changed_keys(journal, fingerprint.settings)
+    unscored = [section for section in NOT_SCORED if section != "models"]
+    keys = journal.recall("settings")["keys"]
+    holds = (
+        journal.recall("inputs") in (None, fingerprint.rows)
+        and all(is_under(key, unscored) and key != "premium.base_period" for key in changed)
+        # Once it has finished, nothing refuses a change in its linked shock.
+        and not (journal.has_finished and "shock.experiment" in keys)
+    )
+    return fingerprint.models if holds else {UNLISTED: "unknown"}
+
+
+def _changed_keys(journal: Journal, settings: Experiment) -> list[str]:
+    kept = journal.recall("settings")["keys"]
+    now = given_keys(settings)
+    changed = (key for key in {*kept, *now} if kept.get(key) != now.get(key))
+    return sorted(key for key in changed if not is_under(key, COSMETIC))
 
 
 def adopt(journal: Journal, searches: Mapping[str, Sequence[Trial]]) -> None:
@@ -131,23 +177,3 @@ def adopt(journal: Journal, searches: Mapping[str, Sequence[Trial]]) -> None:
             log.clear()
             log.add(trials)
             say(f"{name}: continuing from {len(trials):,} earlier trials")
-
-
-def _given(settings: Experiment) -> dict[str, Any]:
-    """Without defaults, so that a key which a later release adds is no change."""
-    keys = json.loads(json.dumps(dotted(resolved(settings, defaults=False))))
-    # Stored studies of every task have this key in their digest.
-    keys |= {"matrix.by": None, **task_of(settings).implied}
-    return {key: _wherever(value) for key, value in keys.items()}
-
-
-def _wherever(value: Any) -> Any:
-    """A file by its name alone, so that a project may move. Fingerprints tell its content."""
-    if isinstance(value, list):
-        return list(map(_wherever, value))
-    is_file = isinstance(value, str) and Path(value).is_absolute() and Path(value).suffix
-    return Path(value).name if is_file else value
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

@@ -34,10 +34,14 @@ class Task:
     write: Callable[[Any, Workspace], TaskResult]
     # The headline scores, their direction, what makes runs comparable, and the gate.
     ranking: Ranking
+    # The size of what `read` gave. Series are taken for a small portfolio.
+    cells: Callable[[Any], int] = lambda inputs: 60_000
     # The files of the experiments that run first.
     links: Sequence[str] = ()
     # Whether it changes the rows of an experiment that names it, and so that one's trials.
     corrects_rows: bool = False
+    # Whether `fit` reads the files again.
+    reads_again: bool = False
     # Whether MLflow gets each trial as it ends. A forecaster has a search at every origin, and
     # MLflow gets the last of them once it is over.
     logs_trials_live: bool = False
@@ -64,6 +68,7 @@ def _pricing(experiment: PricingExperiment) -> Task:
         fit=pricing.fit,
         write=pricing.write,
         ranking=Ranking(scores, experiment.ranking.better == "higher", _SAME_ROWS, gate="rows"),
+        cells=lambda inputs: len(inputs.training.sample),
         links=experiment.links,
         logs_trials_live=True,
         implied={"matrix.by": experiment.matrix_by},

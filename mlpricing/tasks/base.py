@@ -105,8 +105,8 @@ class Workspace:
     # The finished experiments that this one names, by the path of their file.
     links: Mapping[str, Linked[Any]] = field(default_factory=dict)
     portfolios: Portfolios = field(default_factory=Portfolios)
-    # Until every reader asks the experiment.
-    factor_keys: bool = False
+    # For each source, what the file system said of its files when the command first met it.
+    stamps: dict[str, Any] = field(default_factory=dict)
 
     def linked(self, path: str, kind: type[Found]) -> Linked[Found]:
         """The finished experiment of the file `path`, whose task gives findings of this `kind`."""

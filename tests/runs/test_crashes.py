@@ -5,7 +5,6 @@ import signal
 import subprocess
 import time
 
-import pandas as pd
 import psutil
 import pytest
 from mlflow import MlflowClient
@@ -60,20 +59,6 @@ def test_ctrl_c_marks_the_run_as_killed_and_leaves_no_worker(project, start_run,
     alive = psutil.wait_procs(workers, timeout=30)[1]
     assert [worker for worker in alive if worker.status() != psutil.STATUS_ZOMBIE] == []
     assert not (project / "out").exists()
-
-
-def test_resume_refuses_a_changed_experiment_or_changed_data(project):
-    path, out = project / "small.yaml", project / "out"
-    mlpricing.run(path, out, QUICK)
-    before = files(out)
-    with pytest.raises(mlpricing.InputError, match=r"the experiment .* has changed"):
-        mlpricing.run(path, out, QUICK | {"seed": 1}, resume=True)
-    rows = pd.read_csv(project / "members.csv")
-    rows.loc[7, "age"] += 1
-    rows.to_csv(project / "members.csv", index=False)
-    with pytest.raises(mlpricing.InputError, match="the data has changed"):
-        mlpricing.run(path, out, QUICK, resume=True)
-    assert files(out) == before
 
 
 def test_a_journal_drops_a_line_that_a_crash_cut_short(tmp_path):

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import threading
 import time
@@ -11,6 +12,7 @@ import pytest
 from mlpricing.errors import PricingWarning
 from mlpricing.evaluation.workers.executor import LocalExecutor, cores
 from mlpricing.evaluation.workers.processes import SharedFile, opened
+from mlpricing.limits import container_bytes
 from mlpricing.progress import collecting, unwarned, warn, warnings_so_far
 
 pytestmark = pytest.mark.skipif(cores() < 2, reason="it takes two cores")
@@ -123,3 +125,28 @@ def test_a_run_collects_warnings_that_the_caller_hides_but_not_those_that_it_hid
                 warn("of one fold")
             assert warnings_so_far() == ["kept"]
     assert (found, warnings_so_far()) == (["kept"], [])
+
+
+def test_a_process_that_may_have_no_children_does_the_jobs_itself(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+
+    def job(_, item):
+        time.sleep(0.3)
+        return os.getpid()
+
+    with closing(LocalExecutor(2)) as pool:
+        assert set(pool.map(job, range(4))) == {os.getpid()}
+
+
+def test_a_containers_memory_is_the_least_limit_of_its_groups(tmp_path):
+    assert container_bytes(tmp_path) > 10**15
+    files = {
+        "proc/self/cgroup": "0::/jobs/mine\n",
+        "sys/fs/cgroup/jobs/mine/memory.max": "max\n",
+        "sys/fs/cgroup/jobs/memory.max": "3000000\n",
+        "sys/fs/cgroup/memory/memory.limit_in_bytes": "9000000\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert container_bytes(tmp_path) == 3_000_000

@@ -123,6 +123,8 @@ def test_a_failed_variant_ends_no_other_and_an_interrupted_grid_resumes(
     with pytest.raises(KeyboardInterrupt), silenced():
         mlpricing.run(given, tmp_path / "out", workers=1)
     assert not (tmp_path / "out").exists()
+    with pytest.raises(mlpricing.InputError, match="`sweep` has changed"):
+        mlpricing.run(given, tmp_path / "out", {"sweep": None}, resume=True)
     # The first variant would fail too, if it ran again.
     monkeypatch.setattr(Moody, "moods", {"angry": KeyError("no"), "calm": KeyError("again")})
     with silenced():
@@ -134,8 +136,6 @@ def test_a_failed_variant_ends_no_other_and_an_interrupted_grid_resumes(
     result = mlpricing.run(given, tmp_path / "out", workers=1, resume=True)
     assert set(result.leaderboard["models.Moody.params.mood"]) == set(moods)
     assert len(list(result.folder.glob("variants/*/report.html"))) == 3
-    with pytest.raises(mlpricing.InputError, match="`sweep` has changed"):
-        mlpricing.run(given, tmp_path / "out", {"sweep": None}, resume=True)
 
 
 def test_rows_that_cannot_support_a_variant_fail_only_that_one(experiment, tmp_path):

@@ -1,5 +1,6 @@
 import dataclasses
 import math
+import statistics
 
 import optuna
 import pandas as pd
@@ -129,5 +130,46 @@ def test_a_stored_study_continues_but_only_on_the_same_rows(
     resumed = run("resumed", 6, {}, resume=True)
     pd.testing.assert_frame_equal(resumed.trials[:3], first)
     assert outcome(resumed.folder) == outcome(second.folder)
-    with pytest.raises(mlpricing.InputError, match="may only grow"):
-        run("resumed", 5, {}, resume=True)
+    fewer = run("resumed", 3, {}, resume=True).trials
+    assert fewer["value"].tolist() == first["value"].tolist()
+
+
+def test_a_pruner_judges_new_trials_by_the_same_fold_of_another_samplers():
+    journal = Journal()
+    searched(journal, trials=8, sampler="random", pruner="median")
+    trials, _ = searched(journal, trials=24, sampler="qmc", pruner="median")
+    for trial in trials[8:]:
+        before = trials[: trial.number - trial.number % 4]
+        median = statistics.median(t.fold_values[0] for t in before if t.state == "complete")
+        assert (len(trial.fold_values) == 1) == (trial.fold_values[0] > median)
+
+
+@pytest.mark.parametrize("sampler", ["grid", "brute_force"])
+def test_a_grid_sampler_adds_just_the_combinations_that_a_study_lacks(sampler):
+    journal, space = Journal(), SPACE | {"x": CategoricalDistribution([-1, 0, 1])}
+    first, _ = searched(journal, space, trials=4, sampler="random", pruner="none")
+    trials, ran = searched(journal, space, trials=40, sampler=sampler, pruner="none")
+    tried = [(trial.params["x"], trial.params["depth"]) for trial in trials]
+    assert trials[:4] == first and len(set(tried)) == 9
+    assert len(ran) == 9 - len(set(tried[:4]))
+    assert searched(journal, space, trials=40, sampler=sampler, pruner="none") == (trials, [])
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"sampler": "nsgaii"}, "first 52 trials at random.*`population_size`"),
+        ({"batch": 32}, "`tpe` draws its first 32"),
+        ({"sampler": "grid", "trials": 10}, "15 combinations"),
+    ],
+)
+def test_a_sampler_that_would_only_draw_at_random_is_warned_of(keys, words):
+    with pytest.warns(mlpricing.PricingWarning, match=words):
+        searched(**keys)
+
+
+def test_a_pruner_that_stops_every_trial_is_named(tmp_path, simulated_members, small_experiment):
+    pruner = {"name": "threshold", "params": {"upper": 0.001}}
+    given = small_experiment(tuning={"trials": 2, "pruner": pruner})
+    with pytest.raises(mlpricing.InputError, match=r"tuning\.pruner: it stopped all 2 trials"):
+        mlpricing.run(given, tmp_path / "out", data=simulated_members(300), workers=1)

@@ -41,7 +41,7 @@ def test_its_finished_run_opens_and_its_stored_study_continues(project):
         study = optuna.load_study(study_name="spring/glm", storage="sqlite:///studies.db")
         return [(trial.params, trial.value) for trial in study.trials]
 
-    before, opened = stored(), mlpricing.open_run("out")
+    before, opened = stored(), mlpricing.open_run("out", data=pd.read_csv("members.csv"))
     assert [(trial.params, trial.value) for trial in opened.study("glm").trials] == before
     assert opened.predictions("glm")["pure_premium"].notna().sum() == 2400
     mlpricing.run("plan.yaml", "later", {"tuning.trials": 3}, workers=1)

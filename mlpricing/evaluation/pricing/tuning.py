@@ -1,8 +1,9 @@
 """Tuning a pricing estimator by cross-validation, one job for each trial and fold."""
 
 import dataclasses
+import json
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -10,11 +11,14 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from mlpricing import __version__
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.metric import DEFAULT_METRIC, Metric
 from mlpricing.config.tuning import Tuning
-from mlpricing.errors import RunError
+from mlpricing.errors import InputError, RunError
+from mlpricing.evaluation.pricing import kept_fits
 from mlpricing.evaluation.pricing.entrants import space_of
+from mlpricing.evaluation.pricing.fitting import Fits, fit_everywhere
 from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.search.batches import Prune, search
 from mlpricing.evaluation.search.journal import Journal
@@ -22,7 +26,7 @@ from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.metrics import cell_mse, mean_scores
 from mlpricing.models.trial import Trial, best_trial
-from mlpricing.progress import track, unwarned, warn
+from mlpricing.progress import collecting, say, track, unwarned, warn
 from mlpricing.scoring.forms.base import checked
 
 
@@ -71,12 +75,50 @@ class Tuner:
             )
         failed = [trial for trial in trials if trial.state == "failed"]
         if not any(trial.state == "complete" for trial in trials):
+            if pruned := len(trials) - len(failed):
+                raise InputError(
+                    f"tuning.pruner: it stopped all {pruned} trials of {name} that did not fail, "
+                    "so none has a score. Loosen it, or set `pruner: none`."
+                )
             raise RunError(f"{name}: every trial failed. The first: {failed[0].reason}")
         if failed:
             warn(f"{name}: {len(failed)} of {len(trials)} trials failed. First: {failed[0].reason}")
         own = estimator.search_space(sample)
         further = [] if candidates else [key for key in spec.search if key not in own]
         return self._settled(estimator, trials, further), trials
+
+    def fit(
+        self,
+        name: str,
+        estimator: PricingEstimator,
+        benefit: str,
+        trials: Sequence[Trial],
+        peers: Mapping[str, Fits],
+    ) -> Fits:
+        """Fit the tuned estimator everywhere, unless the journal has these very fits."""
+        key = f"kept/{name}"
+        # The run forgets the entry when the model's keys, rows or code change.
+        basis = {
+            "version": __version__,
+            "factors": [factor.name for factor in self.folding.cells.factors],
+            "trials": [[trial.state, trial.value] for trial in trials],
+            # A fit's seconds tell it from any other fit.
+            "peers": {label: fits.whole.seconds for label, fits in peers.items()},
+        }
+        kept = self.journal.recall(key)
+        is_same = kept and json.dumps(kept["basis"]) == json.dumps(basis)
+        if is_same and (fits := kept_fits.from_record(kept["fits"], self.folding, benefit)):
+            say(f"Kept {name}: nothing that it rests on has changed")
+            for text in kept["warnings"]:
+                warn(text)
+            return fits
+        for peer in peers.values():
+            kept_fits.restore_training_prices(peer, self.folding, benefit)
+        with collecting() as warned:
+            fits = fit_everywhere(self.executor, self.folding, estimator, benefit, trials, peers)
+        if self.journal.is_on_disk and (record := kept_fits.as_record(fits)):
+            self.journal.keep(key, {"basis": basis, "fits": record, "warnings": warned})
+        return fits
 
     def _settled(
         self, estimator: PricingEstimator, trials: Sequence[Trial], further: Collection[str]

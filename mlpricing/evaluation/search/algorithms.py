@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -17,12 +18,18 @@ from optuna.distributions import (
 
 from mlpricing.config.tuning import Algorithm, Pruner, Sampler, Tuning
 from mlpricing.errors import InputError, nearest
+from mlpricing.progress import warn
 
 Space = Mapping[str, BaseDistribution]
 
 # A trial goes on when its first fold is as good as this share of the complete trials' were.
 _DEFAULT_PRUNER = Pruner(name="percentile", params={"percentile": 35, "n_startup_trials": 4})
 _RANDOM_TRIALS_FIRST = 8
+# For each sampler that learns, the parameter that says how many trials it first draws at random.
+_FIRST_AT_RANDOM = {
+    **dict.fromkeys(["tpe", "gp", "cmaes"], "n_startup_trials"),
+    **dict.fromkeys(["nsgaii", "nsgaiii"], "population_size"),
+}
 # A sampler that tries every combination takes this many values from a range without steps.
 _POINTS = 5
 _MOST_STEPS = 50
@@ -51,6 +58,31 @@ def check_algorithms(tuning: Tuning) -> None:
     if tuning.sampler and "search_space" in tuning.sampler.params:
         raise InputError("tuning.sampler: give the values to try in each model's `search`")
     new_study("check", {}, tuning, 0)
+
+
+def warn_if_only_random(tuning: Tuning) -> None:
+    """Warn of a sampler whose budget ends before it has learned from any trial.
+
+    The default sampler on a small budget is a quick try, which needs no warning.
+    """
+    sampler = tuning.sampler or Sampler(name="tpe")
+    if sampler.name not in _FIRST_AT_RANDOM or not (
+        tuning.sampler or tuning.batch > Tuning().batch
+    ):
+        return
+    key = _FIRST_AT_RANDOM[sampler.name]
+    default = (
+        inspect.signature(getattr(optuna.samplers, sampler.class_name)).parameters[key].default
+    )
+    first = sampler.params.get(key, _RANDOM_TRIALS_FIRST if sampler.name == "tpe" else default)
+    # A batch is drawn whole, before any of its trials has a result.
+    at_random = math.ceil(first / tuning.batch) * tuning.batch
+    if at_random >= tuning.trials:
+        warn(
+            f"tuning.sampler: `{sampler.name}` draws its first {at_random:,} trials at random, and "
+            f"tuning.trials is {tuning.trials:,}, so this is a random search. Raise tuning.trials, "
+            f"or lower the sampler's `{key}` ({first}) or tuning.batch ({tuning.batch})."
+        )
 
 
 def every_combination(space: Space, tuning: Tuning) -> dict[str, CategoricalDistribution] | None:

@@ -3,20 +3,29 @@
 import contextlib
 import json
 import math
+import random
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import optuna
+from optuna.distributions import CategoricalDistribution
 
 from mlpricing import limits
-from mlpricing.config.tuning import Tuning
-from mlpricing.evaluation.search.algorithms import Space, every_combination, new_study
+from mlpricing.config.tuning import Sampler, Tuning
+from mlpricing.evaluation.search.algorithms import (
+    Space,
+    every_combination,
+    new_study,
+    warn_if_only_random,
+)
 from mlpricing.evaluation.search.journal import Journal
-from mlpricing.evaluation.search.studies import STATES, SearchLog, choices_of, frozen
+from mlpricing.evaluation.search.studies import STATES, SearchLog, choices_of, frozen, label_of
 from mlpricing.models.trial import Trial
+from mlpricing.progress import warn
 from mlpricing.scoring.storage import plain
 
 _CANDIDATES_IN_A_BATCH = 12
@@ -30,20 +39,32 @@ class Prune:
 
     def __init__(self, asked: Sequence[optuna.Trial], tuning: Tuning | None) -> None:
         """Without `tuning` it stops nothing."""
-        self._asked, self._losses = asked, [list[float]() for _ in asked]
+        self._asked = asked
+        self._losses = [list[float]() for _ in asked]
         self._name = tuning.pruner.name if tuning and tuning.pruner else None
-        never = tuning is None or self._name == "nop"
-        self.rounds = 0 if never else limits.FOLDS if self._name else 1
+        if tuning is None or self._name == "nop":
+            self.rounds = 0
+        else:
+            self.rounds = limits.FOLDS if self._name else 1
 
     def __call__(self, position: int, loss: float) -> bool:
         losses = self._losses[position]
         if len(losses) >= self.rounds:
             return False
         losses.append(loss)
-        # Wilcoxon's test pairs the folds. The others follow a score as it improves with effort.
-        score = loss if self._name == "wilcoxon" else statistics.fmean(losses)
-        self._asked[position].report(score, step=len(losses) if self._name else 0)
+        step, score = list(self.reports(losses).items())[-1]
+        self._asked[position].report(score, step)
         return bool(self._asked[position].should_prune())
+
+    def reports(self, losses: Sequence[float]) -> dict[int, float]:
+        """Give, by step, what the pruner is told of a trial with these losses on its folds."""
+        if not self._name:
+            return dict(enumerate(losses[: self.rounds]))
+        counts = range(1, len(losses[: self.rounds]) + 1)
+        # Wilcoxon's test pairs the folds. The others follow a score as it improves with effort.
+        if self._name == "wilcoxon":
+            return {count: losses[count - 1] for count in counts}
+        return {count: statistics.fmean(losses[:count]) for count in counts}
 
 
 RunBatch = Callable[[list[Trial], Prune], list[Trial]]
@@ -67,11 +88,9 @@ def search(
     Trials found in the journal are drawn and told again without being run. That restores the
     sampler's state, so that the search ends as an unbroken one would.
     """
-    log, total, size = (
-        SearchLog(Journal() if journal is None else journal, name),
-        tuning.trials,
-        tuning.batch,
-    )
+    log = SearchLog(Journal() if journal is None else journal, name)
+    total = tuning.trials
+    size = tuning.batch
     if candidates:
         space, first, tuning = choices_of(candidates), candidates, Tuning(timeout=tuning.timeout)
         total, size = len(candidates), _CANDIDATES_IN_A_BATCH
@@ -80,7 +99,16 @@ def search(
     log.note_space(space)
     if lists := every_combination(space, tuning):
         space, first = lists, ()
-        total = min(total, math.prod(len(of.choices) for of in lists.values()))
+        combinations = math.prod(len(of.choices) for of in lists.values())
+        if combinations > total:
+            warn(
+                f"tuning.sampler: {label_of(name)} has {combinations:,} combinations, and "
+                f"tuning.trials is {total:,}, so only some are tried, chosen at random. Raise "
+                "tuning.trials, or narrow the model's `search`."
+            )
+        total = min(total, combinations)
+    elif not candidates:
+        warn_if_only_random(tuning)
     study = new_study(name, space, tuning, seed)
     for params in first:
         study.enqueue_trial({key: value for key, value in params.items() if key in space})
@@ -100,17 +128,49 @@ def search(
                 batch += log.add(run_batch(waiting, Prune(fresh, pruning)))
             _tell(study, asked, batch)
         else:
-            # Another sampler drew the earlier trials. This one learns from them as they are.
-            study, batch = (
-                new_study(name, space, tuning, seed + len(earlier)),
-                earlier[len(trials) :],
-            )
-            study.add_trials([frozen(trial, space) for trial in earlier])
+            batch = earlier[len(trials) :]
+            study = _continuing(name, space, tuning, seed + len(earlier), earlier)
+            if lists:
+                untried = _untried(lists, earlier, tuning.trials - len(earlier), seed)
+                total = len(earlier) + len(untried)
+                for params in untried:
+                    study.enqueue_trial(params)
         trials += batch
         for follower in log.journal.followers:
             follower.follow(name, batch)
         advance(len(batch))
     return trials
+
+
+def _continuing(
+    name: str, space: Space, tuning: Tuning, seed: int, earlier: Sequence[Trial]
+) -> optuna.Study:
+    """Make a study that learns from the trials of another sampler, as they are."""
+    if every_combination(space, tuning):
+        # Optuna's exhaustive samplers know only their own trials, so the caller queues the rest.
+        tuning = tuning.model_copy(update={"sampler": Sampler(name="random")})
+    study = new_study(name, space, tuning, seed)
+    for trial in earlier:
+        known = frozen(trial, space)
+        known.intermediate_values = Prune([], tuning).reports(trial.fold_values)
+        study.add_trial(known)
+    return study
+
+
+def _untried(
+    lists: Mapping[str, CategoricalDistribution], earlier: Sequence[Trial], most: int, seed: int
+) -> list[dict[str, Any]]:
+    """List up to `most` of the combinations that no earlier trial had, in a seeded order."""
+    count = min(math.prod(len(of.choices) for of in lists.values()), sys.maxsize)
+    untried = []
+    for number in random.Random(seed).sample(range(count), min(count, most + len(earlier))):
+        params = {}
+        for key, of in lists.items():
+            number, place = divmod(number, len(of.choices))
+            params[key] = of.choices[place]
+        if not any(_same(trial, params) for trial in earlier):
+            untried.append(params)
+    return untried[: max(most, 0)]
 
 
 def _ask(study: optuna.Study, space: Space, count: int) -> list[optuna.Trial]:

@@ -11,6 +11,8 @@ from mlpricing.models.trial import Trial
 from mlpricing.scoring.storage import plain
 
 JOURNAL = ".journal"
+# Marks a journal that was taken from a finished run.
+FINISHED = "finished"
 
 
 class Follower(Protocol):
@@ -38,6 +40,15 @@ class Journal:
         journal = cls()
         journal._take(path)
         return journal
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self._path is not None
+
+    @property
+    def has_finished(self) -> bool:
+        """Whether the whole journal's run had finished, so that it may go on with any change."""
+        return FINISHED in self._results
 
     def within(self, name: str) -> "Journal":
         """The same journal, with keys that no other `name` shares, and no followers."""

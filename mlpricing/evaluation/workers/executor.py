@@ -1,6 +1,6 @@
 """Where work runs: here, in local threads or processes, or on Dask. Each gives the same results."""
 
-import os
+import multiprocessing
 import pickle
 import threading
 import warnings
@@ -57,7 +57,15 @@ class Executor(Protocol):
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use, within any container's quota."""
+    from loky import cpu_count
+
+    return int(cpu_count())
+
+
+def may_start_processes() -> bool:
+    """Tell whether this process may have children. A worker of `multiprocessing.Pool` may not."""
+    return not multiprocessing.current_process().daemon
 
 
 class LocalExecutor:
@@ -125,7 +133,7 @@ class LocalExecutor:
 
     def _offers(self, function: Any, items: Sequence[Any], shared: Any) -> "list[Future[Any]]":
         """Queue the jobs for the other processes, or none if they cannot travel."""
-        if self.workers == 1:
+        if self.workers == 1 or not may_start_processes():
             return []
         try:
             path = None if shared is None else self._shared.path_of(shared)
