@@ -36,12 +36,14 @@ class Portfolios:
 
     def load(self, experiment: PricingExperiment) -> Portfolio:
         """The experiment's portfolio. Whatever reading it warned of is said each time."""
-        data, split = experiment.data, experiment.split.column
-        key = _identity(data.model_dump(exclude=_APPLIED_LATER)), split
+        data = experiment.data
+        split = experiment.split.column
+        carried = getattr(experiment, "carried_columns", ())
+        key = _identity(data.model_dump(exclude=_APPLIED_LATER)), split, carried
         if key not in self._read:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
-                portfolio = read_portfolio(self.connection, data, split)
+                portfolio = read_portfolio(self.connection, data, split, carried)
             # Holding the experiment keeps its DataFrames alive, and so their ids unique.
             self._read[key] = portfolio, [note.message for note in caught], experiment
         portfolio, noted, _ = self._read[key]
