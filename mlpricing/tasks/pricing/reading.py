@@ -137,7 +137,7 @@ def fingerprints(prepared: PreparedRows, training: TrainingCells) -> dict[str, s
     folds = training.folding.cells.folds
     return {
         "data_fingerprint": data_fingerprint(prepared),
-        "folds_fingerprint": training.rows.fingerprint([*scored, *folds.sql]),
+        "folds_fingerprint": training.rows.fingerprint([*scored, *folds.sql, *folds.repeats]),
         "test_fingerprint": prepared.test.fingerprint(scored),
     }
 
@@ -231,7 +231,7 @@ class PricingInputs:
 
 def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
     """Everything that can be refused without a fit. It writes no file."""
-    models = entrants(experiment.models, experiment.seed, experiment.metric)
+    models = entrants(experiment.models, experiment.seed, experiment.ranking)
     portfolios = workspace.portfolios
     memory = workspace.memory
     prepared = load_prepared(
