@@ -8,6 +8,7 @@ FACTORS = 200
 MATRIX_CELLS = 100_000
 TRIALS = 10_000
 FOLDS = 20
+ORIGINS = 120  # of one backtest: ten years of months
 VARIANTS = 256  # of one grid
 HORIZON = 1_000
 YAML_BYTES = 1_000_000
