@@ -57,6 +57,7 @@ def panels(half: str, data: Path | None) -> None:
         shown.assign(
             behind=100 * (shown.combination / shown[MODELS[1:]].min(axis=1) - 1),
             coverage=100 * table.coverage.xs("combination", level="model"),
+            interval_score=table.interval_score.xs("combination", level="model"),
             balance=sums.forecast / sums.actual,
         )
         .round(3)

@@ -18,6 +18,13 @@ _POWER_SPREAD = 0.35
 # power of it where they are noise, and not at all where they build up step by step.
 _LEARNING = 0.12
 _UNSEEN = 0.25
+# Degrees of freedom for each independent error at one step. The fit of a·h^b lends it the other
+# steps' errors. This and the next two were chosen by the interval score on the benchmark's panels.
+_FREEDOM = 2
+# Earlier errors are an episode if they make the excess this many times that of the later half.
+_EPISODE = 1.5
+# Errors pass where they grow with a power below the first, and last where it is above the second.
+_PASSING_POWERS = (0.25, 0.75)
 # With no past error in any series, a random walk with steps of a quarter of the value.
 _IGNORANCE = 0.25
 
@@ -35,7 +42,8 @@ def calibrate(panel: Panel, replay: Replay, horizon: int) -> Array:
     spread = size[:, None] * steps ** power[:, None]
     quantile = stdtrit(freedom, (1 + COVERAGE) / 2)
     # Errors that build up come in few episodes, which seldom include the worst one in twenty.
-    excess = _excess(errors[:-1], spread[:-1]) * (1 + _UNSEEN * np.minimum(power, 1))[:, None]
+    excess = _lasting_excess(errors[:-1], spread[:-1], float(np.median(power[:-1])))
+    excess = excess * (1 + _UNSEEN * np.minimum(power, 1))[:, None]
     # A series that ended early is forecast from further back.
     ahead = steps + np.append(panel.length - panel.ends, 0)[:, None]
     widths = size[:, None] * ahead ** power[:, None] * np.maximum(quantile, excess)
@@ -96,7 +104,23 @@ def _error_growth(errors: Array, stride: int) -> tuple[Array, Array, Array]:
     blind, seen = counts[:, 0] < 3, counts[:-1, 0] >= 3
     borrowed = np.median(size[:-1][seen]) if seen.any() else _IGNORANCE * (counts[:, 0] == 0)
     size = np.where(blind, np.maximum(size, borrowed), size)
-    return size, power, np.maximum(1.2 * independent, 3)
+    return size, power, np.maximum(_FREEDOM * independent, 3)
+
+
+def _lasting_excess(errors: Array, spread: Array, power: float) -> Array:
+    """Find the excess of all past errors, less that of an episode which has passed.
+
+    Series that come back to their course after a shock are no wider for it years later. Where
+    errors build up, the next break is as likely as the last, and every episode counts.
+    """
+    whole = _excess(errors, spread)
+    recent = _excess(errors[:, errors.shape[1] // 2 :], spread)
+    # The latest origins have no errors yet at the far steps.
+    known = recent > 0
+    if whole[known].sum() <= _EPISODE * recent[known].sum():
+        return whole
+    lasting = np.interp(power, _PASSING_POWERS, (0, 1))
+    return np.asarray(lasting * whole + (1 - lasting) * recent)
 
 
 def _excess(errors: Array, spread: Array) -> Array:
