@@ -1,6 +1,7 @@
 """The `premium` section: from pure premium to price."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, Literal, Self
 
@@ -8,6 +9,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mlpricing.config.base import FilePath, Level, Section, Source
 from mlpricing.config.reading import ReadOptions
+from mlpricing.scoring.values.headers import Column, bare_name
 
 CHARGES = ("commission", "expenses", "profit")
 
@@ -71,14 +73,77 @@ class CostSharing(Section):
     """What members pay of each claim, in money of the target period."""
 
     deductible: float = Field(0.0, ge=0, description="The member pays this much first.")
-    copay: float = Field(0.0, ge=0, lt=1, description="The member's share of the rest.")
+    copay: float = Field(
+        0.0, ge=0, lt=1, description="The member's share of the rest. `coinsurance` names it too."
+    )
     limit: float | None = Field(None, gt=0, description="The most that the plan then pays.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _coinsurance_is_copay(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or "coinsurance" not in given:
+            return given
+        if given.get("copay") not in (None, 0, given["coinsurance"]):
+            raise ValueError("`coinsurance` and `copay` name the same share: give one")
+        others = {key: value for key, value in given.items() if key != "coinsurance"}
+        return others | {"copay": given["coinsurance"]}
+
+
+class PlanTerms(Section):
+    """Terms on a member's total for a year, in money of the target period."""
+
+    deductible: float = Field(0.0, ge=0, description="The member pays this much of a year first.")
+    coinsurance: float = Field(
+        0.0, ge=0, le=1, description="The member's share above the deductible."
+    )
+    out_of_pocket: float | None = Field(
+        None, ge=0, description="The most that the member pays in a year."
+    )
+    limit: float | None = Field(None, gt=0, description="The most that the plan pays in a year.")
+    per_claim: float = Field(
+        0.0, ge=0, description="An amount that the member pays first on each claim."
+    )
+    usage: float = Field(
+        1.0,
+        gt=0,
+        le=5,
+        description="A multiplier on the cost, for the demand that the terms induce.",
+    )
+    benefits: list[Level] | None = Field(
+        None, min_length=1, description="The benefits that the plan covers. Default: all."
+    )
+
+    @field_validator("benefits", mode="before")
+    @classmethod
+    def _one_or_many(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.out_of_pocket is not None and self.out_of_pocket < self.deductible:
+            raise ValueError(
+                f"out_of_pocket ({self.out_of_pocket:g}) is below the deductible "
+                f"({self.deductible:g}), which counts towards it"
+            )
+        if self.out_of_pocket == 0 and (self.coinsurance or self.per_claim):
+            raise ValueError("with an out_of_pocket of 0, no coinsurance or per_claim is ever paid")
+        if self.coinsurance == 1 and self.out_of_pocket is None:
+            raise ValueError(
+                "with a coinsurance of 1 and no out_of_pocket, the plan pays nothing. It is the "
+                "member's share: write 0.2 for 20%"
+            )
+        return self
 
 
 class CurrentTariff(Section):
-    """The tariff in force: a table with a row for each cell, and a column for each factor."""
+    """The premiums in force: a table with a row for each cell, or a column of the members."""
 
-    path: Source = Field(description="A file, a glob or a list of them.")
+    path: Source | None = Field(None, description="The table: a file, a glob or a list of them.")
+    column: Level | None = Field(
+        None,
+        description="In place of `path`: the members' column with their premium in force, per unit "
+        "of exposure. It is empty for a member who has none.",
+    )
     value: Level = Field(
         "premium",
         description="The column with the premium per unit of exposure, and of insured value if "
@@ -86,6 +151,17 @@ class CurrentTariff(Section):
     )
     scale: float = Field(1.0, gt=0, description="The share of that premium meant for claims.")
     format: ReadOptions | None = Field(None, description="How to read an ambiguous file.")
+    max_increase: float | None = Field(
+        None, ge=0, le=5, description="The most that a member's premium may rise, as a fraction."
+    )
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.path is None) == (self.column is None):
+            raise ValueError("give either `path`, for a table, or `column`, for each member's own")
+        if self.column is not None and (self.value != "premium" or self.format):
+            raise ValueError("`value` and `format` are of a table, and `column` names none")
+        return self
 
 
 # For each key that takes a section or a number: the section, the numbers allowed, and the advice.
@@ -142,7 +218,22 @@ class PremiumSection(Section):
         description="The share of cost that the plan pays, or `{deductible, copay, limit}` to "
         "estimate it from a claims file.",
     )
-    current: CurrentTariff | None = Field(None, description="The tariff in force, to compare with.")
+    current: CurrentTariff | None = Field(None, description="The premiums in force.")
+    plans: dict[Level, PlanTerms] = Field(
+        {}, description="Plans to price, by name. A stop-loss is a plan with a high deductible."
+    )
+    distribution: bool = Field(
+        False,
+        description="Whether to learn each member's distribution of cost even without `plans`, "
+        "for `quote --quantiles` and `--above`.",
+    )
+
+    @property
+    def carried_columns(self) -> tuple[Column, ...]:
+        """The members' columns that it needs beside the factors."""
+        if self.current is None or self.current.column is None:
+            return ()
+        return (Column(self.current.column, "number"),)
 
     @property
     def factors(self) -> dict[tuple[str, str], float | ForecastFactor]:
@@ -180,6 +271,21 @@ class PremiumSection(Section):
                     )
         return given
 
+    @field_validator("plans", mode="before")
+    @classmethod
+    def _named_plans(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not all(
+            isinstance(terms, dict | PlanTerms | None) for terms in given.values()
+        ):
+            raise ValueError("name each plan, as in {silver: {deductible: 2000}}")
+        names = [str(name) for name in given]
+        for name in names:
+            if not re.fullmatch(r"\w([\w .-]*\w)?", name) or ".." in name:
+                raise ValueError(f"{name!r} names columns: use letters, digits, spaces, _ . and -")
+            if [bare_name(other) for other in names].count(bare_name(name)) > 1:
+                raise ValueError(f"{name!r} and another plan would name the same columns")
+        return {name: {} if terms is None else terms for name, terms in given.items()}
+
     @field_validator("trend", mode="before")
     @classmethod
     def _pick_trend(cls, given: Any) -> Any:
@@ -208,6 +314,11 @@ class PremiumSection(Section):
             )
         if self.target_period is None and self.links:
             raise ValueError("a forecast needs `target_period`, the period that is priced")
+        if self.plans and self.cost_sharing != 1:
+            raise ValueError(
+                "`plans` beside `cost_sharing` would take the member's share off twice. Write that "
+                "share as a plan's terms"
+            )
         if self.trend is not None and "trend" in (*self.frequency_factors, *self.severity_factors):
             raise ValueError("`trend` is also the name of a factor, and would count twice")
         return self

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mlpricing import limits
-from mlpricing.config.data import DataSection
+from mlpricing.config.data_parts import FactorSpec
 from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError, nearest
@@ -71,7 +71,11 @@ def factor_columns(headers: Iterable[str], names: Iterable[str]) -> dict[str, st
 
 
 def cell_table(
-    labels: pd.DataFrame, data: DataSection, rows: Rows, locate: Callable[[int], str], twice: str
+    labels: pd.DataFrame,
+    specs: Mapping[str, FactorSpec],
+    rows: Rows,
+    locate: Callable[[int], str],
+    twice: str,
 ) -> CellTable:
     """Match members to `labels`, a column of text for each factor. `twice` advises on overlaps."""
     keys = {}
@@ -79,7 +83,7 @@ def cell_table(
     for name in labels:
         texts = labels[name].fillna(MISSING).tolist()
         column = rows.columns[name]
-        spec = data.variables[name]
+        spec = specs[name]
         if spec.kind == "categorical":
             sql, own = column, [[text] for text in texts]
         else:

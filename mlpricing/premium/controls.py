@@ -58,7 +58,8 @@ def own_costs(model: PricingModel, target: Target) -> np.ndarray:
     """
     if model.control_mix:
         model = dataclasses.replace(model, held={})
-    return model.price(target.codes, target.insured_value)["commercial_premium"]
+    prices = model.price(target.codes, target.insured_value)
+    return prices.get("commercial_premium", prices["pure_premium"])
 
 
 def own_rates(

@@ -170,7 +170,8 @@ def _cells(
     cell = np.array([places[key] for key in keys])
     labels = pd.DataFrame(list(places), columns=list(columns), index=range(len(places)))
     advice = "Their bands must not overlap."
-    table = cell_table(labels, experiment.data, rows, lambda at: _locate(series, cell, at), advice)
+    specs = experiment.data.variables
+    table = cell_table(labels, specs, rows, lambda at: _locate(series, cell, at), advice)
     return table, cell
 
 

@@ -48,7 +48,7 @@ def pricing_matrix(
     prices: Mapping[str, np.ndarray],
     extra: Mapping[str, np.ndarray] | None = None,
 ) -> pd.DataFrame:
-    """Exposure-weighted means of `prices`. A severity is its premium's over its frequency's."""
+    """Take the means of `prices` by exposure, but a severity's by claims and a share's by cost."""
     exposure = np.bincount(grid.groups, sample["exposure"])
     hidden = sample.cells.small.hidden(np.bincount(grid.groups, sample["records"]), exposure)
     actual = np.where(hidden, np.nan, np.bincount(grid.groups, sample["cost"]) / exposure)
@@ -56,8 +56,12 @@ def pricing_matrix(
     for name, price in prices.items():
         columns[name] = np.bincount(grid.groups, price * sample["exposure"]) / exposure
     for name in prices:
-        if name.endswith("severity"):
-            benefit = name.removesuffix("severity")
+        benefit = name.removesuffix("severity")
+        if f"premium_{name.removeprefix('share_')}" in prices and name.startswith("share_"):
+            cost = prices["pure_premium"] * sample["exposure"]
+            paid = np.bincount(grid.groups, prices[name] * cost)
+            columns[name] = paid / np.bincount(grid.groups, cost)
+        elif name.endswith("severity") and f"{benefit}frequency" in prices:
             columns[name] = columns[f"{benefit}pure_premium"] / columns[f"{benefit}frequency"]
     columns |= extra or {}
     labels = grid.labels.rename(columns=lambda name: factor_header(name, columns))

@@ -1,7 +1,7 @@
 """A model as rating tables, where it has them: a base rate and multipliers for each benefit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mlpricing.models.base import PricingEstimator
@@ -22,6 +22,11 @@ def has_own_table(model: PricingModel) -> bool:
     return all(
         isinstance(each, PricingEstimator) and each.is_tariff for each in model.estimators.values()
     )
+
+
+def charged_label(models: Mapping[str, PricingModel]) -> str:
+    """Name the model that is likely to be charged: the best tariff, or else the best of all."""
+    return next((label for label, own in models.items() if has_own_table(own)), next(iter(models)))
 
 
 def rating_of(model: PricingModel) -> list[Rating] | None:

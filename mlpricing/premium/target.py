@@ -1,8 +1,10 @@
 """The cells that the premiums will be charged to, with the target period's exposure."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows
@@ -26,24 +28,25 @@ class Target:
     exposure: np.ndarray
     # The exposure of one of a cell's rows, weighted by exposure.
     row_exposure: np.ndarray
-    # Each cell's row of the tariff in force.
-    tariff_row: np.ndarray
+    # The cells' values of any further groups.
+    groups: pd.DataFrame
 
 
 def target_of(
     rows: Rows,
     template: PricingModel,
     enrolment: Enrolment | None,
-    tariff: CellTable | None,
+    further: Mapping[str, str] | None,
     scale: float = 1.0,
 ) -> Target:
-    """The mix of `rows`, scaled to the `enrolment` in each of its cells, or else by `scale`.
+    """Take the mix of `rows`, scaled to the `enrolment` in each of its cells, or else by `scale`.
 
-    Enrolment in a cell without members takes the mix of all the others.
+    Enrolment in a cell without members takes the mix of all the others. `further` has SQL for
+    other values that part the cells.
     """
     groups = {f"factor {name}": sql for name, sql in cell_keys(rows, template.factors).items()}
     groups |= {"insured_value": "insured_value"}
-    groups |= tariff.groups("tariff") if tariff else {}
+    groups |= further or {}
     groups |= enrolment.table.groups("enrolment") if enrolment else {}
     cells = rows.sums({"exposure": "raw_exposure", "squares": "raw_exposure ** 2"}, groups)
     columns = {factor.name: cells[f"factor {factor.name}"].array for factor in template.factors}
@@ -53,9 +56,9 @@ def target_of(
         exposure *= enrolment.exposure[row] / np.bincount(row, exposure)[row]
         exposure *= enrolment.exposure.sum() / exposure.sum()
     return Target(
-        encode(template.factors, columns)[0],
-        cells["insured_value"].to_numpy(float),
-        exposure,
-        (cells["squares"] / cells["exposure"]).to_numpy(),
-        tariff.rows_for(cells, "tariff") if tariff else np.zeros(len(cells), int),
+        codes=encode(template.factors, columns)[0],
+        insured_value=cells["insured_value"].to_numpy(float),
+        exposure=exposure,
+        row_exposure=(cells["squares"] / cells["exposure"]).to_numpy(),
+        groups=cells[list(further or ())],
     )

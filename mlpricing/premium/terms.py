@@ -23,7 +23,7 @@ from mlpricing.errors import InputError
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.cell_table import CellTable
 from mlpricing.premium.claim_sizes import Shares, as_priced, claim_moments, claims_of, shares_paid
-from mlpricing.premium.current import InForce, read_tariff
+from mlpricing.premium.current import InForce, read_in_force
 from mlpricing.premium.linked_forecasts import (
     ExposureSeries,
     FactorSeries,
@@ -32,10 +32,12 @@ from mlpricing.premium.linked_forecasts import (
     factor_series,
 )
 from mlpricing.premium.period import PricePeriod, price_period
+from mlpricing.premium.plans.pricing import plans_of
 from mlpricing.premium.target import Enrolment
 from mlpricing.premium.trend import Trend, check_trend, index_growth, trend_of
 from mlpricing.progress import say, warn
 from mlpricing.scoring.factors import Factor
+from mlpricing.scoring.plans import Plan
 
 _UNPAID = re.compile(r"ibn[erp]|unpaid|completion|outstanding", re.IGNORECASE)
 _TREND = re.compile(r"trend|inflation", re.IGNORECASE)
@@ -50,7 +52,8 @@ class PremiumTerms:
     # The claims of the rows that the saved models are fitted on, and those that prices stand for.
     all_claims: Rows | None
     claims: Rows | None
-    tariff: InForce | None
+    in_force: InForce | None
+    plans: Mapping[str, Plan]
     factor_series: Mapping[tuple[str, str], FactorSeries]
     exposure_series: ExposureSeries | None
     # `with_forecasts` completes these. The margin is each model's own.
@@ -78,7 +81,7 @@ def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> Premium
         period.years_ahead(indexed=data.index is not None)
     all_claims = None
     claims = None
-    tariff = None
+    in_force = None
     if portfolio.claims:
         fitted = "true" if experiment.refit else "NOT is_test"
         all_claims = claims_of(prepared.rows, fitted, portfolio, data, period)
@@ -89,7 +92,8 @@ def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> Premium
             as_of = prepared.completion.as_of if prepared.completion else None
         claims = as_priced(all_claims, period, as_of)
     if section.current:
-        tariff = read_tariff(section.current, data, rows, (period.target, period.base))
+        in_force = read_in_force(section.current, data, prepared.rows, period)
+        rows = in_force.rows.where(period.in_span)
     factors = {
         (part, name): factor_series(link, part, name, experiment, rows, period)
         for (part, name), link in section.factors.items()
@@ -112,7 +116,8 @@ def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> Premium
         rows=rows,
         all_claims=all_claims,
         claims=claims,
-        tariff=tariff,
+        in_force=in_force,
+        plans=plans_of(section, rows.benefits),
         factor_series=factors,
         exposure_series=exposure,
         assumptions=assumptions,
@@ -179,8 +184,20 @@ def _check_needs(section: PremiumSection, experiment: PricingExperiment) -> None
     if isinstance(section.cost_sharing, CostSharing) and not data.claims_files:
         raise InputError(
             "premium.cost_sharing: a deductible, copay or limit applies to each claim, so it needs "
-            "data.claims_file. Without one, give the share that the plan pays, such as 0.93."
+            "data.claims_file. Without one, give the share that the plan pays, such as 0.93. "
+            "For terms on a year's total, use premium.plans."
         )
+    if data.cells and (section.plans or section.distribution):
+        raise InputError(
+            f"premium.{'plans' if section.plans else 'distribution'}: terms apply to one member's "
+            "cost for a year, and with `cells: true` a row sums many members. Give members' rows."
+        )
+    for name, plan in section.plans.items():
+        if plan.per_claim and data.count == "users":
+            raise InputError(
+                f"premium.plans.{name}.per_claim needs each member's number of claims, and the "
+                "data counts users. Give data.claims or data.claims_file, without `count: users`."
+            )
     if method == "poisson" and not data.claims_files:
         raise InputError("premium.margin.method: `poisson` needs the amounts of data.claims_file")
     if method == "bernoulli" and not data.insured_value:

@@ -8,12 +8,14 @@ import pandas as pd
 
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.premium.assumptions import Assumptions
-from mlpricing.premium.current import Comparison
+from mlpricing.premium.comparison import Comparison
 from mlpricing.premium.margin.risk import Risk
 from mlpricing.premium.period import PricePeriod
+from mlpricing.premium.rating import charged_label
 from mlpricing.premium.trend import Trend
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Table, Text, number_text
+from mlpricing.report.plans import plans_chapter
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.trace import explain
@@ -21,8 +23,11 @@ from mlpricing.scoring.trace import explain
 # As many bars and lines as a chart can label.
 _MOST_FACTORS = 10
 _MOST_CELLS = 80
+# A smaller share of a cell's cost is the rounding of a table, and needs no chapter.
+_LEAST_SUBSIDY = 0.02
 _PER_CENT = ("margin", "coverage", "confidence", "share", "loss ratio", "new loss ratio")
-_FORMATS = dict.fromkeys(_PER_CENT, ".2%") | dict.fromkeys(("gap", "change", "value"), "+.2%")
+_SIGNED = ("gap", "change", "value", "renewal change")
+_FORMATS = dict.fromkeys(_PER_CENT, ".2%") | dict.fromkeys(_SIGNED, "+.2%")
 
 
 def premium_sections(
@@ -34,7 +39,7 @@ def premium_sections(
     best = results[0]
     price: list[Block] = [_waterfall(best.label, best.model)]
     if assumptions is None:
-        return [Chapter("From base rate to price", price)]
+        return [Chapter("From base rate to price", price), *_comparison_chapters(results)]
     base = period.name or "the base period"
     target = period.target or "the target period"
     rows = [(f"{part} factor: {name}", at) for (part, name), at in assumptions.factors.items()]
@@ -56,10 +61,38 @@ def premium_sections(
     if trend := best.with_loadings.trend:
         sections.append(Chapter("Trend", _trend(trend, base, target)))
     sections.append(Chapter("Risk", _risk(risks)))
+    if best.with_loadings.plan_checks:
+        sections.append(plans_chapter(best.label, best.with_loadings))
+    return sections + _comparison_chapters(results)
+
+
+def _comparison_chapters(results: Sequence[ModelResult]) -> list[Chapter]:
+    """Describe the model that is likely to be charged."""
     comparisons = {each.label: own for each in results if (own := each.with_loadings.comparison)}
-    if comparisons:
-        sections.append(Chapter("Tariff in force", _in_force(comparisons)))
-    return sections
+    label = charged_label({result.label: result.model for result in results})
+    if label not in comparisons:
+        return []
+    chapters = []
+    if comparisons[label].total:
+        chapters.append(Chapter("Tariff in force", _in_force(label, comparisons)))
+    cells = comparisons[label].by_cell
+    if (cells["subsidy"].abs() > _LEAST_SUBSIDY * cells["expected_cost"]).any():
+        chapters.append(Chapter("Who subsidises whom", _subsidies(label, cells)))
+    return chapters
+
+
+def _subsidies(label: str, cells: pd.DataFrame) -> list[Block]:
+    total = cells["subsidy"] * cells["exposure"]
+    moved = total.clip(lower=0).sum() / (cells["expected_cost"] @ cells["exposure"])
+    text = (
+        f"A cell's subsidy is what {label} charges it for claims, less its own expected cost. "
+        f"Cells with a positive subsidy pay {moved:.1%} of all cost for the other cells."
+    )
+    factors = list(cells.columns[: list(cells.columns).index("exposure")])
+    shown = cells.loc[total.abs().nlargest(2 * _MOST_FACTORS).index].sort_index()
+    columns = [*factors, "exposure", "expected_cost", "commercial_premium", "subsidy"]
+    caption = "The cells that give or take most, per unit of exposure. comparison.csv has all."
+    return [Text(text), _table(shown[columns], caption)]
 
 
 def _table(rows: Any, caption: str) -> Table:
@@ -73,7 +106,7 @@ def _steps(model: PricingModel) -> dict[str, float]:
     for name in members.select_dtypes("number"):
         if np.ptp(members[name]) >= 10:
             members[name] = members[name].round()
-    codes, insured_value, _ = model.encode({name: members[name].array for name in model.inputs})
+    codes, insured_value, _ = model.encode({name: members[name].array for name in members})
     at = np.argsort(model.price(codes, insured_value)["pure_premium"])[3 * len(members) // 4]
     value = np.broadcast_to(insured_value, len(members))[at]
     trace = {name: float(own[0]) for name, own in explain(model, codes[[at]], value).items()}
@@ -219,15 +252,18 @@ def _risk_chart(risk: Risk) -> Chart:
     return chart("risk", figure)
 
 
-def _in_force(comparisons: Mapping[str, Comparison]) -> list[Block]:
-    label, best = next(iter(comparisons.items()))
-    total = best.total
-    cells = best.by_cell
+def _in_force(label: str, comparisons: Mapping[str, Comparison]) -> list[Block]:
+    total = comparisons[label].total
+    cells = comparisons[label].by_cell
+    low, _, middle, _, high = total["change_quantiles"].values()
     summary = (
         f"By {label}, the expected cost is {abs(total['gap']):.1%} "
         f"{'above' if total['gap'] > 0 else 'below'} what the tariff in force leaves for claims, "
-        f"for an expected loss ratio of {total['loss_ratio']:.1%}. At the new commercial premiums, "
-        f"{total['pay_more']:.0%} of the exposure pays more, and {total['pay_less']:.0%} less."
+        f"for an expected loss ratio of {total['loss_ratio']:.1%}. The needed total is "
+        f"{total['needed_total']:,.0f}, against {total['current_total']:,.0f} in force: a change "
+        f"of {total['change']:+.1%}.{_limit(total)} At the new premiums, "
+        f"{total['pay_more']:.0%} of the exposure pays more, and {total['pay_less']:.0%} less. The "
+        f"median change is {middle:+.1%}, and nine in ten lie between {low:+.1%} and {high:+.1%}."
     )
     figure, (left, right) = new_figure(2, height=3.4)
     size = 8 + 120 * cells["exposure"] / cells["exposure"].max()
@@ -255,9 +291,46 @@ def _in_force(comparisons: Mapping[str, Comparison]) -> list[Block]:
         Text(summary),
         chart("tariff_in_force", figure),
         _table(totals, caption),
+        *_loss_ratios(comparisons[label]),
         *_by_cell(label, cells),
         Details("By cell", [_table(cells, f"{label}, per unit of exposure.")]),
     ]
+
+
+def _limit(total: Mapping[str, Any]) -> str:
+    if "max_increase" not in total:
+        return ""
+    limit = f" No premium rises by more than {total['max_increase']:.1%}"
+    if total["shortfall"]:
+        return f"{limit}, which leaves a shortfall of {total['shortfall']:,.0f}."
+    return (
+        f"{limit}, and {total['at_max_increase']:.0%} of the exposure is at that limit. The base "
+        f"rate is raised by {total['uplift'] - 1:.2%} to reach the total."
+    )
+
+
+def _loss_ratios(comparison: Comparison) -> list[Block]:
+    if (years := comparison.by_year) is None:
+        return []
+    figure, (axes,) = new_figure(width=6.5, height=2.8)
+    ratios = [
+        *years["loss_ratio"],
+        comparison.total["loss_ratio"],
+        comparison.total["new_loss_ratio"],
+    ]
+    names = [name.replace(" to ", " to\n") for name in years["period"]]
+    colours = [colour(0) for _ in names] + [colour(1), colour(2)]
+    bars = axes.bar(range(len(ratios)), ratios, color=colours, width=0.6)
+    axes.bar_label(bars, [f"{ratio:.1%}" for ratio in ratios], fontsize=8)
+    axes.set_xticks(range(len(ratios)), [*names, "target,\nin force", "target,\nnew"], fontsize=8)
+    axes.set(title="Loss ratio by year", yticks=[])
+    axes.margins(y=0.15)
+    axes.spines["left"].set_visible(False)
+    caption = (
+        "The plan's share of each year's completed cost, over the premiums of the same members. "
+        "A table's premiums are today's in every year."
+    )
+    return [chart("loss_ratio_by_year", figure, caption)]
 
 
 def _by_cell(label: str, cells: pd.DataFrame) -> list[Block]:

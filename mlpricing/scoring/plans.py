@@ -51,6 +51,8 @@ class PlanPrices:
     frequency_trend: float = 1.0
     # By plan, its commercial premium over its expected payments.
     loadings: Mapping[str, float] = field(default_factory=dict)
+    # By plan, the one share that all members are charged, where a tariff's limits must hold.
+    same_shares: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def outputs(self) -> list[str]:
@@ -61,8 +63,11 @@ class PlanPrices:
         pure = covered_part(by_benefit, None)
         columns = {}
         for name, plan in self.plans.items():
-            covered = covered_part(by_benefit, plan.benefits)
-            share = self.share_of_covered(name, covered) * (covered / pure)
+            if name in self.same_shares:
+                share = np.full(len(pure), self.same_shares[name])
+            else:
+                covered = covered_part(by_benefit, plan.benefits)
+                share = self.share_of_covered(name, covered) * (covered / pure)
             loading = self.projection * plan.usage * self.loadings[name]
             columns[f"share_{name}"] = share
             columns[f"premium_{name}"] = pure * share * loading
@@ -99,6 +104,7 @@ class PlanPrices:
             "projection": self.projection,
             "frequency_trend": self.frequency_trend,
             "loadings": dict(self.loadings),
+            "same_shares": dict(self.same_shares),
         }
 
     @classmethod
@@ -116,6 +122,7 @@ class PlanPrices:
             projection=saved["projection"],
             frequency_trend=saved["frequency_trend"],
             loadings=saved["loadings"],
+            same_shares=saved["same_shares"],
         )
 
 

@@ -68,6 +68,8 @@ def price(document, tmp_path):
             assumptions=glm.with_loadings.assumptions,
             risk=glm.files.get("risk.json"),
             tables=glm.files,
+            metrics=glm.with_loadings.metrics,
+            fitted=fitted,
             period=fitted.inputs.training.period,
             scores=fitted.ranking.tested.scores.get("glm"),
             problems={each.name for each in fitted.inputs.prepared.portfolio.summary.problems},

@@ -32,6 +32,18 @@ class ResidualSums:
         """The sums of a history `size` times as large."""
         return ResidualSums(*(size * each for each in dataclasses.astuple(self)))
 
+    def scaled(self, on_squares: float, on_cubes: float) -> "ResidualSums":
+        """Multiply the sums of second and of third powers."""
+        return ResidualSums(
+            squares=on_squares * self.squares,
+            cubes=on_cubes * self.cubes,
+            level_squares=on_squares * self.level_squares,
+            level_cubes=on_cubes * self.level_cubes,
+            mixed=on_cubes * self.mixed,
+            last_squares=on_squares * self.last_squares,
+            renewal=on_squares * self.renewal,
+        )
+
 
 @dataclass(frozen=True)
 class CostOutlook:

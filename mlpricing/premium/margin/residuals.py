@@ -18,8 +18,9 @@ from mlpricing.premium.multiplicative import with_cell_values
 from mlpricing.premium.period import PricePeriod
 from mlpricing.scoring.factors import Factor, encode
 
-# For codes and the fold of each, every model's premium per unit of exposure and of insured value.
-Pricer = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]
+# For codes and the fold of each, every model's premium by benefit, per unit of exposure and of
+# insured value.
+Pricer = Callable[[np.ndarray, np.ndarray], Sequence[Mapping[str, np.ndarray]]]
 
 
 @dataclass(frozen=True)
@@ -65,13 +66,16 @@ class Residuals:
         return CostOutlook(self.deviations, expected, *ratios, level_error)
 
 
-def histories(parts: Sequence[PricedRows], period: PricePeriod, sets_level: str) -> list[Residuals]:
+def histories(
+    parts: Sequence[PricedRows], period: PricePeriod, sets_level: str, shares: Mapping[str, float]
+) -> list[Residuals]:
     """Sum each model's deviations. `sets_level` is SQL for the rows that tell how high prices are.
 
     A member's rows are summed over stretches as long as the target, since they are correlated.
+    Where the rows hold only what the plan pays, `shares` has its share of each benefit.
     """
     connection = parts[0].rows.connection
-    queries, sums = zip(*(_deviation_rows(part, sets_level) for part in parts), strict=True)
+    queries, sums = zip(*(_deviation_rows(part, sets_level, shares) for part in parts), strict=True)
     by_model = np.sum(sums, axis=0)
     rows = f"({' UNION ALL '.join(queries)})"
     count = len(by_model)
@@ -181,13 +185,18 @@ def _widening(
     return 1 + (sizes.sum() * (whole - 1) / pairs - 1) * between / np.maximum(squares, 1e-300)
 
 
-def _deviation_rows(part: PricedRows, sets_level: str) -> tuple[str, np.ndarray]:
+def _deviation_rows(
+    part: PricedRows, sets_level: str, shares: Mapping[str, float]
+) -> tuple[str, np.ndarray]:
     """Give SQL for each row's weighted deviations, and each model's three sums of its premium."""
     rows = part.rows
     moments = {f"moment{k}": f"exposure * insured_value ** {k}" for k in (1, 2, 3)}
     moments["moment1"] = f"if({sets_level}, {moments['moment1']}, 0)"
     cells, codes = part.cells(moments)
-    premiums = part.pricer(codes, cells["fold"].to_numpy(int))
+    premiums = [
+        np.sum([shares.get(benefit, 1.0) * own for benefit, own in by_benefit.items()], axis=0)
+        for by_benefit in part.pricer(codes, cells["fold"].to_numpy(int))
+    ]
     sums = [[(cells[f"moment{k}"] * premium**k).sum() for k in (1, 2, 3)] for premium in premiums]
     priced = part.with_values(cells, {f"premium{i}": own for i, own in enumerate(premiums)})
     cost = rows.weigh(rows.total("cost"))

@@ -17,8 +17,10 @@ from mlpricing.report.workbook.calculator import (
     Placed,
     matrix_calculator,
     rated_calculator,
+    write_curves,
 )
 from mlpricing.report.workbook.cells import Book, Sheet
+from mlpricing.report.workbook.development import write_development
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.forms.rating_table import term_name
 from mlpricing.scoring.model import PricingModel
@@ -75,18 +77,24 @@ def _write(
         calculator = book.sheet("Calculator", 19)
         calculator.put(0, 0, f"{about['Experiment']}: premiums per unit of exposure", "title")
         steps = _assumptions(book.sheet("Assumptions", 28), result.with_loadings, about)
+        if result.with_loadings.base_claims:
+            write_development(book.sheet("Rate development", 17), result.with_loadings, steps)
         placed = _rating_tables(book.sheet("Rating tables"), model, ratings) if ratings else None
         areas = book.sheet("Matrix", 19).frame(result.matrix)
         if comparison := result.with_loadings.comparison:
-            shares = ("gap", "loss_ratio", "change")
+            shares = ("gap", "loss_ratio", "change", "renewal_change")
             book.sheet("Comparison", 21).frame(comparison.by_cell, shares)
+        curves = {}
+        if model.plans and steps.plans and (plans := result.with_loadings.plans) is not None:
+            book.sheet("Plans", 19).frame(plans, ("actuarial_value", "margin", "coverage"))
+            if placed:
+                curves = write_curves(book.sheet("Plan shares"), model.plans)
         lookups = book.sheet("Lookup")
         lookups.put(0, 0, "The calculator finds each value's row of a table here.", "note")
         if placed:
-            rated_calculator(calculator, lookups, model, placed, steps)
+            rated_calculator(calculator, lookups, model, placed, steps, curves)
         else:
-            factors = [next(f for f in model.factors if f.name == name) for name in by]
-            matrix_calculator(calculator, lookups, factors, result.matrix, areas, steps)
+            matrix_calculator(calculator, lookups, model, by, result.matrix, areas, steps)
 
 
 def _assumptions(
@@ -116,7 +124,7 @@ def _assumptions(
         return LoadingCells()
 
     row += 1
-    line("Loadings", "A change here moves only the calculator.", "head")
+    line("Loadings", "Changes move the calculator and the rate development.", "head")
     factors = [
         line(f"{part} factor: {name}", value, "input share")
         for (part, name), value in assumptions.factors.items()
@@ -147,12 +155,42 @@ def _assumptions(
     for name, (text, value) in formulas.items():
         line(name.replace("_", " "), None)
         steps[name] = sheet.formula(row, 1, text, value, "multiplier"), value
+    plans = {}
+    for plan in [] if with_loadings.plans is None else with_loadings.plans.to_dict("records"):
+        assert model.plans is not None
+        name = plan["plan"]
+        row += 1
+        line(f"Plan {name}", "Its terms are fixed in its shares.", "head")
+        for key, term in vars(model.plans.plans[name]).items():
+            if term and key != "usage":
+                line(f"{name}: {key}", ", ".join(term) if key == "benefits" else term)
+        usage = model.plans.plans[name].usage
+        text = f"{line(f'{name}: usage', usage, 'multiplier')}"
+        text += f"*(1+{line(f'{name}: margin', plan['margin'], 'input share')})/({kept})"
+        line(f"{name}: multiplier", None)
+        value = usage * model.plans.loadings[name]
+        plans[name] = sheet.formula(row, 1, text, value, "multiplier"), value
+    renewal = None
+    if limit := model.renewal:
+        row += 1
+        line("Renewal", "The rise was solved for these loadings.", "head")
+        uplift = line("base rate times", limit.uplift, "input multiplier"), limit.uplift
+        most = line("largest increase", limit.max_increase, "input share"), limit.max_increase
+        renewal = uplift, most
     row += 1
     line("Risk", "target period, before cost sharing", "head")
     figures = with_loadings.risk.summary()
     for name, style in _RISK.items():
         line(name.replace("_", " "), figures[name], style)
-    return LoadingCells(steps, shares)
+    return LoadingCells(
+        multipliers=steps,
+        shares=shares,
+        sharing=(sharing, share),
+        margin=(margin, assumptions.margin),
+        kept=(f"({kept})", 1 - sum(assumptions.charges.values())),
+        plans=plans,
+        renewal=renewal,
+    )
 
 
 def _rating_tables(sheet: Sheet, model: PricingModel, ratings: Sequence[Rating]) -> list[Placed]:

@@ -13,6 +13,7 @@ from mlpricing.report.workbook.cells import Sheet
 from mlpricing.scoring.factors import Factor, Levels, Numeric, is_number
 from mlpricing.scoring.forms.rating_table import Grouping, term_name
 from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.plans import PlanPrices
 
 # Made-up members that fill a screen, and the row of their headings.
 _EXAMPLES = 20
@@ -24,7 +25,7 @@ _MOST_CHECKED = 30
 Figure = tuple[str, float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LoadingCells:
     """For each loaded premium, its multiplier on the one before.
 
@@ -33,6 +34,31 @@ class LoadingCells:
 
     multipliers: Mapping[str, Figure] = field(default_factory=dict)
     shares: Mapping[str, Figure] = field(default_factory=dict)
+    # The one share that the plan pays, the margin, and the share of the price that charges leave.
+    sharing: Figure = ("1", 1.0)
+    margin: Figure = ("0", 0.0)
+    kept: Figure = ("1", 1.0)
+    # By plan, its premium over its share of the projected premium.
+    plans: Mapping[str, Figure] = field(default_factory=dict)
+    # With a limit on increases: the rise of the base rate, and that limit.
+    renewal: tuple[Figure, Figure] | None = None
+
+    @property
+    def width(self) -> int:
+        """Count the calculator's columns that follow the pure premium."""
+        return len(self.multipliers) + 2 * len(self.plans) + (2 if self.renewal else 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve:
+    """Where a plan's payments stand, as a straight line from each pure premium to the next."""
+
+    starts: str
+    intercepts: str
+    slopes: str
+    # The pure premiums beyond which the share stays as it is.
+    low: float
+    high: float
 
 
 @dataclass(frozen=True)
@@ -100,7 +126,12 @@ class Lookup:
 
 
 def rated_calculator(
-    sheet: Sheet, lookups: Sheet, model: PricingModel, placed: Sequence[Placed], steps: LoadingCells
+    sheet: Sheet,
+    lookups: Sheet,
+    model: PricingModel,
+    placed: Sequence[Placed],
+    steps: LoadingCells,
+    curves: Mapping[str, Curve],
 ) -> None:
     sheet.put(1, 0, "Type over the made-up members, or copy a row down for more.", "note")
     axes = {
@@ -110,10 +141,12 @@ def rated_calculator(
         for grouping in term.groupings
     }
     members = model.examples(_EXAMPLES)
+    priced_by = {model.insured_value, *(factor.name for factor in model.rated)}
+    members = members[[name for name in members if name in priced_by]]
     for factor in model.rated:
         if isinstance(factor, Numeric) and factor.high - factor.low >= _EXAMPLES / 2:
             members[factor.name] = members[factor.name].round()
-    first = len(members.columns) + len(steps.multipliers) + 2
+    first = len(members.columns) + steps.width + 2
     width = sum(len(own.terms) + 1 for own in placed)
     found = _write_members(sheet, lookups, members, list(axes.values()), steps, first + width)
     for row, member in enumerate(members.to_dict("records"), _HEAD + 1):
@@ -141,13 +174,20 @@ def rated_calculator(
             cell = xl_rowcol_to_cell(row, list(members).index(model.insured_value))
             text = f"({text})*IF({cell}+0>0,{cell},NA())"
             pure *= member[model.insured_value]
-        _write_premiums(sheet, row, len(members.columns), (text, pure), parts, steps)
+        price = _write_premiums(sheet, row, len(members.columns), (text, pure), parts, steps)
+        total = xl_rowcol_to_cell(row, len(members.columns)), pure
+        shares = {
+            name: _plan_share(model, name, curves[name], total, parts) for name in steps.plans
+        }
+        _write_plans(sheet, row, len(members.columns), pure, shares, steps)
+        _write_renewal(sheet, row, len(members.columns), price, model, steps)
 
 
 def matrix_calculator(
     sheet: Sheet,
     lookups: Sheet,
-    factors: Sequence[Factor],
+    model: PricingModel,
+    by: Sequence[str],
     matrix: pd.DataFrame,
     areas: Mapping[str, str],
     steps: LoadingCells,
@@ -158,6 +198,7 @@ def matrix_calculator(
         "the matrix, not the member's own: for that, use `mlpricing quote`."
     )
     sheet.put(1, 0, note, "note")
+    factors = [next(f for f in model.factors if f.name == name) for name in by]
     axes = [Axis.of(f, f.bands if isinstance(f, Numeric) else (), f.positions) for f in factors]
     positions = np.column_stack(
         [pd.Index(f.labels).get_indexer(matrix.iloc[:, at]) for at, f in enumerate(factors)]
@@ -174,18 +215,19 @@ def matrix_calculator(
         },
         dtype=object,
     )
-    found = _write_members(
-        sheet, lookups, members, axes, steps, len(axes) + len(steps.multipliers) + 2
-    )
+    found = _write_members(sheet, lookups, members, axes, steps, len(axes) + steps.width + 2)
     for row, cell in enumerate(shown, _HEAD + 1):
         key = '&" "&'.join(xl_rowcol_to_cell(row, found[axis]) for axis in axes)
-        pure, *own = (
-            (f'INDEX({areas[name]},MATCH({key}&"",{area},0))', matrix[name].iloc[cell])
-            for name in ("pure_premium", *(f"{benefit}_pure_premium" for benefit in steps.shares))
-        )
-        _write_premiums(
-            sheet, row, len(axes), pure, dict(zip(steps.shares, own, strict=True)), steps
-        )
+        figures = {
+            name: (f'INDEX({own},MATCH({key}&"",{area},0))', matrix[name].iloc[cell])
+            for name, own in areas.items()
+        }
+        pure = figures["pure_premium"]
+        parts = {benefit: figures[f"{benefit}_pure_premium"] for benefit in steps.shares}
+        price = _write_premiums(sheet, row, len(axes), pure, parts, steps)
+        shares = {name: figures[f"share_{name}"] for name in steps.plans}
+        _write_plans(sheet, row, len(axes), pure[1], shares, steps)
+        _write_renewal(sheet, row, len(axes), price, model, steps)
 
 
 def _axis(factor: Factor, grouping: Grouping) -> Axis:
@@ -227,7 +269,7 @@ def _write_members(
     for source, lookup in listed.items():
         choices = {"validate": "list", "source": f"={lookup.keys}", "error_type": "warning"}
         sheet.raw.data_validation(rows[0], source, rows[-1], source, choices)
-    check = len(names) + len(steps.multipliers) + 1
+    check = len(names) + steps.width + 1
     sheet.put(_HEAD, check, "check", "head")
     for row in rows:
         notes = [
@@ -246,8 +288,8 @@ def _write_premiums(
     pure: Figure,
     parts: Mapping[str, Figure],
     steps: LoadingCells,
-) -> None:
-    """Write one member's premiums. `parts` are in proportion to each benefit's."""
+) -> float:
+    """Write a member's premiums, and give the last. `parts` are in proportion to its benefits'."""
     text, premium = pure
     sheet.put(_HEAD, column, "pure_premium", "head")
     sheet.formula(row, column, text, premium, "price")
@@ -260,3 +302,89 @@ def _write_premiums(
         premium *= multiplier
         sheet.put(_HEAD, at, name, "head")
         sheet.formula(row, at, f"{xl_rowcol_to_cell(row, at - 1)}*{cell}", premium, "price")
+    return premium
+
+
+def write_curves(sheet: Sheet, plans: PlanPrices) -> dict[str, Curve]:
+    """Write what each plan pays, by the pure premium of the benefits that it covers."""
+    note = "A plan's share is intercept / pure premium + slope, at the trend of the run."
+    sheet.put(0, 0, note, "note")
+    curves = {}
+    for place, (name, plan) in enumerate(plans.plans.items()):
+        knots = plans.distributions[plan.benefits].knots
+        paid = plans.shares_at_knots[name] * knots
+        slopes = np.diff(paid) / np.diff(knots)
+        columns = {
+            f"{name}: pure premium from": knots[:-1],
+            "intercept": paid[:-1] - slopes * knots[:-1],
+            "slope": slopes,
+        }
+        starts, intercepts, rises = (
+            sheet.down(2, 4 * place + at, head, own.tolist(), "multiplier")
+            for at, (head, own) in enumerate(columns.items())
+        )
+        curves[name] = Curve(
+            starts=starts,
+            intercepts=intercepts,
+            slopes=rises,
+            low=float(knots[0]) * (1 + 1e-12),
+            high=float(knots[-1]),
+        )
+    return curves
+
+
+def _plan_share(
+    model: PricingModel, name: str, curve: Curve, pure: Figure, parts: Mapping[str, Figure]
+) -> Figure:
+    assert model.plans is not None
+    if (same := model.plans.same_shares.get(name)) is not None:
+        return repr(same), same
+    part = "1"
+    fraction = 1.0
+    if benefits := model.plans.plans[name].benefits:
+        covered = "+".join(parts[benefit][0] for benefit in benefits)
+        part = f"({covered})/({'+'.join(text for text, _ in parts.values())})"
+        fraction = sum(parts[own][1] for own in benefits) / sum(own for _, own in parts.values())
+    at = f"MEDIAN({curve.low!r},{pure[0]}*{part},{curve.high!r})"
+    line = f"LOOKUP({at},{curve.starts},{curve.intercepts})/{at}"
+    line += f"+LOOKUP({at},{curve.starts},{curve.slopes})"
+    share = model.plans.share_of_covered(name, np.array([pure[1] * fraction]))
+    return f"({line})*{part}", float(share[0]) * fraction
+
+
+def _write_plans(
+    sheet: Sheet,
+    row: int,
+    first: int,
+    pure: float,
+    shares: Mapping[str, Figure],
+    steps: LoadingCells,
+) -> None:
+    """Write each plan's share and premium. The pure premium stands in the column `first`."""
+    column = first + len(steps.multipliers) + 1
+    for name, (text, share) in shares.items():
+        sheet.put(_HEAD, column, f"share_{name}", "head")
+        sheet.formula(row, column, text, share, "share")
+        cell, loading = steps.plans[name]
+        text = f"{xl_rowcol_to_cell(row, first + 1)}*{xl_rowcol_to_cell(row, column)}*{cell}"
+        premium = pure * steps.multipliers["projected_premium"][1] * share * loading
+        sheet.put(_HEAD, column + 1, f"premium_{name}", "head")
+        sheet.formula(row, column + 1, text, premium, "price")
+        column += 2
+
+
+def _write_renewal(
+    sheet: Sheet, row: int, first: int, price: float, model: PricingModel, steps: LoadingCells
+) -> None:
+    """Leave a cell for the premium in force, and write the renewal premium beside it."""
+    if not (steps.renewal and model.renewal):
+        return
+    (uplift, _), (limit, _) = steps.renewal
+    column = first + steps.width - 1
+    commercial = xl_rowcol_to_cell(row, first + len(steps.multipliers))
+    current = xl_rowcol_to_cell(row, column)
+    sheet.put(_HEAD, column, model.renewal.column, "head")
+    sheet.raw.write_blank(row, column, None, sheet.styles["input"])
+    sheet.put(_HEAD, column + 1, "renewal_premium", "head")
+    text = f"IF({current}+0>0,MIN({commercial}*{uplift},{current}*(1+{limit})),{commercial})"
+    sheet.formula(row, column + 1, text, price, "price")

@@ -15,6 +15,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "head": {"bold": True, "bg_color": "#e8edf3", "text_wrap": True, "valign": "top"},
     "input": {"font_color": "#1f5fa8", "bg_color": "#fff9e6"},
     "input share": {"font_color": "#1f5fa8", "bg_color": "#fff9e6", "num_format": "0.00%"},
+    "input money": {"font_color": "#1f5fa8", "bg_color": "#fff9e6", "num_format": "#,##0.00"},
+    "input multiplier": {"font_color": "#1f5fa8", "bg_color": "#fff9e6", "num_format": "0.0000"},
     "share": {"num_format": "0.00%"},
     "money": {"num_format": "#,##0.00"},
     "price": {"num_format": "#,##0.00", "bold": True},
@@ -66,7 +68,7 @@ class Sheet:
         areas = {}
         for column, (name, values) in enumerate(table.items()):
             style = "multiplier" if str(name).endswith("frequency") else "money"
-            style = "share" if name in shares else style
+            style = "share" if name in shares or str(name).startswith("share_") else style
             areas[str(name)] = self.down(0, column, str(name), values.tolist(), style)
         return areas
 

@@ -5,33 +5,36 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from mlpricing.config.premium import CostSharing, Margin
+from mlpricing.data.training.adjustments import index_factors
 from mlpricing.data.training.rows import Rows
-from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import fitted_model
 from mlpricing.premium.claim_sizes import paid_by_plan
+from mlpricing.premium.comparison import CellPrices, compare, subsidies
 from mlpricing.premium.controls import in_base, own_costs, with_control_mix
-from mlpricing.premium.current import compare
+from mlpricing.premium.development import base_claims, rates_by_age
 from mlpricing.premium.margin.cell_noise import CellNoise, cell_noise
 from mlpricing.premium.margin.distribution import TotalCost, poisson_total
 from mlpricing.premium.margin.outlook import CostOutlook
 from mlpricing.premium.margin.residuals import PricedRows, Residuals, histories
 from mlpricing.premium.margin.risk import bernoulli_risks, risk_of
+from mlpricing.premium.matrix import MatrixRows, matrix_rows
+from mlpricing.premium.rating import charged_label, has_own_table
 from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.target import Target, target_of
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import say, warn
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.pricing.fitting import Ranking
+from mlpricing.tasks.pricing.plans import add_plans
 from mlpricing.tasks.pricing.reading import PricingInputs, TrainingCells
+from mlpricing.tasks.pricing.unseen_prices import out_of_fold_rows, rows_of_test
 
 # A tariff further than this from the expected cost is probably in another unit.
 _PLAUSIBLE_LOSS_RATIO = 4.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Shared:
     """What the margins of all models share."""
 
@@ -61,36 +64,129 @@ def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWith
         swept.spec.label: with_control_mix(fitted_model(swept, training.template), training.base)
         for swept in ranking.models
     }
+    teachers = _teachers(ranking, models)
+    base = in_base(training.rows, training.template, training.period)
     if terms is None:
-        return {label: ModelWithLoadings(model=model) for label, model in models.items()}
+        results = {label: ModelWithLoadings(model=model) for label, model in models.items()}
+        if teachers:
+            target = _target(inputs, training, inputs.prepared.rows.where(base))
+            results = _compared(inputs, results, teachers, target, None)
+        return results
+
     # With a control of time, only the base period's rows tell how high prices should be.
-    base = in_base(training.rows, training.template, terms.period)
     sets_level = base if terms.period.time_controls else "true"
+    noise = None
+    if inputs.experiment.data.cells:
+        noise = cell_noise(training.rows, training.template.factors, sets_level)
     shared = _Shared(
-        terms,
-        training,
-        _target(inputs, terms, training, base),
-        _level_errors(inputs, terms, training, sets_level),
-        cell_noise(training.rows, training.template.factors, sets_level)
-        if inputs.experiment.data.cells
-        else None,
+        terms=terms,
+        training=training,
+        target=_target(inputs, training, terms.rows.where(base)),
+        level_errors=_level_errors(inputs, terms, training, sets_level),
+        noise=noise,
     )
-    pasts = histories(_priced_rows(inputs, terms, ranking), terms.period, sets_level)
+    shares = terms.shares.by_benefit if terms.shares else {}
+    pasts = histories(_paid_rows(inputs, terms, ranking), terms.period, sets_level, shares)
     results = {
         label: _with_loadings(model, past, shared)
         for (label, model), past in zip(models.items(), pasts, strict=True)
     }
+    results = _compared(inputs, results, teachers, shared.target, noise)
+    if terms.plans or terms.section.distribution:
+        results = add_plans(inputs, terms, ranking, shared.target, results)
     best = next(iter(results))
     _comment(best, results[best], shared)
-    return results
+    if terms.in_force:
+        charged = charged_label({label: own.model for label, own in results.items()})
+        _comment_in_force(charged, results[charged])
+
+    sample = inputs.experiment.sample or 1.0
+    completion = inputs.prepared.completion
+    claims = base_claims(terms.rows.where(base), training.rows, _index(inputs), completion, sample)
+    return {
+        label: dataclasses.replace(
+            own,
+            base_claims=claims,
+            rates_by_age=rates_by_age(own.model, shared.target, inputs.experiment.matrix_by),
+        )
+        for label, own in results.items()
+    }
 
 
-def _target(
-    inputs: PricingInputs, terms: PremiumTerms, training: TrainingCells, base: str
-) -> Target:
-    scale = terms.period.exposure_scale / (inputs.experiment.sample or 1.0)
-    tariff = terms.tariff.table if terms.tariff else None
-    return target_of(terms.rows.where(base), training.template, terms.enrolment, tariff, scale)
+def _target(inputs: PricingInputs, training: TrainingCells, base: Rows) -> Target:
+    terms = inputs.terms
+    scale = training.period.exposure_scale / (inputs.experiment.sample or 1.0)
+    enrolment = terms.enrolment if terms else None
+    further = terms.in_force.groups if terms and terms.in_force else None
+    return target_of(base, training.template, enrolment, further, scale)
+
+
+def _index(inputs: PricingInputs) -> dict[str, float]:
+    """Give the multiplier by which each period's cost was restated."""
+    index = inputs.experiment.data.index
+    prepared = inputs.prepared
+    if index is None:
+        return {}
+    return index_factors(index, prepared.portfolio.periods, prepared.base_period)
+
+
+def _teachers(ranking: Ranking, models: Mapping[str, PricingModel]) -> dict[str, str]:
+    """Name, for each tariff, the model that knows its cells' cost: its teacher, or a better one."""
+    teachers = {}
+    better: list[str] = []
+    for swept in ranking.models:
+        label = swept.spec.label
+        if not has_own_table(models[label]):
+            better.append(label)
+        elif (named := swept.spec.params.get("teacher")) in models:
+            teachers[label] = str(named)
+        elif others := [each for each in better if each != "flat"]:
+            teachers[label] = others[0]
+    return teachers
+
+
+def _compared(
+    inputs: PricingInputs,
+    results: Mapping[str, ModelWithLoadings],
+    teachers: Mapping[str, str],
+    target: Target,
+    noise: CellNoise | None,
+) -> dict[str, ModelWithLoadings]:
+    """Set each tariff beside its cells' own cost, and every model beside any premiums in force."""
+    terms = inputs.terms
+    in_force = terms.in_force if terms else None
+    found = dict(results)
+    for label, result in results.items():
+        if not (in_force or label in teachers):
+            continue
+        model = result.model
+        prices = model.price(target.codes, target.insured_value)
+        price = prices.get("commercial_premium", prices["pure_premium"])
+        for_claims = price * (result.assumptions.for_claims if result.assumptions else 1.0)
+        cost = own_costs(results[teachers.get(label, label)].model, target)
+        cost = cost * ((target.exposure @ for_claims) / (target.exposure @ cost))
+        cells = CellPrices(price=price, for_claims=for_claims, cost=cost)
+        if in_force and in_force.table:
+            table = in_force.table
+            grid = MatrixRows(table.cells.rows_for(target.groups, "tariff"), table.labels)
+        else:
+            grid = matrix_rows(model.factors, target.codes, inputs.experiment.matrix_by)
+        if not (terms and in_force and result.risk):
+            found[label] = dataclasses.replace(result, comparison=subsidies(grid, target, cells))
+            continue
+        outlook = result.risk.outlook
+        steady = noise.steady if noise else 0.0
+        spreads = outlook.spreads(target.exposure, cost / result.risk.cost_sharing, steady)
+        comparison = compare(in_force, grid, target, cells, spreads, outlook.level_error)
+        periods = inputs.prepared.portfolio.periods
+        by_year = in_force.loss_ratios(terms.period, periods, _index(inputs))
+        by_year[["cost", "loss_ratio"]] *= result.risk.cost_sharing
+        found[label] = dataclasses.replace(
+            result,
+            model=dataclasses.replace(model, renewal=comparison.renewal),
+            comparison=dataclasses.replace(comparison, by_year=by_year),
+        )
+    return found
 
 
 def _level_errors(
@@ -126,23 +222,14 @@ def _with_loadings(model: PricingModel, past: Residuals, shared: _Shared) -> Mod
     assumptions = dataclasses.replace(terms.assumptions, margin=risk.margin)
     model = dataclasses.replace(model, loadings=assumptions.loadings())
 
-    prices = model.price(target.codes, target.insured_value)
-    price = prices["commercial_premium"]
+    price = model.price(target.codes, target.insured_value)["commercial_premium"]
     payments = float(target.exposure @ price) * assumptions.for_claims
     sharing = payments / outlook.expected
-    comparison = None
-    if terms.tariff:
-        steady = shared.noise.steady if shared.noise else 0.0
-        spreads = outlook.spreads(target.exposure, prices["projected_premium"], steady)
-        cost = own_costs(model, target)
-        cost = cost * (payments / (target.exposure @ cost))
-        comparison = compare(terms.tariff, target, cost, price, spreads, outlook.level_error)
     return ModelWithLoadings(
         model=model,
         assumptions=assumptions,
         risk=dataclasses.replace(risk, level_errors=shared.level_errors, cost_sharing=sharing),
         uniform=_uniform(shared.training),
-        comparison=comparison,
         trend=terms.trend,
     )
 
@@ -197,52 +284,38 @@ def _comment(label: str, best: ModelWithLoadings, shared: _Shared) -> None:
             f"{risk.margin:.1%} may be too low. "
             "Give a longer history, or a fraction as premium.margin."
         )
-    ratio = best.comparison.total["loss_ratio"] if best.comparison else 1.0
-    if not 1 / _PLAUSIBLE_LOSS_RATIO < ratio < _PLAUSIBLE_LOSS_RATIO:
-        unit = "exposure and of insured value" if best.model.insured_value else "exposure"
+
+
+def _comment_in_force(label: str, result: ModelWithLoadings) -> None:
+    assert result.comparison is not None
+    total = result.comparison.total
+    if not 1 / _PLAUSIBLE_LOSS_RATIO < total["loss_ratio"] < _PLAUSIBLE_LOSS_RATIO:
+        unit = "exposure and of insured value" if result.model.insured_value else "exposure"
         warn(
-            f"premium.current: its expected loss ratio is {ratio:.1%}. "
+            f"premium.current: its expected loss ratio is {total['loss_ratio']:.1%}. "
             f"Check that its premiums are per unit of {unit}."
+        )
+    if shortfall := total.get("shortfall"):
+        warn(
+            f"premium.current.max_increase: with every premium up by {total['max_increase']:.1%}, "
+            f"{label} has a shortfall of {shortfall:,.0f}, or "
+            f"{shortfall / total['needed_total']:.1%} of the {total['needed_total']:,.0f} needed. "
+            f"It takes a limit of {total['change']:.1%} to reach that."
         )
 
 
-def _priced_rows(inputs: PricingInputs, terms: PremiumTerms, ranking: Ranking) -> list[PricedRows]:
-    """Pair what the plan paid with out-of-fold prices: a model that overfits would hide its own."""
-    first = inputs.training
-    swept = ranking.models
-    folds = first.folding.cells.folds
-    shares = terms.shares.by_benefit if terms.shares else {}
-
-    def premium(fits: Mapping[str, Fit], codes: np.ndarray) -> np.ndarray:
-        parts = [
-            fit.estimator.price(codes).premium * fit.excess * shares.get(benefit, 1.0)
-            for benefit, fit in fits.items()
-        ]
-        return np.sum(parts, axis=0)
-
-    def out_of_fold(codes: np.ndarray, fold: np.ndarray) -> list[np.ndarray]:
-        premiums = np.empty((len(swept), len(codes)))
-        for at in np.unique(fold):
-            # No rolling fold holds out the earliest periods. The first fold's fit prices them.
-            for model, own in zip(swept, premiums, strict=True):
-                fits = {benefit: each.folds[max(at, 0)] for benefit, each in model.fits.items()}
-                own[fold == at] = premium(fits, codes[fold == at])
-        return list(premiums)
-
-    def refitted(codes: np.ndarray, _: np.ndarray) -> list[np.ndarray]:
-        return [premium(model.whole, codes) for model in swept]
-
-    fold = folds.sql[folds.scoring_draw]
-    parts = [PricedRows(_paid(first.rows, terms), first.template.factors, fold, out_of_fold)]
-    if ranking.training is not first:
-        test = _paid(inputs.prepared.test, terms)
-        parts.append(PricedRows(test, ranking.training.template.factors, "0", refitted))
-    return parts
-
-
-def _paid(rows: Rows, terms: PremiumTerms) -> Rows:
+def _paid_rows(inputs: PricingInputs, terms: PremiumTerms, ranking: Ranking) -> list[PricedRows]:
+    """Give the rows that the saved models are fitted on, with the cost that the plan would pay."""
+    parts = [out_of_fold_rows(inputs, ranking, as_quoted=False)]
+    if ranking.training is not inputs.training:
+        parts.append(rows_of_test(inputs, ranking, as_quoted=False))
     sharing = terms.section.cost_sharing
     if not (isinstance(sharing, CostSharing) and terms.all_claims and terms.shares):
-        return rows
+        return parts
     trend = terms.assumptions.trend("severity")
-    return paid_by_plan(rows, terms.all_claims, sharing, terms.shares, trend)
+    return [
+        dataclasses.replace(
+            part, rows=paid_by_plan(part.rows, terms.all_claims, sharing, terms.shares, trend)
+        )
+        for part in parts
+    ]

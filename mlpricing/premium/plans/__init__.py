@@ -1,0 +1,1 @@
+"""Plan designs and stop-loss, priced from each member's distribution of cost."""

@@ -1,0 +1,106 @@
+"""How well a distribution of cost, and the plans priced from it, fit years that it has not seen."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlpricing.premium.plans.scenarios import MemberYears, pinball
+from mlpricing.scoring.plans import Cover, Plan, PlanPrices
+
+_LEVELS = (0.5, 0.9, 0.99)
+# The amounts of the curves, as multiples of the mean cost.
+_AMOUNTS = (0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 7, 10, 15, 25, 50, 100)
+_FIFTHS = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanChecks:
+    """Predictions beside what members cost. Amounts are in the target period's money."""
+
+    # Whether the years are the test rows'. Otherwise the distribution was learnt on them.
+    tested: bool
+    years: int
+    # The leaderboard's columns, without their `test_`.
+    scores: Mapping[str, float]
+    # The contents of cost_above.csv and plan_shares.csv.
+    above: pd.DataFrame
+    shares: pd.DataFrame
+
+
+def check_plans(
+    prices: PlanPrices, years: Mapping[Cover, MemberYears], least: int, *, tested: bool
+) -> PlanChecks:
+    """Score `prices` on the `years`. No actual figure rests on fewer than `least` of them."""
+    whole = years[None]
+    scores = {}
+    losses = []
+    for level in _LEVELS:
+        quantile = prices.distributions[None].quantile(level, whole.premium)
+        losses.append(np.average(pinball(whole.cost, quantile, level), weights=whole.weight))
+        covered = whole.cost <= quantile * (1 + 1e-9)
+        scores[f"coverage_{level}"] = float(np.average(covered, weights=whole.weight))
+    shares = []
+    for name, plan in prices.plans.items():
+        sums = _by_fifth(prices, name, years[plan.benefits])
+        total = sums.sum()
+        ratio = total["paid"] / total["expected"] if total["expected"] else np.nan
+        scores[f"actual_over_expected_{name}"] = float(ratio)
+        columns = {
+            "plan": name,
+            "fifth": sums.index + 1,
+            "projected_premium": sums["premium"] / sums["weight"] / plan.usage,
+            "share": sums["expected"] / sums["premium"],
+            "actual_share": (sums["paid"] / sums["cost"]).where(sums["costly"] >= least),
+        }
+        shares.append(pd.DataFrame(columns))
+    return PlanChecks(
+        tested=tested,
+        years=len(whole),
+        scores={"pinball": float(np.mean(losses))} | scores,
+        above=_above(prices, whole, least),
+        shares=pd.concat(shares, ignore_index=True) if shares else pd.DataFrame(),
+    )
+
+
+def _by_fifth(prices: PlanPrices, name: str, years: MemberYears) -> pd.DataFrame:
+    """Sum what the plan paid and expected to, by fifth of the premium for what it covers."""
+    scale = prices.projection * prices.plans[name].usage
+    premium = years.premium * scale
+    amounts = {
+        "weight": np.ones(len(years)),
+        "premium": premium,
+        "cost": years.cost * scale,
+        "expected": premium * prices.share_of_covered(name, years.premium),
+        "paid": prices.payments(name, years.cost, years.claims),
+    }
+    relative = np.round(years.premium / years.premium.mean(), 6)
+    cuts = np.quantile(relative, np.arange(1, _FIFTHS) / _FIFTHS)
+    table = pd.DataFrame(amounts).mul(years.weight, axis=0).assign(costly=years.cost > 0)
+    return table.groupby(np.searchsorted(cuts, relative)).sum()
+
+
+def _above(prices: PlanPrices, years: MemberYears, least: int) -> pd.DataFrame:
+    """Give the shares of members, and of cost, above each of several amounts."""
+    distribution = prices.distributions[None]
+    weight = years.weight / years.weight.sum()
+    premium = np.sort(years.premium)
+    order = np.argsort(years.premium, kind="stable")
+    cost, _ = distribution.scenarios(distribution.knots)
+    rows = []
+    for amount in np.multiply(_AMOUNTS, weight @ years.premium):
+        paid = Plan(deductible=amount).pays(cost, np.zeros(1)) @ distribution.chances
+        excess = premium * distribution.mean_share(paid / distribution.knots, premium)
+        row = {
+            "amount": amount * prices.projection,
+            "members": weight[order] @ distribution.above(amount, premium),
+            "actual_members": np.nan,
+            "cost": weight[order] @ excess / (weight @ years.premium),
+            "actual_cost": np.nan,
+        }
+        if np.count_nonzero(years.cost > amount) >= least:
+            row["actual_members"] = weight @ (years.cost > amount)
+            row["actual_cost"] = weight @ np.maximum(years.cost - amount, 0) / (weight @ years.cost)
+        rows.append(row)
+    return pd.DataFrame(rows)
