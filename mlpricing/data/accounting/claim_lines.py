@@ -74,12 +74,13 @@ def read_lines(
             ColumnTest.of(f"{key}.where", name, f"where_{place}", condition, is_number=False)
             for place, (name, condition) in enumerate((file.where or {}).items())
         ]
+        wanted = all_of(tests)
         columns = {**_columns(data, file), **further}
         columns |= {test.alias: Column(test.name, test.kind) for test in tests}
         table = read_files(connection, file.path, columns, file.format, key, may_hold_statuses)
         for test in tests:
             ledger.note_absent(test.name, test.absent(connection, table.name))
-        _note_statuses(connection, table, file, all_of(tests), ledger)
+        _note_statuses(connection, table, file, wanted, ledger)
         _refuse_amounts_read_before(table, file, amounts_read, key)
         if data.year_starts or any("/" in period for period in members.file_periods):
             table, _ = settle_periods(connection, table, fiscal=True)
@@ -97,7 +98,7 @@ def read_lines(
                 CASE WHEN date < {date_literal(study.since)} THEN -1
                     WHEN date > {date_literal(study.until)} THEN 1 ELSE 0 END::TINYINT AS outside,
                 {literal(file.date is not None)} AS has_dates, {literal(file.totals)} AS totals,
-                {literal(file.keep_duplicates)} AS keep_duplicates, {all_of(tests)} AS wanted,
+                {literal(file.keep_duplicates)} AS keep_duplicates, {wanted} AS wanted,
                 {date_literal(file.as_of or first_as_of)} AS own_as_of
                 {"".join(f", {alias}" for alias in further)}
             FROM {source}""")

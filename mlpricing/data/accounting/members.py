@@ -79,6 +79,7 @@ def read_members(
         ledger.assumptions.append("No `exposure` is given, so each row counts as 1: a whole year.")
     data = with_periods_of_files(data, ledger)
     selection = Selection.of(data)
+    passes = selection.sql(ages=False)
     wanted = {**wanted_columns(data, split_column), **selection.columns, **further}
     columns = {name: f"factor_{position}" for position, name in enumerate(data.read_variables)}
     made = {alias: carried_sql(data, column, columns) for alias, column in carried.items()}
@@ -86,7 +87,6 @@ def read_members(
     every = wanted | {alias: column for alias, column in carried.items() if not made[alias]}
     joined = read_member_table(connection, data, every, ledger)
     refuse_clashing_columns(joined.table, data)
-    passes = selection.sql(ages=False)
     if data.join:
         # A row without a match must not pass for one that `where` leaves out.
         passes = f"if(unjoined, {selection.sql(ages=False, without=joined.added)}, {passes})"
