@@ -21,6 +21,7 @@ from mlpricing.config.data_parts import (
     Snapshots,
     listed,
 )
+from mlpricing.config.derive import Derived, check_derive, inputs_of
 from mlpricing.config.history import HistorySection
 from mlpricing.config.reading import ReadOptions
 from mlpricing.config.where import Where
@@ -67,6 +68,11 @@ class DataSection(Section):
     )
     claims_file: ClaimsFile | tuple[ClaimsFile, ...] | None = Field(
         None, description="A table of claim lines, or a list, in place of `claims` and `cost`."
+    )
+    derive: dict[ColumnName, Derived] = Field(
+        {},
+        description="Columns to make from others, each by an expression, a `{lookup}` table or a "
+        "`{function}`. A saved model makes them too.",
     )
     factors: dict[ColumnName, FactorSpec] = Field(
         min_length=1,
@@ -132,9 +138,14 @@ class DataSection(Section):
 
     @property
     def sources(self) -> dict[str, Any]:
-        """The `path` of the member table, of each joined table and of each claims file, by key."""
+        """The `path` of the member table, and of each table that is read with it, by key."""
         sources = {"data.path": self.path}
         sources |= {f"data.join.{place}.path": join.path for place, join in enumerate(self.join)}
+        codes = self.history and self.history.codes
+        tables = {"codes": codes, "codes.groups": getattr(codes, "groups", None)}
+        for key, table in tables.items():
+            if (path := getattr(table, "path", None)) is not None:
+                sources[f"data.history.{key}.path"] = path
         if isinstance(self.claims_file, ClaimsFile):
             return sources | {"data.claims_file.path": self.claims_file.path}
         for place, file in enumerate(self.claims_files):
@@ -159,8 +170,8 @@ class DataSection(Section):
 
     @property
     def read_variables(self) -> dict[str, FactorSpec]:
-        """The `variables` that the member table holds."""
-        return self.variables
+        """The `variables` that the member table holds: all but those under `derive`."""
+        return {name: spec for name, spec in self.variables.items() if name not in self.derive}
 
     @property
     def segment_specs(self) -> dict[str, FactorSpec | None]:
@@ -176,7 +187,7 @@ class DataSection(Section):
             Column(
                 name,
                 "number" if spec and spec.kind != "categorical" else "text",
-                required=self.history is None,
+                required=self.history is None and name not in self.derive,
             )
             for name, spec in self.segment_specs.items()
         )
@@ -207,6 +218,12 @@ class DataSection(Section):
                 return (
                     f"{name!r} is an outcome, unknown when a member is priced: it cannot be a "
                     "factor or a control."
+                )
+        for name, column in inputs_of(self.derive):
+            if column_of(column) in outcomes:
+                return (
+                    f"derive.{name} reads the outcome {column!r}, which is unknown when a member "
+                    "is priced."
                 )
         for name in self.segments:
             if column_of(name) in outcomes:
@@ -389,6 +406,7 @@ class DataSection(Section):
             raise ValueError(f"{twice!r} is named twice in `factors` and `controls`: keep one.")
         if twice := _repeated(list(self.member)):
             raise ValueError(f"`member` names {twice!r} twice.")
+        check_derive(self.derive, self.member)
         if self.cells and self.cap is not None:
             raise ValueError("`cap` limits one member's cost: it cannot apply with `cells: true`.")
         return self
@@ -402,7 +420,7 @@ class DataSection(Section):
             raise ValueError("`history` is one member's past: it cannot apply with `cells: true`.")
         if not self.member or not self.period:
             raise ValueError("`history` needs `member` and `period`, to find the earlier rows.")
-        if self.history.codes and not files:
+        if self.history.codes and not files and not getattr(self.history.codes, "path", None):
             raise ValueError("`history.codes` needs `claims_file`, whose lines hold the codes.")
         if self.history.lag.months and not (files and all(file.date for file in files)):
             raise ValueError("`history.lag.months` needs `claims_file.date`, the day of care.")

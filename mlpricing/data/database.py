@@ -14,6 +14,7 @@ import duckdb
 import pyarrow
 
 from mlpricing.errors import InputError
+from mlpricing.limits import container_bytes
 
 _UNITS = {"k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _SMALLEST_MEMORY = 100 * 10**6
@@ -41,10 +42,10 @@ def memory_bytes(size: str | None) -> int | None:
 
 
 def machine_bytes() -> int:
-    """The machine's memory; a modest guess where the system does not tell."""
+    """Give the memory of the machine or its container; a modest guess where neither tells."""
     if not hasattr(os, "sysconf"):
         return 8 * 10**9
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_bytes())
 
 
 def connect(memory: int | None = None, threads: int | None = None) -> duckdb.DuckDBPyConnection:

@@ -98,9 +98,11 @@ def load_portfolio(
     """
     member_columns = member_columns or {}
     line_columns = line_columns or {}
-    along = {carried_name(column): column for column in (*carried, *parting)}
+    # A derived column is added once it is made.
+    asked = [column for column in (*carried, *parting) if column.name not in data.derive]
+    along = {carried_name(column): column for column in asked}
     # Of two requests for one column, the one that needs it prevails.
-    along |= {carried_name(column): column for column in (*carried, *parting) if column.required}
+    along |= {carried_name(column): column for column in asked if column.required}
     ledger = Ledger()
     members = read_members(connection, data, split_column, member_columns, along, ledger)
     usable, refunds = account_for_rows(connection, data, members, ledger)
@@ -118,7 +120,7 @@ def load_portfolio(
     all_rows = pieces
     merged = None
     if isinstance(data.exposure, Snapshots):
-        apart = sorted(set(map(carried_name, parting)))
+        apart = sorted(set(map(carried_name, parting)) & set(along))
         all_rows, merged = add_up_months(
             connection, members, pieces, benefits, [*member_columns, *along], summed, apart
         )

@@ -115,6 +115,8 @@ def _convert(
         finding = survey.findings.get(alias)
         if field is None or pa.types.is_null(field.stored):
             sql = "NULL"
+        elif field.kind == "text" and column.as_written:
+            sql = field.written
         elif field.kind == "text":
             sql = (
                 _untidy_text_sql(connection, field)
