@@ -1,13 +1,14 @@
 """The keys that experiments of every task share."""
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
     StrictInt,
+    ValidationError,
     WithJsonSchema,
     field_validator,
     model_validator,
@@ -15,7 +16,9 @@ from pydantic import (
 
 from mlpricing.config.base import Section
 from mlpricing.config.instances import Instance, default_label, given_params, name_and_params
+from mlpricing.config.tags import Tags
 from mlpricing.config.tuning import Tuning
+from mlpricing.scoring.built_in import BUILT_IN
 
 _LABEL = re.compile(r"\w([\w .+-]{0,62}\w)?")
 
@@ -88,6 +91,24 @@ class ModelSpec(Section):
         description="The factors that a pricing model may use; `*` stands for any characters. "
         "Controls are always kept. Default: all.",
     )
+    input: Literal["numbers", "categories", "raw"] | None = Field(
+        None,
+        description="What an outside regressor gets, with numbers as they were read: `numbers` (a "
+        "0/1 column for each level), `categories` (pandas categories) or `raw` (text as read). "
+        "Default: binned numbers, and categories only if it holds an encoder.",
+    )
+    own_factors: list[str] = Field(
+        [],
+        description="Those of `data.factors` that other models get only by naming them in their "
+        "`factors`. A `column` model's column is entered in both, unless it is a factor already.",
+    )
+
+    @property
+    def column_read(self) -> str | None:
+        """The column that a built-in estimator prices by, where a parameter names one."""
+        parameter = BUILT_IN[self.estimator].reads if self.estimator in BUILT_IN else None
+        name = self.params.get(parameter) if parameter else None
+        return name if isinstance(name, str) and name else None
 
     @property
     def fixed(self) -> set[str]:
@@ -134,6 +155,37 @@ class Experiment(Section):
     seed: int = Field(0, ge=0, lt=2**31, description="Fixes the split, the folds and every search.")
     tuning: Tuning = Field(Tuning(), description="The search budget of each model.")
     models: list[ModelSpec] = Field([], description="The models to compare.")
+    tags: Tags = Field({}, description="Labels for the run and its models in MLflow.")
+    report: bool = Field(
+        True, description="Whether to write the report, its charts and the workbook."
+    )
+
+    @property
+    def own_factors(self) -> set[str]:
+        """The factors that only some models get."""
+        return {name for model in self.models for name in model.own_factors}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_columns_read(cls, given: Any) -> Any:
+        """Make a factor of each column that a model prices by, so that every route reads it."""
+        if not isinstance(given, dict) or not isinstance(given.get("models"), list | tuple):
+            return given
+        data = given.get("data")
+        if not isinstance(data, dict) or not isinstance(data.get("factors"), dict):
+            return given
+        factors = dict(data["factors"])
+        models = list(given["models"])
+        for place, model in enumerate(models):
+            try:
+                spec = ModelSpec.model_validate(model)
+            except ValidationError:
+                # The field's own check names the fault, with its place.
+                continue
+            if (name := spec.column_read) and name not in data["factors"]:
+                factors[name] = "numeric"
+                models[place] = spec.model_copy(update={"own_factors": [name]})
+        return given | {"models": models, "data": data | {"factors": factors}}
 
     @field_validator("name")
     @classmethod
@@ -146,8 +198,9 @@ class Experiment(Section):
     def _distinct_and_suitable(self) -> Self:
         labels = [model.label.casefold() for model in self.models]
         for model in self.models:
-            if model.factors is not None and self.task != "pricing":
-                raise ValueError(f"models: {model.label}: only a pricing model has `factors`")
+            for key in ("factors", "input", "own_factors"):
+                if getattr(model, key) and self.task != "pricing":
+                    raise ValueError(f"models: {model.label}: only a pricing model has `{key}`")
             if labels.count(model.label.casefold()) > 1:
                 raise ValueError(f"two models are labelled {model.label!r}: give each a `label`")
         return self

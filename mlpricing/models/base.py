@@ -20,10 +20,15 @@ from mlpricing.models.sweepable import Sweepable
 from mlpricing.progress import warn
 from mlpricing.scoring import factors as encoding
 from mlpricing.scoring import storage
+from mlpricing.scoring.exact import coarse, is_exact
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.forms.base import STATE_FILE, Form
 from mlpricing.scoring.forms.rates import RatePair, Rates, checked
 from mlpricing.scoring.values.frames import column_of
+
+# A combination of levels that no training row has may go this much further than any that one has.
+_NEAR_THE_LIMIT = 0.85
+_MOST_ROUNDS = 200
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Peer:
 
     estimator: "PricingEstimator"
     # Its prices for cells that it had not seen, and those cells: a pair for each fold.
-    out_of_fold: Sequence[tuple[Sample, RatePair]]
+    out_of_fold: Sequence[tuple[Sample, Rates]]
 
 
 class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
@@ -188,9 +193,25 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
         pair = self.learn_from_peers(sample, peers) if peers else self.learn(sample)
         rates = checked(pair or self.estimate(sample.codes), len(sample))
         self.balance_ = balance(sample, rates)
+        rates = rates.times(*self.balance_)
+        self.frequency_limit_ = self._frequency_limit(sample, rates.frequency)
         # The prices of the sample's cells, which a blend would otherwise compute again.
-        self.fitted_ = rates.times(*self.balance_)
+        self.fitted_ = self._limited(rates)
         return self
+
+    def _frequency_limit(self, sample: Sample, frequency: np.ndarray) -> list[float] | None:
+        """Find the limit of a frequency that counts users, if some member may come near it."""
+        most = None if self.premium_only else sample.most_frequency
+        if most is None or frequency.max() < _NEAR_THE_LIMIT * most or not np.ptp(frequency):
+            return None
+        claims = sample["claims"].sum()
+        on_others = 1.0
+        for _ in range(_MOST_ROUNDS):
+            step = claims / (np.minimum(frequency * on_others, most) @ sample["exposure"])
+            on_others *= float(step)
+            if step < 1 + 1e-12:
+                break
+        return [most, on_others]
 
     def learn_from_peers(self, sample: Sample, peers: Mapping[str, Peer]) -> RatePair | None:
         """Fit to the sample, given the models that it `builds_on`, by label."""
@@ -215,11 +236,15 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
             "estimator": estimator_name(self),
             "params": self._saved_params(),
             "signature": self._signature and asdict(self._signature),
-            "factors": [encoding.factor_as_json(factor) for factor in self.factors_],
+            "factors": [encoding.factor_as_json(coarse(factor)) for factor in self.factors_],
             "stand_ins": self.stand_ins_,
             "balance": self.balance_,
             "state": self.save_state(folder),
         }
+        if as_read := [factor.name for factor in self.factors_ if is_exact(factor)]:
+            saved["exact"] = as_read
+        if self.frequency_limit_:
+            saved["frequency_limit"] = self.frequency_limit_
         storage.write_json(folder / STATE_FILE, saved)
 
     def _saved_params(self) -> dict[str, Any]:
@@ -248,7 +273,7 @@ def stand_ins(sample: Sample) -> dict[int, list[int]]:
     """
     found = {}
     for column, factor in enumerate(sample.factors):
-        if isinstance(factor, Levels):
+        if isinstance(factor, Levels) and not is_exact(factor):
             positions = factor.positions(sample.codes[:, column])
             exposure = np.bincount(positions, sample["exposure"], len(factor.labels))
             if not exposure.all():

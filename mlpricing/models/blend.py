@@ -14,6 +14,7 @@ from mlpricing.models.registry import build_estimator
 from mlpricing.models.sample import Sample
 from mlpricing.models.sweepable import Traits
 from mlpricing.models.trial import Trial
+from mlpricing.models.wrapping import innermost
 from mlpricing.scoring.forms.blend import BlendForm
 from mlpricing.scoring.forms.flat import FlatForm
 from mlpricing.scoring.forms.rates import Rates
@@ -70,9 +71,7 @@ class Blend(BlendForm, PricingEstimator):
         self.labels_ = [label for label, use in zip(peers, used, strict=True) if use]
         self.members_ = members = [peers[label].estimator for label in self.labels_]
         self.weights_ = weights[:, used]
-        return self._mixed(
-            [each.price(sample.codes) if each.needs_rows else each.fitted_ for each in members]
-        )
+        return self._mixed([_training_prices(each, sample) for each in members])
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
         weights = {
@@ -83,11 +82,18 @@ class Blend(BlendForm, PricingEstimator):
         return {"weights.csv": pd.DataFrame(weights)}
 
 
+def _training_prices(member: PricingEstimator, sample: Sample) -> Rates:
+    """Reuse a member's own prices of its cells, unless it had other cells or was loaded."""
+    if member.needs_rows or not hasattr(member, "fitted_"):
+        return member.price(sample.codes)
+    return member.fitted_
+
+
 def _weights(peers: Sequence[Peer], premium_only: bool) -> np.ndarray:
     """The peers' weights in frequency, and in premium."""
     counting = np.array([not peer.estimator.premium_only for peer in peers])
     # The flat model's frequency beside another's premium would make up a severity.
-    flat = np.array([isinstance(peer.estimator, FlatForm) for peer in peers])
+    flat = np.array([isinstance(innermost(peer.estimator), FlatForm) for peer in peers])
     if premium_only or (flat[counting].all() and not counting.all()):
         counting[:] = False
     weights = np.array([counting / max(counting.sum(), 1), np.full(len(peers), 1 / len(peers))])

@@ -1,6 +1,6 @@
 """Rates that are a base times one multiplier for each grouping, under a Tweedie loss."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,12 +33,14 @@ def fit_multipliers(
     late: Collection[int] = (),
     early_rounds: int = 0,
     most_rounds: int | None = None,
+    limits: Mapping[int, Callable[[np.ndarray, np.ndarray], np.ndarray]] | None = None,
 ) -> MultiplicativeFit:
     """Fit rates of `amount` per `volume`, giving each grouping in turn its exact optimum.
 
     At `power` 1 this is Bailey's (1963) method of marginal totals. A grouping numbers each row's
     group from 0, and has `sizes` groups. `prior`, a share of the volume, draws each multiplier
-    to 1. The groupings at the places `late` sit out the first `early_rounds`.
+    to 1. The groupings at the places `late` sit out the first `early_rounds`. `limits` has, for
+    some places, a function from the free optimum and its weights to the best that is allowed.
     """
     if most_rounds is None:
         affordable = _MOST_WORK // (len(amount) * max(len(groupings), 1))
@@ -65,6 +67,8 @@ def fit_multipliers(
                 above = above + prior / own
                 below = below + prior
             step = np.divide(above, below, out=np.ones(len(own)), where=below > 0)
+            if limits and place in limits:
+                step = limits[place](own * step, below * own ** (power - 2)) / own
             own *= step
             fitted *= step[groups]
             moved = max(moved, float(np.abs(step - 1).max()))

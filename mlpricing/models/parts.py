@@ -69,7 +69,8 @@ class Part:
 
 
 FREQUENCY = Part("frequency", 1, "claims", "exposure", "claims_squares", "rows")
-SEVERITY = Part("severity", 2, "paid_cost", "paid_claims", "paid_squares", "paid_rows")
+SEVERITY = Part("severity", 2, "severity_cost", "paid_claims", "severity_squares", "paid_rows")
+TEXTBOOK_SEVERITY = dataclasses.replace(SEVERITY, total="paid_cost", squares="paid_squares")
 PREMIUM = Part("premium", 1.5, "cost", "exposure", "cost_squares", "rows")
 
 

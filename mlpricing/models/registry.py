@@ -5,6 +5,7 @@ import importlib
 import inspect
 import sys
 from collections.abc import Iterable, Mapping
+from importlib.machinery import all_suffixes
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, TypeVar
@@ -27,7 +28,8 @@ def _plugins() -> dict[str, str]:
 
 def search_current_folder() -> None:
     """A command, unlike `python`, does not look for modules in the current folder."""
-    if str(Path.cwd()) not in sys.path:
+    # A library's optional import could find a file of a saved model there.
+    if str(Path.cwd()) not in sys.path and _model_folder(Path.cwd()) is None:
         sys.path.append(str(Path.cwd()))
 
 
@@ -75,7 +77,9 @@ def build_estimator(
     `name` stands for a class or an instance. The `searched` parameters must exist too. With
     `any_regressor`, the result need not be a `base`.
     """
-    from sklearn.base import clone, is_classifier
+    from sklearn.base import is_classifier
+
+    from mlpricing.models.outside.calling import fresh
 
     if name in _WRAPPERS:
         raise _unknown(name)
@@ -91,13 +95,19 @@ def build_estimator(
     try:
         required = [key for key, of in takes.items() if of.default is of.empty and key in params]
         estimator = (
-            found(**{key: params[key] for key in required}) if found is kind else clone(found)
+            found(**{key: params[key] for key in required}) if found is kind else fresh(found)
         )
     except (TypeError, RuntimeError) as error:
         raise InputError(f"cannot build the estimator {name!r}: {error}") from None
     if not ours and hasattr(estimator, "__sklearn_tags__") and is_classifier(estimator):
         raise InputError(f"the estimator {name!r} is a classifier, and a price needs a regressor")
-    known = estimator.get_params(deep=not ours)
+    known = list(estimator.get_params(deep=not ours))
+    if not ours:
+        # CatBoost lists only the parameters that are set.
+        named = [
+            key for key, of in takes.items() if of.kind not in (of.VAR_KEYWORD, of.VAR_POSITIONAL)
+        ]
+        known += [key for key in named if key not in known]
     # XGBoost and LightGBM take further parameters than they list.
     is_open = any(of.kind == of.VAR_KEYWORD for of in takes.values())
     for key in [*params, *searched]:
@@ -133,11 +143,28 @@ def saved_estimator(name: str, base: type[E], folder: Path) -> type[E]:
 
 
 def refuse_own_code(module: str, folder: Path) -> None:
-    """No module is imported from the folder of the model that names it."""
-    if module not in sys.modules:
-        # The current folder is searched for modules, and it may be the model's or hold it.
-        code = Path.cwd().joinpath(*module.split("."))
-        homes = [folder.resolve(), *folder.resolve().parents]
-        root = next((home for home in homes if (home / MANIFEST).exists()), homes[0])
-        if code.is_relative_to(root) and (code.is_dir() or code.with_suffix(".py").exists()):
-            raise InputError(f"{folder}: the model names code in its own folder, {module!r}")
+    """Refuse a module whose import, or that of a package above it, would run a model's files."""
+    root = _model_folder(folder) or folder.resolve()
+    names = module.split(".")
+    for depth in range(1, len(names) + 1):
+        if ".".join(names[:depth]) in sys.modules:
+            continue
+        for entry in (str(Path.cwd()), *sys.path):
+            stem = Path(entry, *names[:depth])
+            for suffix in all_suffixes():
+                for file in (Path(f"{stem}{suffix}"), stem / f"__init__{suffix}"):
+                    places = (file.parent.resolve(), file.resolve()) if file.exists() else ()
+                    if any(place.is_relative_to(root) for place in places):
+                        raise InputError(
+                            f"{folder}: the model names code in its own folder, {module!r}"
+                        )
+
+
+def _model_folder(place: Path) -> Path | None:
+    """Find the folder of the saved model that `place` is, or lies in."""
+    for home in (place.resolve(), *place.resolve().parents):
+        # A project may have a model.json of its own, which has no digests.
+        manifest = home / MANIFEST
+        if manifest.is_file() and b'"digest"' in manifest.read_bytes():
+            return home
+    return None

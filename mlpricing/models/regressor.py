@@ -12,6 +12,9 @@ from sklearn.utils.validation import check_array, column_or_1d
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.frames import column_of, numbers_of
 
+# As in scikit-learn's own check. Beyond it, whole weights are more likely months than repeats.
+_MOST_REPEATS = 4
+
 
 class Derived:
     """Like `property`, but a plug-in that sets the attribute itself keeps its own value."""
@@ -87,7 +90,8 @@ def amounts_of(y: Any, exposure: Any, sample_weight: Any, count: int) -> RowAmou
                 "fit(X, cost / exposure, sample_weight=exposure)"
             )
         premium = _column("y", column_or_1d(y, warn=True), count)
-        claims, cost = weight * (premium > 0), weight * premium
+        claims = weight / _weight_of_a_row(weight) * (premium > 0)
+        cost = weight * premium
         return RowAmounts(claims, cost, weight, 1.0 * (weight > 0), True, False)
     if exposure is None and "exposure" in y:
         exposure = y["exposure"]
@@ -104,6 +108,19 @@ def amounts_of(y: Any, exposure: Any, sample_weight: Any, count: int) -> RowAmou
     if not length.all():
         raise InputError(f"exposure, row {length.argmin() + 1}: it is not positive")
     return RowAmounts(claims, cost, length, weight, False, exposure is not None)
+
+
+def _weight_of_a_row(weight: np.ndarray) -> float:
+    """Find the weight that is worth one row of evidence, whatever the unit of the weights.
+
+    It is Kish's Σw² / Σw, as under `data.weight`. But scikit-learn asks that a few whole weights
+    equal so many repeated rows, so small whole multiples of the least weight count that way.
+    """
+    least = weight[weight > 0].min()
+    multiples = weight / least
+    if multiples.max() < _MOST_REPEATS + 0.5 and np.allclose(multiples, multiples.round(), 1e-9):
+        return float(least)
+    return float(weight @ weight / weight.sum())
 
 
 def _column(name: str, values: Any, count: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -20,13 +20,20 @@ from mlpricing.data.training.hashing import hash_function
 from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError
 from mlpricing.models.regressor import RowAmounts, amounts_of
+from mlpricing.models.unmatched import Uplift, learn_uplift, uplift_of
 from mlpricing.scoring.distinct import distinct_rows, distinct_values
+from mlpricing.scoring.exact import coarse, codes_for
+from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.values.frames import column_of, numbers_of
 from mlpricing.scoring.values.levels import levels_of
 
 Kept = TypeVar("Kept")
 # So many stay in the processor's cache.
 _ROWS_AT_ONCE = 1 << 15
+# The sum that each is made from, and the power of money in it.
+_UPLIFTED = {"severity_cost": ("paid_cost", 1), "severity_squares": ("paid_squares", 2)}
+# A level's mean cover is drawn to the portfolio's by this many rows, so that one row sets no limit.
+_ROWS_OF_USUAL_COVER = 5
 
 
 class Sample:
@@ -34,7 +41,8 @@ class Sample:
 
     `sample["name"]` is an array with each cell's sum of `rows`, `exposure`, `claims` or `cost`.
     A severity fit uses `paid_rows`, `paid_claims`, `paid_cost` and `paid_squares` (Σ cost²/claims),
-    which count only rows that have both claims and cost.
+    which count only rows that have both claims and cost. `severity_cost` and `severity_squares`
+    are the same with the `uplift`, which carries the other rows where those fall unevenly.
 
     For an estimator that `needs_rows`, the rows of a cell are identical.
     Without a benefit, the sums are the actual ones over all benefits.
@@ -52,8 +60,10 @@ class Sample:
         self.premium_only = premium_only
         self.cells, self.benefit, self.factors = cells, benefit, cells.factors
         self.cell_rows = cells.cell_rows
-        self._parts = np.ones(len(cells.cell_of_part), bool) if parts is None else parts
+        self.parts = np.ones(len(cells.cell_of_part), bool) if parts is None else parts
         self._draw = draw
+        # Held-out cells must learn nothing from themselves, so they know the cells to fit on.
+        self._train: Sample | None = None
         self._kept: dict[Hashable, Any] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
@@ -65,9 +75,14 @@ class Sample:
 
     def __getitem__(self, name: str) -> np.ndarray:
         def total() -> np.ndarray:
+            if name in _UPLIFTED:
+                paid, power = _UPLIFTED[name]
+                if not self.uplift:
+                    return self[paid]
+                return self[paid] * uplift_of(self.uplift, self.factors, self.codes) ** power
             cells = self.cells
             sums = cells.actual if self.benefit is None else cells.benefits[self.benefit]
-            by_cell = np.bincount(cells.cell_of_part, sums[name] * self._parts, len(cells.codes))
+            by_cell = np.bincount(cells.cell_of_part, sums[name] * self.parts, len(cells.codes))
             return by_cell[self.index]
 
         return self.cached(("sum", name), total)
@@ -75,7 +90,7 @@ class Sample:
     @cached_property
     def index(self) -> np.ndarray:
         """The places of this sample's cells among all the cells."""
-        return np.flatnonzero(np.bincount(self.cells.cell_of_part[self._parts]))
+        return np.flatnonzero(np.bincount(self.cells.cell_of_part[self.parts]))
 
     @property
     def codes(self) -> np.ndarray:
@@ -95,6 +110,47 @@ class Sample:
         """A benefit's sums count effective members. Times this, they are the weighted totals."""
         return self.cells.unit_weight
 
+    @cached_property
+    def uplift(self) -> Uplift:
+        """By factor and level, how far a claim's whole cost differs from what paid rows show."""
+        if self._train is not None:
+            return self._train.uplift
+        if self.benefit is None or self.premium_only:
+            return {}
+        return learn_uplift(self.cells, self.benefit, self.parts)
+
+    @cached_property
+    def most_frequency(self) -> float | None:
+        """The highest frequency there can be, where a row counts one user at most.
+
+        It is 1 for whole years of cover, and more where some members' cover is shorter.
+        """
+        rows = self["rows"]
+        exposure = self["exposure"]
+        counts_users = np.isclose(self["paid_claims"].sum(), self["paid_rows"].sum(), 1e-9, 0)
+        if self.premium_only or not counts_users or (self["claims"] > rows * (1 + 1e-9)).any():
+            return None
+        cover = exposure.sum() / rows.sum()
+        most = 1 / cover
+        for _, which in self.distinct:
+            above = np.bincount(which, rows) + _ROWS_OF_USUAL_COVER
+            below = np.bincount(which, exposure) / cover + _ROWS_OF_USUAL_COVER
+            most *= (above / below).max()
+        return float(most)
+
+    def members(self) -> "Sample | None":
+        """Give a draw of all the cells' members, whose `insured_value` numbers the member."""
+        if self.cells.members is None:
+            return None
+        drawn = Sample(self.cells.members, self.benefit, premium_only=self.premium_only)
+        drawn = drawn._on(self.factors, pool=True)[0]
+        drawn._train = self
+        return drawn
+
+    def places_of_parts(self) -> np.ndarray:
+        """Find for each part of the cells its cell's place in this sample, or -1."""
+        return np.where(self.parts, np.searchsorted(self.index, self.cells.cell_of_part), -1)
+
     def cost_above(self, premium: np.ndarray) -> float:
         """By how much the rows' costs exceed their cells' `premium`. NaN without the rows."""
         cells, costly = self.cells, self.cells.costly
@@ -102,7 +158,7 @@ class Sample:
             return np.nan
         of_cell = np.zeros(len(cells.codes))
         of_cell[self.index] = premium
-        of_part = np.where(self._parts, of_cell[cells.cell_of_part], np.inf)
+        of_part = np.where(self.parts, of_cell[cells.cell_of_part], np.inf)
         cost, above = costly.cost[self.benefit], [np.empty(0)]
         for start in range(0, len(cost), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
@@ -129,40 +185,52 @@ class Sample:
         """Of threads that share the sample, one computes what they all want."""
         return self._locks.setdefault(key, threading.Lock())
 
-    def only(self, names: Collection[str], pool: bool = True) -> tuple["Sample", np.ndarray]:
-        """The same rows with fewer factors, and the place there of each of this sample's cells.
+    def only(
+        self, names: Collection[str], pool: bool = True, coarsen: Collection[str] = ()
+    ) -> tuple["Sample", np.ndarray]:
+        """Give the same rows with fewer factors, and the place there of each of these cells.
 
-        With `pool`, cells that then look alike become one.
+        The factors in `coarsen` lose their exact values. With `pool`, cells that then look alike
+        become one.
         """
 
         def narrowed() -> tuple[Sample, np.ndarray]:
-            cells = self.cells
-            kept = [at for at, factor in enumerate(cells.factors) if factor.name in names]
-            codes = cells.codes[:, kept]
-            first = pooled = np.arange(len(codes))
-            if pool:
-                first, pooled = distinct_rows(np.column_stack([codes, cells.insured_value]))
-            fewer = dataclasses.replace(
-                cells,
-                factors=tuple(cells.factors[at] for at in kept),
-                codes=np.asfortranarray(codes[first]),
-                insured_value=cells.insured_value[first],
-                cell_of_part=pooled[cells.cell_of_part],
-            )
-            sample = Sample(fewer, self.benefit, self._parts, self._draw, self.premium_only)
-            return sample, np.searchsorted(sample.index, pooled[self.index])
+            sample, place = self._on(narrower(self.factors, names, coarsen), pool)
+            if self._train is not None:
+                sample._train = Sample(sample.cells, self.benefit, self._train.parts)
+                sample._train.premium_only = self.premium_only
+            return sample, place
 
-        return self.cached(("only", frozenset(names), pool), narrowed)
+        return self.cached(("only", frozenset(names), pool, frozenset(coarsen)), narrowed)
+
+    def _on(self, factors: tuple[Factor, ...], pool: bool) -> tuple["Sample", np.ndarray]:
+        cells = self.cells
+        codes = codes_for(factors, cells.factors, cells.codes)
+        first = pooled = np.arange(len(codes))
+        if pool:
+            first, pooled = distinct_rows(np.column_stack([codes, cells.insured_value]))
+        fewer = dataclasses.replace(
+            cells,
+            factors=factors,
+            codes=np.asfortranarray(codes[first]),
+            insured_value=cells.insured_value[first],
+            cell_of_part=pooled[cells.cell_of_part],
+        )
+        sample = Sample(fewer, self.benefit, self.parts, self._draw, self.premium_only)
+        return sample, np.searchsorted(sample.index, pooled[self.index])
 
     def split(self, draw: int, fold: int) -> tuple["Sample", "Sample"]:
-        """The cells to fit on, and the held-out ones."""
+        """Give the cells to fit on, and the held-out ones."""
         folds = self.cells.fold_of_part[:, draw]
         in_time = self.cells.folds.rolling and draw == 0
-        train, held = folds < fold if in_time else folds != fold, folds == fold
-        return (
-            Sample(self.cells, self.benefit, self._parts & train, 1 - draw, self.premium_only),
-            Sample(self.cells, self.benefit, self._parts & held, 1 - draw, self.premium_only),
+        earlier = folds < fold if in_time else folds != fold
+        train, held = (
+            Sample(self.cells, self.benefit, self.parts & marked, 1 - draw, self.premium_only)
+            for marked in (earlier, folds == fold)
         )
+        # A twin, so that what `train` caches is freed with it.
+        held._train = Sample(self.cells, self.benefit, train.parts, 0, self.premium_only)
+        return train, held
 
     def folds(self) -> Iterator[tuple["Sample", "Sample"]]:
         """Folds within this sample, for an estimator's own choices. A tiny sample has none."""
@@ -170,6 +238,14 @@ class Sample:
             train, held = self.split(self._draw, fold)
             if len(held) and len(train) and train["paid_claims"].any():
                 yield train, held
+
+
+def narrower(
+    factors: Sequence[Factor], names: Collection[str], coarsen: Collection[str]
+) -> tuple[Factor, ...]:
+    """Keep the factors in `names`, and take their exact values from those in `coarsen`."""
+    kept = (factor for factor in factors if factor.name in names)
+    return tuple(coarse(factor) if factor.name in coarsen else factor for factor in kept)
 
 
 def sample_of(X: pd.DataFrame, y: Any, exposure: Any, keep_rows: bool) -> Sample:

@@ -39,6 +39,10 @@ class Traits:
     always_ranks: bool = False
     # Whether it `builds_on` other models of the sweep.
     uses_peers: bool = False
+    # Whether it prices by an employer or other group, which other models do not see.
+    uses_groups: bool = False
+    # Whether it is only there to be compared with, so that no model builds on it unasked.
+    stands_apart: bool = False
     # Whether its rating table is the model itself, so that tariff.xlsx prefers it.
     is_tariff: bool = False
     # The built-in estimator whose view shows its `tables`. Without one they are plain tables.
@@ -82,7 +86,8 @@ class Sweepable:
         """Name those of the sweep's `others`, by label, that `learn_from_peers` is to get."""
         if not self.uses_peers:
             return []
-        return [label for label, other in others.items() if not other.uses_peers]
+        alone = {label: other for label, other in others.items() if not other.uses_peers}
+        return [label for label, other in alone.items() if not other.traits.stands_apart]
 
     def check_params(self, factors: Sequence[Factor]) -> None:
         """Raise `InputError` for a parameter that cannot work. It is called before any fit."""
@@ -92,6 +97,18 @@ class Sweepable:
 
         `changes` are the extreme parameters of the user's `search`.
         """
+
+    def try_on(self, sample: Sample, changes: Sequence[Mapping[str, Any]]) -> None:
+        """`rehearse`, for an estimator that needs the real rows to do so."""
+        self.rehearse(sample.factors, changes)
+
+    def learns_uplift(self) -> bool:
+        """Tell whether its severity learns from `severity_cost`, or it has none to learn."""
+        return False
+
+    def used_params(self) -> dict[str, Any]:
+        """Give the parameters that shaped the fit, for the report and for MLflow."""
+        return self.get_params()  # type: ignore[attr-defined]
 
     def search_space(self, sample: Sample) -> "dict[str, BaseDistribution]":
         """The parameters that Optuna searches. Those that the user gave are left out."""

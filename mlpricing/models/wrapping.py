@@ -25,7 +25,7 @@ class Adapter(PricingEstimator):
         return type(self), type(self.inner)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return dict(self.inner.get_params(deep))
+        return dict(self.inner.get_params(deep=deep))
 
     def set_params(self, **params: Any) -> Self:
         if params:
@@ -49,15 +49,24 @@ class Wrapper(Adapter):
     @property
     def traits(self) -> Traits:  # type: ignore[override]
         names = [field.name for field in dataclasses.fields(Traits)]
-        return Traits(**{name: getattr(self.inner, name) for name in names})
+        by_name = {name: getattr(self.inner, name) for name in names if hasattr(Sweepable, name)}
+        return dataclasses.replace(self.inner.traits, **by_name)
 
     @property
     def needs_rows(self) -> bool:
         return bool(self.inner.needs_rows)
 
+    def _frequency_limit(self, sample: Any, frequency: Any) -> None:
+        """Leave the limit to the inner estimator."""
+
     def _as_inner_sees(self, argument: Any) -> Any:
         """Translate an argument of a forwarded step."""
         return argument
+
+
+def innermost(estimator: Any) -> Any:
+    """Take off every wrapper."""
+    return innermost(estimator.inner) if isinstance(estimator, Wrapper) else estimator
 
 
 def _forwarded(name: str) -> Callable[..., Any]:

@@ -13,7 +13,7 @@ from mlpricing.models.copula.estimator import Copula
 from mlpricing.models.copula.likelihood import dependence_at
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
 from mlpricing.report.model_details import View
-from mlpricing.report.page import Block, Chart, Details, Notice, Table, Text
+from mlpricing.report.page import Block, Chart, Details, Table, Text
 from mlpricing.report.relativities import priced_relativities, relativity_chart
 
 _SHOWN_CANDIDATES = 10
@@ -89,7 +89,7 @@ def _summary(fit: Mapping[str, Any]) -> list[Block]:
         )
     if fit["rn_pvalue"] < 0.05:
         found.append(
-            Notice(
+            Text(
                 f"The Rn test rejects this copula (p = {fit['rn_pvalue']:.2g}). Judge the premiums "
                 "by the leaderboard, and read the simulated percentiles as approximate."
             )

@@ -11,6 +11,7 @@ import pandas as pd
 from mlpricing.config.document import dotted
 from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.evaluation.pricing.results import ModelResult
+from mlpricing.models.wrapping import innermost
 from mlpricing.report.charts import GREY, INK, chart, new_figure, short
 from mlpricing.report.page import Block, Chapter, Details, Table, number_text
 from mlpricing.scoring.built_in import BUILT_IN
@@ -85,8 +86,8 @@ def tuning_section(results: Sequence[ModelResult]) -> Chapter:
 def _blocks(fit: Fit, name: str, drawn: bool) -> list[Block]:
     tables = fit.tables
     blocks: list[Block] = []
-    own: Any = getattr(fit.estimator, "inner", fit.estimator)
-    params = {key: value for key, value in own.get_params().items() if value is not None}
+    own = innermost(fit.estimator)
+    params = {key: value for key, value in own.used_params().items() if value is not None}
     if params:
         blocks.append(Details("Parameters", [Table(_listed(params))]))
     shown: Set[str] = set()

@@ -14,8 +14,12 @@ from mlpricing.report.page import Block, Chart, Details, Table, Text, number_tex
 
 _MOST_FACTORS = 12
 _MOST_LEVELS = 20
-# From here on, Poisson's intervals are a fifth too narrow.
-_OVERDISPERSED = 1.5
+_LINKS = {
+    "logit": "Nearly all members of some groups are users, so the frequency's coefficients "
+    "multiply the odds of being one. The relativities are those of the base member.",
+    "identity": "This model adds: a premium is the intercept plus a weight, in money, for each "
+    "factor. The relativities are those of the base member.",
+}
 
 
 def _glm_blocks(_: Any, tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
@@ -32,15 +36,16 @@ def _glm_blocks(_: Any, tables: Mapping[str, Any], name: str, drawn: bool) -> li
                 f"premium of {number_text(fit['ceiling'])}, before any loading for a cap."
             )
         )
-    if (dispersion := fit.get("poisson_dispersion") or 0) > _OVERDISPERSED:
+    if "uplift_by" in fit:
         blocks.append(
             Text(
-                f"Claim counts vary {dispersion:.1f} times as much as Poisson counts, so the "
-                f"frequency's true intervals are about {dispersion**0.5:.1f} times as wide as "
-                "these, and its p-values larger. `count: negative_binomial` allows for that."
+                "Cost without a claim, or claims without a cost, fall unevenly over "
+                f"{', '.join(fit['uplift_by'])}. Severity's relativities carry that."
             )
         )
-    caption = "Each with its 95% interval, and the p-value of its being 1."
+    caption = "Each with its 95% interval, and the p-value of its making no difference."
+    for link in fit.get("links", {}).values():
+        blocks.append(Text(_LINKS[link]))
     shown = [_with_p_values(table, caption) for table in (relativities, tables["coefficients.csv"])]
     return [*blocks, Details("Relativities", shown[:1]), Details("Coefficients", shown[1:])]
 
@@ -67,7 +72,7 @@ def relativity_chart(table: pd.DataFrame, name: str) -> Chart:
         axes.axhline(1, color=GREY, lw=0.8, zorder=0)
         # An interval may be all but endless, where a level has hardly any claims.
         low, high = axes.get_ylim()
-        axes.set_ylim(max(low, 0), min(high, 2 * rows["relativity"].max()))
+        axes.set_ylim(max(low, 0), min(high, 2 * np.nan_to_num(rows["relativity"].max(), nan=1.0)))
         axes.set_title(short(str(factor), 40))
     caption = "Relativities against the most exposed level, or against the median"
     caption += ", with 95% intervals." if "relativity_low" in table else "."

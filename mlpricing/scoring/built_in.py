@@ -14,6 +14,8 @@ class BuiltIn(NamedTuple):
     needs: tuple[str, ...] = ()
     # In `report`. Without one, its tables are shown as they are.
     view: str | None = None
+    # The parameter that names a column of numbers, which it gets as read and no other model sees.
+    reads: str | None = None
     # Whether it only stands for another in a saved model, so that no experiment may name it.
     is_wrapper: bool = False
 
@@ -27,6 +29,7 @@ BUILT_IN = {
     "blend": BuiltIn("blend:Blend", "blend:BlendForm"),
     "tariff": BuiltIn("tariff.estimator:Tariff", "tariff:TariffForm"),
     "copula": BuiltIn("copula.estimator:Copula", "copula:CopulaForm", view="copula:COPULA_VIEW"),
+    "column": BuiltIn("column:Column", "column:ColumnForm", reads="name"),
     "restricted": BuiltIn("restricted:Restricted", "restricted:RestrictedForm", is_wrapper=True),
     "outside": BuiltIn("outside.estimator:Outside", is_wrapper=True),
     "naive": BuiltIn("forecasters.naive:Naive"),

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from mlpricing.models.saved import load_for_prices
+from mlpricing.models.saved import CODE, load_for_prices
 from mlpricing.scoring import storage
 from mlpricing.tracking.serving.answers import SURPRISES
 from mlpricing.tracking.serving.archive import write_archive
@@ -17,14 +17,20 @@ from mlpricing.tracking.serving.needs import needs_of
 
 MLMODEL = "MLmodel"
 EXPERIMENT = "experiment.yaml"
-CODE = "code.zip"
 _EXAMPLE, _REQUEST = "input_example.json", "serving_input_example.json"
 _REQUIREMENTS, _VIRTUALENV, _CONDA = "requirements.txt", "python_env.yaml", "conda.yaml"
 FILES = (MLMODEL, EXPERIMENT, CODE, _EXAMPLE, _REQUEST, _REQUIREMENTS, _VIRTUALENV, _CONDA)
 
 _EXAMPLE_ROWS = 3
 # The parameters of a request. MLflow wants a default for each, and these stand for none.
-_PARAMS = {"on": "", "decimal": "", "date_order": "", "latest_year": 0}
+_PARAMS = {
+    "on": "",
+    "decimal": "",
+    "date_order": "",
+    "latest_year": 0,
+    "quantiles": "",
+    "above": "",
+}
 
 
 def write_flavor(folder: Path) -> None:
@@ -90,6 +96,8 @@ def _pricing(folder: Path) -> tuple[dict[str, Any], pd.DataFrame]:
         _column(name, "any", name not in (*born, *born.values()))
         for name in dict.fromkeys([*model.inputs, *born.values()])
     ]
+    if model.renewal and model.renewal.column not in model.inputs:
+        inputs.append(_column(model.renewal.column, "any", required=False))
     params = [
         {"name": name, "type": "long" if none == 0 else "string", "default": none, "shape": None}
         for name, none in _PARAMS.items()

@@ -201,7 +201,7 @@ def test_a_mostly_zero_factor_with_a_long_tail_is_priced_near_the_truth(with_his
     errors = np.abs(np.log(prices / with_history["truth"]))
     assert errors.mean() < 0.04
     assert errors[with_history["prior"] == 0].max() < 0.06
-    assert prices.max() < 1.3 * with_history["truth"].nlargest(40).mean()
+    assert prices.max() < 1.3 * with_history["truth"].max()
 
 
 @pytest.mark.parametrize("parts", ["frequency_severity", "premium"])

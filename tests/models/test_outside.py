@@ -6,7 +6,8 @@ import pytest
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import LinearRegression, PoissonRegressor, TweedieRegressor
+from sklearn.kernel_approximation import Nystroem
+from sklearn.linear_model import LinearRegression, PoissonRegressor, Ridge, TweedieRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
@@ -14,7 +15,7 @@ from sklearn.svm import SVR
 from sklearn.tree import DecisionTreeRegressor
 
 import mlpricing
-from mlpricing import InputError, PricingEstimator, PricingWarning
+from mlpricing import InputError, PricingEstimator
 from mlpricing.models.outside import saving
 from mlpricing.models.outside.estimator import Outside
 
@@ -106,8 +107,8 @@ def test_a_price_below_nothing_is_raised_to_the_floor_with_a_warning(small_exper
     rows = pd.DataFrame({"x": x, "cost": np.where(x > 16, 1000.0, 1.0)})
     data = {"cost": "cost", "claims": "n", "factors": {"x": "numeric"}}
     experiment = {"name": "floor", "data": data, "models": [LinearRegression()]}
-    with pytest.warns(PricingWarning, match="priced at 1% of the mean"):
-        result = mlpricing.run(experiment, tmp_path / "out", data=rows.assign(n=1), workers=1)
+    result = mlpricing.run(experiment, tmp_path / "out", data=rows.assign(n=1), workers=1)
+    assert any("priced at 1% of the mean" in text for text in result.warnings)
     assert mlpricing.quote(result.best, rows)["pure_premium"].min() > 0
 
 
@@ -125,7 +126,8 @@ class Unweighted(RegressorMixin, BaseEstimator):
     [
         (KNeighborsRegressor(), "takes no sample_weight"),
         (Unweighted(), "ignores sample_weight"),
-        (SVR(), "keeps training rows"),
+        (SVR(), "SVR keeps training rows"),
+        (make_pipeline(StandardScaler(), Nystroem(), Ridge()), "Nystroem keeps training rows"),
         (make_pipeline(FunctionTransformer(lambda X: X), LinearRegression()), "cannot be saved"),
         (RandomForestClassifier(), "is a classifier"),
         (StandardScaler(), "no scikit-learn regressor"),

@@ -15,7 +15,6 @@ from mlpricing.evaluation.pricing.entrants import fitting_order, peers_of
 from mlpricing.evaluation.pricing.fitting import (
     Fit,
     Fits,
-    fit_everywhere,
     fit_whole,
     fold_scores,
     held_out,
@@ -72,7 +71,7 @@ class SweptModel:
 
     @property
     def params(self) -> dict[str, Any]:
-        own = {benefit: _shown(fit.estimator.get_params()) for benefit, fit in self.whole.items()}
+        own = {benefit: _shown(fit.estimator.used_params()) for benefit, fit in self.whole.items()}
         return own if len(own) > 1 else next(iter(own.values()))
 
 
@@ -137,9 +136,7 @@ def _sweep_one(
             tuned, trials[benefit] = tuner.tune(name, spec, estimator, benefit)
         others = {peer.spec.label: peer.fits[benefit] for peer in peers}
         try:
-            fits[benefit] = fit_everywhere(
-                tuner.executor, folding, tuned, benefit, trials[benefit], others
-            )
+            fits[benefit] = tuner.fit(name, tuned, benefit, trials[benefit], others)
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
         except ArithmeticError as error:

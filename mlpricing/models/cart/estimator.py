@@ -114,6 +114,9 @@ class Cart(CartForm, PricingEstimator):
             "credibility": FloatDistribution(1, 3000, log=True),
         }
 
+    def learns_uplift(self) -> bool:
+        return True
+
     def learn(self, sample: Sample) -> None:
         self.trees_ = []
         for part in parts_of(sample, self.parts):

@@ -17,6 +17,7 @@ from mlpricing.models.copula.pricing import experience_of
 from mlpricing.models.copula.tables import ranking
 from mlpricing.models.sample import Sample
 from mlpricing.models.trial import Trial
+from mlpricing.models.wrapping import innermost
 
 _MOST_PERIODS = 12
 _ROWS_A_COEFFICIENT = 2
@@ -28,7 +29,7 @@ def winners_by_period(fitted: PricingEstimator, rows: Rows, benefit: str) -> pd.
     The families that it chose among are fitted again on each period's cells, with the margins that
     won on all periods. Their prices hardly differ, so they rank on the copula's own criteria.
     """
-    copula = getattr(fitted, "inner", fitted)
+    copula = innermost(fitted)
     periods = in_time_order(rows.distinct("period") - {None})[-_MOST_PERIODS:]
     if not isinstance(copula, Copula) or copula.model_.fit.truncated or len(periods) < 2:
         return None

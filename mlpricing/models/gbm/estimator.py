@@ -177,6 +177,9 @@ class Gbm(GbmForm, PricingEstimator):
             )
         ]
 
+    def learns_uplift(self) -> bool:
+        return True
+
     def learn(self, sample: Sample) -> Rates:
         # A 1-D y also makes a fit of the premium alone, so `check_params` cannot tell.
         if self.premium and self.parts != "premium" and not sample.premium_only:
@@ -225,6 +228,18 @@ class Gbm(GbmForm, PricingEstimator):
             for part in (FREQUENCY, SEVERITY, PREMIUM)
             if part.name in complete[0].fold_notes[0]
         }
+
+    def used_params(self) -> dict[str, Any]:
+        """A parameter of the boosters stands at the top only where they all have one value."""
+        params = self.get_params()
+        parts = [PREMIUM] if self.premium_only else [FREQUENCY, SEVERITY]
+        recipes = [recipe for part in parts for recipe in self._recipes(part)]
+        for name in _RECIPE:
+            first, *others = (getattr(recipe, name) for recipe in recipes)
+            params[name] = first
+            if any(other != first for other in others):
+                del params[name]
+        return params
 
     def _overrides(self, part: Part) -> list[Any]:
         given = getattr(self, part.name) or {}

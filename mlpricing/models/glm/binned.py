@@ -58,6 +58,14 @@ class BinnedMatrix:
         )
         return np.concatenate([[weight.sum()], *by_term])
 
+    def sums_by(self, group: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        """X'w, with a row for each group of cells."""
+        summing = sparse.csr_array((weight, (group, np.arange(self.cells))))
+        blocks = [sparse.csr_array(np.ones((self.cells, 1)))]
+        for table, place in zip(self.tables, self.places, strict=True):
+            blocks.append(sparse.csr_array(table)[place])
+        return summing @ sparse.hstack(blocks, "csr")
+
     def gram(self, weight: np.ndarray) -> np.ndarray:
         """X'WX."""
         first = self.sums(weight)

@@ -1,4 +1,4 @@
-"""Log-linear models of frequency and severity, or of the premium alone."""
+"""Generalised linear models of frequency and severity, or of the premium alone."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,11 +9,19 @@ import pandas as pd
 from mlpricing.errors import InputError
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.design import balance_rows, learn_design
+from mlpricing.models.floor import FLOOR, warn_of_floor
 from mlpricing.models.glm.interactions import Columns, choose_pairs, named_pairs
-from mlpricing.models.glm.regression import Regression
+from mlpricing.models.glm.regression import AdditiveRegression, LogitRegression, Regression
 from mlpricing.models.glm.tables import Inference
 from mlpricing.models.params import require_choice, require_number
-from mlpricing.models.parts import PART_CHOICES, SEVERITY, Part, parts_of
+from mlpricing.models.parts import (
+    FREQUENCY,
+    PART_CHOICES,
+    SEVERITY,
+    TEXTBOOK_SEVERITY,
+    Part,
+    parts_of,
+)
 from mlpricing.models.rating import Rated, read_off
 from mlpricing.models.sample import Sample
 from mlpricing.models.sweepable import Traits
@@ -24,6 +32,10 @@ from mlpricing.scoring.forms.glm import GlmForm
 
 # Fewer rows with a cost say too little about the top.
 _LEAST_ROWS = 10
+# The logit replaces the log link once this share of the exposure lies this far above its limit.
+_SHARE_ABOVE = 0.005
+_FAR_ABOVE = 1.02
+_REGRESSIONS = {"log": Regression, "logit": LogitRegression, "identity": AdditiveRegression}
 
 
 class Glm(GlmForm, PricingEstimator):
@@ -50,6 +62,9 @@ class Glm(GlmForm, PricingEstimator):
         The interactions' penalty, as a multiple of the factors' own.
     parts : {"frequency_severity", "premium"}, default "frequency_severity"
         "premium" fits one Tweedie model (power 1.5) of the cost. So does a 1-D `y`.
+    link : {"log", "identity"}, default "log"
+        "identity" adds an amount for each factor, fitted to the cost by weighted least squares.
+        Its coefficients are payment weights, and it models the premium alone.
 
     Attributes
     ----------
@@ -69,6 +84,8 @@ class Glm(GlmForm, PricingEstimator):
     """
 
     traits = Traits(report_kind="glm")
+    # For a subclass whose own constructor does not set it.
+    link = "log"
 
     def __init__(
         self,
@@ -79,6 +96,7 @@ class Glm(GlmForm, PricingEstimator):
         interactions: Sequence[Sequence[str]] | str | None = None,
         interaction_shrinkage: float = 1.0,
         parts: str = "frequency_severity",
+        link: str = "log",
     ) -> None:
         self.count = count
         self.alpha = alpha
@@ -87,6 +105,7 @@ class Glm(GlmForm, PricingEstimator):
         self.interactions = interactions
         self.interaction_shrinkage = interaction_shrinkage
         self.parts = parts
+        self.link = link
 
     @property
     def needs_rows(self) -> bool:
@@ -94,7 +113,11 @@ class Glm(GlmForm, PricingEstimator):
 
     @property
     def premium_only(self) -> bool:
-        return super().premium_only if hasattr(self, "coefficients_") else self.parts == "premium"
+        return super().premium_only if hasattr(self, "coefficients_") else self._choice == "premium"
+
+    @property
+    def _choice(self) -> str:
+        return "premium" if self.link == "identity" else self.parts
 
     @property
     def interactions_(self) -> list[tuple[str, ...]]:
@@ -107,8 +130,10 @@ class Glm(GlmForm, PricingEstimator):
         require_number("severity_shrinkage", self.severity_shrinkage, 0)
         require_number("interaction_shrinkage", self.interaction_shrinkage, 0.001)
         require_number("knots", self.knots, 2, 50, whole=True)
-        if self.parts == "premium" and self.needs_rows:
-            raise InputError("params.count: `parts: premium` fits no count of claims")
+        require_choice("link", self.link, ("log", "identity"))
+        if self._choice == "premium" and self.needs_rows:
+            key = "link: identity" if self.link == "identity" else "parts: premium"
+            raise InputError(f"params.count: `{key}` fits no count of claims")
         if self.interactions not in (None, "auto"):
             named_pairs(self.interactions, factors)
 
@@ -138,73 +163,130 @@ class Glm(GlmForm, PricingEstimator):
             for precision, more, knots in ((10, 3, 10), (1, 1, 6), (30, 3, 6), (1, 3, 16))
         ]
 
+    def learns_uplift(self) -> bool:
+        return self.alpha != 0
+
     def learn(self, sample: Sample) -> None:
         self.design_ = learn_design(sample, int(self.knots), self._pairs(sample))
-        self.coefficients_, self.size_, self.ceiling_ = {}, np.inf, None
-        for part in parts_of(sample, self.parts):
+        self.coefficients_ = {}
+        self.links_ = {}
+        self.size_ = np.inf
+        self.ceiling_ = None
+        parts = self._parts(sample)
+        if self.link == "identity":
+            unit = parts[0].mean(sample)
+            self.links_ = {"premium": {"link": "identity", "unit": unit, "floor": FLOOR}}
+        for part in parts:
             regression = self._regression(sample, part)
             if self.needs_rows and part.family == "poisson":
                 self.coefficients_[part.name], self.size_ = regression.solve_negative_binomial()
             else:
                 self.coefficients_[part.name] = regression.solve()
-        if self.alpha and any(term.scale for term in self.design_.terms):
+        if self.alpha and not self.needs_rows and FREQUENCY in parts and sample.most_frequency:
+            self._try_logit(sample, sample.most_frequency)
+        if self.alpha and self.link == "log" and any(term.scale for term in self.design_.terms):
             self.ceiling_ = ceiling(sample, self.estimate(sample.codes).premium)
+
+    def _try_logit(self, sample: Sample, most: float) -> None:
+        """Where multipliers compound to more than one user a member, let them multiply the odds."""
+        claims = sample["claims"]
+        exposure = sample["exposure"]
+        frequency = self._mean("frequency", sample.codes)
+        if np.average(frequency > _FAR_ABOVE * most, weights=exposure) < _SHARE_ABOVE:
+            return
+        logit = self._regression(sample, FREQUENCY, "logit")
+        try:
+            coefficients = logit.solve()
+        except (ArithmeticError, np.linalg.LinAlgError):
+            # All but every member is a user, and no odds are finite.
+            return
+        bounded = logit.mean(logit.matrix.times(coefficients))
+        gain = FREQUENCY.loss(claims, exposure, frequency) - FREQUENCY.loss(
+            claims, exposure, bounded
+        )
+        if gain.sum() > 0:
+            self.coefficients_["frequency"] = coefficients
+            self.links_ = {"frequency": {"link": "logit", "unit": most}}
 
     def rating_table(self, held: Mapping[int, float]) -> Rated | None:
         return read_off(self, held, [pair.columns for pair in self.design_.pairs])
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
-        parts, design, factors = parts_of(sample, self.parts), self.design_, self.factors_
-        found = [
-            Inference.of(self._regression(sample, part), self.coefficients_[part.name], sample)
-            for part in parts
-        ]
-        table = pd.concat(each.coefficient_table(design, factors) for each in found)
-        if any(each.aliased.any() for each in found):
+        found = []
+        for part in self._parts(sample):
+            regression = self._regression(sample, part)
+            found.append(
+                Inference.of(regression, self.design_, self.coefficients_[part.name], sample)
+            )
+        table = pd.concat(each.coefficient_table(self.factors_) for each in found)
+        if any(each.regression.aliased.any() for each in found):
             names = ", ".join(table[table["std_error"].isna()]["factor"].unique())
             warn(
                 f"glm: other factors determine some levels of {names}. Their coefficients are set "
                 "to 0, with no standard error."
             )
-        fit: dict[str, Any] = {
-            f"{part.family}_dispersion": each.dispersion
-            for part, each in zip(parts, found, strict=True)
-        }
-        if self.size_ < np.inf:
-            fit = {"gamma_dispersion": fit["gamma_dispersion"], "size": self.size_}
-        if self.interactions:
-            fit["interactions"] = list(map(list, self.interactions_))
-        if self.ceiling_ is not None:
-            fit["ceiling"] = self.ceiling_ * self.balance_[0] * self.balance_[1]
+        if self.link == "identity":
+            floored = self.design_.linear(sample.codes, self.coefficients_["premium"]) < FLOOR
+            warn_of_floor("glm: the weights add up to", floored, sample)
         balance = [self.balance_[0] * self.balance_[1]] if self.premium_only else self.balance_
+        relativities = [each.relativity_table(self.factors_, self.stand_ins_) for each in found]
         return {
             "coefficients.csv": pd.concat(
                 [table, balance_rows(balance, list(self.coefficients_))], ignore_index=True
             ),
-            "relativities.csv": pd.concat(
-                [each.relativity_table(design, factors, self.stand_ins_) for each in found],
-                ignore_index=True,
-            ),
-            "fit.json": fit,
+            "relativities.csv": pd.concat(relativities, ignore_index=True),
+            "fit.json": self._summary(found, sample),
         }
 
+    def _summary(self, found: Sequence[Inference], sample: Sample) -> dict[str, Any]:
+        fit: dict[str, Any] = {
+            f"{each.regression.part.family}_dispersion": each.dispersion for each in found
+        }
+        if self.link == "identity":
+            fit = {}
+        if self.size_ < np.inf:
+            fit = {"gamma_dispersion": fit["gamma_dispersion"], "size": self.size_}
+        if self.links_:
+            fit["links"] = {part: own["link"] for part, own in self.links_.items()}
+        if self.interactions:
+            fit["interactions"] = list(map(list, self.interactions_))
+        if self.ceiling_ is not None:
+            fit["ceiling"] = self.ceiling_ * self.balance_[0] * self.balance_[1]
+        if SEVERITY in self._parts(sample) and sample.uplift:
+            fit["uplift_by"] = list(sample.uplift)
+        return fit
+
+    def _saved_params(self) -> dict[str, Any]:
+        params = super()._saved_params()
+        # A reader of format 2 knows no such parameter.
+        if self.link == "log":
+            params.pop("link", None)
+        return params
+
+    def _parts(self, sample: Sample) -> list[Part]:
+        parts = parts_of(sample, self._choice)
+        if self.learns_uplift():
+            return list(parts)
+        return [TEXTBOOK_SEVERITY if part == SEVERITY else part for part in parts]
+
     def _noise(self, sample: Sample) -> list[float]:
-        parts = parts_of(sample, self.parts)
+        parts = parts_of(sample, self._choice)
         return [float(np.clip(part.dispersion(sample), 0.1, 300)) for part in parts]
 
     def _pairs(self, sample: Sample) -> list[Columns]:
         def chosen() -> list[Columns]:
-            parts = parts_of(sample, self.parts)
-            return choose_pairs(sample, parts, lambda train: smooth_glm(train, self.parts).price)
+            parts = parts_of(sample, self._choice)
+            return choose_pairs(sample, parts, lambda train: smooth_glm(train, self._choice).price)
 
         if self.interactions == "auto":
-            return sample.cached(("pairs", self.parts), chosen)
+            return sample.cached(("pairs", self._choice), chosen)
         return named_pairs(self.interactions or [], sample.factors)
 
-    def _regression(self, sample: Sample, part: Part) -> Regression:
+    def _regression(self, sample: Sample, part: Part, link: str = "log") -> Regression:
         alpha = self.alpha * (self.severity_shrinkage if part == SEVERITY else 1)
         size = self.size_ if part.family == "poisson" else np.inf
-        return Regression.of(sample, part, self.design_, alpha, self.interaction_shrinkage, size)
+        kind = _REGRESSIONS[self.links_[part.name]["link"] if part.name in self.links_ else link]
+        return kind.of(sample, part, self.design_, alpha, self.interaction_shrinkage, size)
 
 
 def smooth_glm(sample: Sample, parts: str) -> Glm:

@@ -1,7 +1,8 @@
-"""One penalised log-linear regression on a design, solved by Newton's method."""
+"""One penalised regression on a design, for each link, solved by Newton's method."""
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -33,27 +34,72 @@ class Regression:
     last_step: float
     # Of a negative binomial count, for which a cell's rows must be identical.
     size: float
+    # The mean at a linear predictor of 0 under the identity link, and its limit under the logit.
+    unit: float = 1.0
 
     @classmethod
     def of(
         cls, sample: Sample, part: Part, design: Design, alpha: float, on_pairs: float, size: float
-    ) -> "Regression":
+    ) -> Self:
         used = sample[part.weight] > 0
         total, weight = part.totals(sample)[used], part.weights(sample)[used]
         matrix = BinnedMatrix.of(design, sample, used)
         prior, aliased = alpha * penalty(design, on_pairs), np.zeros(design.size, bool)
-        if alpha < 1:
+        if alpha < 1 and cls is not AdditiveRegression:
             prior += weak_prior(design, sample.codes[used], total)
         if alpha == 0:
             claims = part.claims_behind(weight, part.mean(sample))
             aliased = _aliased(matrix.gram(claims) + prior)
             prior += np.diag(aliased * claims.sum())
         rows, last_step = sample["rows"][used], 1e-3 if alpha else 1e-5
-        return cls(part, matrix, total, weight, rows, prior, aliased, last_step, size)
+        return cls(
+            part=part,
+            matrix=matrix,
+            total=total,
+            weight=weight,
+            rows=rows,
+            penalty=prior,
+            aliased=aliased,
+            last_step=last_step,
+            size=size,
+            unit=cls._unit(sample, part),
+        )
+
+    @staticmethod
+    def _unit(sample: Sample, part: Part) -> float:
+        return 1.0
+
+    def mean(self, linear: np.ndarray) -> np.ndarray:
+        """Undo the link."""
+        return np.exp(linear)
+
+    def log_slope(self, mean: np.ndarray) -> np.ndarray:
+        """Give the slope of the log mean in the linear predictor."""
+        return np.ones(len(mean))
+
+    def scores(self, sample: Sample, mean: np.ndarray) -> np.ndarray:
+        """Give the slope of the loss of each of some other cells."""
+        total = self.part.totals(sample)
+        other = dataclasses.replace(
+            self, total=total, weight=self.part.weights(sample), rows=sample["rows"]
+        )
+        return other._derivatives(mean)[0]
+
+    def pearson(self, squares: np.ndarray, mean: np.ndarray) -> float:
+        """Sum the rows' squared Pearson residuals."""
+        gaps = squares / mean - 2 * self.total + self.weight * mean
+        return float(self.part.claims_seen(gaps, mean).sum())
+
+    def _linear(self, mean: float) -> float:
+        return np.log(mean)
+
+    def _information(self, mean: np.ndarray) -> np.ndarray:
+        claims = self.part.claims_behind(self.weight, mean)
+        return claims / (1 + claims / self.rows / self.size)
 
     def solve(self, start: np.ndarray | None = None) -> np.ndarray:
         """The coefficients with the least penalised loss, by damped steps from the flat mean."""
-        flat = np.eye(1, len(self.penalty))[0] * np.log(self.total.sum() / self.weight.sum())
+        flat = np.eye(1, len(self.penalty))[0] * self._linear(self.total.sum() / self.weight.sum())
         coefficients = flat if start is None else start
         loss, mean = self._loss(coefficients)
         for _ in range(_MOST_STEPS):
@@ -84,8 +130,8 @@ class Regression:
 
     def covariance(self, coefficients: np.ndarray) -> np.ndarray:
         """At a dispersion of 1, from the expected information and the penalty."""
-        claims = self.part.claims_behind(self.weight, np.exp(self.matrix.times(coefficients)))
-        information = self.matrix.gram(claims / (1 + claims / self.rows / self.size))
+        mean = self.mean(self.matrix.times(coefficients))
+        information = self.matrix.gram(self._information(mean))
         return np.linalg.inv(information + self.penalty) * np.outer(~self.aliased, ~self.aliased)
 
     def _loss(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
@@ -108,6 +154,68 @@ class Regression:
         spread = self.rows * self.size
         damping = spread / (spread + expected)
         return (expected - seen) * damping, expected * (1 + seen / spread) * damping**2
+
+
+class LogitRegression(Regression):
+    """A frequency that counts users, as a binomial share of its limit."""
+
+    @staticmethod
+    def _unit(sample: Sample, part: Part) -> float:
+        assert sample.most_frequency is not None
+        return sample.most_frequency
+
+    def mean(self, linear: np.ndarray) -> np.ndarray:
+        return self.unit * special.expit(linear)
+
+    def log_slope(self, mean: np.ndarray) -> np.ndarray:
+        return 1 - mean / self.unit
+
+    def _linear(self, mean: float) -> float:
+        return special.logit(min(mean / self.unit, 0.999))
+
+    def _information(self, mean: np.ndarray) -> np.ndarray:
+        return self.weight * mean * self.log_slope(mean)
+
+    def _loss(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        linear = self.matrix.times(coefficients)
+        losses = self.unit * self.weight * np.logaddexp(0, linear) - self.total * linear
+        loss = losses.sum() + coefficients @ self.penalty @ coefficients / 2
+        return float(loss), self.mean(linear)
+
+    def _derivatives(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.weight * mean - self.total, self._information(mean)
+
+
+class AdditiveRegression(Regression):
+    """Weighted least squares of the premium, in units of its mean so that no currency matters."""
+
+    @staticmethod
+    def _unit(sample: Sample, part: Part) -> float:
+        return part.mean(sample)
+
+    def mean(self, linear: np.ndarray) -> np.ndarray:
+        return self.unit * linear
+
+    def log_slope(self, mean: np.ndarray) -> np.ndarray:
+        return self.unit / mean
+
+    def solve(self, start: np.ndarray | None = None) -> np.ndarray:
+        slope, curvature = self._derivatives(np.zeros(len(self.total)))
+        hessian = self.matrix.gram(curvature) + self.penalty
+        hessian += np.diag(1e-12 * np.diag(hessian))
+        found = linalg.cho_solve(linalg.cho_factor(hessian), -self.matrix.sums(slope))
+        return np.where(self.aliased, 0.0, found)
+
+    def pearson(self, squares: np.ndarray, mean: np.ndarray) -> float:
+        gaps = squares - 2 * self.total * mean + self.weight * mean**2
+        return float(gaps.sum() / self.unit**1.5)
+
+    def _information(self, mean: np.ndarray) -> np.ndarray:
+        return self.part.claims_behind(self.weight, self.unit)
+
+    def _derivatives(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slope = self.part.claims_seen(self.weight * mean - self.total, self.unit)
+        return slope, self._information(mean)
 
 
 def _aliased(gram: np.ndarray) -> np.ndarray:

@@ -10,13 +10,14 @@ import numpy as np
 from ...errors import InputError
 from .. import storage
 from ..built_in import form_of
+from ..exact import exact, is_exact
 from ..factors import Factor, factor_from_json
 from .rates import RatePair, Rates, checked
 from .state import from_json, to_json
 
 STATE_FILE = "estimator.json"
 
-_BASE_STATE = ("factors_", "stand_ins_", "balance_", "fitted_")
+_BASE_STATE = ("factors_", "stand_ins_", "balance_", "frequency_limit_", "fitted_")
 
 
 class Form:
@@ -27,8 +28,16 @@ class Form:
     stand_ins_: dict[int, list[int]]
     # The multipliers that bring frequency and severity to the training totals.
     balance_: tuple[float, float]
-    # The oldest format that can hold it.
-    saved_format = storage.USUAL_FORMAT
+    # Where a row counts one user at most and the model would say more: the highest frequency,
+    # and the multiplier that gives the others what was cut off.
+    frequency_limit_: Sequence[float] | None = None
+
+    @property
+    def saved_format(self) -> int:
+        """The oldest format that can hold it."""
+        if self.frequency_limit_ or any(map(is_exact, self.factors_)):
+            return 3
+        return storage.USUAL_FORMAT
 
     @property
     def premium_only(self) -> bool:
@@ -47,7 +56,15 @@ class Form:
     def price(self, codes: np.ndarray) -> Rates:
         """The rebalanced frequency and severity of encoded rows."""
         rates = checked(self.estimate(standing_in(codes, self.stand_ins_)), len(codes))
-        return rates.times(*self.balance_)
+        return self._limited(rates.times(*self.balance_))
+
+    def _limited(self, rates: Rates) -> Rates:
+        """Hold the frequency to its limit. Severity makes up for it, so no premium moves."""
+        if not self.frequency_limit_:
+            return rates
+        most, on_others = self.frequency_limit_
+        frequency = np.minimum(rates.frequency * on_others, most)
+        return Rates(frequency, rates.premium / frequency)
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         """The log pure premium of each row in parts: a base, then one for each factor.
@@ -90,7 +107,11 @@ class Form:
             saved = storage.read_json(folder / STATE_FILE)
             storage.check_format(saved["format"], folder)
             form = cls._unfitted(saved, folder)
-            form.factors_ = tuple(map(factor_from_json, saved["factors"]))
+            form.factors_ = tuple(
+                exact(factor) if factor.name in saved.get("exact", ()) else factor
+                for factor in map(factor_from_json, saved["factors"])
+            )
+            form.frequency_limit_ = saved.get("frequency_limit")
             form.stand_ins_ = {int(at): to for at, to in saved["stand_ins"].items()}
             form.balance_ = (saved["balance"][0], saved["balance"][1])
             form.load_state(saved["state"], folder)

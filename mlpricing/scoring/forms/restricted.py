@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..exact import codes_for
 from .base import Form
 from .rates import Rates
 
@@ -28,14 +29,17 @@ class RestrictedForm(Form):
         return [names.index(factor.name) for factor in self.inner.factors_]
 
     def estimate(self, codes: np.ndarray) -> Rates:
-        return self.inner.price(codes[:, self.columns])
+        return self.inner.price(self._inner_codes(codes))
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         parts = np.zeros((len(codes), codes.shape[1] + 1))
         places = [0, *(column + 1 for column in self.columns)]
-        parts[:, places] = self.inner.contributions(codes[:, self.columns])
+        parts[:, places] = self.inner.contributions(self._inner_codes(codes))
         parts[:, 0] += np.log(np.prod(self.balance_))
         return parts
+
+    def _inner_codes(self, codes: np.ndarray) -> np.ndarray:
+        return codes_for(self.inner.factors_, self.factors_, codes)
 
     def save_state(self, folder: Path) -> dict[str, Any]:
         self.inner.save(folder / "inner")

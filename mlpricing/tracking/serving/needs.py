@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from mlpricing.models.registry import ENTRY_POINTS
-from mlpricing.models.saved import saved_estimators
+from mlpricing.models.saved import function_modules, saved_estimators
 from mlpricing.progress import warn
 from mlpricing.scoring import storage
 from mlpricing.scoring.built_in import BUILT_IN, form_of
@@ -66,6 +66,8 @@ def needs_of(folder: Path) -> Needs:
             needs.whole = True
             needs.name(_WHOLE)
             _add_estimator(needs, part)
+    for module in function_modules(folder):
+        _add_module(needs, module)
     return needs
 
 
