@@ -34,6 +34,7 @@ from mlpricing.premium.target import Target
 from mlpricing.premium.terms import PremiumTerms, read_terms, with_forecasts, with_trend
 from mlpricing.report.shock.correction import Correction
 from mlpricing.scoring.derivations import Age, Derivation, History
+from mlpricing.scoring.derived_columns import needed_for, origins_with
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks.base import Workspace
 from mlpricing.tasks.pricing.shock import check_shock, shock_effects
@@ -67,9 +68,8 @@ def training_on(
     """`needs_rows` labels the models that cannot fit on cells."""
     data = experiment.data
     period = price_period(experiment, prepared)
-    factors, held = learn_factors(
-        rows, experiment, _held_at(period, rows), prepared.applied.history
-    )
+    origins = origins_with(prepared.portfolio.derived, prepared.applied.history)
+    factors, held = learn_factors(rows, experiment, _held_at(period, rows), origins)
     folds = folds_of(rows, experiment, prepared.training_periods)
     check_capacity(rows, factors, folds, needs_rows, memory or machine_bytes() // 2)
     small = SmallCells(experiment.min_members, 1, data.cells)
@@ -108,7 +108,7 @@ def _derivations(experiment: PricingExperiment, prepared: PreparedRows) -> tuple
     ]
     if prepared.history_settings is not None:
         derivations.append(History(prepared.applied.history, prepared.history_settings))
-    return tuple(derivations)
+    return (*derivations, *needed_for(experiment.data.variables, prepared.portfolio.derived))
 
 
 def _held_at(period: PricePeriod, rows: Rows) -> str | None:
