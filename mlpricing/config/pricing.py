@@ -8,10 +8,11 @@ from mlpricing import limits
 from mlpricing.config.base import FilePath, Level, Section
 from mlpricing.config.data import DataSection
 from mlpricing.config.experiment import Experiment, ModelSpec
-from mlpricing.config.metric import DEFAULT_METRIC, Metric, MetricName, metric_of
+from mlpricing.config.metric import DEFAULT_METRIC, Metric, MetricSetting, metric_of
 from mlpricing.config.premium import PremiumSection
 from mlpricing.config.shock import SEPARATOR
 from mlpricing.errors import nearest
+from mlpricing.scoring.values.headers import Column
 from mlpricing.scoring.values.levels import level_text
 
 
@@ -42,6 +43,24 @@ class CrossValidation(Section):
         False,
         description="Hold out each of the last `folds` training periods, and fit on those before.",
     )
+    repeats: int = Field(
+        1, ge=1, le=limits.FOLDS, description="Score the tuned models on so many draws of folds."
+    )
+    column: str | None = Field(
+        None, description="A column with each training row's fold, in the place of `folds`."
+    )
+    group: str | None = Field(
+        None, description="A column whose values each stay in one fold, and one side of the split."
+    )
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.rolling and self.column is not None:
+            raise ValueError("give either `rolling` or `column`")
+        if self.repeats > 1 and (self.rolling or self.column is not None):
+            fixed = "rolling" if self.rolling else "column"
+            raise ValueError(f"`repeats` draws folds afresh, and `{fixed}` fixes them")
+        return self
 
 
 class Matrix(Section):
@@ -135,9 +154,10 @@ class PricingExperiment(Experiment):
         [ModelSpec(estimator=name, label=name) for name in ("glm", "cart", "gbm")],
         description="The models to compare. A flat premium, labelled `flat`, is always added.",
     )
-    metric: MetricName = Field(
-        DEFAULT_METRIC, description="The metric that tunes and ranks the models."
+    metric: MetricSetting = Field(
+        DEFAULT_METRIC, description="The metric that tunes and ranks the models, or your function."
     )
+    incumbent: str = Field("flat", description="The label that gains are stated against.")
     matrix: Matrix = Field(Matrix(), description="The pricing matrix.")
     refit: bool = Field(
         False, description="After scoring, fit each model again on all rows, and save that."
@@ -175,6 +195,18 @@ class PricingExperiment(Experiment):
         return metric_of(self.metric)
 
     @property
+    def incumbent_label(self) -> str:
+        """The incumbent's label as the models have it: the flat premium's may be `Flat`."""
+        labels = {model.label.casefold(): model.label for model in self.models}
+        return labels.get(self.incumbent.casefold(), "flat")
+
+    @property
+    def carried_columns(self) -> tuple[Column, ...]:
+        """The columns that a run reads beside those that `data` gives a role."""
+        folding = [Column(name, "text") for name in (self.cv.column, self.cv.group) if name]
+        return (*self.data.segment_columns, *folding)
+
+    @property
     def priced_factors(self) -> list[str]:
         """The factors that a quote needs: all but the controls."""
         return [name for name in self.data.factors if name not in self.data.controls]
@@ -209,4 +241,8 @@ class PricingExperiment(Experiment):
         for model in self.models:
             if model.label.casefold() == "flat" and model.estimator != "flat":
                 raise ValueError("models: the label 'flat' is kept for the flat premium")
+        labels = list(dict.fromkeys(["flat", *(model.label for model in self.models)]))
+        if self.incumbent.casefold() not in map(str.casefold, labels):
+            hint = nearest(self.incumbent, labels) or f" The labels are {', '.join(labels)}."
+            raise ValueError(f"incumbent: no model has the label {self.incumbent!r}.{hint}")
         return self

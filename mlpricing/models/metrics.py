@@ -10,7 +10,7 @@ from mlpricing.models.parts import FREQUENCY, PREMIUM, SEVERITY, Part
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.forms.rates import Rates
 
-_PARTS = {part.name: part for part in (PREMIUM, FREQUENCY, SEVERITY)}
+PARTS = {part.name: part for part in (PREMIUM, FREQUENCY, SEVERITY)}
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def score(
     means = {"premium": premium, "frequency": frequency, "severity": severity}
     scores = {}
     for name, metric in METRICS.items():
-        priced = _PricedPart(sample, _PARTS[metric.part], means[metric.part], groups)
+        priced = _PricedPart(sample, PARTS[metric.part], means[metric.part], groups)
         scores[name] = _FORMULAS[metric.formula](priced)
     return scores
 
@@ -89,6 +89,16 @@ def gini(exposure: np.ndarray, cost: np.ndarray, premium: np.ndarray) -> float:
     return float(1 - 2 * np.trapezoid(y, x))
 
 
+def mape(exposure: np.ndarray, cost: np.ndarray, premium: np.ndarray, groups: np.ndarray) -> float:
+    """Average the per cent error of the `groups` that have a cost."""
+    actual = np.bincount(groups, cost)
+    expected = np.bincount(groups, premium * exposure)
+    costly = actual > 0
+    if not costly.any():
+        return np.nan
+    return float(100 * np.abs(expected[costly] / actual[costly] - 1).mean())
+
+
 def mean_scores(scores: Sequence[dict[str, float]]) -> dict[str, float]:
     """Average each metric over the folds in which it exists."""
     existing = {name: [s[name] for s in scores if not np.isnan(s[name])] for name in scores[0]}
@@ -130,22 +140,13 @@ def _mae(priced: _PricedPart) -> float:
     return float((2 * priced.sample.cost_above(priced.mean) - net) / priced.weight.sum())
 
 
-def _mape(priced: _PricedPart) -> float:
-    actual = np.bincount(priced.groups, priced.total)
-    expected = np.bincount(priced.groups, priced.mean * priced.weight)
-    costly = actual > 0
-    if not costly.any():
-        return np.nan
-    return float(100 * np.abs(expected[costly] / actual[costly] - 1).mean())
-
-
 _FORMULAS: Mapping[str, Callable[[_PricedPart], float]] = {
     "deviance": _deviance,
     "rmse": _rmse,
     "relative_rmse": lambda priced: _rmse(priced) * _ratio(priced.weight, priced.total),
     "r2": _r2,
     "mae": _mae,
-    "mape": _mape,
+    "mape": lambda priced: mape(priced.weight, priced.total, priced.mean, priced.groups),
     "gini": lambda priced: gini(priced.weight, priced.total, priced.mean),
     "balance": lambda priced: _ratio(priced.mean * priced.weight, priced.total),
 }

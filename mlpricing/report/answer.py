@@ -1,122 +1,124 @@
-"""The opening of a pricing report: which model, how sure, what it charges and what to check."""
+"""The opening of a pricing report: which model, how sure, what it charges and what was checked."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
-from scipy.special import ndtri
 
-from mlpricing.config.metric import DEFAULT_METRIC
 from mlpricing.evaluation.pricing.explanation import IMPORTANCE, SPREAD
-from mlpricing.evaluation.pricing.held_out import HeldOut
-from mlpricing.evaluation.pricing.results import ModelResult, within_noise
-from mlpricing.report.page import Chapter, Lead
+from mlpricing.evaluation.pricing.results import ModelResult
+from mlpricing.progress import warn
+from mlpricing.report.page import Chapter, Lead, number_text, warnings_lead
+from mlpricing.report.words import listed, model_meaning, money
 
-# The chance that some level of a right model is named as one to check.
-_FALSE_ALARM = 0.01
+LATER_PERIODS = "later periods"
+# A factor with this share of the importance is named as one that prices depend on.
+_MAIN_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Check:
+    """What one check of the prices found, in whole sentences. A later one of a subject wins."""
+
+    subject: str
+    text: str
+    outcome: Literal["passed", "doubted", "not made"]
+
+    @classmethod
+    def passing(cls, subject: str, text: str) -> "Check":
+        return cls(subject, text, "passed")
+
+    @classmethod
+    def doubting(cls, subject: str, text: str) -> "Check":
+        """Warn of `text`, which so joins the run's one list of doubts."""
+        warn(text)
+        return cls(subject, text, "doubted")
+
+    @classmethod
+    def not_made(cls, subject: str, text: str) -> "Check":
+        return cls(subject, text, "not made")
 
 
 def answer_section(
-    results: Sequence[ModelResult], folded: HeldOut, tested: HeldOut | None, warnings: int
+    results: Sequence[ModelResult], incumbent: str, checks: Sequence[Check]
 ) -> Chapter:
-    best = results[0]
-    sentences = {
-        "Which model": _which(results),
-        "How sure": f"{_lead(results)} {_balance(best.label, tested)}",
-        "What it charges": _charges(best),
-        "What to check": _to_check(best.label, folded, warnings),
+    """Sum up the run. `results` come best first."""
+    latest = {check.subject: check for check in checks}.values()
+
+    def found(outcome: str) -> str:
+        return " ".join(check.text for check in latest if check.outcome == outcome)
+
+    texts = {
+        "Which model": f"{_which(results)} {_gain(results, incumbent)}",
+        "How sure": _lead(results),
+        "What it charges": _charges(results[0]),
+        "What went wrong": found("doubted"),
+        "What held": found("passed"),
+        "What was not checked": found("not made"),
     }
-    return Chapter("The answer", [Lead(title, text.strip()) for title, text in sentences.items()])
+    leads = [Lead(title, text.strip()) for title, text in texts.items() if text]
+    return Chapter("The answer", [*leads, warnings_lead()])
 
 
 def _which(results: Sequence[ModelResult]) -> str:
     best = results[0]
-    deviance = f"cv_{DEFAULT_METRIC}"
-    text = (
-        f"{best.label} ranks first of {len(results)}, by {best.swept.metric.replace('_', ' ')} on "
-        "rows that it had not seen."
-    )
-    flat = next((result for result in results if result.swept.spec.estimator == "flat"), best)
-    if flat is best:
-        return f"{text} No model beats one price for all."
-    gain = 1 - best.metrics[deviance] / flat.metrics[deviance]
-    side = "below" if gain >= 0 else "above"
+    metric = best.swept.ranking
     return (
-        f"{text} Its error, the premium deviance, is {abs(gain):.1%} {side} that of a flat price."
+        f"{best.label} ranks first of {len(results)}, on rows that it had not seen. It is "
+        f"{model_meaning(best.swept.spec.estimator)}. The rank is by {metric.heading}, "
+        f"{metric.meaning}."
     )
+
+
+def _gain(results: Sequence[ModelResult], incumbent: str) -> str:
+    best = results[0]
+    other = next(result for result in results if result.label == incumbent)
+    rival = "a flat price" if incumbent == "flat" else f"the incumbent, {incumbent}"
+    if other is best:
+        return f"No model beats {rival}."
+    figures = [best.metrics[name] for name in ("gain", "gain_lower", "gain_upper")]
+    # A share of an error means something. A share of R² or of a Gini does not.
+    if best.swept.ranking.better == "lower" and other.losses.mean > 0:
+        gain, lower, upper = (f"{figure / other.losses.mean:.1%}" for figure in figures)
+    else:
+        gain, lower, upper = (number_text(figure, ".3g") for figure in figures)
+    text = f"By that, it is {gain} better than {rival}"
+    return f"{text}." if np.isnan(figures[1]) else f"{text} (95% interval {lower} to {upper})."
 
 
 def _lead(results: Sequence[ModelResult]) -> str:
-    close = within_noise(results)
-    beaten = [result for result in results[1:] if result.label not in close]
-    equal = [r.label for r in results[1:] if r.metrics["gap_to_best"] == 0]
-    parts = [f"It scores the same as {_listed(equal)}."] if equal else []
-    if close := [label for label in close if label not in equal]:
-        parts.append(
-            f"Its lead over {_listed(close)} is within one standard error, so may be luck."
+    others = results[1:]
+    equal = [result.label for result in others if result.metrics["gap_to_best"] == 0]
+    beaten = [result.label for result in others if result.metrics["gap_lower"] > 0]
+    tied = [result.label for result in others if result.label not in (*equal, *beaten)]
+    sentences = []
+    if equal:
+        sentences.append(f"It scores the same as {listed(equal)}.")
+    if tied:
+        sentences.append(
+            f"It ties with {listed(tied)}: the 95% interval of the gap includes zero, so its lead "
+            "may be luck."
         )
-    if beaten and (error := beaten[0].metrics["gap_std_error"]):
-        errors = beaten[0].metrics["gap_to_best"] / error
-        parts.append(f"It leads {beaten[0].label} by {errors:,.1f} standard errors.")
-    return " ".join(parts)
-
-
-def _balance(label: str, tested: HeldOut | None) -> str:
-    if tested is None:
-        return "No rows were kept back for a test."
-    actual, priced = tested.by_group(np.zeros(len(tested.cost), int))
-    low, cost, high = (
-        actual[name].iloc[0] / priced[label].iloc[0] for name in ("low", "actual", "high")
-    )
-    if np.isnan(low):
-        return "The test rows are too few to judge its level."
-    return f"The test rows cost {cost:.0%} of its prices (95% interval {low:.0%} to {high:.0%})."
+    if beaten:
+        sentences.append(f"It beats {listed(beaten)}, by more than luck explains at 95%.")
+    return " ".join(sentences)
 
 
 def _charges(best: ModelResult) -> str:
     matrix = best.matrix
-    means = {
-        name: np.average(matrix[name], weights=matrix["exposure"])
-        for name in ("pure_premium", "commercial_premium")
-        if name in matrix
-    }
-    text = f"The mean pure premium is {_money(means['pure_premium'])} per unit of exposure"
-    if "commercial_premium" in means:
-        text += f", and the mean commercial premium {_money(means['commercial_premium'])}"
+    pure = money(np.average(matrix["pure_premium"], weights=matrix["exposure"]))
+    text = f"The mean pure premium, the expected cost of a unit of exposure, is {pure}."
+    if "commercial_premium" in matrix:
+        commercial = money(np.average(matrix["commercial_premium"], weights=matrix["exposure"]))
+        text += f" The mean commercial premium, with all loadings, is {commercial}."
     importance = best.tables.get(IMPORTANCE)
     if importance is None or not importance["importance"].any():
-        return f"{text}."
-    low, high = best.tables[SPREAD].set_index("exposure_below")["pure_premium"][[0.1, 0.9]]
-    main = importance["factor"][importance["share"] >= 0.1].head(3).tolist()
+        return text
+    spread = best.tables[SPREAD].set_index("exposure_below")["pure_premium"]
+    main = importance["factor"][importance["share"] >= _MAIN_SHARE].head(3).tolist()
     return (
-        f"{text}. Eight in ten pure premiums lie between {_money(low)} and {_money(high)}. "
-        f"They depend most on {_listed(main or importance['factor'].head(3).tolist())}."
-    )
-
-
-def _to_check(label: str, folded: HeldOut, warnings: int) -> str:
-    misses = []
-    for column, factor in enumerate(folded.factors):
-        actual, priced = folded.by_factor(column)
-        known = actual["relative_error"].notna()
-        ratio = (actual["actual"] / priced[label])[known]
-        errors = np.log(ratio).abs() / actual["relative_error"][known]
-        misses += [(errors[at], factor.name, factor.labels[at], ratio[at]) for at in ratio.index]
-    text = "At every level of every factor, cost is as near to price as chance allows."
-    if not misses:
-        text = "No level has enough members to compare its cost with its price."
-    elif max(misses)[0] > -ndtri(_FALSE_ALARM / 2 / len(misses)):
-        _, name, level, share = max(misses)
-        text = f"Where {name} is {level}, members cost {share:.0%} of their out-of-fold price."
-    if warnings:
-        return f"Read the {f'{warnings} warnings' if warnings > 1 else 'warning'} below. {text}"
-    return f"There is no warning. {text}"
-
-
-def _listed(names: Sequence[str]) -> str:
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
-
-
-def _money(amount: float) -> str:
-    return (
-        f"{amount:,.0f}" if amount >= 1000 else f"{amount:,.2f}" if amount >= 1 else f"{amount:.3g}"
+        f"{text} In a sample of the members, eight in ten pure premiums lie between "
+        f"{money(spread[0.1])} and {money(spread[0.9])}, and they depend most on "
+        f"{listed(main or importance['factor'].head(3).tolist())}."
     )

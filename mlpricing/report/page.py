@@ -12,6 +12,10 @@ import jinja2
 import pandas as pd
 
 from mlpricing.progress import warnings_so_far
+from mlpricing.report.words import money, readable
+
+# A format spec for amounts of money.
+MONEY = "money"
 
 
 @dataclass(frozen=True)
@@ -108,12 +112,27 @@ def warnings_section() -> Chapter:
     return Chapter("Warnings", [Notice(text) for text in dict.fromkeys(texts)])
 
 
-def number_text(value: Any, spec: str = "") -> str:
-    """A cell as people read it: about five significant digits, and nothing for a missing value."""
+def warnings_lead() -> Lead:
+    """Close a report's answer with the count of the warnings that follow it."""
+    count = len(warnings_so_far())
+    if not count:
+        return Lead("What to check", "There is no warning.")
+    return Lead(
+        "What to check", f"Read the {f'{count} warnings' if count > 1 else 'warning'} below."
+    )
+
+
+def number_text(value: Any, spec: str = "", beside: float = 0.0) -> str:
+    """Write a cell: about five significant digits, and nothing for a missing value.
+
+    Money has the decimals that suit the largest amount `beside` it.
+    """
     if value is None or value is pd.NA or value is pd.NaT or value != value:
         return ""
     if isinstance(value, bool) or not isinstance(value, Real):
         return str(value)
+    if spec == MONEY:
+        return money(float(value), beside)
     if spec:
         return format(value, spec)
     size = abs(float(value))
@@ -142,12 +161,18 @@ def write_page(page: Page, path: Path) -> None:
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=_spelt_out,
     )
     environment.filters["base64"] = lambda png: base64.b64encode(png).decode()
     environment.filters["kind"] = lambda block: type(block).__name__
     environment.filters["columns"] = _columns
     environment.filters["rows"] = _rows
     path.write_text(environment.get_template("page.html").render(page=page), encoding="utf-8")
+
+
+def _spelt_out(value: Any) -> Any:
+    """Word the bands in a text. Markup is what a macro gave, whose texts are done."""
+    return readable(value) if type(value) is str else value
 
 
 def _is_number(column: pd.Series) -> bool:
@@ -170,11 +195,16 @@ def _rows(table: Table) -> list[tuple[tuple[str, bool, str], ...]]:
         share = (value - low) / (high - low) if high - low > 1e-9 * abs(high) else 0.0
         return f"hsl(24 90% {97 - 42 * share:.0f}%)"
 
+    amounts = shown.loc[:, [table.formats.get(str(name)) == MONEY for name in shown.columns]]
+    largest = max((own.abs().max() for _, own in amounts.items() if own.notna().any()), default=0)
     columns = []
     for name, column in shown.items():
         number = _is_number(column)
         spec = table.formats.get(str(name), "")
         columns.append(
-            [(number_text(each, spec), number, colour(each) if number else "") for each in column]
+            [
+                (number_text(each, spec, largest), number, colour(each) if number else "")
+                for each in column
+            ]
         )
     return list(zip(*columns, strict=True))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mlpricing.evaluation.pricing.held_out import HeldOut
 from mlpricing.evaluation.pricing.results import ModelResult
-from mlpricing.models.metrics import lorenz, paired_gap
+from mlpricing.models.metrics import lorenz
 from mlpricing.report.charts import (
     INK,
     chart,
@@ -66,21 +66,21 @@ def validation_section(held: HeldOut, rows: str) -> Chapter:
     return Chapter("Actual against expected", blocks)
 
 
-def why_section(results: Sequence[ModelResult], folded: HeldOut) -> Chapter:
-    """The best model against the best GLM or, failing that, against the flat premium."""
-    best = results[0]
-    others = results[1:]
-    rivals = [r for r in others if r.swept.spec.estimator == "glm" != best.swept.spec.estimator]
-    rivals += [r for r in others if r.swept.spec.estimator == "flat"]
-    if not rivals or best.swept.spec.estimator == "flat":
+def why_section(results: Sequence[ModelResult], folded: HeldOut, incumbent: str) -> Chapter:
+    """Set the best model against the incumbent, else the best GLM, else the flat premium."""
+    best, *others = results
+    kind = best.swept.spec.estimator
+    rivals = [result for result in others if result.label == incumbent != "flat"]
+    rivals += [result for result in others if result.swept.spec.estimator == "glm" != kind]
+    rivals += [result for result in others if result.swept.spec.estimator == "flat"]
+    if not rivals or kind == "flat":
         return Chapter("Why this model", [])
     rival = rivals[0]
-    gain, error = paired_gap(rival.swept.losses, best.swept.losses)
-    metric = best.swept.metric
-    verdict = "more than" if gain > error else "within"
-    text = f"{best.label} beats {rival.label} in {metric.replace('_', ' ')} by {gain:.3g}"
-    if not np.isnan(error):
-        text += f" ± {error:.2g}, which is {verdict} one standard error of the paired folds"
+    gap = rival.losses.gap_to(best.losses)
+    text = f"{best.label} leads {rival.label} in {best.swept.ranking.heading} by {gap.gap:.3g}"
+    if not np.isnan(gap.std_error):
+        verdict = "more than luck explains" if gap.is_clear else "a tie"
+        text += f" (95% interval {gap.lower:.3g} to {gap.upper:.3g}), which is {verdict}"
     blocks: list[Block] = [Text(f"{text}.")]
 
     figure, (double, sources) = new_figure(2, height=3.4)

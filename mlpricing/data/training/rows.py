@@ -43,6 +43,8 @@ class Rows:
     completed: bool = False
     # Whether `fit_cost_i` is just `cost_i`, so that their sums need to be taken only once.
     fits_actual_cost: bool = False
+    # The column whose values are split and folded as wholes: the member, or the member's group.
+    unit: str = "key"
     # The relations never change, so the answer to a query is kept for whichever step repeats it.
     answers: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
@@ -59,9 +61,9 @@ class Rows:
         return f"({term}) * weight" if self.weighted else term
 
     def draw(self, seed: int, purpose: int) -> str:
-        """SQL for a number in [0, 1] that depends only on the member, the seed and the purpose."""
+        """Write SQL for a number in [0, 1] that rests on the unit, the seed and the purpose."""
         digest = hash_function(self.connection)
-        return f"({digest}({digest}(key, {seed * 8 + purpose}::BIGINT))::DOUBLE / {_KEYS})"
+        return f"({digest}({digest}({self.unit}, {seed * 8 + purpose}::BIGINT))::DOUBLE / {_KEYS})"
 
     def one(self, selection: str) -> tuple:
         query = f"SELECT {selection} FROM {self.source}"

@@ -12,9 +12,11 @@ from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import column_types, literal, store_on_disk
 from mlpricing.data.periods import canonical_period, in_time_order
 from mlpricing.data.reading.table import column_names
+from mlpricing.data.training.groups import in_groups
 from mlpricing.data.training.hashing import hash_function
 from mlpricing.data.training.rows import Rows, anonymous_key
 from mlpricing.errors import InputError, UnusableRows, nearest
+from mlpricing.progress import warn
 from mlpricing.scoring.values.headers import Column, bare_name
 
 _DEFAULT_TEST_FRACTION = 0.2
@@ -61,21 +63,34 @@ def split_rows(
     problems = {problem.name for problem in portfolio.summary.problems}
     by_factors = factor_keys or experiment.keyed_by_factors
     keyed = _keyed(read, bool(data.member), "empty_member" in problems, by_factors)
-    is_test = _is_test(read, portfolio, experiment)
+    grouped = in_groups(dataclasses.replace(read, source=f"({keyed})"), experiment.cv)
+    is_test = _is_test(dataclasses.replace(read, unit=grouped.unit), portfolio, experiment)
     sample = experiment.sample
     sampled = f"WHERE {read.draw(experiment.seed, 4)} < {sample}" if sample else ""
     # Later steps scan the rows many times, and hashing the ids again would be most of each scan.
     same = _constants(portfolio, experiment)
     varying = f"* EXCLUDE ({', '.join(same)})" if same else "*"
-    query = f"SELECT {varying}, {is_test} AS is_test FROM ({keyed}) {sampled}"
+    query = f"SELECT {varying}, {is_test} AS is_test FROM {grouped.source} {sampled}"
     stored = store_on_disk(connection, "split", query)
     added = ", ".join(
         f"{sql} AS {name}" for name, sql in (same | {"raw_exposure": "exposure"}).items()
     )
     repeats = data.has_cover or len(portfolio.periods) > 1 or "repeated_member" in problems
-    return dataclasses.replace(
-        read, source=f"(SELECT *, {added} FROM {stored})", one_each=not (data.member and repeats)
-    )
+    one_each = not (data.member and repeats)
+    source = f"(SELECT *, {added} FROM {stored})"
+    rows = dataclasses.replace(grouped, source=source, one_each=one_each)
+    if experiment.cv.group is not None and experiment.split.column is not None:
+        _warn_of_parted_groups(rows, experiment.split.column)
+    return rows
+
+
+def _warn_of_parted_groups(rows: Rows, column: str) -> None:
+    parted = f"SELECT 1 FROM {rows.source} GROUP BY unit HAVING min(is_test) < max(is_test)"
+    if count := rows.connection.execute(f"SELECT count(*) FROM ({parted})").fetchall()[0][0]:
+        warn(
+            f"split.column: {column!r} puts {count:,} groups of cv.group on both sides, so the "
+            "test figures may be too good for a new group"
+        )
 
 
 def _constants(portfolio: Portfolio, experiment: PricingExperiment) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Fitting a tuned estimator: on fresh folds for its `cv_` figures, and on all training rows."""
 
+import dataclasses
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -42,9 +43,9 @@ class _Job:
     estimator: PricingEstimator
     benefit: str
     fold: int | None
-    trials: Sequence[Trial]
     # Each peer, fitted on this job's rows, and its held-out prices in the folds that may be used.
     peers: Mapping[str, tuple[PricingEstimator, Mapping[int, Rates]]]
+    trials: Sequence[Trial] = ()
 
 
 def fit_everywhere(
@@ -55,25 +56,44 @@ def fit_everywhere(
     trials: Sequence[Trial],
     peers: Mapping[str, Fits],
 ) -> Fits:
-    jobs = []
-    for fold in [None, *range(folding.count)]:
-        # What a fold's fit learns from its peers must not come from that fold, nor from its future.
-        rolling = folding.cells.folds.rolling
-        usable = [
-            other
-            for other in range(folding.count)
-            if fold is None or (other < fold if rolling else other != fold)
-        ]
-        given = {
-            label: (
-                (fits.whole if fold is None else fits.folds[fold]).estimator,
-                {other: held for other in usable if (held := fits.folds[other].held)},
-            )
-            for label, fits in peers.items()
-        }
-        jobs.append(_Job(estimator, benefit, fold, trials if fold is None else (), given))
-    whole, *folds = executor.map(_fit, jobs, folding, estimator.suits_threads)
+    """Fit the estimator on all the cells, and without each fold."""
+    jobs = [_job(folding, estimator, benefit, fold, peers) for fold in range(folding.count)]
+    first = dataclasses.replace(_job(folding, estimator, benefit, None, peers), trials=trials)
+    whole, *folds = executor.map(_fit, [first, *jobs], folding, estimator.traits.suits_threads)
     return Fits(whole, folds)
+
+
+def fit_folds(
+    executor: Executor,
+    folding: FoldedCells,
+    estimator: PricingEstimator,
+    benefit: str,
+    peers: Mapping[str, Fits],
+) -> list[Fit]:
+    """Fit the estimator without each fold."""
+    jobs = [_job(folding, estimator, benefit, fold, peers) for fold in range(folding.count)]
+    return list(executor.map(_fit, jobs, folding, estimator.traits.suits_threads))
+
+
+def _job(
+    folding: FoldedCells,
+    estimator: PricingEstimator,
+    benefit: str,
+    fold: int | None,
+    peers: Mapping[str, Fits],
+) -> _Job:
+    # What a fold's fit learns from its peers must not come from that fold, nor from its future.
+    usable = list(range(folding.count))
+    if fold is not None and folding.cells.folds.rolling:
+        usable = usable[:fold]
+    elif fold is not None:
+        usable.remove(fold)
+    given = {}
+    for label, fits in peers.items():
+        fit = fits.whole if fold is None else fits.folds[fold]
+        prices = {other: held for other in usable if (held := fits.folds[other].held)}
+        given[label] = fit.estimator, prices
+    return _Job(estimator, benefit, fold, given)
 
 
 def fit_whole(

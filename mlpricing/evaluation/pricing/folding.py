@@ -10,7 +10,9 @@ import numpy as np
 from mlpricing.config.metric import DEFAULT_METRIC, METRICS, Metric
 from mlpricing.data.training.capacity import FEWEST_CLAIM_ROWS
 from mlpricing.data.training.cells import Cells
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import UnusableRows
+from mlpricing.evaluation.pricing.own_metric import OwnMetric
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
@@ -28,6 +30,7 @@ class FoldedCells:
     rows: Cells | None = None
     # The one that tunes and ranks.
     metric: Metric = METRICS[DEFAULT_METRIC]
+    own_metric: OwnMetric | None = None
     _samples: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,7 +55,23 @@ class FoldedCells:
 
     def score(self, held: Sample, rates: Rates, premium_only: bool) -> dict[str, float]:
         """Compute every metric of the prices of some of the cells."""
-        return score(held, None if premium_only else rates, self.groups[held.index], rates.premium)
+        premium = rates.premium
+        scores = score(held, None if premium_only else rates, self.groups[held.index], premium)
+        if self.own_metric:
+            scores[self.metric.name] = self.own_metric.of_cells(held, premium)
+        return scores
+
+    def ranked_by(self, metric: Metric, rows: Rows) -> "FoldedCells":
+        """Set the metric, for the `rows` that these cells are of. One of the user's is tried."""
+        if metric.function is None:
+            return dataclasses.replace(self, metric=metric)
+        own = OwnMetric.on(metric.function, rows, self.cells)
+        whole = Sample(self.cells, None)
+        flat = whole["cost"].sum() / whole["exposure"].sum()
+        if flat:
+            for premium in (np.full(len(whole), flat), flat * np.linspace(0.5, 2, len(whole))):
+                own.of_cells(whole, premium)
+        return dataclasses.replace(self, metric=metric, own_metric=own)
 
     @cached_property
     def thin_benefits(self) -> list[str]:

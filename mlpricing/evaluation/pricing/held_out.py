@@ -1,5 +1,6 @@
 """Tables that compare prices with actual cost, and with each other, on held-out cells."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mlpricing.data.database import literal
 from mlpricing.data.small_cells import SmallCells
+from mlpricing.data.training.rows import Rows
+from mlpricing.evaluation.pricing.held_out_rows import HeldPrices
 from mlpricing.models.sample import Sample
 from mlpricing.scoring.factors import Factor
 
@@ -38,14 +42,21 @@ class HeldOut:
         cls, samples: Sequence[Sample], premiums: Mapping[str, Sequence[np.ndarray]]
     ) -> "HeldOut":
         return cls(
-            samples[0].factors,
-            np.vstack([sample.codes for sample in samples]),
-            np.concatenate([sample["exposure"] for sample in samples]),
-            np.concatenate([sample["cost"] for sample in samples]),
-            {label: np.concatenate(own) for label, own in premiums.items()},
-            {name: np.concatenate([sample[name] for sample in samples]) for name in _FOR_ERRORS},
-            samples[0].unit_weight,
+            factors=samples[0].factors,
+            codes=np.vstack([sample.codes for sample in samples]),
+            exposure=np.concatenate([sample["exposure"] for sample in samples]),
+            cost=np.concatenate([sample["cost"] for sample in samples]),
+            premiums={label: np.concatenate(own) for label, own in premiums.items()},
+            sums={name: np.concatenate([own[name] for own in samples]) for name in _FOR_ERRORS},
+            unit_weight=samples[0].unit_weight,
         )
+
+    @classmethod
+    def of_rows(cls, rows: Rows, prices: Mapping[str, HeldPrices], small: SmallCells) -> "HeldOut":
+        """Gather the prices, by label, with intervals that allow for the members of `rows`."""
+        samples = [sample for sample, _ in next(iter(prices.values()))]
+        premiums = {label: [rates.premium for _, rates in own] for label, own in prices.items()}
+        return dataclasses.replace(cls.of(samples, premiums), small=small, widening=_widening(rows))
 
     def by_group(self, groups: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
         """For each group with exposure, what happened; and the models' premiums.
@@ -74,11 +85,6 @@ class HeldOut:
         actual = pd.DataFrame(columns, present)
         priced = {label: mean(premium * self.exposure) for label, premium in self.premiums.items()}
         return actual, pd.DataFrame(priced, present)
-
-    def widening_to(self, relative_error: float) -> float:
-        """The `widening` that gives the total cost this error, as measured over whole members."""
-        own = self.by_group(np.zeros(len(self.cost), int))[0]["relative_error"].iloc[0]
-        return float(np.fmax(1.0, self.widening * relative_error / own))
 
     def by_factor(self, column: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.by_group(self.factors[column].positions(self.codes[:, column]))
@@ -122,6 +128,20 @@ class HeldOut:
         }
         take_best(pairs, 4)
         return pd.Series(shares).sort_values(ascending=False)
+
+
+def _widening(rows: Rows) -> float:
+    """Measure how much more the total cost varies over whole members, or groups, than over rows."""
+    if rows.one_each and rows.unit == "key":
+        return 1.0
+    exposure, cost = rows.sums({"exposure": "exposure", "cost": rows.total("cost")}).iloc[0]
+    residual = rows.weigh(f"{rows.total('cost')} - exposure * {literal(float(cost / exposure))}")
+    units = f"""SELECT sum({residual}) AS whole, sum(({residual}) ** 2) AS apart
+        FROM {rows.source} GROUP BY {rows.unit}"""
+    query = f"SELECT sum(whole * whole), sum(apart) FROM ({units})"
+    [(whole, apart)] = rows.connection.execute(query).fetchall()
+    # The last digits of a parallel sum differ from run to run.
+    return round(max(whole / apart, 1.0) ** 0.5, 4) if apart else 1.0
 
 
 def _group_means(

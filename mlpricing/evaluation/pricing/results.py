@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mlpricing.evaluation.gaps import LOSSES, PairedLosses
 from mlpricing.evaluation.pricing.sweep import SweptModel
 from mlpricing.evaluation.training_record import BASIS
-from mlpricing.models.metrics import paired_gap
 from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.scoring.model import PricingModel
 
@@ -23,6 +23,7 @@ class ModelResult:
     with_loadings: ModelWithLoadings
     # The leaderboard's figures.
     metrics: dict[str, float]
+    losses: PairedLosses
     matrix: pd.DataFrame
     # What it was fitted on: the fields of a `TrainingRecord`.
     basis: dict[str, Any]
@@ -41,7 +42,7 @@ class ModelResult:
     @property
     def files(self) -> dict[str, Any]:
         """Give all that its folder holds beside the model, by file name."""
-        own = {"pricing_matrix.csv": self.matrix, BASIS: self.basis}
+        own = {"pricing_matrix.csv": self.matrix, BASIS: self.basis, LOSSES: self.losses.as_json()}
         return self.tables | self.with_loadings.tables | own
 
 
@@ -55,14 +56,36 @@ def fitted_model(swept: SweptModel, template: PricingModel) -> PricingModel:
 
 
 def leaderboard_metrics(
-    swept: SweptModel, best: SweptModel, test: Mapping[str, float]
+    swept: SweptModel,
+    test: Mapping[str, float],
+    losses: Mapping[str, PairedLosses],
+    best: str,
+    incumbent: str,
 ) -> dict[str, float]:
-    gap, error = paired_gap(swept.losses, best.losses)
+    """Gather the model's figures. `losses` has every model's by label, the two named included."""
+    own = losses[swept.spec.label]
+    gain = losses[incumbent].gap_to(own)
     cv = {f"cv_{name}": value for name, value in swept.cv.items()}
     tested = {f"test_{name}": test.get(name, np.nan) for name in swept.cv}
-    own = pd.DataFrame([fit.metrics for fit in swept.whole.values()]).sum().to_dict()
-    first = {f"cv_{swept.metric}": 0.0, "gap_to_best": gap, "gap_std_error": error}
-    return first | {f"test_{swept.metric}": 0.0} | cv | tested | own
+    first = {
+        f"cv_{swept.metric}": cv[f"cv_{swept.metric}"],
+        **own.gap_to(losses[best]).columns(),
+        "gain": gain.gap,
+        "gain_lower": gain.lower,
+        "gain_upper": gain.upper,
+        f"test_{swept.metric}": tested[f"test_{swept.metric}"],
+    }
+    of_estimators = pd.DataFrame([fit.metrics for fit in swept.whole.values()]).sum().to_dict()
+    return first | cv | tested | of_estimators
+
+
+def folds_table(results: Sequence[ModelResult], count: int) -> pd.DataFrame:
+    """List every metric on each of the `count` folds of each repeat."""
+    return pd.DataFrame(
+        {"model": result.label, "repeat": place // count, "fold": place % count, **scores}
+        for result in results
+        for place, scores in enumerate(result.swept.fold_scores)
+    )
 
 
 def estimator_tables(swept: SweptModel) -> dict[str, Any]:
@@ -93,12 +116,3 @@ def _joined(tables: Mapping[str, Any]) -> Any:
     if isinstance(first, str):
         return "\n".join(f"== {benefit} ==\n{text}" for benefit, text in tables.items())
     return dict(tables)
-
-
-def within_noise(results: Sequence[ModelResult]) -> list[str]:
-    """Name the models that the best one does not beat by more than the gap's standard error."""
-    return [
-        result.label
-        for result in results[1:]
-        if not result.metrics["gap_to_best"] > result.metrics["gap_std_error"]
-    ]

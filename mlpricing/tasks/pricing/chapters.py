@@ -7,8 +7,9 @@ import pandas as pd
 
 from mlpricing.data.derived.completion import COMPLETION
 from mlpricing.evaluation.pricing.history_gain import history_gain
-from mlpricing.evaluation.pricing.results import fitted_model
+from mlpricing.evaluation.pricing.results import fitted_model, folds_table
 from mlpricing.evaluation.pricing.sweep import refit
+from mlpricing.evaluation.production.segments import SEGMENTS
 from mlpricing.premium.controls import with_control_mix
 from mlpricing.premium.experience import experience_table
 from mlpricing.report.completion import completion_section
@@ -16,8 +17,23 @@ from mlpricing.report.experience import experience_section
 from mlpricing.report.history import history_section
 from mlpricing.report.page import Chapter
 from mlpricing.report.premium import premium_sections
+from mlpricing.report.segments import segments_section
 from mlpricing.report.shock.correction import correction_section
 from mlpricing.tasks.pricing.fitting import Exhibit, PricingFit, matrix_of
+
+
+def _folds(fitted: PricingFit) -> Exhibit:
+    return Exhibit({"folds.csv": folds_table(fitted.results, fitted.inputs.training.folding.count)})
+
+
+def _segments(fitted: PricingFit) -> Exhibit:
+    if not fitted.segments:
+        return Exhibit()
+    incumbent = fitted.inputs.experiment.incumbent_label
+    small = fitted.ranking.folded.small
+    table = pd.concat([sums.table(small, incumbent) for sums in fitted.segments], ignore_index=True)
+    rows = "Each row has a pure premium that was fitted without it."
+    return Exhibit({SEGMENTS: table}, lambda: [segments_section(table, incumbent, rows)])
 
 
 def _history(fitted: PricingFit) -> Exhibit:
@@ -121,6 +137,8 @@ def _shock_years(fitted: PricingFit) -> Exhibit:
 
 # In the order of their chapters, which follow the pricing matrices.
 EXHIBITS: tuple[Callable[[PricingFit], Exhibit], ...] = (
+    _folds,
+    _segments,
     _history,
     _completion,
     _premium,

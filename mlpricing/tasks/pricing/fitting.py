@@ -9,16 +9,20 @@ import pandas as pd
 
 from mlpricing.data.database import return_freed_memory
 from mlpricing.data.training.cells import collapse
+from mlpricing.evaluation.gaps import PairedLosses
+from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.pricing.held_out import HeldOut
+from mlpricing.evaluation.pricing.repeats import cross_validated
 from mlpricing.evaluation.pricing.results import ModelResult, fitted_model
 from mlpricing.evaluation.pricing.sweep import SweptModel, refit, sweep
 from mlpricing.evaluation.pricing.tuning import Tuner
+from mlpricing.evaluation.production.segments import SegmentSums
 from mlpricing.evaluation.workers.executor import Executor
-from mlpricing.models.metrics import score
 from mlpricing.models.sample import Sample
 from mlpricing.premium.controls import own_rates, with_fitted_levels
 from mlpricing.premium.matrix import matrix_rows, pricing_matrix
 from mlpricing.progress import say, warn
+from mlpricing.report.answer import Check
 from mlpricing.report.page import Chapter
 from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.forms.rates import Rates
@@ -36,20 +40,19 @@ class TestScores:
 
     prices: Mapping[str, tuple[Sample, Rates]] = field(default_factory=dict)
     scores: Mapping[str, dict[str, float]] = field(default_factory=dict)
-
-    @property
-    def held_out(self) -> HeldOut | None:
-        samples = [sample for sample, _ in self.prices.values()]
-        premiums = {label: [rates.premium] for label, (_, rates) in self.prices.items()}
-        return HeldOut.of(samples[:1], premiums) if samples else None
+    held_out: HeldOut | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Ranking:
     """The models, best first. `training` has the rows that the saved ones are fitted on."""
 
     models: Sequence[SweptModel]
+    # By label.
+    losses: Mapping[str, PairedLosses]
     training: TrainingCells
+    # The training cells at their out-of-fold prices.
+    folded: HeldOut
     tested: TestScores
 
 
@@ -62,6 +65,9 @@ class PricingFit:
     ranking: Ranking
     # Best first.
     results: Sequence[ModelResult]
+    # The sums by each of `data.segments`, and what the checks of the best model found.
+    segments: Sequence[SegmentSums]
+    checks: Sequence[Check]
     # What was warned of while fitting.
     doubts: Sequence[str]
     # For a chapter that needs a fit of its own.
@@ -81,6 +87,8 @@ class Exhibit:
     chapters: Callable[[], Sequence[Chapter]] = list
     # By label, further columns of the leaderboard.
     metrics: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    # What it has to say in the report's opening.
+    checks: Sequence[Check] = ()
 
 
 def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
@@ -99,12 +107,16 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
     return_freed_memory(first.rows.connection)
     swept = sweep(tuner, inputs.models)
     return_freed_memory(first.rows.connection)
+    swept, losses = cross_validated(workspace.executor, first.rows, first.folding, swept)
+    prices = {model.spec.label: model.out_of_fold for model in swept}
+    folded = HeldOut.of_rows(first.rows, prices, first.folding.cells.small)
     tested = _test(inputs, swept)
     return_freed_memory(first.rows.connection)
-    if not (experiment.refit and tested.prices):
-        return Ranking(swept, first, tested)
-    everything = inputs.training_on(inputs.prepared, with_test_rows=True)
-    return Ranking(refit(swept, first.folding, everything.folding), everything, tested)
+    training = first
+    if experiment.refit and tested.prices:
+        training = inputs.training_on(inputs.prepared, with_test_rows=True)
+        swept = refit(swept, first.folding, training.folding)
+    return Ranking(models=swept, losses=losses, training=training, folded=folded, tested=tested)
 
 
 def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
@@ -113,7 +125,8 @@ def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
     template = inputs.training.template
     if not rows.one("count(*)")[0]:
         return TestScores()
-    cells = collapse(with_fitted_levels(rows, template), template.factors, costly=True)
+    rows = with_fitted_levels(rows, template)
+    cells = collapse(rows, template.factors, costly=True)
     unseen = {
         (name, kind): count
         for (name, kind), count in cells.surprises.items()
@@ -123,6 +136,7 @@ def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
         warn(f"among the test rows, {sentence}")
     sample = Sample(cells, None)
     groups = matrix_rows(cells.factors, cells.codes, inputs.experiment.matrix_by).groups
+    folding = FoldedCells(cells, groups).ranked_by(inputs.experiment.ranking, rows)
     later = inputs.experiment.split.from_period is not None
     prices = {}
     scores = {}
@@ -131,10 +145,10 @@ def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:
         period = inputs.training.period
         rates = Rates(*own_rates(priced, period, sample.codes, sample.insured_value, later))
         prices[model.spec.label] = sample, rates
-        scores[model.spec.label] = score(
-            sample, None if priced.premium_only else rates, groups, rates.premium
-        )
-    return TestScores(prices, scores)
+        scores[model.spec.label] = folding.score(sample, rates, priced.premium_only)
+    as_one_fold = {label: [own] for label, own in prices.items()}
+    held_out = HeldOut.of_rows(rows, as_one_fold, inputs.training.folding.cells.small)
+    return TestScores(prices, scores, held_out)
 
 
 def matrix_of(model: PricingModel, training: TrainingCells) -> pd.DataFrame:

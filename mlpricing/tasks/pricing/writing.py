@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from mlpricing.config.pricing import PricingExperiment
 from mlpricing.evaluation.pricing.explanation import explain
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.sample import Sample
@@ -52,15 +53,21 @@ def write(
 
     summary = prepared.portfolio.summary
     chapters = [chapter for exhibit in exhibits for chapter in exhibit.chapters()]
-    small = ranking.training.folding.cells.small
     page = partial(
-        pricing_page, experiment, summary, results, ranking.tested.held_out, chapters, small
+        pricing_page,
+        experiment=experiment,
+        summary=summary,
+        results=results,
+        folded=ranking.folded,
+        tested=ranking.tested.held_out,
+        checks=[*fitted.checks, *(check for exhibit in exhibits for check in exhibit.checks)],
+        further=chapters,
     )
     tags = fingerprints(prepared, fitted.inputs.training)
     return PricingResult(
         models=[_record(result) for result in results],
         page=page,
-        headline=_headline(experiment.ranking.name, results),
+        headline=_headline(experiment, results),
         tags=tags | {"matrix_by": ", ".join(experiment.matrix_by)},
         metrics=summary.used.as_dict(),
         results=results,
@@ -76,9 +83,13 @@ def _completed(result: ModelResult, sample: Sample, exhibits: Sequence[Exhibit])
     return dataclasses.replace(result, metrics=metrics, tables=tables)
 
 
-def _headline(metric: str, results: Sequence[ModelResult]) -> tuple[str, ...]:
+def _headline(experiment: PricingExperiment, results: Sequence[ModelResult]) -> tuple[str, ...]:
     """Name the columns of the leaderboard that the terminal shows."""
-    columns = [f"cv_{metric}", "gap_to_best", "gap_std_error", f"test_{metric}", *_HEADLINE]
+    metric = experiment.ranking.name
+    columns = [f"cv_{metric}", "gap_to_best", "gap_lower", "gap_upper"]
+    if experiment.incumbent != "flat":
+        columns.append("gain")
+    columns += [f"test_{metric}", *_HEADLINE]
     if any("xvcic" in result.metrics for result in results):
         columns.append("xvcic")
     return tuple(dict.fromkeys(columns))

@@ -1,0 +1,125 @@
+"""Actual over expected cost by any column, and what each level gains or loses by a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlpricing import limits
+from mlpricing.data.accounting.carried import SegmentValues
+from mlpricing.data.database import literal
+from mlpricing.data.reading.raw import fresh_name
+from mlpricing.data.small_cells import SmallCells
+from mlpricing.data.training.binning import learn_levels, learn_numeric
+from mlpricing.data.training.rows import Rows, bin_of
+from mlpricing.evaluation.production.actual_expected import ActualExpected
+from mlpricing.scoring.factors import MISSING, OTHER, band_labels
+
+SEGMENTS = "segments.csv"
+# More small levels than this are pooled: a long list of them would be a list of members.
+_MOST_SMALL_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A column to report by. `sql` gives a row's place among the `labels`."""
+
+    name: str
+    labels: Sequence[str]
+    sql: str
+
+    @classmethod
+    def learn(cls, rows: Rows, name: str, values: SegmentValues, min_members: int) -> "Segment":
+        """Find the levels, or the bands of a number, that `rows` have."""
+        if not values.is_number:
+            return _by_level(rows, name, values.sql, min_members)
+        present = rows.where(f"{values.sql} IS NOT NULL")
+        found = present.sums({"exposure": "exposure"}, {"value": values.sql})
+        if found.empty:
+            return cls(name, [MISSING], "0")
+        numbers = found["value"].to_numpy(float)
+        exposure = found["exposure"].to_numpy()
+        edges = list(values.bands or learn_numeric(name, numbers, exposure, False).bands)
+        if numbers[0] < edges[0]:
+            edges.insert(0, -np.inf)
+        place = bin_of(values.sql, edges[1:], range(len(edges)))
+        return cls(name, [*band_labels(edges), MISSING], f"coalesce({place}, {len(edges)})")
+
+
+def _by_level(rows: Rows, name: str, sql: str, min_members: int) -> Segment:
+    level = f"coalesce(({sql})::VARCHAR, {literal(MISSING)})"
+    query = f"""SELECT {level} AS level, count(DISTINCT key) AS members FROM {rows.source}
+        GROUP BY ALL ORDER BY members DESC, level"""
+    found = rows.connection.execute(query).df()
+    small = found["members"] < min_members
+    if small.sum() > _MOST_SMALL_LEVELS:
+        found = found[~small]
+    named = dict.fromkeys([*found["level"].head(limits.LEVELS - 1), OTHER], 1.0)
+    labels = learn_levels(name, named).labels
+    # A cast to an enumeration finds a level's place at once, however many there are.
+    kind = fresh_name("levels")
+    rows.connection.execute(f"CREATE TYPE {kind} AS ENUM ({', '.join(map(literal, labels))})")
+    place = f"coalesce(enum_code(try_cast({level} AS {kind})), {labels.index(OTHER)})"
+    return Segment(name, labels, place)
+
+
+class SegmentSums:
+    """Running sums by the levels of one segment. No member may be in two calls of `add`."""
+
+    def __init__(self, segment: Segment, models: Sequence[str]) -> None:
+        self.segment = segment
+        self._exposure = np.zeros(len(segment.labels))
+        self._members = np.zeros(len(segment.labels))
+        self._by_model = {label: ActualExpected(len(segment.labels)) for label in models}
+
+    def add(
+        self,
+        member: np.ndarray,
+        place: np.ndarray,
+        exposure: np.ndarray,
+        actual: np.ndarray,
+        expected: Mapping[str, np.ndarray],
+        unit: np.ndarray | None = None,
+    ) -> None:
+        """Add rows, with each model's expected cost. Intervals count `unit`s, or else members."""
+        size = len(self._exposure)
+        place = place.astype(np.int64)
+        member = pd.factorize(member)[0]
+        unit = member if unit is None else pd.factorize(unit)[0]
+        self._exposure += np.bincount(place, exposure, size)
+        self._members += np.bincount(pd.unique(member * size + place) % size, minlength=size)
+        for label, sums in self._by_model.items():
+            sums.add(unit, place, actual, expected[label])
+
+    def table(
+        self, small: SmallCells, incumbent: str | None = None, miss: float = 0.05
+    ) -> pd.DataFrame:
+        """Give the rows of segments.csv. A `small` level has only its exposure and its prices.
+
+        Each interval misses the truth with the probability `miss`.
+        """
+        counted = SmallCells(small.min_members, 1, small.cell_rows)
+        hidden = counted.hidden(self._members, self._exposure)
+        tables = []
+        for label, sums in self._by_model.items():
+            lower, upper = sums.interval(miss)
+            table = pd.DataFrame(
+                {
+                    "model": label,
+                    "column": self.segment.name,
+                    "level": self.segment.labels,
+                    "exposure": self._exposure,
+                    "actual": sums.actual,
+                    "expected": sums.expected,
+                    "ratio": sums.ratio,
+                    "lower": lower,
+                    "upper": upper,
+                    "surplus": sums.expected - sums.actual,
+                }
+            )
+            table.loc[hidden, ["actual", "ratio", "lower", "upper", "surplus"]] = np.nan
+            if incumbent is not None:
+                table["gain"] = sums.expected - self._by_model[incumbent].expected
+            tables.append(table[self._exposure > 0])
+        return pd.concat(tables, ignore_index=True)
