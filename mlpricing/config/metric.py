@@ -57,11 +57,6 @@ METRICS: Mapping[str, Metric] = {metric.name: metric for metric in _BUILT_IN}
 DEFAULT_METRIC = "premium_deviance"
 
 
-def as_loss(metric: str, value: float) -> float:
-    """Give `value` the sign that makes lower better."""
-    return METRICS[metric].loss(value)
-
-
 # What a report says of each formula, with the part for {}.
 _MEANINGS = {
     "deviance": "an error of the {} that suits amounts which are often small and sometimes huge",

@@ -136,7 +136,7 @@ def pooled_gap(gaps: Sequence[Gap]) -> Gap:
 
 
 def fold_gap(losses: Sequence[float], others: Sequence[float]) -> Gap:
-    """Measure a gap from the means of paired folds or origins, where members' losses are lacking."""
+    """Measure a gap from the means of paired folds or origins, for want of members' losses."""
     gaps = np.subtract(losses, others)
     gaps[np.abs(gaps) <= _ROUNDING * np.abs(others)] = 0
     if len(gaps) < 2:

@@ -117,9 +117,9 @@ def warnings_lead() -> Lead:
     count = len(warnings_so_far())
     if not count:
         return Lead("What to check", "There is no warning.")
-    return Lead(
-        "What to check", f"Read the {f'{count} warnings' if count > 1 else 'warning'} below."
-    )
+    if count == 1:
+        return Lead("What to check", "Read the warning below.")
+    return Lead("What to check", f"Read the {count} warnings below.")
 
 
 def number_text(value: Any, spec: str = "", beside: float = 0.0) -> str:
@@ -201,10 +201,7 @@ def _rows(table: Table) -> list[tuple[tuple[str, bool, str], ...]]:
     for name, column in shown.items():
         number = _is_number(column)
         spec = table.formats.get(str(name), "")
-        columns.append(
-            [
-                (number_text(each, spec, largest), number, colour(each) if number else "")
-                for each in column
-            ]
-        )
+        texts = [number_text(each, spec, largest) for each in column]
+        colours = [colour(each) if number else "" for each in column]
+        columns.append([(text, number, own) for text, own in zip(texts, colours, strict=True)])
     return list(zip(*columns, strict=True))

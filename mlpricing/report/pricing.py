@@ -39,6 +39,7 @@ _ALSO_SHOWN = (
     "test_mape",
     "test_gini",
     "test_balance",
+    "test_projected_balance",
     "xvcic",
 )
 _MOST_COLUMNS = 24

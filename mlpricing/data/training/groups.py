@@ -42,7 +42,7 @@ def in_groups(rows: Rows, cv: CrossValidation) -> Rows:
 
 
 def _units(pairs: pd.DataFrame, cv: CrossValidation) -> pd.DataFrame:
-    """Find each group's unit. `pairs` counts a group's members by the `home` of most of their rows."""
+    """Find each group's unit. `pairs` counts its members by the `home` of most of their rows."""
     from scipy.sparse import coo_array, csgraph
 
     groups = np.unique(pairs["own"])
@@ -58,9 +58,9 @@ def _units(pairs: pd.DataFrame, cv: CrossValidation) -> pd.DataFrame:
     if added.max() > members.sum() / (2 * cv.folds):
         moves = pairs["members"][own != home].sum()
         warn(
-            f"cv.group: {moves:,} moves of members between values of {cv.group!r} link most groups, "
-            "so both cannot be kept whole. Each member is folded with the group of most of their "
-            "rows, and their other rows lie apart from their group."
+            f"cv.group: {moves:,} moves of members between values of {cv.group!r} link many "
+            "groups, so both cannot be kept whole. Each member is folded with the group of most of "
+            "their rows, and their other rows lie apart from their group."
         )
         joined = groups
     return pd.DataFrame({"home": groups, "unit": joined})

@@ -23,7 +23,7 @@ _BATCH_ROWS = 250_000
 class PricedBatch:
     """Held-out rows. Their amounts are weighted, and summed over the benefits."""
 
-    # Hashes that rows share when they are of one member, and of one `Rows.unit`. The second ascends.
+    # Hashes of the row's member and of its `Rows.unit`. The rows are in the order of the second.
     member: np.ndarray
     unit: np.ndarray
     # The place of the row's fold among the pairs of `HeldPrices`, and of its cell among the cells.

@@ -40,6 +40,14 @@ class ModelResult:
         return self.with_loadings.model
 
     @property
+    def test_projection(self) -> float:
+        """How far the projection has raised its prices by the time of the test rows."""
+        assumptions = self.with_loadings.assumptions
+        if assumptions is None or not (progress := self.basis["test"].get("progress")):
+            return 1.0
+        return float(assumptions.projection**progress)
+
+    @property
     def files(self) -> dict[str, Any]:
         """Give all that its folder holds beside the model, by file name."""
         own = {"pricing_matrix.csv": self.matrix, BASIS: self.basis, LOSSES: self.losses.as_json()}

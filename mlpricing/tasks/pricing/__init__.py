@@ -64,5 +64,8 @@ def _results(
             basis=basis,
             tables=estimator_tables(swept),
         )
+        if result.test_projection != 1:
+            projected = result.metrics["test_balance"] * result.test_projection
+            result.metrics["test_projected_balance"] = projected
         results.append(result)
     return results

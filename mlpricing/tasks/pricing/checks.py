@@ -1,4 +1,4 @@
-"""Checks of the best model's prices against costs that it had not seen. A failed one is warned of."""
+"""Checks of the best model's prices against costs that it had not seen."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ def check_prices(
     """Judge the level of the prices, and each level of each factor and segment."""
     folded = ranking.folded
     checks = [_by_factor(best, folded, "out-of-fold rows", 1.0)]
-    projection = _projection(inputs, best)
+    projection = best.test_projection
     if tested := ranking.tested.held_out:
         # The prices rest on a sample too.
         widening = 1 + tested.exposure.sum() / folded.exposure.sum()
@@ -42,14 +42,6 @@ def check_prices(
     if segments:
         checks.append(_by_segment(best.label, segments, folded))
     return [*checks, *_later_periods(inputs, best, projection)]
-
-
-def _projection(inputs: PricingInputs, best: ModelResult) -> float:
-    """Find how far the stated trend has raised prices by the time of the test rows."""
-    assumptions = best.with_loadings.assumptions
-    if assumptions is None or not (progress := best.basis["test"].get("progress")):
-        return 1.0
-    return float(assumptions.projection**progress)
 
 
 def _overall(label: str, tested: HeldOut, widening: float, projection: float) -> Check:

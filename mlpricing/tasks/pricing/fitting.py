@@ -102,7 +102,6 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
         experiment.tuning,
         experiment.seed,
         workspace.journal,
-        metric=experiment.ranking.name,
     )
     return_freed_memory(first.rows.connection)
     swept = sweep(tuner, inputs.models)
