@@ -17,6 +17,9 @@ LOSSES = "losses.json"
 _LEAST_IN_A_BUNDLE = 5
 # So many bundles give a standard error within about 2% of that from single members.
 _MOST_BUNDLES = 2_000
+# A member whose loss dwarfs all others widens the standard error as much as the gap, so fewer
+# degrees of freedom would count that member twice.
+_FEWEST_DEGREES = 20
 # A blend that keeps one model differs from it by rounding, which is no lead.
 _ROUNDING = 1e-12
 
@@ -88,7 +91,7 @@ class PairedLosses:
         if count < 2:
             return Gap(gap, np.nan, 1)
         differences = own.parts - theirs.parts
-        return Gap(gap, float(differences.std(ddof=1) * np.sqrt(count)), count - 1)
+        return Gap(gap, float(differences.std(ddof=1) * np.sqrt(count)), _degrees(differences))
 
     def bundled(self) -> "PairedLosses":
         """Sum neighbouring units, which are in random order, to few bundles of several members."""
@@ -124,6 +127,15 @@ class PairedLosses:
         mean = float(np.mean([draw.mean for draw in draws]))
         parts = np.mean([draw.parts for draw in draws], axis=0)
         return cls(mean, parts, draws[0].sizes, draws[0].members)
+
+
+def _degrees(differences: np.ndarray) -> float:
+    """Count the degrees of freedom of a variance that may rest on few members (Satterthwaite)."""
+    squares = (differences - differences.mean()) ** 2
+    if not squares.var():
+        return len(squares) - 1
+    effective = 2 * len(squares) * squares.mean() ** 2 / squares.var()
+    return float(min(max(effective, _FEWEST_DEGREES), len(squares) - 1))
 
 
 def pooled_gap(gaps: Sequence[Gap]) -> Gap:

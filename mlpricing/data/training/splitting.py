@@ -53,7 +53,6 @@ def split_rows(
     connection: duckdb.DuckDBPyConnection,
     portfolio: Portfolio,
     experiment: PricingExperiment,
-    factor_keys: bool = False,
 ) -> Rows:
     """Give the portfolio's rows a `key` and `is_test`."""
     data = experiment.data
@@ -61,7 +60,7 @@ def split_rows(
         connection, portfolio.rows, portfolio.columns, tuple(portfolio.benefits), bool(data.weight)
     )
     problems = {problem.name for problem in portfolio.summary.problems}
-    by_factors = factor_keys or experiment.keyed_by_factors
+    by_factors = experiment.keyed_by_factors
     keyed = _keyed(read, bool(data.member), "empty_member" in problems, by_factors)
     grouped = in_groups(dataclasses.replace(read, source=f"({keyed})"), experiment.cv)
     is_test = _is_test(dataclasses.replace(read, unit=grouped.unit), portfolio, experiment)

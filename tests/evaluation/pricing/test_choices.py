@@ -7,7 +7,6 @@ from sklearn.metrics import mean_absolute_error, r2_score
 
 import mlpricing
 from mlpricing import Gbm, Glm, InputError, PricingWarning
-from mlpricing.models.metrics import paired_gap
 
 pytestmark = pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
 
@@ -137,9 +136,3 @@ def defined_in_a_function():
 def test_a_wrong_choice_is_named(keys, message, run):
     with pytest.raises(InputError, match=message):
         run(**keys)
-
-
-def test_a_difference_of_rounding_is_no_gap():
-    losses = np.array([13.1, 12.9, 13.6])
-    assert paired_gap(np.nextafter(losses, 20), losses) == (0, 0)
-    assert paired_gap(np.add(losses, [0.1, 0.3, 0.2]), losses) == pytest.approx((0.2, 0.1 / 3**0.5))

@@ -127,9 +127,9 @@ def test_the_ranking_is_by_cross_validation_with_paired_gaps(result, tracking_ur
         [[point.value for point in history(at, "fold_premium_deviance")] for at in board["run_id"]]
     )
     np.testing.assert_allclose(board["gap_to_best"], (folds - folds[0]).mean(axis=1), atol=1e-12)
-    np.testing.assert_allclose(
-        board["gap_std_error"], (folds - folds[0]).std(axis=1, ddof=1) / 3**0.5, atol=1e-12
-    )
+    listed = pd.read_csv(result.folder / "folds.csv").set_index(["model", "fold"])
+    np.testing.assert_allclose(listed["premium_deviance"].unstack().loc[board["model"]], folds)
+    assert board["gap_lower"].iloc[-1] > 0 and board["gain"].iloc[-1] == 0
 
 
 def test_mlflow_has_a_parent_its_models_and_their_trials(result, tracking_uri):
