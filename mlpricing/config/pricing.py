@@ -1,5 +1,6 @@
 """The keys of a pricing experiment."""
 
+from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
@@ -204,7 +205,12 @@ class PricingExperiment(Experiment):
     def carried_columns(self) -> tuple[Column, ...]:
         """The columns that a run reads beside those that `data` gives a role."""
         folding = [Column(name, "text") for name in (self.cv.column, self.cv.group) if name]
-        return (*self.data.segment_columns, *folding)
+        groups = [
+            Column(str(model.params["group"]), "text")
+            for model in self.models
+            if model.estimator == "experience" and model.params.get("group")
+        ]
+        return tuple(dict.fromkeys([*self.data.segment_columns, *folding, *groups]))
 
     @property
     def priced_factors(self) -> list[str]:
@@ -233,7 +239,9 @@ class PricingExperiment(Experiment):
         for name in self.matrix.by:
             # Factors from history are known only once the rows are read.
             earlier = self.data.history and name not in self.data.variables
-            if name not in self.priced_factors and not earlier:
+            # A wildcard is checked again once it is expanded.
+            matched = any(fnmatchcase(name, factor) for factor in self.priced_factors)
+            if name not in self.priced_factors and not (earlier or matched):
                 hint = nearest(name, self.priced_factors)
                 raise ValueError(f"matrix.by: {name!r} is not one of data.factors.{hint}")
             if self.matrix.by.count(name) > 1:
