@@ -73,7 +73,7 @@ def _by_factor(best: ModelResult, held: HeldOut, rows: str, widening: float) -> 
     for at in columns:
         factor = held.factors[at]
         places = factor.positions(held.codes[:, at])
-        present += np.count_nonzero(np.bincount(places))
+        present += int(np.count_nonzero(np.bincount(places)))
         table = _ratios(held, best.label, places, miss, widening)
         levels = [factor.labels[place] for place in table.index]
         tables.append(table.assign(column=factor.name, level=levels))
