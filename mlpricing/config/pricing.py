@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
 
 from mlpricing import limits
+from mlpricing.config.backtest import Backtest
 from mlpricing.config.base import FilePath, Level, Section
 from mlpricing.config.data import DataSection
 from mlpricing.config.experiment import Experiment, ModelSpec
@@ -176,6 +177,11 @@ class PricingExperiment(Experiment):
     )
     premium: PremiumSection | None = Field(None, description="From pure premium to price.")
     shock: ShockCorrection | None = Field(None, description="A shock to take out of the prices.")
+    backtest: Backtest | None = Field(
+        None,
+        description="Price past periods as they could have been priced, and compare with what "
+        "they cost.",
+    )
 
     _keyed_by_factors: bool = PrivateAttr(False)
 
@@ -210,7 +216,8 @@ class PricingExperiment(Experiment):
             for model in self.models
             if model.estimator == "experience" and model.params.get("group")
         ]
-        return tuple(dict.fromkeys([*self.data.segment_columns, *folding, *groups]))
+        premiums = self.premium.carried_columns if self.premium else ()
+        return tuple(dict.fromkeys([*self.data.segment_columns, *folding, *groups, *premiums]))
 
     @property
     def priced_factors(self) -> list[str]:

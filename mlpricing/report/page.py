@@ -39,6 +39,14 @@ class Notice:
 
 
 @dataclass(frozen=True)
+class Link:
+    """A link to another page of the same output, by its relative path."""
+
+    text: str
+    href: str
+
+
+@dataclass(frozen=True)
 class Table:
     """`formats` holds a format spec for a column, such as `.1%`; `heat` colours numbers by size."""
 
@@ -47,6 +55,8 @@ class Table:
     formats: Mapping[str, str] = field(default_factory=dict)
     heat: bool = False
     most_rows: int = 200
+    # For a column, the relative path that each row links to.
+    links: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,7 @@ class Details:
     open: bool = False
 
 
-Block = Text | Lead | Notice | Table | Chart | Gallery | Preformatted | Details
+Block = Text | Lead | Notice | Link | Table | Chart | Gallery | Preformatted | Details
 
 
 @dataclass(frozen=True)
@@ -101,6 +111,8 @@ class Page:
     title: str
     subtitle: str
     sections: Sequence[Chapter]
+    # The page that this one is part of.
+    parent: Link | None = None
 
 
 def warnings_section() -> Chapter:
@@ -183,8 +195,8 @@ def _columns(table: Table) -> list[tuple[str, bool]]:
     return [(str(name), _is_number(column)) for name, column in table.frame.items()]
 
 
-def _rows(table: Table) -> list[tuple[tuple[str, bool, str], ...]]:
-    """For each cell its text, whether it is a number, and its colour."""
+def _rows(table: Table) -> list[tuple[tuple[str, bool, str, str], ...]]:
+    """Give each cell's text, whether it is a number, its colour and its link."""
     shown = table.frame.head(table.most_rows)
     values = shown.select_dtypes("number").stack().dropna() if table.heat else pd.Series()
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
@@ -203,5 +215,6 @@ def _rows(table: Table) -> list[tuple[tuple[str, bool, str], ...]]:
         spec = table.formats.get(str(name), "")
         texts = [number_text(each, spec, largest) for each in column]
         colours = [colour(each) if number else "" for each in column]
-        columns.append([(text, number, own) for text, own in zip(texts, colours, strict=True)])
+        links = list(table.links.get(str(name), [""] * len(column)))[: len(column)]
+        columns.append(list(zip(texts, [number] * len(column), colours, links, strict=True)))
     return list(zip(*columns, strict=True))

@@ -49,10 +49,12 @@ def write(
         _write_tables(exhibit.tables, folder)
     write_json(folder / "data_summary.json", prepared.summary_dict(), indent=2)
     write_held_out(results, ranking.tested.prices, folder)
-    write_workbooks(folder, results, experiment, fitted.inputs.training.period)
+    chapters = []
+    if experiment.report:
+        write_workbooks(folder, results, experiment, fitted.inputs.training.period)
+        chapters = [chapter for exhibit in exhibits for chapter in exhibit.chapters()]
 
     summary = prepared.portfolio.summary
-    chapters = [chapter for exhibit in exhibits for chapter in exhibit.chapters()]
     page = partial(
         pricing_page,
         experiment=experiment,
@@ -63,12 +65,11 @@ def write(
         checks=[*fitted.checks, *(check for exhibit in exhibits for check in exhibit.checks)],
         further=chapters,
     )
-    tags = fingerprints(prepared, fitted.inputs.training)
     return PricingResult(
         models=[_record(result) for result in results],
         page=page,
         headline=_headline(experiment, results),
-        tags=tags | {"matrix_by": ", ".join(experiment.matrix_by)},
+        tags=fingerprints(prepared, fitted.inputs.training),
         metrics=summary.used.as_dict(),
         results=results,
     )
@@ -76,7 +77,7 @@ def write(
 
 def _completed(result: ModelResult, sample: Sample, exhibits: Sequence[Exhibit]) -> ModelResult:
     """Add the tables that explain the model, and the exhibits' columns of the leaderboard."""
-    metrics = dict(result.metrics)
+    metrics = {**result.metrics, **result.with_loadings.metrics}
     for exhibit in exhibits:
         metrics |= exhibit.metrics.get(result.label, {})
     tables = result.tables | explain(result.model, sample)

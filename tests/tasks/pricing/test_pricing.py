@@ -143,7 +143,7 @@ def test_mlflow_has_a_parent_its_models_and_their_trials(result, tracking_uri):
 
     ranked = result.leaderboard["run_id"].tolist()
     models = sorted(children(result.run_id), key=lambda run: ranked.index(run.info.run_id))
-    assert [run.info.run_name for run in models] == result.leaderboard["model"].tolist()
+    assert [run.data.tags["model"] for run in models] == result.leaderboard["model"].tolist()
     assert (parent.info.status, parent.data.params["tuning.trials"]) == ("FINISHED", "6")
     assert {"report.html", "leaderboard.csv", "plots"} <= {
         a.path for a in client.list_artifacts(result.run_id)

@@ -161,7 +161,7 @@ def test_a_group_and_a_member_who_moves_each_stay_whole(fit, members):
     fitted, tables = fit(rows, cv={"folds": 4, "group": "employer"}, split={"fraction": 0.3})
     sides = tables["sides"].drop_duplicates().merge(rows[["id", "employer"]])
     for whole in ("id", "employer"):
-        assert (sides.groupby(whole)[["is_test", "tuning", "scoring"]].nunique() == 1).all(None)
+        assert (sides.groupby(whole)[["is_test", "tuning", "scoring"]].nunique() == 1).all(axis=None)
     assert sides[sides["employer"].isna()]["scoring"].nunique() == 4
     sizes = sides[~sides["is_test"]]["scoring"].value_counts()
     assert len(sizes) == 4 and sizes.max() < 1.3 * sizes.min() and sides["is_test"].any()
@@ -234,7 +234,13 @@ def test_segments_hold_every_row_at_a_price_fitted_without_it(fit, members):
     assert 5 <= len(ages) <= 10 and ages["expected"].sum() == pytest.approx(found["expected"].sum())
     plain, _ = fit(rows, {"weight": "weight"}, **keys)
     assert plain.result("region").metrics == fitted.result("region").metrics
-    assert any("where age is" in doubt and "[" not in doubt for doubt in fitted.doubts)
+
+
+def test_a_segment_that_is_priced_wrongly_is_a_doubt(fit, simulated_members):
+    rows = simulated_members(members=6000, years=2)
+    fitted, _ = fit(rows.assign(coin=rows["id"] % 2), {"segments": ["age", "coin"]})
+    [doubt] = fitted.doubts
+    assert re.search(r"where age is \d+ (to under \d+|and over)", doubt) and "coin" not in doubt
 
 
 def answer(fitted):
