@@ -226,7 +226,8 @@ class PricingExperiment(Experiment):
 
     @property
     def matrix_by(self) -> list[str]:
-        return self.matrix.by or self.priced_factors[:2]
+        shared = [name for name in self.priced_factors if name not in self.own_factors]
+        return self.matrix.by or shared[:2]
 
     @property
     def links(self) -> list[str]:

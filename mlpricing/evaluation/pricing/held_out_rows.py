@@ -84,17 +84,12 @@ def _by_part(
     folds = np.full(len(samples[0].cells.cell_of_part), -1)
     found = {label: np.full(len(folds), np.nan) for label in prices}
     for fold, sample in enumerate(samples):
-        places = places_of_parts(sample)
+        places = sample.places_of_parts()
         inside = places >= 0
         folds[inside] = fold
         for label, held in prices.items():
             found[label][inside] = held[fold][1].part(name)[places[inside]]
     return folds, found
-
-
-def places_of_parts(sample: Sample) -> np.ndarray:
-    """Find for each part of the cells its cell's place in `sample`, or -1 if it lies outside."""
-    return np.where(sample._parts, np.searchsorted(sample.index, sample.cells.cell_of_part), -1)
 
 
 def row_batches(

@@ -11,7 +11,7 @@ from mlpricing.config.instances import Instance
 from mlpricing.data.training.cells import Cells
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
-from mlpricing.evaluation.pricing.held_out_rows import places_of_parts, row_batches
+from mlpricing.evaluation.pricing.held_out_rows import row_batches
 from mlpricing.models.registry import search_current_folder
 from mlpricing.models.sample import Sample
 
@@ -49,7 +49,7 @@ class OwnMetric:
 
     def of_cells(self, held: Sample, premium: np.ndarray) -> float:
         """Score the rows of `held`, given each of its cells' premium."""
-        place = places_of_parts(held)[self.part]
+        place = held.places_of_parts()[self.part]
         inside = place >= 0
         cost = self.cost[held.benefit][inside]
         return self.of_rows(self.exposure[inside], cost, premium[place[inside]])

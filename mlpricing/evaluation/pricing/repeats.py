@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.folds import Folds
+from mlpricing.data.training.member_rows import with_members
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.gaps import PairedLosses
@@ -62,8 +63,10 @@ def _further_foldings(rows: Rows, first: FoldedCells) -> Iterator[FoldedCells]:
         collapsed = partial(
             collapse, rows, cells.factors, folds, cell_rows=cells.cell_rows, small=cells.small
         )
-        again = collapsed(costly=True)
-        pooled = collapsed(keep_rows=True) if first.rows else None
+        again = with_members(rows, collapsed(costly=True))
+        pooled = None
+        if first.rows:
+            pooled = dataclasses.replace(collapsed(keep_rows=True), members=again.members)
         yield FoldedCells(again, first.groups, pooled).ranked_by(first.metric, rows)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.evaluation.pricing.explanation import explain
 from mlpricing.evaluation.pricing.results import ModelResult
+from mlpricing.models.restricted import narrowed
 from mlpricing.models.sample import Sample
 from mlpricing.report.output import write_csv
 from mlpricing.report.pricing import pricing_page
@@ -43,7 +44,7 @@ def write(
     results = [_completed(result, ranking.training.sample, exhibits) for result in fitted.results]
 
     for result in results:
-        result.model.save(folder / "models" / result.label)
+        narrowed(result.model).save(folder / "models" / result.label)
         _write_tables(result.files, folder / "models" / result.label)
     for exhibit in exhibits:
         _write_tables(exhibit.tables, folder)

@@ -161,7 +161,9 @@ def test_a_group_and_a_member_who_moves_each_stay_whole(fit, members):
     fitted, tables = fit(rows, cv={"folds": 4, "group": "employer"}, split={"fraction": 0.3})
     sides = tables["sides"].drop_duplicates().merge(rows[["id", "employer"]])
     for whole in ("id", "employer"):
-        assert (sides.groupby(whole)[["is_test", "tuning", "scoring"]].nunique() == 1).all(axis=None)
+        assert (sides.groupby(whole)[["is_test", "tuning", "scoring"]].nunique() == 1).all(
+            axis=None
+        )
     assert sides[sides["employer"].isna()]["scoring"].nunique() == 4
     sizes = sides[~sides["is_test"]]["scoring"].value_counts()
     assert len(sizes) == 4 and sizes.max() < 1.3 * sizes.min() and sides["is_test"].any()
