@@ -15,6 +15,7 @@ from ..errors import InputError
 from .expressions import Formula, compile_expression
 from .expressions.operations import as_text, by_value
 from .factors import Origin
+from .storage import MANIFEST
 from .values.frames import numbers_of
 from .values.headers import Column, Kind
 from .values.levels import levels_of
@@ -156,7 +157,8 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", 
 
 def find_function(name: str) -> Callable[..., Any]:
     """Import module:name. A command, unlike `python`, would not look in the current folder."""
-    if str(Path.cwd()) not in sys.path:
+    # No code is run from a saved model's folder.
+    if str(Path.cwd()) not in sys.path and not Path(MANIFEST).exists():
         sys.path.append(str(Path.cwd()))
     module, _, attribute = name.partition(":")
     try:

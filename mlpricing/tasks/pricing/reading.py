@@ -17,10 +17,11 @@ from mlpricing.data.training.capacity import check_capacity
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.folds import folds_of
 from mlpricing.data.training.loading import load_prepared
+from mlpricing.data.training.member_rows import with_members
 from mlpricing.data.training.prepare import PreparedRows, corrected, learn_factors
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
-from mlpricing.evaluation.pricing.entrants import Entrant, check_entrants, entrants
+from mlpricing.evaluation.pricing.entrants import Entrant, check_entrants, entrants, factors_as_read
 from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.production.actual_expected import residual_squares
 from mlpricing.evaluation.training_record import TrainingRecord, record_fingerprints
@@ -70,6 +71,7 @@ def training_on(
     period = price_period(experiment, prepared)
     origins = origins_with(prepared.portfolio.derived, prepared.applied.history)
     factors, held = learn_factors(rows, experiment, _held_at(period, rows), origins)
+    factors = factors_as_read(factors, experiment.models, held)
     folds = folds_of(rows, experiment, prepared.training_periods)
     check_capacity(rows, factors, folds, needs_rows, memory or machine_bytes() // 2)
     small = SmallCells(experiment.min_members, 1, data.cells)
@@ -85,11 +87,11 @@ def training_on(
         benefit_costs=experiment.ranking.needs_rows,
         small=small,
     )
-    pooled = (
-        collapse(rows, factors, folds, keep_rows=True, cell_rows=data.cells, small=small)
-        if needs_rows
-        else None
-    )
+    cells = with_members(rows, cells)
+    pooled = None
+    if needs_rows:
+        pooled = collapse(rows, factors, folds, keep_rows=True, cell_rows=data.cells, small=small)
+        pooled = dataclasses.replace(pooled, members=cells.members)
     grid = matrix_rows(factors, cells.codes, experiment.matrix_by)
     derivations = _derivations(experiment, prepared)
     template = PricingModel(factors, {}, {}, held, data.insured_value, derivations)
@@ -242,7 +244,9 @@ def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
     terms = read_terms(experiment, prepared)
     check_shock(experiment, prepared)
     training = training_on(prepared.training, prepared, experiment, _row_bound(models), memory)
-    models = check_entrants(models, training.folding, experiment.data.controls)
+    models = check_entrants(
+        models, training.folding, experiment.data.controls, list(experiment.data.variables)
+    )
     fingerprint = data_fingerprint(prepared)
     return PricingInputs(experiment, models, prepared, training, terms, fingerprint, memory)
 
