@@ -9,16 +9,23 @@ import pandas as pd
 from mlpricing.errors import InputError, nearest
 from mlpricing.models.base import Peer, PricingEstimator
 from mlpricing.models.params import require_number
+from mlpricing.models.parts import PREMIUM
 from mlpricing.models.rating import Rated, holding
 from mlpricing.models.registry import build_estimator, estimator_name
 from mlpricing.models.sample import Sample
-from mlpricing.models.sweepable import Traits
-from mlpricing.models.tariff.fitting import fit_table
+from mlpricing.models.sweepable import Sweepable, Traits
+from mlpricing.models.tariff.fitting import PricedCells, fit_table
+from mlpricing.models.tariff.limits import Limit, read_limits
 from mlpricing.models.tariff.structure import TableShape
 from mlpricing.models.trial import Trial
-from mlpricing.scoring.factors import Factor
+from mlpricing.scoring import storage
+from mlpricing.scoring.exact import coarse, codes_for
+from mlpricing.scoring.factors import Factor, Group
 from mlpricing.scoring.forms.rating_table import term_name
 from mlpricing.scoring.forms.tariff import TariffForm
+
+# The parameters that limit a table. A tariff without them is saved in the usual format.
+_LIMITS = ("factors", "max_ratio", "monotone", "fixed")
 
 
 class Tariff(TariffForm, PricingEstimator):
@@ -41,6 +48,16 @@ class Tariff(TariffForm, PricingEstimator):
         The share of the variance of the teacher's log premium that each multiplier must explain.
     random_state : int, default 0
         The seed of a teacher that the tariff fits itself.
+    factors : list of str, optional
+        The factors that it charges by. Its teacher learns from all.
+    max_ratio : dict, optional
+        By factor, the most that the rates of members who are otherwise alike may be apart, as in
+        ``{"age": 3}``.
+    monotone : dict, optional
+        By factor, ``"increasing"`` or ``"decreasing"``, or its levels from the cheapest up.
+    fixed : dict, optional
+        By factor, the multiplier of some or all of its levels, or of the bands that start at these
+        numbers, as in ``{"age": {0: 0.7, 21: 1.0, 60: 2.5}}``.
 
     Examples
     --------
@@ -54,6 +71,7 @@ class Tariff(TariffForm, PricingEstimator):
     """
 
     traits = Traits(uses_peers=True, is_tariff=True)
+    _gaps: Mapping[str, float] = {}
 
     def __init__(
         self,
@@ -63,6 +81,10 @@ class Tariff(TariffForm, PricingEstimator):
         interaction_bands: int = 8,
         least_gain: float = 0.0002,
         random_state: int = 0,
+        factors: Sequence[str] | None = None,
+        max_ratio: Mapping[str, float] | None = None,
+        monotone: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Mapping[Any, float]] | None = None,
     ) -> None:
         self.teacher = teacher
         self.bands = bands
@@ -70,6 +92,26 @@ class Tariff(TariffForm, PricingEstimator):
         self.interaction_bands = interaction_bands
         self.least_gain = least_gain
         self.random_state = random_state
+        self.factors = factors
+        self.max_ratio = max_ratio
+        self.monotone = monotone
+        self.fixed = fixed
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether its rates must keep a ratio, an order or fixed multipliers."""
+        return bool(self.max_ratio or self.monotone or self.fixed)
+
+    @property
+    def saved_format(self) -> int:
+        return storage.FORMAT if self._has_limits else super().saved_format
+
+    @property
+    def _has_limits(self) -> bool:
+        return self.is_limited or self.factors is not None
+
+    def builds_on(self, others: Mapping[str, Sweepable]) -> list[str]:
+        return [str(self.teacher)] if self.teacher in others else super().builds_on(others)
 
     def check_params(self, factors: Sequence[Factor]) -> None:
         if not isinstance(self.teacher, str | None):
@@ -78,6 +120,21 @@ class Tariff(TariffForm, PricingEstimator):
         require_number("interactions", self.interactions, 0, 50, whole=True)
         require_number("interaction_bands", self.interaction_bands, 2, 30, whole=True)
         require_number("least_gain", self.least_gain, 0, 1)
+        self._limits(factors)
+
+    def _charged(self, factors: Sequence[Factor]) -> list[str]:
+        names = [factor.name for factor in factors if not isinstance(factor, Group)]
+        if self.factors is None:
+            return names
+        if isinstance(self.factors, str) or not self.factors:
+            raise InputError("factors: list the factors that the tariff charges by")
+        for name in self.factors:
+            if name not in names:
+                raise InputError(f"factors: {name!r} is no factor.{nearest(name, names)}")
+        return list(self.factors)
+
+    def _limits(self, factors: Sequence[Factor]) -> list[Limit]:
+        return read_limits([*map(coarse, factors)], self._charged(factors), vars(self))
 
     def learn(self, sample: Sample) -> None:
         self.learn_from_peers(sample, {})
@@ -88,8 +145,19 @@ class Tariff(TariffForm, PricingEstimator):
         shape = TableShape(
             int(self.bands), int(self.interactions), int(self.interaction_bands), self.least_gain
         )
+        charged = self._charged(sample.factors)
+        columns = [at for at, factor in enumerate(sample.factors) if factor.name in charged]
+        limits = self._limits(sample.factors)
         prices = teacher.price(sample.codes)
-        self.base_, self.terms_ = fit_table(sample, prices, shape, self.stand_ins_)
+        # The teacher may see values as they were read, which are too many for a table.
+        factors = [*map(coarse, sample.factors)]
+        codes = codes_for(factors, sample.factors, sample.codes)
+        cells = PricedCells(factors, codes, sample["exposure"], prices)
+        self.base_, self.terms_ = fit_table(cells, columns, shape, self.stand_ins_, limits)
+        # The table itself now prices a level without exposure, and a limit may name that level.
+        for limit in limits:
+            self.stand_ins_.pop(limit.column, None)
+        self._gaps = _gaps(cells, self.estimate(sample.codes).premium) if self._has_limits else {}
 
     def rating_table(self, held: Mapping[int, float]) -> Rated:
         return holding((self.base_rate, self.terms_), held)
@@ -110,7 +178,13 @@ class Tariff(TariffForm, PricingEstimator):
         return {"rating_table.csv": table.assign(frequency=np.nan) if self.premium_only else table}
 
     def metrics(self) -> dict[str, float]:
-        return {"multipliers": float(sum(term.premium.size for term in self.terms_))}
+        return {"multipliers": float(sum(term.premium.size for term in self.terms_))} | dict(
+            self._gaps
+        )
+
+    def _saved_params(self) -> dict[str, Any]:
+        params = super()._saved_params()
+        return {key: own for key, own in params.items() if self._has_limits or key not in _LIMITS}
 
     def _teacher(self, sample: Sample, peers: Mapping[str, Peer]) -> PricingEstimator:
         if self.teacher is not None and self.teacher in peers:
@@ -124,3 +198,15 @@ class Tariff(TariffForm, PricingEstimator):
         name, given = ("blend", peers) if boosted else (self.teacher or "gbm", None)
         teacher = build_estimator(name, {}, PricingEstimator, self.random_state)
         return teacher.fit_sample(sample, given)
+
+
+def _gaps(cells: PricedCells, premium: np.ndarray) -> dict[str, float]:
+    """Measure how far `premium` is from the teacher's prices, once both have the same total."""
+    exposure = cells.exposure
+    cost = exposure * cells.prices.premium
+    premium = premium * cost.sum() / (exposure @ premium)
+    excess = PREMIUM.loss(cost, exposure, premium) - PREMIUM.loss(cost, exposure, cost / exposure)
+    return {
+        "deviance_from_teacher": float(2 * excess.sum() / exposure.sum()),
+        "subsidy_share": float(np.maximum(exposure * premium - cost, 0).sum() / cost.sum()),
+    }

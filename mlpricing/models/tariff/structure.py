@@ -1,7 +1,7 @@
 """Choosing the bands, merged levels and interactions that best follow a teacher's log premium."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,10 +111,12 @@ def choose_structure(
     target: np.ndarray,
     weight: np.ndarray,
     shape: TableShape,
+    unpaired: Container[int] = (),
 ) -> list[tuple[tuple[Pieces, np.ndarray], ...]]:
     """For each term, its factors and their pieces' groups. One-way terms come first.
 
-    Each multiplier must explain `least_gain` of the target's variance.
+    Each multiplier must explain `least_gain` of the target's variance. The columns that are
+    `unpaired` take part in no interaction.
     """
     weight = weight / weight.sum()
     residual = target - (weight * target).sum()
@@ -135,7 +137,8 @@ def choose_structure(
     sweep(5, regroup=False)
     sweep(2)
     strongest = sorted(drafts, key=lambda draft: -(weight * draft.effect**2).sum())
-    paired = [d.axes[0] for d in strongest if len(d.axes[0].values) > 1][:_FACTORS_PAIRED]
+    varying = [draft.axes[0] for draft in strongest if len(draft.axes[0].values) > 1]
+    paired = [own for own in varying if own.column not in unpaired][:_FACTORS_PAIRED]
     rough = {own.column: own.rough(weight) for own in paired}
     pairs = list(itertools.combinations(sorted(paired, key=lambda own: own.column), 2))
     for _ in range(shape.interactions):

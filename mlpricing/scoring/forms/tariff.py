@@ -23,6 +23,12 @@ class TariffForm(Form):
         return vars(self).get("premium_only_", False)
 
     @property
+    def used_factors(self) -> tuple[str, ...]:
+        # A tariff that was saved without this parameter charges by all.
+        charged = vars(self).get("factors")
+        return tuple(name for name in super().used_factors if charged is None or name in charged)
+
+    @property
     def base_rate(self) -> float:
         """What the terms' `premium` multiplies into the pure premium."""
         return float(self.base_[1] * np.prod(self.balance_))
