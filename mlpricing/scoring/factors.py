@@ -204,11 +204,19 @@ class Group(Levels):
 
     labels: tuple[str, ...] = ("(all groups)",)
     base: int = 0
+    # The codes that a loaded model has a modification for. Any other is then a surprise.
+    rated: np.ndarray | None = field(default=None, compare=False)
 
     def encode(self, values: Any) -> Encoded:
         index, names = levels_of(values)
         codes = np.array([0.0 if name is None else group_code(name) for name in names])
-        return codes[index], {}
+        if self.rated is None:
+            return codes[index], {}
+        is_new = (codes != 0) & ~np.isin(codes, self.rated)
+        return codes[index], {"unseen": is_new[index]}
+
+    def treatment(self, surprise: str) -> str:
+        return "or a group that was too small to rate, priced at the manual rate"
 
     def positions(self, column: np.ndarray) -> np.ndarray:
         return np.zeros(len(column), np.intp)
@@ -301,9 +309,10 @@ def describe_surprises(
 
 
 def factor_as_json(factor: Factor) -> dict[str, Any]:
-    """Give all but the origin, which the model saves with its derivations."""
+    """Give all but the origin and the rated groups, which loading a model puts back."""
     fields = dataclasses.asdict(factor)
     del fields["origin"]
+    fields.pop("rated", None)
     kinds = [name for name, kind in _KINDS.items() if isinstance(factor, kind)]
     return {"kind": kinds[-1]} | fields
 

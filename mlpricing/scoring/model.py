@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import zip_longest
@@ -18,8 +18,9 @@ from . import storage
 from .built_in import form_of
 from .derivations import Age, Derivation, History, derivation_as_json, saved_derivations
 from .derived_columns import DerivedColumn, Function, needed_for, origins_with
-from .factors import EncodedRows, Factor, Marks
+from .factors import EncodedRows, Factor, Group, Marks
 from .forms.base import STATE_FILE, Form
+from .forms.experience import ExperienceForm
 from .forms.rates import RatePair, Rates
 from .inputs import Inputs
 from .loadings import LOADED_PREMIUMS, Loading
@@ -83,7 +84,9 @@ class PricingModel:
 
     @property
     def derived(self) -> list[DerivedColumn]:
-        return [each for each in self.derivations if isinstance(each, DerivedColumn)]
+        """The derived columns that its factors rest on."""
+        rules = [each for each in self.derivations if isinstance(each, DerivedColumn)]
+        return needed_for((factor.name for factor in self.factors), rules)
 
     @property
     def functions(self) -> list[str]:
@@ -237,13 +240,17 @@ class PricingModel:
         steps = [dataclasses.asdict(step) for step in self.loadings or ()]
         # Apart, since an earlier release refuses a step with a field that it does not know.
         kinds = [step.pop("kind") for step in steps]
+        derivations: list[Derivation] = [
+            each for each in self.derivations if not isinstance(each, DerivedColumn)
+        ]
+        derivations += self.derived
         content: dict[str, Any] = {
             "benefits": list(self.estimators),
             "excess": dict(self.excess),
             "held": dict(self.held),
             "insured_value": self.insured_value,
             "births": self.births,
-            "derivations": [derivation_as_json(each) for each in self.derivations],
+            "derivations": [derivation_as_json(each) for each in derivations],
             "loadings": None if self.loadings is None else steps,
             "loading_kinds": kinds,
             "control_mix": dict(self.control_mix),
@@ -276,7 +283,10 @@ class PricingModel:
         with storage.loading(folder):
             derivations = saved_derivations(saved, folder, [factor.name for factor in factors])
         model = PricingModel(
-            factors=_with_origins(factors, derivations),
+            factors=tuple(
+                _with_rated_groups(factor, estimators.values())
+                for factor in _with_origins(factors, derivations)
+            ),
             estimators=estimators,
             excess=saved["excess"],
             held=saved["held"],
@@ -326,6 +336,14 @@ def _with_origins(
         dataclasses.replace(factor, origin=origins.get(factor.name, factor.origin))
         for factor in factors
     )
+
+
+def _with_rated_groups(factor: Factor, estimators: Iterable[Form]) -> Factor:
+    rating = [each for each in estimators if isinstance(each, ExperienceForm)]
+    if not (isinstance(factor, Group) and rating):
+        return factor
+    rated = np.concatenate([each.rated_groups(factor.name) for each in rating])
+    return dataclasses.replace(factor, rated=rated)
 
 
 def _saved_estimators(folder: Path) -> list[dict[str, Any]]:

@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mlpricing.data.accounting.carried import carried
 from mlpricing.data.small_cells import SmallCells
 from mlpricing.data.training.binning import blurred, learn_bands, learn_levels, learn_numeric
 from mlpricing.data.training.folds import NO_FOLDS, Folds
 from mlpricing.data.training.levels import level_exposure
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.scoring.distinct import distinct_rows
-from mlpricing.scoring.factors import Factor, Numeric, Origin, encode
+from mlpricing.scoring.factors import Factor, Group, Numeric, Origin, encode
+from mlpricing.scoring.values.headers import Column
 
 # Beyond this many distinct values, a seeded sample of as many rows places a factor's bins.
 _VALUES_FOR_BINS = 300_000
@@ -73,6 +75,8 @@ class Cells:
     completed: bool = False
     # Some members' rows, for intervals: see `member_rows`.
     members: Any = None
+    # With a `Group` factor, all the rows: see `group_rows`.
+    group_rows: Any = None
 
 
 def outcome_terms(claims: str, cost: str) -> dict[str, str]:
@@ -103,6 +107,9 @@ def cell_keys(rows: Rows, factors: Sequence[Factor]) -> dict[str, str]:
     """SQL for each factor's value in a cell: its level, or a value that stands for its bin."""
     keys = {}
     for factor in factors:
+        if isinstance(factor, Group):
+            keys[factor.name] = carried(Column(factor.name, "text"))
+            continue
         column = rows.columns[factor.name]
         if isinstance(factor, Numeric):
             keys[factor.name] = (

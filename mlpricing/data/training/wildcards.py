@@ -51,7 +51,7 @@ def _with_roles(experiment: PricingExperiment) -> list[str]:
     exposure = data.exposure
     names = [*data.member, *data.controls, data.period, data.weight, data.insured_value]
     names.append(experiment.split.column)
-    names += [column.name for column in getattr(experiment, "carried_columns", ())]
+    names += [column.name for column in experiment.carried_columns]
     names += [spec.born for spec in data.factors.values()]
     for benefit in data.outcome_columns.values():
         names += [*listed(benefit.claims), *listed(benefit.cost)]

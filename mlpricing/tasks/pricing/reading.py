@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mlpricing.config.data_parts import listed
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.database import machine_bytes
 from mlpricing.data.periods import in_time_order
@@ -16,6 +17,7 @@ from mlpricing.data.training.adjustments import effect_rows
 from mlpricing.data.training.capacity import check_capacity
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.folds import folds_of
+from mlpricing.data.training.group_rows import with_group_rows
 from mlpricing.data.training.loading import load_prepared
 from mlpricing.data.training.member_rows import with_members
 from mlpricing.data.training.prepare import PreparedRows, corrected, learn_factors
@@ -36,7 +38,9 @@ from mlpricing.premium.terms import PremiumTerms, read_terms, with_forecasts, wi
 from mlpricing.report.shock.correction import Correction
 from mlpricing.scoring.derivations import Age, Derivation, History
 from mlpricing.scoring.derived_columns import needed_for, origins_with
+from mlpricing.scoring.factors import Factor, Group
 from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.values.headers import bare_name
 from mlpricing.tasks.base import Workspace
 from mlpricing.tasks.pricing.shock import check_shock, shock_effects
 
@@ -72,6 +76,7 @@ def training_on(
     origins = origins_with(prepared.portfolio.derived, prepared.applied.history)
     factors, held = learn_factors(rows, experiment, _held_at(period, rows), origins)
     factors = factors_as_read(factors, experiment.models, held)
+    factors += tuple(Group(name) for name in _group_columns(experiment, rows))
     folds = folds_of(rows, experiment, prepared.training_periods)
     check_capacity(rows, factors, folds, needs_rows, memory or machine_bytes() // 2)
     small = SmallCells(experiment.min_members, 1, data.cells)
@@ -88,21 +93,44 @@ def training_on(
         small=small,
     )
     cells = with_members(rows, cells)
+    by_time = folds.rolling or experiment.split.from_period is not None
+    cells = with_group_rows(rows, cells, by_time, data.year_starts)
     pooled = None
     if needs_rows:
         pooled = collapse(rows, factors, folds, keep_rows=True, cell_rows=data.cells, small=small)
         pooled = dataclasses.replace(pooled, members=cells.members)
     grid = matrix_rows(factors, cells.codes, experiment.matrix_by)
-    derivations = _derivations(experiment, prepared)
+    derivations = _derivations(experiment, prepared, factors)
     template = PricingModel(factors, {}, {}, held, data.insured_value, derivations)
     if not template.rated:
         raise InputError("data.factors: every factor is a control, which leaves none to price by")
-    folding = FoldedCells(cells, grid.groups, pooled, experiment.ranking)
+    folding = FoldedCells(cells, grid.groups, pooled).ranked_by(experiment.ranking, rows)
     base = base_mix(rows, template, period)
     return TrainingCells(rows, folding, grid, template, period, base)
 
 
-def _derivations(experiment: PricingExperiment, prepared: PreparedRows) -> tuple[Derivation, ...]:
+def _group_columns(experiment: PricingExperiment, rows: Rows) -> list[str]:
+    """Name the columns by which the experiment's models rate groups."""
+    data = experiment.data
+    roles = dict.fromkeys(rows.columns, "is a factor. Take it out of data.factors")
+    for benefit in data.outcome_columns.values():
+        outcomes = (*listed(benefit.claims), *listed(benefit.cost))
+        roles |= dict.fromkeys(outcomes, "is an outcome, unknown when a member is priced")
+    if len(data.member) == 1:
+        roles[data.member[0]] = "is the member's id. For a member's own past, use data.history"
+    names = []
+    for model in experiment.models:
+        if model.estimator == "experience" and (given := model.params.get("group")):
+            names.append(str(given))
+            for column, role in roles.items():
+                if bare_name(column) == bare_name(names[-1]):
+                    raise InputError(f"models: {model.label}: the group {given!r} {role}.")
+    return sorted(set(names))
+
+
+def _derivations(
+    experiment: PricingExperiment, prepared: PreparedRows, factors: Sequence[Factor]
+) -> tuple[Derivation, ...]:
     derivations: list[Derivation] = [
         Age(name, spec.born, spec.at.isoformat() if spec.at else None)
         for name, spec in experiment.data.factors.items()
@@ -110,7 +138,8 @@ def _derivations(experiment: PricingExperiment, prepared: PreparedRows) -> tuple
     ]
     if prepared.history_settings is not None:
         derivations.append(History(prepared.applied.history, prepared.history_settings))
-    return (*derivations, *needed_for(experiment.data.variables, prepared.portfolio.derived))
+    names = (factor.name for factor in factors)
+    return (*derivations, *needed_for(names, prepared.portfolio.derived))
 
 
 def _held_at(period: PricePeriod, rows: Rows) -> str | None:
@@ -247,8 +276,20 @@ def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
     models = check_entrants(
         models, training.folding, experiment.data.controls, list(experiment.data.variables)
     )
+    _require_fixed_rates(models, training.folding)
     fingerprint = data_fingerprint(prepared)
     return PricingInputs(experiment, models, prepared, training, terms, fingerprint, memory)
+
+
+def _require_fixed_rates(models: Models, folding: FoldedCells) -> None:
+    """Refuse multipliers that the law fixes where a benefit is priced flat, and would lack them."""
+    for spec, _ in models:
+        if spec.estimator == "tariff" and spec.params.get("fixed") and folding.thin_benefits:
+            raise InputError(
+                f"models: {spec.label}: params.fixed cannot hold, as the benefit "
+                f"{folding.thin_benefits[0]!r} has so few claims that it is priced flat. Join it "
+                "to another."
+            )
 
 
 def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
