@@ -14,12 +14,16 @@ import pyarrow.parquet
 
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import FactorSpec
+from mlpricing.data.accounting.carried import carried
 from mlpricing.data.accounting.joins import member_headers
 from mlpricing.data.accounting.portfolio import Portfolio, refuse_excess
 from mlpricing.data.database import literal
 from mlpricing.data.derived.completion import Completion, complete
-from mlpricing.data.derived.past import Past
+from mlpricing.data.derived.history_columns import load_with_history
+from mlpricing.data.derived.past import Past, PastFiles
+from mlpricing.data.derived.reach import shortfall
 from mlpricing.data.training.adjustments import AdjustedRows
+from mlpricing.data.training.deriving import with_derived
 from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
@@ -27,7 +31,9 @@ from mlpricing.production.new_rows import NewRows
 from mlpricing.production.period_levels import levels_sql, without_trend
 from mlpricing.production.stored_model import Expected, StoredModel
 from mlpricing.progress import warn
-from mlpricing.scoring.values.headers import matching
+from mlpricing.scoring.derived_columns import DerivedColumn, needed_for
+from mlpricing.scoring.factors import Group
+from mlpricing.scoring.values.headers import Column, matching
 
 BATCH_ROWS = 250_000
 
@@ -74,31 +80,38 @@ class ObservedRows:
     ) -> "ObservedRows":
         """Exposure and outcomes are as the first model's experiment defines them."""
         new = new.by_period(models[0].document["data"])
-        data = new.later_periods_kept(models[0].experiment(new).data)
+        experiment = models[0].experiment(new)
+        data = new.later_periods_kept(experiment.data)
         owns = [each.experiment(NewRows(data.path, new.overrides)).data for each in models]
         data, *owns = (_without_unused(each, models) for each in (data, *owns))
         variables = dict(data.variables)
         names = []
         for own in owns:
-            wanted = own.variables
+            wanted = own.read_variables
             if own.insured_value not in (None, data.insured_value):
                 wanted = wanted | {own.insured_value: FactorSpec(kind="numeric")}
-            names.append({name: _include(variables, name, spec) for name, spec in wanted.items()})
+            names.append(
+                {name: _include(variables, name, spec, data) for name, spec in wanted.items()}
+            )
         data = data.model_copy(update={"factors": variables})
-        portfolio = read_portfolio(
-            connection, data, carried=data.segment_columns if with_segments else ()
-        )
+        segments = data.segment_columns if with_segments else ()
+        groups = [column for stored in models for column in _group_columns(stored).values()]
+        rules = [_rules_of(stored, segments) for stored in models]
+        every_rule = [rule for own_rules in rules for rule in own_rules]
+        portfolio = read_portfolio(connection, data, None, [*segments, *groups], every_rule)
         refuse_excess(portfolio.summary, data)
-        portfolio, completion = complete(connection, data, portfolio)
+        portfolio, completion = complete(connection, data, portfolio, experiment.min_members)
         source = f"(SELECT *, exposure AS raw_exposure FROM {portfolio.rows})"
         found = []
-        for stored, own, aliases in zip(models, owns, names, strict=True):
+        for stored, own, aliases, derived in zip(models, owns, names, rules, strict=True):
             columns = {name: portfolio.columns[alias] for name, alias in aliases.items()}
             rows = Rows(connection, source, columns, tuple(portfolio.benefits), bool(data.weight))
             past = _past(connection, stored, own, data, portfolio)
-            found.append(stored.adjustments.apply(rows, own, portfolio.periods, past))
-            source = found[-1].rows.source
-        # The last relation has the history of every model.
+            applied = stored.adjustments.apply(rows, own, portfolio.periods, past)
+            rows = with_derived(applied.rows, derived, own.variables)
+            found.append(replace(applied, rows=rows))
+            source = rows.source
+        # The last relation has the history and the derived factors of every model.
         adjusted = [replace(each, rows=replace(each.rows, source=source)) for each in found]
         return cls(
             data=data,
@@ -131,7 +144,9 @@ class ObservedRows:
     def total_exposure(self, definition: Any) -> float:
         """The exposure of the same files, were it defined otherwise."""
         data = self.data.model_copy(update={"exposure": definition})
-        return float(read_portfolio(self.views[0].connection, data).summary.used.exposure)
+        return float(
+            read_portfolio(self.views[0].connection, data, derived=()).summary.used.exposure
+        )
 
     def batches(
         self, chosen: str = "true", extra: Mapping[str, str] | None = None
@@ -154,6 +169,7 @@ class ObservedRows:
         } | {column: column for view in self.views for column in view.columns.values()}
         for place, (stored, adjusted) in enumerate(zip(self.models, self.adjusted, strict=True)):
             levels = levels_sql(stored, adjusted)
+            selection |= {carried(own): carried(own) for own in _group_columns(stored).values()}
             selection |= {f"level_{place}_{i}": f"({sql})::DOUBLE" for i, sql in enumerate(levels)}
         selection |= {f"extra_{place}": sql for place, sql in enumerate(extra.values())}
         columns = ", ".join(f"{sql} AS {name}" for name, sql in selection.items())
@@ -175,6 +191,7 @@ class ObservedRows:
         for place, (stored, view) in enumerate(zip(self.models, self.views, strict=True)):
             names: Mapping[str, str] = {
                 str(self.data.insured_value): "insured_value",
+                **{name: carried(own) for name, own in _group_columns(stored).items()},
                 **view.columns,
             }
             columns = {name: frame[column].array for name, column in names.items()}
@@ -195,6 +212,17 @@ class ObservedRows:
         )
 
 
+def _group_columns(stored: StoredModel) -> dict[str, Column]:
+    groups = [factor.name for factor in stored.model.factors if isinstance(factor, Group)]
+    return {name: Column(name, "text") for name in groups}
+
+
+def _rules_of(stored: StoredModel, segments: Sequence[Column]) -> list[DerivedColumn]:
+    """Choose the model's derived columns that its prices, its shock and the segments rest on."""
+    names = [factor.name for factor in stored.model.factors] + [own.name for own in segments]
+    return needed_for([*names, *stored.adjustments.shock_by], stored.model.derived)
+
+
 def _without_unused(data: DataSection, models: Sequence[StoredModel]) -> DataSection:
     """Do without the factors that the files lack, if only other models of the sweep used them."""
     used = {factor.name for stored in models for factor in stored.model.factors}
@@ -207,14 +235,16 @@ def _without_unused(data: DataSection, models: Sequence[StoredModel]) -> DataSec
     return data.model_copy(update={"factors": kept})
 
 
-def _include(variables: dict[str, FactorSpec], name: str, spec: FactorSpec) -> str:
+def _include(
+    variables: dict[str, FactorSpec], name: str, spec: FactorSpec, data: DataSection
+) -> str:
     """Add a model's factor to those that are read, and return the name under which it is."""
     known = variables.get(name)
-    if known and (known.born, known.at) == (spec.born, spec.at):
+    if known and name not in data.derive and (known.born, known.at) == (spec.born, spec.at):
         # A number can be read from its text, but "01" cannot be read from its number.
         variables[name] = spec if spec.kind == "categorical" else known
         return name
-    if known:
+    if known or name in data.derive:
         # Headers match without regard to trailing spaces, so this reads the same column again.
         name = f"{name} "
     variables[name] = spec
@@ -244,23 +274,32 @@ def _past(
 ) -> Past | None:
     """Gather the past of `portfolio`, which `data` read, for a model that has history.
 
-    `own` is how the model's experiment would read the same files. Periods that they lack come
+    `own` is how the model's experiment would read the same files. What they lack comes
     from the files that the model was fitted on.
     """
     periods = portfolio.periods
     if not (own.history and stored.adjustments.history and periods):
         return None
     alike = data.model_copy(update={"history": own.history, "index": own.index})
-    portfolios = [portfolio if own.history == data.history else read_portfolio(connection, alike)]
-    # Files that cannot be read leave a period missing, which has its own warning.
-    with contextlib.suppress(InputError):
-        if not stored.was_fitted_on(data):
-            portfolios.append(read_portfolio(connection, stored.experiment().data))
-    past = stored.adjustments.past(connection, alike, portfolios, periods)
-    if not past.lookback(periods[-1]).last:
-        warn(
-            f"the data lacks the period that the history of {periods[-1]} is taken from, so its "
-            "members are priced without it. Add that period's files, and leave it out with "
-            "data.where."
+    files = [
+        PastFiles(
+            alike,
+            portfolio if own.history == data.history else load_with_history(connection, alike),
         )
+    ]
+    # Files that cannot be read leave the past short, which has its own warning.
+    with contextlib.suppress(InputError):
+        original = stored.experiment().data
+        if _files_of(original) != _files_of(alike):
+            files.append(PastFiles(original, load_with_history(connection, original)))
+    past = stored.adjustments.past(connection, files, periods)
+    # Training met the earlier fitted periods as they are.
+    new = [period for period in periods[:-1] if period not in stored.record.periods]
+    doubts = (shortfall(past, period) for period in reversed([*new, periods[-1]]))
+    if doubt := next(filter(None, doubts), None):
+        warn(f"for {stored.title}, {doubt}")
     return past
+
+
+def _files_of(data: DataSection) -> dict[str, Any]:
+    return data.model_dump(mode="json", include={"path", "claims_file", "history"})

@@ -3,7 +3,7 @@
 import glob
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -76,9 +76,10 @@ class StoredModel:
         """What training did to its rows, to be done to new ones."""
         shock = self.document.get("shock") or {}
         by = shock.get("by") or ()
-        return Adjustments(
+        own = Adjustments.saved(self.model.history) if self.model.history else Adjustments()
+        return replace(
+            own,
             base_period=self.record.base_period,
-            history=self.model.history.outputs if self.model.history else {},
             effects=self.record.effects,
             shock_by=[by] if isinstance(by, str) else by,
         )

@@ -1,24 +1,29 @@
 """The claims that are not paid yet: the triangle, the factors and what they add."""
 
 import numpy as np
+import pandas as pd
 
 from mlpricing.data.derived.completion import Completion
 from mlpricing.report.charts import GREY, chart, colour, new_figure
 from mlpricing.report.page import Chapter, Chart, Details, Table, Text
 
-_MONTHS_SHOWN, _DELAYS_SHOWN = 24, 13
+_MONTHS_SHOWN = 24
+_DELAYS_SHOWN = 13
 _FORMATS = dict.fromkeys(["paid", "ultimate", "std_error"], ",.0f") | {"factor": ".4f"}
 
 
 def completion_section(completion: Completion) -> Chapter:
-    table, error = completion.table, np.sqrt(completion.covariance.sum())
+    table = completion.table
+    error = np.sqrt(completion.covariance.sum())
+    shown = table.copy()
+    shown.loc[completion.small, ["paid", "factor", "ultimate", "std_error"]] = np.nan
     about = Text(
         f"Some care up to {completion.as_of} is not paid yet. It is estimated to add "
         f"{completion.cost:,.0f}, with a standard error of {error:,.0f}, to the "
         f"{table['paid'].sum():,.0f} paid so far. Fits, scores and prices include it."
     )
     factors = Table(
-        table.drop(columns="chain_ladder").iloc[::-1].head(_MONTHS_SHOWN // 2),
+        shown.drop(columns="chain_ladder").iloc[::-1].head(_MONTHS_SHOWN // 2),
         "The latest months of care. The factor is the ultimate cost over what is paid. A month "
         "that is under half paid rests on the cost expected for its exposure.",
         _FORMATS,
@@ -26,15 +31,16 @@ def completion_section(completion: Completion) -> Chapter:
     recent = completion.triangle.iloc[-_MONTHS_SHOWN:, :_DELAYS_SHOWN].rename(columns=str)
     triangle = Table(
         recent.reset_index(),
-        "Cost paid so far, by month of care (down) and months of delay (across)",
+        "Cost paid so far, by month of care (down) and months of delay (across). A sum that would "
+        "show the claims of a few members is left out.",
         dict.fromkeys(recent.columns, ",.0f"),
     )
     folded = Details("The triangle", [triangle])
-    return Chapter("Unpaid claims", [about, _chart(completion), factors, folded])
+    return Chapter("Unpaid claims", [about, _chart(shown), factors, folded])
 
 
-def _chart(completion: Completion) -> Chart:
-    table = completion.table.tail(_MONTHS_SHOWN)
+def _chart(months: pd.DataFrame) -> Chart:
+    table = months.tail(_MONTHS_SHOWN)
     figure, [panel] = new_figure(1)
     places, unpaid = np.arange(len(table)), table["ultimate"] - table["paid"]
     panel.bar(places, table["paid"], color=GREY, label="paid")

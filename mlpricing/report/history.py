@@ -10,11 +10,14 @@ _FORMATS = {"exposure": ",.0f", "actual": ",.2f", WITH: ".3f", WITHOUT: ".3f"}
 
 
 def history_section(found: HistoryGain) -> Chapter:
-    (gain, error), plain = found.gain, found.scores.loc[WITHOUT, "premium_deviance"]
+    gain = found.gain
+    plain = found.scores.loc[WITHOUT, "premium_deviance"]
+    low, high = sorted(np.sign(gain.gap) * end / plain for end in (gain.lower, gain.upper))
     verdict = Text(
-        f"The factors from earlier periods {'lower' if gain >= 0 else 'raise'} the cross-validated "
-        f"premium deviance of {found.label} by {abs(gain) / plain:.1%}, with a standard error of "
-        f"{error / plain:.2%}. The model without them has the same folds, and is not tuned."
+        f"The factors from earlier periods {'lower' if gain.gap >= 0 else 'raise'} the "
+        f"cross-validated premium deviance of {found.label} by {abs(gain.gap) / plain:.1%}, with a "
+        f"95% interval of {low:.1%} to {high:.1%}. The model without them has the same folds, and "
+        "is not tuned."
     )
     law = Text(
         "Many markets forbid rating a person on health. There, these prices serve risk adjustment, "

@@ -4,12 +4,13 @@ All of them are empty for a member without earlier cover. Those of the last peri
 for a member who had none in that one.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from mlpricing.data.accounting.claim_lines import has_benefits
 from mlpricing.data.database import literal, store_on_disk, view
+from mlpricing.data.derived.history_columns import outcome_kinds
 from mlpricing.data.derived.past import Past
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.factors import Origin
@@ -19,7 +20,7 @@ PRIOR = "prior_"
 LAST_EXPOSURE = f"{PRIOR}exposure"
 LAST_COST = f"{PRIOR}cost"
 TOTAL_EXPOSURE = f"{PRIOR}total_exposure"
-_CODE = f"{PRIOR}code_"
+CODE = f"{PRIOR}code_"
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class PriorFactor:
     # Whether it only repeats the last period's where there is no other, and is of one benefit.
     long_run: bool = False
     of_benefit: bool = False
+    # The factor of all claims, or of all cost, with which it rises under a trend.
+    follows: str | None = None
 
 
 def prior_factors(past: Past, codes: Sequence[str]) -> dict[str, PriorFactor]:
@@ -44,14 +47,18 @@ def prior_factors(past: Past, codes: Sequence[str]) -> dict[str, PriorFactor]:
     for place, benefit in enumerate(past.benefits):
         factors |= _outcome_factors(f"_{benefit}", [place])
     columns = past.data.history.columns if past.data.history else {}
+    outcomes = outcome_kinds(past.data)
     for column, (alias, kind) in zip(columns, past.kinds.items(), strict=True):
         name = PRIOR + column
         if bare_name(name) in map(bare_name, factors):
             name += "_column"
-        factors[name] = PriorFactor(alias, "categorical" if kind == "categorical" else "numeric")
+        follows = PRIOR + outcomes[alias] if alias in outcomes else None
+        factors[name] = PriorFactor(
+            alias, "categorical" if kind == "categorical" else "numeric", follows=follows
+        )
     for place, code in enumerate(codes):
         flag = f"CASE WHEN all_exposure IS NOT NULL THEN coalesce(has_{place}, false)::DOUBLE END"
-        factors[_CODE + code] = PriorFactor(flag, origin=Origin.WHOLE_PAST)
+        factors[CODE + code] = PriorFactor(flag, origin=Origin.WHOLE_PAST)
     return factors
 
 
@@ -59,9 +66,9 @@ def _named_factors(past: Past, names: Iterable[str]) -> tuple[dict[str, PriorFac
     """The factors of these names, as a saved model has them, and the codes that they need."""
     names = list(names)
     plain = prior_factors(past, [])
-    coded = [name for name in names if name.startswith(_CODE) and name not in plain]
+    coded = [name for name in names if name.startswith(CODE) and name not in plain]
     has_codes = past.data.history and past.data.history.codes
-    codes = [name.removeprefix(_CODE) for name in coded if has_codes]
+    codes = [name.removeprefix(CODE) for name in coded if has_codes]
     factors = prior_factors(past, codes)
     for name in names:
         # Newer claims files may lack a benefit that the model knows.
@@ -76,43 +83,42 @@ def _named_factors(past: Past, names: Iterable[str]) -> tuple[dict[str, PriorFac
     return {name: factors[name] for name in names}, codes
 
 
-def commonest_codes(
-    past: Past, rows: str, periods: Sequence[str], top: int, min_members: int
-) -> list[str]:
-    """The codes that most members had before one of their `rows`, in the order of their names."""
-    had = " UNION ".join(
-        f"""SELECT DISTINCT member, code FROM {past.codes(past.lookback(period))}
-            SEMI JOIN (FROM {rows} WHERE period = {literal(period)}) USING (member)"""
-        for period in periods
-    )
-    query = f"""SELECT code FROM ({had}) WHERE code IS NOT NULL GROUP BY code
-        HAVING count(*) >= {min_members} ORDER BY count(*) DESC, code LIMIT {top}"""
-    return sorted(code for (code,) in past.connection.execute(query).fetchall())
-
-
 def join_history(
-    past: Past, rows: str, periods: Sequence[str], names: Iterable[str]
+    past: Past,
+    rows: str,
+    periods: Sequence[str],
+    names: Iterable[str],
+    drift: Mapping[str, Mapping[str, float]],
 ) -> tuple[str, dict[str, str]]:
     """Make a view of `rows`, whose periods these are, with the factors; and give their columns.
 
+    `drift` has, by period, how far a trend has raised the totals. It is taken out again.
     One period is summed at a time, so that memory follows the members and not the years.
     """
     factors, codes = _named_factors(past, names)
     columns = {name: f"{past.cover}_{place}" for place, name in enumerate(factors)}
     types = {"numeric": "DOUBLE", "categorical": "VARCHAR"}
-    values = ", ".join(f"{factors[name].sql} AS {columns[name]}" for name in factors)
     nothing = ", ".join(f"NULL::{types[factors[name].kind]} AS {columns[name]}" for name in factors)
     parts = []
     for period in periods:
-        known, own = past.lookback(period), f"(FROM {rows} WHERE period = {literal(period)})"
+        known = past.lookback(period)
+        own = f"(FROM {rows} WHERE period = {literal(period)})"
         if not known.begun:
             parts.append(f"SELECT *, {nothing} FROM {own}")
             continue
+        risen = drift.get(period, {})
+        values = ", ".join(f"{_level(factors[n], risen)} AS {columns[n]}" for n in factors)
         history = f"(SELECT member, {values} FROM {past.sums(known, codes)})"
         query = f"""SELECT own.*, {", ".join(columns.values())}
             FROM {own} own LEFT JOIN {history} earlier ON own.member = earlier.member"""
         parts.append(f"FROM {store_on_disk(past.connection, 'with_history', query)}")
     return view(past.connection, "with_history", " UNION ALL ".join(parts)), columns
+
+
+def _level(factor: PriorFactor, risen: Mapping[str, float]) -> str:
+    if factor.follows is None or factor.follows not in risen:
+        return factor.sql
+    return f"round(({factor.sql}) / {literal(risen[factor.follows])}, 6)"
 
 
 def _outcome_factors(suffix: str, benefits: Sequence[int]) -> dict[str, PriorFactor]:
@@ -128,11 +134,13 @@ def _outcome_factors(suffix: str, benefits: Sequence[int]) -> dict[str, PriorFac
         factors[f"{PRIOR}{outcome}{suffix}"] = PriorFactor(
             f"CASE WHEN last_exposure IS NOT NULL THEN round(({last})::DOUBLE, 6) END",
             of_benefit=bool(suffix),
+            follows=f"{PRIOR}{outcome}",
         )
         factors[f"{PRIOR}mean_{outcome}{suffix}"] = PriorFactor(
             f"round(({whole}) / nullif(all_exposure, 0), 6)",
             origin=Origin.WHOLE_PAST,
             long_run=True,
             of_benefit=bool(suffix),
+            follows=f"{PRIOR}mean_{outcome}",
         )
     return factors

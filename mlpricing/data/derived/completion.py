@@ -14,9 +14,10 @@ from mlpricing.config.data import DataSection
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import store, view
 from mlpricing.data.derived.chain_ladder import Development, Ultimates
-from mlpricing.data.derived.monthly_cover import MonthlyCover
+from mlpricing.data.derived.monthly_cover import MonthlyCover, month_of
 from mlpricing.data.derived.payment_doubts import payment_doubts
-from mlpricing.data.derived.triangles import Triangles, month_name, read_triangles
+from mlpricing.data.derived.payments import Payments
+from mlpricing.data.derived.triangles import Triangle, month_name, padded, read_triangles
 from mlpricing.errors import InputError
 
 COMPLETION = "completion.csv"
@@ -29,8 +30,10 @@ class Completion:
     as_of: datetime.date
     # The content of completion.csv, with a row for each month of care.
     table: pd.DataFrame
-    # The cost paid so far, by month of care and months of delay.
+    # The cost paid so far, by month of care and months of delay. It shows no few members' cost.
     triangle: pd.DataFrame
+    # Whether each month's payments may be those of fewer than `min_members`.
+    small: np.ndarray
     covariance: np.ndarray
     # For each period, its share of each month's exposure.
     shares: Mapping[str | None, np.ndarray]
@@ -48,116 +51,164 @@ class Completion:
         return float(np.sqrt(share @ self.covariance @ share) / ultimate) if ultimate > 0 else 0.0
 
 
-def complete(
-    connection: duckdb.DuckDBPyConnection, data: DataSection, portfolio: Portfolio
-) -> tuple[Portfolio, Completion | None]:
-    """The portfolio with its rows completed, where the claims have days of payment."""
-    if not any(file.paid for file in data.claims_files) or not portfolio.summary.used.cost:
-        return portfolio, None
-    if portfolio.as_of is None:
-        raise InputError("data.claims_file.paid: the column holds no day of payment.")
-    as_of, benefits = portfolio.as_of, range(len(portfolio.benefits))
-    triangles = read_triangles(connection, data, portfolio, as_of)
-    cover = MonthlyCover.of(connection, data, portfolio, as_of, triangles.first_month)
-    months, first = len(cover.by_month), triangles.first_month + 1 - (data.year_starts or 1)
-    # A member who has a first claim is not counted again, so users have no triangle.
-    outcomes = ["cost"] if data.count == "users" else ["cost", "claims"]
-    found, ladders = {}, []
-    for column in (f"{outcome}_{i}" for outcome in outcomes for i in benefits):
-        development = Development.of(triangles.of_all_rows[column]).spanning(months)
-        paid = _padded(triangles.in_use[column].sum(axis=1), months)
-        found[column] = development.complete(paid, cover.by_month, cover.elapsed, first)
-        ladders += [development.chain_ladder(paid)] if column.startswith("cost") else []
-    added = {name: _addition(own, triangles.undated[name]) for name, own in found.items()}
+@dataclass(frozen=True)
+class _Developed:
+    """What one triangle comes to. All is by month of care."""
 
-    costs = [f"cost_{i}" for i in benefits]
-    completion = _completion(
-        as_of, triangles, cover, [found[name] for name in costs], ladders, [added[n] for n in costs]
-    )
+    triangle: Triangle
+    found: Ultimates
+    # By the chain ladder alone, with nothing capped.
+    ladder: Ultimates
+    # What the rows gain.
+    added: np.ndarray
+
+
+def complete(
+    connection: duckdb.DuckDBPyConnection,
+    data: DataSection,
+    portfolio: Portfolio,
+    min_members: int = 1,
+) -> tuple[Portfolio, Completion | None]:
+    """Complete the portfolio's rows, where the claims have days of payment."""
+    has_days = any(file.paid for file in data.claims_files)
+    if not (has_days and portfolio.read_lines and portfolio.summary.used.cost):
+        return portfolio, None
+    payments = Payments.of(connection, data, portfolio.read_lines)
+    if (as_of := payments.as_of) is None:
+        raise InputError("data.claims_file.paid: the column holds no day of payment.")
+    first_month, triangles = read_triangles(connection, data, portfolio, payments, as_of)
+    cover = MonthlyCover.of(connection, data, portfolio, as_of, first_month)
+    place_in_year = first_month + 1 - (data.year_starts or 1)
+    # A member who has a first claim is not counted again, so users are not completed.
+    developed = [
+        _develop(own, cover, place_in_year)
+        for own in triangles
+        if own.outcome == "cost" or data.count != "users"
+    ]
+    costs = [own for own in developed if own.triangle.outcome == "cost"]
+    counts = [own for own in developed if own.triangle.outcome == "claims"]
+    completion = _completion(first_month, cover, costs, min_members)
+    ladders = [own.ladder for own in costs]
     figures: dict[str, Any] = {
         "as_of": as_of.isoformat(),
         "cost": round(completion.cost, 6),
-        "claims": round(float(sum(added[name].sum() for name in added if name not in costs)), 6),
+        "claims": round(float(sum(own.added.sum() for own in counts)), 6),
         "std_error": round(float(np.sqrt(completion.covariance.sum())), 6),
         "chain_ladder": {
             "cost": round(float(sum((own.ultimate - own.paid).sum() for own in ladders)), 6),
             "std_error": round(float(np.hypot.reduce([own.std_error for own in ladders])), 6),
         },
     }
+    if payments.ends:
+        figures["earlier_ends"] = {
+            payments.label(stream): day.isoformat() for stream, day in payments.ends.items()
+        }
     summary = portfolio.summary.adjusted("completion", figures)
-    summary = summary.noting(*payment_doubts(triangles, cover, completion.table, len(costs)))
-    rows = _completed_rows(connection, portfolio.rows, cover, found, added)
-    return dataclasses.replace(portfolio, rows=rows, summary=summary), completion
+    unpaid = np.sum([own.found.ultimate - own.found.paid for own in costs], axis=0)
+    doubts = payment_doubts(payments, triangles, first_month, cover, completion.table, unpaid)
+    rows = _completed_rows(connection, portfolio.rows, cover, developed)
+    return dataclasses.replace(portfolio, rows=rows, summary=summary.noting(*doubts)), completion
 
 
-def _padded(by_month: np.ndarray, months: int) -> np.ndarray:
-    return np.pad(by_month, (0, months - len(by_month)))
-
-
-def _addition(found: Ultimates, undated: np.ndarray) -> np.ndarray:
-    """Lines that wait for their payment are in the rows already, and are not added again."""
-    unpaid = found.ultimate - found.paid
-    return unpaid - np.clip(_padded(undated, len(unpaid)), 0, np.maximum(unpaid, 0))
+def _develop(triangle: Triangle, cover: MonthlyCover, place_in_year: int) -> _Developed:
+    """Develop the capped payments. What is still unpaid then gains the usual share of excess."""
+    months = len(cover.by_month)
+    paid = padded(triangle.in_use.sum(axis=1), months)
+    capped = paid - padded(triangle.excess_in_use.sum(axis=1), months)
+    development = Development.of(triangle.capped).spanning(months)
+    elapsed = cover.elapsed(triangle.known_to)
+    found = development.complete(capped, cover.by_month, elapsed, place_in_year)
+    unpaid = found.ultimate - capped
+    covariance = found.covariance
+    if triangle.pattern_excess.any():
+        volume = np.abs(triangle.capped).sum()
+        loading = max(1 + triangle.pattern_excess.sum() / volume, 0)
+        # Excess comes as a compound Poisson sum does, and its share is known no better.
+        variance = (triangle.pattern_excess**2).sum() / volume
+        of_excess = np.diag(np.abs(unpaid)) + np.outer(unpaid, unpaid) / volume
+        covariance = loading**2 * covariance + variance * of_excess
+        unpaid = loading * unpaid
+    # Lines that wait for their payment are in the rows already, and are not added again.
+    waiting = np.clip(padded(triangle.waiting, months), 0, np.maximum(unpaid, 0))
+    return _Developed(
+        triangle,
+        dataclasses.replace(found, paid=paid, ultimate=paid + unpaid, covariance=covariance),
+        Development.of(triangle.pattern).spanning(months).chain_ladder(paid),
+        unpaid - waiting,
+    )
 
 
 def _completed_rows(
     connection: duckdb.DuckDBPyConnection,
     rows: str,
     cover: MonthlyCover,
-    found: Mapping[str, Ultimates],
-    added: Mapping[str, np.ndarray],
+    developed: Sequence[_Developed],
 ) -> str:
     groups = cover.groups[["period", "cover_start", "cover_end"]].copy()
-    for name, addition in added.items():
-        groups[f"times_{name}"], groups[f"plus_{name}"] = cover.spread(
-            name, found[name].paid, addition
-        )
+    columns = list(dict.fromkeys(own.triangle.column for own in developed))
+    for name in columns:
+        parts = [own for own in developed if own.triangle.column == name]
+        paid = np.sum([own.found.paid for own in parts], axis=0)
+        added = np.sum([own.added for own in parts], axis=0)
+        groups[f"times_{name}"], groups[f"plus_{name}"] = cover.spread(name, paid, added)
     connection.register("completed_groups", groups)
     typed = (
         "period::VARCHAR AS period, cover_start::DATE AS cover_start, cover_end::DATE AS cover_end"
     )
     table, _ = store(connection, "completing", f"SELECT * REPLACE ({typed}) FROM completed_groups")
     connection.unregister("completed_groups")
-    changed = ", ".join(f"{n} * times_{n} + exposure * plus_{n} AS {n}" for n in added)
+    changed = ", ".join(f"{n} * times_{n} + exposure * plus_{n} AS {n}" for n in columns)
     alike = " AND ".join(f"own.{key} IS NOT DISTINCT FROM kind.{key}" for key in groups.columns[:3])
     query = f"SELECT own.* REPLACE ({changed}) FROM {rows} own JOIN {table} kind ON {alike}"
     return view(connection, "completed", query)
 
 
 def _completion(
-    as_of: datetime.date,
-    triangles: Triangles,
-    cover: MonthlyCover,
-    found: Sequence[Ultimates],
-    ladders: Sequence[Ultimates],
-    added: Sequence[np.ndarray],
+    first_month: int, cover: MonthlyCover, costs: Sequence[_Developed], min_members: int
 ) -> Completion:
-    paid, covariance = (
-        np.sum([getattr(own, n) for own in found], 0) for n in ("paid", "covariance")
-    )
-    ultimate = paid + np.sum(added, axis=0)
+    paid = np.sum([own.found.paid for own in costs], axis=0)
+    covariance = np.sum([own.found.covariance for own in costs], axis=0)
+    ultimate = paid + np.sum([own.added for own in costs], axis=0)
     table = pd.DataFrame(
         {
-            "month": [month_name(triangles.first_month + i) for i in range(len(paid))],
+            "month": [month_name(first_month + i) for i in range(len(paid))],
             "paid": paid,
             "factor": np.divide(ultimate, paid, out=np.where(ultimate, np.nan, 1), where=paid != 0),
             "ultimate": ultimate,
             "std_error": np.sqrt(covariance.diagonal()),
-            "chain_ladder": np.sum([own.ultimate for own in ladders], axis=0),
+            "chain_ladder": np.sum([own.ladder.ultimate for own in costs], axis=0),
             "method": np.where(
-                np.any([own.expected for own in found], axis=0), "expected", "chain_ladder"
+                np.any([own.found.expected for own in costs], axis=0), "expected", "chain_ladder"
             ),
         }
     )
-    so_far = np.sum([triangles.in_use[f"cost_{i}"] for i in range(len(found))], 0).cumsum(axis=1)
+    size = month_of(cover.as_of) - first_month + 1
+    so_far = np.sum([padded(own.triangle.in_use, size) for own in costs], axis=0).cumsum(axis=1)
+    members = np.max([padded(own.triangle.members, size) for own in costs], axis=0)
     delays = np.arange(len(so_far))
     so_far[delays[:, None] + delays >= len(so_far)] = np.nan
+    so_far[_gives_away(members, min_members)] = np.nan
+    most = padded(members.max(axis=1), len(paid))
     used = np.flatnonzero((cover.by_month > 0) | (ultimate != 0))
     kept = slice(used[0], used[-1] + 1)
     return Completion(
-        as_of,
-        table[kept].reset_index(drop=True),
-        pd.DataFrame(so_far, table["month"][: len(so_far)]).iloc[kept],
-        covariance[kept, kept],
-        {period: share[kept] for period, share in cover.period_shares().items()},
+        as_of=cover.as_of,
+        table=table[kept].reset_index(drop=True),
+        triangle=pd.DataFrame(so_far, table["month"][:size]).iloc[kept],
+        small=((most > 0) & (most < min_members))[kept],
+        covariance=covariance[kept, kept],
+        shares={period: share[kept] for period, share in cover.period_shares().items()},
     )
+
+
+def _gives_away(members: np.ndarray, min_members: int) -> np.ndarray:
+    """Mark the sums that differ by few members from the last one shown, or from their month's."""
+    hidden = np.zeros(members.shape, bool)
+    since = np.zeros(len(members))
+    for delay in range(len(members)):
+        since = np.maximum(since, members[:, delay])
+        later = members[:, delay + 1 :].max(axis=1, initial=0)
+        for count in (since, later):
+            hidden[:, delay] |= (count > 0) & (count < min_members)
+        since[~hidden[:, delay]] = 0
+    return hidden

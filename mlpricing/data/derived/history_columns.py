@@ -18,19 +18,19 @@ def load_with_history(
     split_column: str | None = None,
     further: Mapping[str, Column] | None = None,
     carried: Collection[Column] = (),
+    parting: Collection[Column] = (),
 ) -> Portfolio:
     """Load the portfolio with the columns that history reads, and any `further` ones by alias."""
-    codes = {
-        alias: Column(name, "text", required=False) for alias, name in code_names(data).items()
-    }
+    on_lines = data.history and data.history.codes and data.history.codes.path is None
     return load_portfolio(
         connection,
         data,
         split_column,
         member_columns={**_member_columns(connection, data), **(further or {})},
-        line_columns=codes,
+        line_columns=code_columns(data) if on_lines else {},
         summed=[alias for alias, kind in stated_kinds(data).items() if kind == "amount"],
         carried=carried,
+        parting=parting,
     )
 
 
@@ -41,7 +41,7 @@ def _member_columns(connection: duckdb.DuckDBPyConnection, data: DataSection) ->
     kinds = stated_kinds(data)
     names = dict(zip(kinds, data.history.columns, strict=True))
     unknown = {alias: names[alias] for alias, kind in kinds.items() if kind == "auto"}
-    texts = _text_columns(connection, data, unknown) if unknown else set()
+    texts = text_columns(connection, data, unknown) if unknown else set()
     return {
         alias: Column(names[alias], "text" if kind == "categorical" or alias in texts else "number")
         for alias, kind in kinds.items()
@@ -64,15 +64,35 @@ def stated_kinds(data: DataSection) -> dict[str, str]:
     }
 
 
-def code_names(data: DataSection) -> dict[str, str]:
-    """By alias, the claims files' columns of codes."""
+def outcome_kinds(data: DataSection) -> dict[str, str]:
+    """Tell, by alias, which of the amounts are the experiment's own `claims` or `cost`."""
+    outcomes = {
+        bare_name(name): outcome
+        for benefit in data.outcome_columns.values()
+        for outcome in ("claims", "cost")
+        for name in listed(getattr(benefit, outcome))
+    }
+    kinds = stated_kinds(data)
+    names = map(bare_name, data.history.columns if data.history else {})
+    return {
+        alias: outcomes[name]
+        for alias, name in zip(kinds, names, strict=True)
+        if name in outcomes and kinds[alias] == "amount"
+    }
+
+
+def code_columns(data: DataSection) -> dict[str, Column]:
+    """Give the columns of codes by alias. One of several claims files may lack them."""
     if not (data.history and data.history.codes):
         return {}
-    names = data.history.codes.column
-    return dict(zip(ColumnList("code", names).aliases, names, strict=True))
+    codes = data.history.codes
+    return {
+        alias: Column(name, "text", required=codes.path is not None, as_written=True)
+        for alias, name in zip(ColumnList("code", codes.column).aliases, codes.column, strict=True)
+    }
 
 
-def _text_columns(
+def text_columns(
     connection: duckdb.DuckDBPyConnection, data: DataSection, names: Mapping[str, str]
 ) -> set[str]:
     """The aliases with a word or a code such as 007. The reader judges the numbers' spelling."""
@@ -86,3 +106,6 @@ def _text_columns(
     )
     [found] = connection.execute(f"SELECT {', '.join(tests)} FROM {table.name}").fetchall()
     return {alias for alias, is_text in zip(names, found, strict=True) if is_text}
+
+
+_text_columns = text_columns

@@ -75,10 +75,9 @@ class MonthlyCover:
     def by_month(self) -> np.ndarray:
         return np.array([self.in_month(month).sum() for month in range(len(self.edges) - 1)])
 
-    @property
-    def elapsed(self) -> np.ndarray:
-        """The part of each month before both cover and payments have stopped."""
-        end = max(self.after.max(), self.as_of.toordinal() + 1)
+    def elapsed(self, known_to: datetime.date) -> np.ndarray:
+        """Give the part of each month before both cover and payments have stopped."""
+        end = max(self.after.max(), known_to.toordinal() + 1)
         return np.minimum((end - self.edges[:-1]) / np.diff(self.edges), 1)
 
     def period_shares(self) -> dict[str | None, np.ndarray]:

@@ -9,12 +9,14 @@ import duckdb
 import pandas as pd
 
 from mlpricing.config.data import DataSection
-from mlpricing.config.data_parts import FactorSpec
+from mlpricing.config.data_parts import CapQuantile, FactorSpec
 from mlpricing.config.pricing import PricingExperiment, Split
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import column_types, literal
+from mlpricing.data.derived.claims_history import CODE
+from mlpricing.data.derived.codes import read_groups
 from mlpricing.data.derived.completion import Completion, complete
-from mlpricing.data.derived.past import Past
+from mlpricing.data.derived.past import Past, PastFiles
 from mlpricing.data.periods import are_years, canonical_period, in_time_order
 from mlpricing.data.training.adjustments import (
     Adjustments,
@@ -25,7 +27,13 @@ from mlpricing.data.training.adjustments import (
 )
 from mlpricing.data.training.binning import learn_levels
 from mlpricing.data.training.cells import learn_factor
-from mlpricing.data.training.history import history_to_fit, possible_history
+from mlpricing.data.training.deriving import with_derived
+from mlpricing.data.training.history import (
+    history_settings,
+    history_to_fit,
+    possible_history,
+    with_drift,
+)
 from mlpricing.data.training.levels import level_exposure, levels_of_few
 from mlpricing.data.training.rows import Rows
 from mlpricing.data.training.splitting import split_rows
@@ -52,15 +60,19 @@ class PreparedRows:
     # The controls that count time, and so take the trend out of the prices.
     time_controls: tuple[str, ...]
     completion: Completion | None
+    # What a model saves, so that a quote builds its history as training did.
+    history_settings: dict[str, Any] | None = None
 
     @property
     def base_period(self) -> str | None:
         return self.applied.base_period
 
     @property
-    def history_settings(self) -> dict[str, Any] | None:
-        """What a model saves, so that a quote builds its history as training did."""
-        return {"base_period": self.base_period} if self.applied.history else None
+    def history_periods(self) -> list[str]:
+        """The periods that `where` leaves out, but that may be history."""
+        if not self.applied.history:
+            return []
+        return [at for at in self.portfolio.all_periods if at not in self.portfolio.periods]
 
     @property
     def training(self) -> Rows:
@@ -90,7 +102,7 @@ def prepare(
     With a model's `saved` adjustments, none is learned, and the rows are those it was fitted on.
     """
     data = experiment.data
-    portfolio, completion = complete(connection, data, portfolio)
+    portfolio, completion = complete(connection, data, portfolio, experiment.min_members)
     rows = split_rows(connection, portfolio, experiment)
     rows = dataclasses.replace(rows, completed=completion is not None)
     if not (present := rows.where("NOT is_test").distinct("period")):
@@ -106,7 +118,10 @@ def prepare(
     applied = saved or Adjustments(base)
     past = None
     if data.history:
-        past = applied.past(connection, data, [portfolio], portfolio.periods)
+        codes = data.history.codes
+        if saved is None and codes and codes.groups:
+            applied = dataclasses.replace(applied, code_groups=read_groups(codes.groups))
+        past = applied.past(connection, [PastFiles(data, portfolio)], portfolio.periods)
         if saved is None:
             names = possible_history(past, rows, experiment, data.history, periods)
             applied = dataclasses.replace(applied, history=names)
@@ -117,9 +132,11 @@ def prepare(
         training_periods=periods,
         applied=applied,
         adjustments=changes,
-        time_controls=tuple(name for name in data.controls if _counts_time(name, rows, data)),
+        time_controls=_time_controls(rows, data),
         completion=completion,
     )
+    if saved is None:
+        unadjusted = _with_drift(unadjusted, experiment)
     return _adjusted(unadjusted, experiment, past)
 
 
@@ -151,13 +168,26 @@ def corrected(
         prepared.applied,
         effects=effect_rows(effects),
         shock_by=experiment.shock.factors if experiment.shock else (),
+        drift=None,
     )
     past = None
     if applied.history:
-        portfolio = prepared.portfolio
-        connection = prepared.rows.connection
-        past = applied.past(connection, experiment.data, [portfolio], portfolio.periods)
-    return _adjusted(dataclasses.replace(prepared, applied=applied), experiment, past)
+        files = PastFiles(experiment.data, prepared.portfolio)
+        past = applied.past(prepared.rows.connection, [files], prepared.portfolio.periods)
+    prepared = _with_drift(dataclasses.replace(prepared, applied=applied), experiment)
+    return _adjusted(prepared, experiment, past)
+
+
+def _with_drift(prepared: PreparedRows, experiment: PricingExperiment) -> PreparedRows:
+    """Where prices stand for the base period and the trend is added later, history must lack it."""
+    premium = experiment.premium
+    is_projected = premium and (premium.factors or premium.trend is not None)
+    if not (prepared.applied.history and (prepared.time_controls or is_projected)):
+        return prepared
+    fitted = prepared.portfolio.periods if experiment.refit else prepared.training_periods
+    files = PastFiles(experiment.data, prepared.portfolio)
+    applied = with_drift(prepared.applied, files, prepared.rows.connection, fitted)
+    return dataclasses.replace(prepared, applied=applied)
 
 
 def _adjusted(
@@ -170,21 +200,49 @@ def _adjusted(
     changes = dict(prepared.adjustments)
     adjusted = applied.apply(prepared.unadjusted, data, periods, past)
     rows = adjusted.rows
-    if applied.history:
-        rows, changes["history"] = history_to_fit(rows, applied.history, experiment.seed)
+    settings = None
+    if past is not None:
+        rows, figures = history_to_fit(rows, applied.history, experiment.seed)
         kept = {name: origin for name, origin in applied.history.items() if name in rows.columns}
         applied = dataclasses.replace(applied, history=kept)
+        changes["history"] = figures | _history_figures(applied)
+        settings = history_settings(experiment, applied, past)
+    rows = with_derived(rows, prepared.portfolio.derived, data.variables)
+    adjusted = dataclasses.replace(adjusted, rows=rows)
+    time_controls = _time_controls(rows, data) if data.derive else prepared.time_controls
     if data.index is not None:
         factor = index_sql(data.index, periods, applied.base_period)
         costs = [f"cost_{i}" for i in range(len(rows.benefits))]
         rows, change = _replaced(rows, {cost: f"{cost} * {factor}" for cost in costs})
         changes["index"] = {"base_period": applied.base_period, "cost": change}
-    rows, cap = _with_fitted_costs(rows, data)
+    rows, cap = _with_fitted_costs(rows, data, experiment.min_members)
     changes |= cap
     if applied.effects:
         rows, change = _replaced(rows, {"exposure": f"exposure * {adjusted.usage}"})
         changes["shock"] = {"exposure": change}
-    return dataclasses.replace(prepared, rows=rows, applied=applied, adjustments=changes)
+    return dataclasses.replace(
+        prepared,
+        rows=rows,
+        applied=applied,
+        adjustments=changes,
+        time_controls=time_controls,
+        history_settings=settings,
+    )
+
+
+def _history_figures(applied: Adjustments) -> dict[str, Any]:
+    figures: dict[str, Any] = {}
+    groups = {name for names in (applied.code_groups or {}).values() for name in names}
+    if rare := sorted(name for name in groups if CODE + name not in applied.history):
+        figures["rare_groups"] = rare
+    if drift := applied.drift:
+        figures["drift"] = {at: dict(own) for at in drift.measured if (own := drift.of(at))}
+    return figures
+
+
+def _time_controls(rows: Rows, data: DataSection) -> tuple[str, ...]:
+    present = [name for name in data.controls if name in rows.columns]
+    return tuple(name for name in present if _counts_time(name, rows, data))
 
 
 def _counts_time(control: str, rows: Rows, data: DataSection) -> bool:
@@ -211,7 +269,7 @@ def _weighted_totals(rows: Rows) -> dict[str, float]:
     }
 
 
-def _with_fitted_costs(rows: Rows, data: DataSection) -> tuple[Rows, Changes]:
+def _with_fitted_costs(rows: Rows, data: DataSection, min_members: int) -> tuple[Rows, Changes]:
     """Give the rows `fit_cost_i`, and say what the cap took off."""
     capped = costs = [f"cost_{i}" for i in range(len(rows.benefits))]
     changes: Changes = {}
@@ -221,6 +279,11 @@ def _with_fitted_costs(rows: Rows, data: DataSection) -> tuple[Rows, Changes]:
         terms = {"cost": excess, "rows": f"({excess} < 0)::INTEGER"}
         found = rows.sums(terms, weighted=False).iloc[0]
         changes["cap"] = {"at": caps, "rows": int(found["rows"]), "cost": float(found["cost"])}
+        if 0 < rows.where(f"{excess} < 0").one("count(DISTINCT key)")[0] < min_members:
+            # The excess would give their cost away, and so might a quantile that lies among them.
+            if isinstance(data.cap, CapQuantile):
+                caps = {benefit: float(f"{at:.2g}") for benefit, at in caps.items()}
+            changes["cap"] = {"at": caps, "rows": int(found["rows"]), "cost": None}
     fit_costs = ", ".join(
         f"{cost} / insured_value AS fit_cost_{i}" for i, cost in enumerate(capped)
     )
@@ -246,9 +309,8 @@ def learn_factors(
     for name, column in sorted(rows.columns.items()):
         from_history = FactorSpec(kind="categorical" if types[column] == "VARCHAR" else "numeric")
         spec = data.variables.get(name, from_history)
-        origin = Origin.ROW
-        if name not in data.variables:
-            origin = (origins or {}).get(name, Origin.RECENT_PAST)
+        usual = Origin.ROW if name in data.variables else Origin.RECENT_PAST
+        origin = (origins or {}).get(name, usual)
         factor = learn_factor(rows, name, spec.kind, spec.bands or (), data.rare_level, origin)
         if name in data.controls:
             factor, held[name] = _control(rows, factor, data.period, base_period)

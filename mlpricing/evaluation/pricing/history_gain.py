@@ -6,20 +6,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mlpricing.config.metric import METRICS
 from mlpricing.data.derived.claims_history import LAST_COST, TOTAL_EXPOSURE
+from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
+from mlpricing.evaluation.gaps import Gap, fold_gap
 from mlpricing.evaluation.pricing.fitting import fit_everywhere, fold_scores, out_of_fold
 from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.pricing.held_out import HeldOut
+from mlpricing.evaluation.pricing.member_losses import member_losses
 from mlpricing.evaluation.pricing.sweep import SweptModel
 from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.flat import Flat
-from mlpricing.models.metrics import mean_scores, paired_gap
+from mlpricing.models.metrics import mean_scores
 from mlpricing.models.restricted import Restricted
+from mlpricing.models.wrapping import innermost
 from mlpricing.scoring.forms.rates import Rates
 
-WITH, WITHOUT = "with history", "without history"
+WITH = "with history"
+WITHOUT = "without history"
 _SHOWN = ["premium_deviance", "r2", "gini"]
 _OTHER_GROUPS = ["new", "back after a gap", "no cost"]
 
@@ -29,8 +35,8 @@ class HistoryGain:
     label: str
     # A row for each set of factors, with its cross-validated scores.
     scores: pd.DataFrame
-    # The fall in premium deviance, and its standard error.
-    gain: tuple[float, float]
+    # The fall in premium deviance.
+    gain: Gap
     # By `group` of last period's cost: the actual premium, and both models' actual over expected.
     groups: pd.DataFrame
 
@@ -41,8 +47,9 @@ def history_gain(
     ranked: Sequence[SweptModel],
     untuned: Mapping[str, PricingEstimator],
     from_history: Collection[str],
+    rows: Rows | None = None,
 ) -> HistoryGain | None:
-    """The best model with history that stands alone, beside itself untuned on the other factors.
+    """Set the best model with history that stands alone beside itself, untuned, without it.
 
     Its tuned parameters suit more factors, and would make the comparison flatter history.
     """
@@ -50,7 +57,9 @@ def history_gain(
     for model in ranked:
         estimator = untuned[model.spec.label]
         uses = any(name in from_history for name in model.spec.factors or from_history)
-        if not uses or estimator.uses_peers or isinstance(estimator, Flat):
+        if not uses or estimator.uses_peers or estimator.traits.stands_apart:
+            continue
+        if isinstance(innermost(estimator), Flat):
             continue
         without = Restricted(estimator, plain)
         try:
@@ -63,14 +72,21 @@ def history_gain(
         except (InputError, ArithmeticError):
             # Its parameters may name a factor from history.
             continue
-        return _compared(folding, model, out_of_fold(folding, fits))
+        return _compared(folding, model, out_of_fold(folding, fits), rows)
     return None
 
 
-def _compared(folding: FoldedCells, model: SweptModel, prices: list) -> HistoryGain:
-    folds = {WITHOUT: fold_scores(folding, prices, True), WITH: model.fold_scores}
+def _compared(
+    folding: FoldedCells, model: SweptModel, prices: list, rows: Rows | None
+) -> HistoryGain:
+    folds = {WITHOUT: fold_scores(folding, prices, True), WITH: model.fold_scores[: folding.count]}
     scores = pd.DataFrame({name: mean_scores(own) for name, own in folds.items()}).T[_SHOWN]
-    gain = paired_gap(*([each["premium_deviance"] for each in own] for own in folds.values()))
+    if rows is None:
+        gain = fold_gap(*([each["premium_deviance"] for each in own] for own in folds.values()))
+    else:
+        both = {WITHOUT: prices, WITH: model.out_of_fold}
+        losses = member_losses(rows, folding, METRICS["premium_deviance"], both, folds)
+        gain = losses[WITHOUT].gap_to(losses[WITH])
     premiums = {
         name: [Rates(*rates).premium for _, rates in own]
         for name, own in ((WITHOUT, prices), (WITH, model.out_of_fold))

@@ -1,5 +1,6 @@
 """The shock's effect in each pricing period, as given or as a shock experiment measured it."""
 
+import contextlib
 import datetime
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ import pandas as pd
 from mlpricing.config.loading import load_experiment
 from mlpricing.config.pricing import PricingExperiment, ShockCorrection
 from mlpricing.config.shock import CONTRACTS
-from mlpricing.data.periods import Span, canonical_period, period_spans
+from mlpricing.data.periods import Span, canonical_period, in_time_order, period_spans
 from mlpricing.data.series.shock_series import Steps, Usage, step_date, steps_within
 from mlpricing.data.training.adjustments import effect_rows, shock_sql
 from mlpricing.data.training.prepare import PreparedRows
@@ -32,7 +33,7 @@ def check_shock(experiment: PricingExperiment, prepared: PreparedRows) -> None:
         raise InputError("shock: it corrects each period's exposure, and so needs data.period")
     if (path := correction.experiment) is None:
         with warnings.catch_warnings(action="ignore"):
-            effects = given_effects(correction, periods)
+            effects = given_effects(correction, periods, prepared.history_periods)
         shock_sql(effect_rows(effects), correction.factors, experiment.data, prepared.rows)
         return
     shock_spans(periods, experiment.data.year_starts)
@@ -40,8 +41,11 @@ def check_shock(experiment: PricingExperiment, prepared: PreparedRows) -> None:
         raise InputError(f"shock.experiment: {path} is a {task} experiment, not a shock.")
 
 
-def given_effects(correction: ShockCorrection, periods: Sequence[str]) -> pd.DataFrame:
-    return effects_table(_given(correction.effects or {}, periods))
+def given_effects(
+    correction: ShockCorrection, periods: Sequence[str], of_history: Sequence[str] = ()
+) -> pd.DataFrame:
+    rows = _given(correction.effects or {}, in_time_order([*periods, *of_history]))
+    return effects_table([row for row in rows if row["period"] in periods or row["effect"]])
 
 
 def effects_table(rows: Sequence[Row]) -> pd.DataFrame:
@@ -90,11 +94,14 @@ def shock_effects(
     periods: Sequence[str],
     workspace: Workspace,
     year_starts: int | None = None,
+    of_history: Sequence[str] = (),
 ) -> Correction:
-    """Give the effects for a portfolio with these periods."""
+    """Give the effects for a portfolio with these periods, and for those that are only history."""
     if correction.experiment is None:
-        return Correction(given_effects(correction, periods), correction.factors)
-    return _measured(correction.experiment, correction.factors, periods, workspace, year_starts)
+        return Correction(given_effects(correction, periods, of_history), correction.factors)
+    return _measured(
+        correction.experiment, correction.factors, periods, workspace, year_starts, of_history
+    )
 
 
 def _measured(
@@ -102,15 +109,22 @@ def _measured(
     by: Sequence[str],
     periods: Sequence[str],
     workspace: Workspace,
-    year_starts: int | None = None,
+    year_starts: int | None,
+    of_history: Sequence[str],
 ) -> Correction:
     # Its libraries load only where a shock was measured.
     from mlpricing.tasks.shock import ShockResult
 
-    spans, linked = shock_spans(periods, year_starts), workspace.linked(path, ShockResult)
+    spans = shock_spans([*periods, *of_history], year_starts)
+    linked = workspace.linked(path, ShockResult)
     measurement, doubts = linked.findings.measurement, linked.findings.doubts
     usage, groups = measurement.usage, measurement.groups(by)
     steps = {period: _steps(usage, period, *spans[period]) for period in periods}
+    for period in of_history:
+        # The series need not reach a period that is not priced.
+        with contextlib.suppress(InputError):
+            steps[period] = _steps(usage, period, *spans[period])
+    periods = in_time_order(steps)
     shocked = [period for period in periods if len(steps[period])]
 
     measured = []

@@ -6,6 +6,7 @@ import pytest
 
 from mlpricing.data.database import connect
 from mlpricing.data.derived.lookback import lookback
+from mlpricing.data.derived.past import PastFiles
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.data.training.history import QuotedHistory
 from mlpricing.data.training.loading import read_portfolio
@@ -30,16 +31,9 @@ MEMBERS = pd.DataFrame(
 ).assign(sex="F")
 
 
-def prior(rows, source=None):
-    """The factors from history, by member and period."""
-    columns = [f'{sql} AS "{name}"' for name, sql in rows.columns.items() if name != "sex"]
-    query = f"SELECT DISTINCT member, period, {', '.join(columns)} FROM {source or rows.source}"
-    return rows.connection.execute(query).df().set_index(["member", "period"]).sort_index()
-
-
-def test_each_factor_is_what_one_would_work_out_by_hand(prepared):
+def test_each_factor_is_what_one_would_work_out_by_hand(prepared, factors_of):
     history = {"columns": {"diabetes": "auto", "drugs": "amount"}}
-    found = prior(prepared(MEMBERS, history=history, **OWN).rows).xs("2022", level="period")
+    found = factors_of(prepared(MEMBERS, history=history, **OWN).rows).xs("2022", level="period")
     expected = {
         "prior_exposure": [NAN, 1, NAN, 0.5],
         "prior_claims": [NAN, 3, NAN, 1],
@@ -54,19 +48,19 @@ def test_each_factor_is_what_one_would_work_out_by_hand(prepared):
     np.testing.assert_equal(found.to_dict("list"), expected)
 
 
-def test_a_row_without_exposure_is_still_history(prepared):
+def test_a_row_without_exposure_is_still_history(prepared, factors_of):
     members = MEMBERS.assign(exposure=MEMBERS["exposure"].mask(MEMBERS["member"] == "halves", 0))
     members.loc[8, "exposure"] = 1
-    found = prior(prepared(members, history=True, where={"year": [2022]}, **OWN).rows)
+    found = factors_of(prepared(members, history=True, where={"year": [2022]}, **OWN).rows)
     own = found.loc[("halves", "2022"), ["prior_exposure", "prior_cost", "prior_mean_cost"]]
     np.testing.assert_equal(own.tolist(), [0, 30, NAN])
 
 
-def test_rows_left_out_count_and_costs_are_restated_and_lagged(prepared):
+def test_rows_left_out_count_and_costs_are_restated_and_lagged(prepared, factors_of):
     keys = OWN | {"where": {"year": [2022]}, "index": {2020: 50, 2021: 80, 2022: 100}}
-    found = prior(prepared(MEMBERS, history=True, **keys).rows)
+    found = factors_of(prepared(MEMBERS, history=True, **keys).rows)
     assert found.loc[("stays", "2022"), ["prior_cost", "prior_mean_cost"]].tolist() == [62.5, 175]
-    lagged = prior(prepared(MEMBERS, history={"lag": 1}, **keys).rows)
+    lagged = factors_of(prepared(MEMBERS, history={"lag": 1}, **keys).rows)
     np.testing.assert_equal(lagged["prior_cost"].tolist(), [60, NAN, NAN, 200])
 
 
@@ -86,7 +80,7 @@ def test_the_last_period_is_the_one_before_by_the_calendar(settings, known, peri
     assert lookback(period, known, settings(MEMBERS, history=True, **OWN).data).last == last
 
 
-def test_a_claim_counts_from_the_day_when_it_was_known(prepared, claims_file):
+def test_a_claim_counts_from_the_day_when_it_was_known(prepared, claims_file, factors_of):
     members = pd.DataFrame({"member": "a", "year": [2020, 2021, 2022], "sex": "F"})
     lines = pd.DataFrame(
         [
@@ -104,7 +98,7 @@ def test_a_claim_counts_from_the_day_when_it_was_known(prepared, claims_file):
     def factors(**history):
         history["codes"] = {"column": "code", "length": 3}
         ready = prepared(members, {"min_members": 1}, claims_file=file, history=history)
-        return prior(ready.rows).loc["a"]
+        return factors_of(ready.rows).loc["a"]
 
     found = factors()
     names = ["prior_claims", "prior_cost", "prior_cost_ward", "prior_mean_cost"]
@@ -149,7 +143,7 @@ def shaped(members, exposure):
 )
 @pytest.mark.parametrize("changed", [2021, 2022])
 def test_a_periods_outcomes_change_no_factor_up_to_it(
-    simulated, prepared, claims_file, exposure, split, keys, changed
+    simulated, prepared, claims_file, exposure, split, keys, changed, factors_of
 ):
     lines = simulated.claims.assign(year=simulated.claims["date"].dt.year)
     day = pd.Timestamp(changed, 6, 1)
@@ -171,7 +165,7 @@ def test_a_periods_outcomes_change_no_factor_up_to_it(
         else:
             data["claims_file"] = claims_file(lines, **keys)
             data["history"] = {"codes": {"column": "diagnosis", "top": 99}}
-        return prior(prepared(members, {"split": split, "min_members": 1}, **data).rows)
+        return factors_of(prepared(members, {"split": split, "min_members": 1}, **data).rows)
 
     one, other = factors(simulated.members, lines), factors(other_members, other_lines)
     later, names = (
@@ -199,13 +193,13 @@ def test_codes_are_chosen_on_training_rows_and_from_enough_members(prepared, cla
     assert (chosen(1), chosen(9)) == (["prior_code_A"], ["prior_code_A", "prior_code_B"])
 
 
-def test_without_new_members_a_few_training_rows_stand_in_for_them(prepared):
+def test_without_new_members_a_few_training_rows_stand_in_for_them(prepared, factors_of):
     members = simulate_portfolio(Simulation(members=2000, years=2)).members
     keys = OWN | {"history": True, "where": {"year": [2021]}}
     ready = prepared(members, {"split": {"fraction": 0.2}}, **keys)
-    without = prior(ready.training).isna().all(axis=1)
+    without = factors_of(ready.training).isna().all(axis=1)
     assert without.sum() == ready.adjustments["history"]["hidden_rows"] == pytest.approx(80, abs=30)
-    assert prior(ready.test).notna().all(axis=None)
+    assert factors_of(ready.test).notna().all(axis=None)
 
 
 def test_a_column_without_earlier_values_is_left_out_aloud(prepared):
@@ -220,7 +214,7 @@ def test_history_that_no_training_row_has_is_refused(prepared):
 
 
 def test_quotes_and_new_files_get_the_factors_of_training(
-    simulated, settings, prepared, claims_file
+    simulated, settings, prepared, claims_file, factors_of
 ):
     members, lines = simulated.members, simulated.claims
     history = {"codes": "diagnosis", "columns": ["region"]}
@@ -231,13 +225,15 @@ def test_quotes_and_new_files_get_the_factors_of_training(
         return settings(members[members["year"].isin(years)], claims_file=own, **keys).data
 
     ready = prepared(members, claims_file=claims_file(lines, date="date"), **keys)
-    expected = prior(ready.rows).xs("2022", level="period")
+    expected = factors_of(ready.rows).xs("2022", level="period")
 
     connection = connect(threads=1)
     earlier, new = (read_portfolio(connection, data(years)) for years in ([2020, 2021], [2022]))
-    past = ready.applied.past(connection, data([2022]), [new, earlier], ["2022"])
+    past = ready.applied.past(
+        connection, [PastFiles(data([2022]), new), PastFiles(data([2020, 2021]), earlier)], ["2022"]
+    )
     rows = Rows(connection, new.rows, {}, ())
-    found = prior(ready.applied.apply(rows, data([2022]), ["2022"], past).rows)
+    found = factors_of(ready.applied.apply(rows, data([2022]), ["2022"], past).rows)
     pd.testing.assert_frame_equal(found.xs("2022", level="period"), expected)
 
     names, saved = ready.applied.history, ready.history_settings
