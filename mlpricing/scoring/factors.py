@@ -222,7 +222,8 @@ class Group(Levels):
         return np.zeros(len(column), np.intp)
 
     def examples(self, count: int) -> np.ndarray:
-        return np.full(count, "(a new group)")
+        """Make up members of no group, since any name would be a real group's or a surprise."""
+        return np.full(count, "")
 
 
 def group_code(name: str) -> float:
