@@ -39,15 +39,16 @@ def coded_lines(data: DataSection, portfolio: Portfolio, payments: Payments) -> 
     for alias, column in columns.items():
         if alias not in portfolio.line_columns_found:
             raise InputError(f"{_KEY}: no claims file has the column {column.name!r}.")
+    lines = payments.dated(portfolio.read_lines.name)
     period = "period"
     if data.cut:
         period = f"coalesce(period, {period_label('date', data.cut, data.year_starts)})"
-    # A line that found its cover is of that cover's period.
-    placed = f"(SELECT line_id, own_period FROM {portfolio.lines})"
-    return f"""SELECT member, coalesce(own_period, {period}) AS period, date, paid,
-            [{", ".join(columns)}] AS cells
-        FROM {payments.dated(portfolio.read_lines.name)} LEFT JOIN {placed} USING (line_id)
-        WHERE outside = 0 AND NOT waiting"""
+    elif data.has_cover:
+        # Only its cover may tell a line's period.
+        lines += f" LEFT JOIN (SELECT line_id, own_period FROM {portfolio.lines}) USING (line_id)"
+        period = "coalesce(period, own_period)"
+    return f"""SELECT member, {period} AS period, date, paid, [{", ".join(columns)}] AS cells
+        FROM {lines} WHERE outside = 0 AND NOT waiting"""
 
 
 def coded_table(

@@ -64,8 +64,8 @@ class Payments:
         tables = list(zip(data.claims_files, lines.tables, strict=True))
         entries = [entry for entry, table in tables for _ in table.files]
         names = [name for _, table in tables for name in table.files]
-        daily, paid = _daily_payments(connection, lines, any(entry.paid for entry in entries))
         stated = next((entry.as_of for entry in entries if entry.as_of), None)
+        daily, paid = _daily_payments(connection, lines, entries, stated)
         before_strays = {}
         last_days = daily.groupby("file")["day"].max()
         for file, own in [] if stated else daily.groupby("file"):
@@ -137,21 +137,28 @@ def abrupt_end(daily: pd.DataFrame, until: datetime.date, grace: int = 0) -> dat
 
 
 def _daily_payments(
-    connection: duckdb.DuckDBPyConnection, lines: Lines, has_days: bool
+    connection: duckdb.DuckDBPyConnection,
+    lines: Lines,
+    entries: Sequence[ClaimsFile],
+    stated: datetime.date | None,
 ) -> tuple[pd.DataFrame, str]:
     """Sum the payments by day, and give SQL for that day."""
+    has_days = any(entry.paid for entry in entries)
     daily = connection.execute(
         f"""SELECT {_FILE} AS file, benefit, paid AS day, sum(cost)::DOUBLE AS cost,
-                approx_count_distinct(member) AS members, bool_or(paid <= date) AS before_care
+                approx_count_distinct(member) AS members,
+                bool_or(paid < date OR (paid = date AND day(paid) = 1)) AS before_care
             FROM {lines.name} WHERE {literal(has_days)} AND paid IS NOT NULL AND NOT {_PLACEHOLDER}
             GROUP BY 1, 2, 3 ORDER BY 1, 2, 3"""
     ).df()
     cases = f"WHEN {_PLACEHOLDER} THEN NULL"
     for file, own in daily.groupby("file"):
         if months := _months_a_day_stands_for(own):
-            later = pd.DateOffset(months=months - 1)
-            daily.loc[own.index, "day"] = own["day"] + later + pd.offsets.MonthEnd(0)
-            cases += f" WHEN {_FILE} = {file} THEN last_day(paid + INTERVAL {months - 1} MONTH)"
+            as_of = entries[int(str(file))].as_of or stated
+            ends = own["day"] + pd.DateOffset(months=months - 1) + pd.offsets.MonthEnd(0)
+            daily.loc[own.index, "day"] = ends.clip(upper=pd.Timestamp(as_of)) if as_of else ends
+            end = f"least(last_day(paid + INTERVAL {months - 1} MONTH), {date_literal(as_of)})"
+            cases += f" WHEN {_FILE} = {file} AND paid IS NOT NULL THEN {end}"
     return daily, f"(CASE {cases} ELSE paid END)"
 
 

@@ -2,6 +2,8 @@
 
 import datetime
 
+import pandas as pd
+
 from mlpricing.data.accounting.exposure import date_literal
 from mlpricing.data.derived.lookback import Lookback
 from mlpricing.data.derived.past import Past
@@ -61,7 +63,9 @@ def _early_ends(past: Past, known: Lookback, day: datetime.date) -> list[tuple[s
             f"""SELECT {column} AS day, count(*) AS members FROM {relation}
                 WHERE {column} <= {date_literal(last_day)} GROUP BY day"""
         ).df()
-        if len(daily) and (end := abrupt_end(daily, last_day, grace)):
+        if len(daily) and (
+            end := abrupt_end(daily, last_day, grace) or _quiet_end(daily, last_day)
+        ):
             ends.append((what, end))
     if payments := past.payments.get(str(known.last)):
         ends += [
@@ -73,9 +77,19 @@ def _early_ends(past: Past, known: Lookback, day: datetime.date) -> list[tuple[s
     return [(what, end) for what, end in ends if (last_day - end).days > _DAYS_OF_GRACE]
 
 
+def _quiet_end(daily: pd.DataFrame, until: datetime.date) -> datetime.date | None:
+    """Give the last day of lines that are too few to stop abruptly, if it is early."""
+    days = daily["day"].sort_values()
+    longest = days.diff().max()
+    silence = pd.Timestamp(until) - days.iloc[-1]
+    is_early = silence > 2 * longest and silence.days > _DAYS_TO_FIRST_PAYMENT
+    return days.iloc[-1].date() if is_early else None
+
+
 def _share_of_usual(past: Past, known: Lookback) -> float:
     """Compare the last period's claims with the others', for files whose days do not tell."""
-    if known.begun != known.closed:
+    files = past.data.claims_files
+    if files and all(file.date for file in files) and known.day:
         return 1.0
     benefits = range(len(past.benefits))
     last, whole = (

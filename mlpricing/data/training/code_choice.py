@@ -16,7 +16,8 @@ from mlpricing.data.training.rows import Rows
 _CANDIDATES = 1000
 _ROWS = 200_000
 # The other factors enter as this many bands, or commonest levels, each.
-_LEVELS = 12
+_BANDS = 12
+_LEVELS = 50
 # Costs are capped at this quantile, so that no code is chosen for one member's sake.
 _CAPPED_AT = 0.995
 # The chance that any code which tells nothing is chosen for its cost. The folds would flatter it.
@@ -132,14 +133,14 @@ def _telling_codes(rows: pd.DataFrame, flags: sparse.csr_array, top: int) -> lis
 
 
 def _levels(values: pd.Series) -> sparse.csr_array:
-    if pd.api.types.is_numeric_dtype(values) and values.nunique() > _LEVELS:
+    if pd.api.types.is_numeric_dtype(values) and values.nunique() > _BANDS:
         # The top band is halved twice more, since most of a long tail's cost lies there.
-        shares = [*np.arange(1, _LEVELS) / _LEVELS, 1 - 0.5 / _LEVELS, 1 - 0.25 / _LEVELS]
+        shares = [*np.arange(1, _BANDS) / _BANDS, 1 - 0.5 / _BANDS, 1 - 0.25 / _BANDS]
         edges = np.nanquantile(values, shares, method="lower")
         bands = pd.Series(np.searchsorted(edges, values))
         return _indicators(bands.where(values.notna()))
     counts = values.value_counts()
-    common = counts[counts >= counts.iloc[: _LEVELS * 4].min()].index[: _LEVELS * 8]
+    common = counts.sort_index().nlargest(_LEVELS).index
     return _indicators(values.where(values.isin(common)))
 
 

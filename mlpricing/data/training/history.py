@@ -143,10 +143,11 @@ def with_drift(
     data = files.data
     assert data.history
     periods = in_time_order(files.portfolio.all_periods)
-    spans = period_spans(periods, data.year_starts)
-    first, after = spans[fitted[-1]] if spans else period_span(fitted[-1]) or (None, None)
+    span = (period_spans(periods, data.year_starts) or {}).get(fitted[-1]) or period_span(
+        fitted[-1]
+    )
     # From one month or quarter to the next, the season outweighs the trend.
-    if first and after and (after - first).days < DAYS_A_YEAR - 1:
+    if span and (span[1] - span[0]).days < int(DAYS_A_YEAR):
         return applied
     for _ in range(1 + data.history.lag.periods):
         periods.append(next_period(periods))

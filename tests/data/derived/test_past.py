@@ -71,6 +71,7 @@ def test_a_target_that_the_files_do_not_reach_is_named(book, prepared, settings,
         ("date <= '2024-10-31'", {"date": "date"}, "known up to 2024-10-31"),
         ("date <= '2024-03-31'", {}, "2024 has only 2.% of the claims"),
         ("paid <= '2024-12-23'", DAYS, None),
+        ("date <= '2024-05-31' and member % 40 == 0", {"date": "date"}, "known up to 2024-05"),
         ("cost > 0", {}, None),
     ],
 )
