@@ -40,6 +40,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=25)
     parser.add_argument("--models", nargs="+", default=["gbm", "glm"])
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--work", type=Path, help="keeps the runs, so that they can be resumed")
     options = parser.parse_args()
     # A stay's diagnoses are known once it has ended.
     codes = {
@@ -51,16 +52,19 @@ def main() -> None:
     keys = {"models": options.models, "tuning.trials": options.trials, "report": False}
     rows = input_rows(options.experiment)
     losses = {}
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = options.work or scratch
         for name, more in (("without", {}), ("with", {"data.history.codes": codes})):
             result = mlpricing.run(
                 options.experiment,
                 Path(folder, name),
                 keys | more,
                 workers=options.workers,
+                resume=True,
                 tracking_uri=f"sqlite:///{folder}/runs.db",
             )
-            print(result.leaderboard[["model", "cv_premium_deviance", "test_premium_deviance"]])
+            scores = result.leaderboard[["model", "cv_premium_deviance", "test_premium_deviance"]]
+            print(f"{name} diagnoses:", scores, sep="\n", flush=True)
             for label in options.models:
                 prices = result.predictions(label)
                 is_test = (prices["set"] == "test").to_numpy()
