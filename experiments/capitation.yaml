@@ -18,6 +18,8 @@ tuning: {trials: 8}
 models: [copula, glm, gbm, tariff]
 matrix: {by: [age_sex, region]}
 shock: {experiment: capitation/strike.yaml, by: region}
+# The source's own test: the data of year t prices year t + 2.
+backtest: {origins: 3, ahead: 2}
 premium:
   base_period: 2019
   target_period: 2021

@@ -11,7 +11,9 @@ _MOST_LINES = 40
 
 
 def run(
-    file: Annotated[Path, typer.Argument(help="The experiment, in YAML.")],
+    file: Annotated[
+        str, typer.Argument(help="The experiment, in YAML; or runs:/RUN_ID, to run that one again.")
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The output folder. Default: out/NAME.")
     ] = None,
@@ -52,12 +54,15 @@ def run(
         where = result.url
     else:
         where = f"{_program()} ui {shlex.quote(result.name)}"
-        where += f" --tracking-uri {shlex.quote(uri)}" * bool(tracking_uri)
+        if tracking_uri:
+            where += f" --tracking-uri {shlex.quote(uri)}"
         where += f"\n        then {result.url}"
     table = table_text(shown.head(_MOST_LINES))
     if len(shown) > _MOST_LINES:
         table += f"\n... and {len(shown) - _MOST_LINES:,} more in leaderboard.csv"
-    print(f"\n{table}\n\nReport: {folder / 'report.html'}\nMLflow: {where}")
+    report = folder / "report.html"
+    output = f"Report: {report}" if report.exists() else f"Output: {folder}"
+    print(f"\n{table}\n\n{output}\nMLflow: {where}")
 
 
 def _program() -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mlpricing.config.experiment import Experiment
-from mlpricing.config.grid import described, load_variants
+from mlpricing.config.grid import described
 from mlpricing.config.loading import ExperimentSource, Overrides, load_experiment
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.one_way import benefit_table, one_way_tables
@@ -17,6 +17,7 @@ from mlpricing.data.database import memory_bytes
 from mlpricing.data.derived.completion import COMPLETION
 from mlpricing.data.training.loading import inspected
 from mlpricing.data.training.prepare import PreparedRows, prepare
+from mlpricing.data.training.wildcards import expanded
 from mlpricing.errors import InputError, UnusableRows
 from mlpricing.premium.period import price_period
 from mlpricing.premium.terms import read_terms
@@ -25,7 +26,7 @@ from mlpricing.report.completion import completion_section
 from mlpricing.report.data_check import check_page, series_page
 from mlpricing.report.output import staged_folder, write_csv
 from mlpricing.report.page import Page, write_page
-from mlpricing.runs.experiment import accept
+from mlpricing.runs.experiment import accept, load_plan
 from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.base import Portfolios, Workspace
 
@@ -91,6 +92,8 @@ def check(
     (2, 90.0, ['zero_exposure'])
     """
     settings = load_experiment(experiment, overrides, data)
+    if isinstance(settings, PricingExperiment):
+        settings = expanded(settings)
     out = Path(out or Path("out") / f"{settings.name}-check")
     if (out / "leaderboard.csv").exists():
         raise InputError(
@@ -181,7 +184,7 @@ def _check_variants(
     found = []
     where = ""
     try:
-        variants = load_variants(source, overrides, data)
+        variants = load_plan(source, overrides, data)
         for variant in variants if isinstance(variants, list) else ():
             where = f"sweep, with {described(variant.values)}: "
             try:

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.config.document import read_document
-from mlpricing.config.experiment import Experiment
+from mlpricing.config.experiment import Experiment, ModelSpec
 from mlpricing.config.loading import load_experiment
+from mlpricing.config.metric import DEFAULT_METRIC
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.errors import InputError
 from mlpricing.evaluation.search.journal import Journal
 from mlpricing.progress import silenced
 from mlpricing.runs.first_release import as_begun
+from mlpricing.scoring.built_in import BUILT_IN
 from mlpricing.scoring.factors import encode
 from mlpricing.tasks.base import Portfolios, Workspace
 from mlpricing.tasks.pricing.held_out_prices import HELD_OUT, RATES, TEST, HeldOutPrices
@@ -34,7 +36,7 @@ def predictions(
     memory: int | None,
 ) -> pd.DataFrame:
     """The table of `RunResult.predictions`. Without `settings`, the folder's experiment is read."""
-    experiment: Any = as_begun(_without_models(folder, settings, data), journal)
+    experiment: Any = as_begun(_without_plug_ins(folder, settings, data), journal)
     with closing(Portfolios(memory)) as portfolios, silenced():
         workspace = Workspace(folder, memory=memory, portfolios=portfolios)
         inputs = read(experiment, workspace)
@@ -55,9 +57,10 @@ def predictions(
     return table.set_axis(index)
 
 
-def _without_models(folder: Path, settings: Experiment | None, data: pd.DataFrame | None) -> Any:
-    """The experiment, less what it takes only to fit: a plug-in need not be installed."""
-    if read_document(folder / EXPERIMENT)["task"] != "pricing":
+def _without_plug_ins(folder: Path, settings: Experiment | None, data: pd.DataFrame | None) -> Any:
+    """Give the experiment, less what it takes only to fit: a plug-in need not be installed."""
+    written = read_document(folder / EXPERIMENT)
+    if written["task"] != "pricing":
         raise InputError(
             f"only a pricing run has predictions. This one's are in the CSV files of {folder}."
         )
@@ -66,10 +69,17 @@ def _without_models(folder: Path, settings: Experiment | None, data: pd.DataFram
             f"{folder}: {HELD_OUT} is missing, as in a run of release 0.1.0. Run it again with "
             "--resume, which repeats no trial."
         )
+    # A built-in model may bring a column of its own, such as a group.
+    models = [
+        model if model["estimator"] in BUILT_IN else {"estimator": "flat", "label": model["label"]}
+        for model in written["models"]
+    ]
     if settings:
-        return settings.model_copy(update={"models": []})
+        specs = [ModelSpec.model_validate(model) for model in models]
+        return settings.model_copy(update={"models": specs, "metric": DEFAULT_METRIC})
     try:
-        return load_experiment(folder / EXPERIMENT, {"models": []}, data)
+        keys = {"models": models, "metric": DEFAULT_METRIC}
+        return load_experiment(folder / EXPERIMENT, keys, data)
     except InputError as error:
         raise InputError(f"{error}. Give its members to `open_run`, as `data`.") from None
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from mlpricing.commands.result import Origin, RunResult, result_of
 from mlpricing.config.document import dotted
 from mlpricing.config.experiment import Experiment
-from mlpricing.config.grid import load_variants
 from mlpricing.config.loading import ExperimentSource, Overrides, resolved
 from mlpricing.data.database import memory_bytes
 from mlpricing.errors import InputError, RunError
@@ -20,7 +19,7 @@ from mlpricing.evaluation.workers.executor import (
     may_start_processes,
 )
 from mlpricing.report.output import check_replaceable, publish
-from mlpricing.runs.experiment import Conductor, RunSource
+from mlpricing.runs.experiment import Conductor, RunSource, load_plan
 from mlpricing.runs.resuming import check_grid, unfinished
 from mlpricing.tasks.base import Portfolios, Workspace
 from mlpricing.tracking.recorder import Recorder
@@ -107,7 +106,7 @@ def run(
     """
     # With copy-on-write, this keeps the rows as they are now at no cost.
     data = data.copy(deep=False) if hasattr(data, "iloc") and data is not None else data
-    plan = load_variants(experiment, overrides, data)
+    plan = load_plan(experiment, overrides, data)
     experiments: dict[str | None, Experiment] = (
         {None: plan} if isinstance(plan, Experiment) else {v.name: v.settings for v in plan}
     )

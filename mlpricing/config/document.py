@@ -14,8 +14,17 @@ from mlpricing.config.instances import default_label, name_and_params
 from mlpricing.errors import InputError, nearest
 
 # Mappings of alternatives, of which a later file replaces the whole.
-_REPLACED_WHOLE = {"split", "exposure", "cap", "margin", "cost_sharing", "sampler", "pruner"}
-_MODEL_KEYS = ("params", "label", "tune", "search", "factors")
+_REPLACED_WHOLE = {
+    "split",
+    "exposure",
+    "cap",
+    "margin",
+    "cost_sharing",
+    "sampler",
+    "pruner",
+    "metric",
+}
+_MODEL_KEYS = ("params", "label", "tune", "search", "factors", "input")
 
 # YAML 1.1 reads NO (Norway) as false, 010 as eight and 1e-3 as text. These are YAML 1.2's rules.
 _SCALARS = {

@@ -1,16 +1,20 @@
 """The `sweep` key, which turns one experiment into a list of variants."""
 
+import glob
 import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from mlpricing import limits
+from mlpricing.config.base import FRAME_PLACEHOLDER
 from mlpricing.config.document import with_value, without
 from mlpricing.config.experiment import Experiment
+from mlpricing.config.instances import name_and_params
 from mlpricing.config.loading import (
     SWEEP,
     ExperimentSource,
@@ -18,6 +22,7 @@ from mlpricing.config.loading import (
     Unvalidated,
     checked,
     read_written,
+    resolved,
 )
 from mlpricing.errors import InputError, redact
 
@@ -28,11 +33,12 @@ _NAME_LENGTH = 60
 
 @dataclass(frozen=True)
 class Variant:
-    """`values` has each swept key's value, as `shown_value` gives it."""
+    """`given` has each swept key's value, and `values` the same as `shown_value` gives it."""
 
     name: str
     values: Mapping[str, Any]
     settings: Experiment
+    given: Mapping[str, Any]
 
 
 def load_variants(
@@ -60,6 +66,35 @@ def load_variants(
         _variant(written, f"{number:0{len(str(count))}}", dict(zip(swept, values, strict=True)))
         for number, values in enumerate(itertools.product(*swept.values()), 1)
     ]
+
+
+def grid_document(variants: Sequence[Variant]) -> dict[str, Any]:
+    """Write a grid as one experiment that gives the same variants, from any folder."""
+    # A variant that takes a factor out would lose that factor's place among the others.
+    fullest = min(variants, key=lambda variant: sum(own is None for own in variant.values.values()))
+    sweep = {}
+    for key in fullest.given:
+        distinct = {id(variant.given[key]): variant.given[key] for variant in variants}
+        sweep[key] = [_portable(value) for value in distinct.values()]
+    return resolved(fullest.settings) | {SWEEP: sweep}
+
+
+def _portable(value: Any) -> Any:
+    """Give a swept value as YAML can hold it, with whole paths and without a password."""
+    if isinstance(value, Mapping):
+        return {_portable(key): _portable(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_portable(each) for each in value]
+    if isinstance(value, int | float | None):
+        return value
+    if hasattr(value, "columns"):
+        return FRAME_PLACEHOLDER
+    if hasattr(value, "get_params"):
+        name, params = name_and_params(value)
+        return {"estimator": "".join(name), "params": params}
+    path = str(getattr(value, "folder", Path.cwd()) / str(value))
+    is_file = "." in str(value) and glob.glob(path)  # noqa: PTH207
+    return path if is_file else redact(value)
 
 
 def shown_value(value: Any) -> Any:
@@ -118,7 +153,7 @@ def _variant(written: Unvalidated, number: str, values: Mapping[str, Any]) -> Va
     slug = "_".join(re.sub(r"[^A-Za-z0-9_.]+", "-", each).strip("-") for each in words)
     name = f"{number}_{slug}"[:_NAME_LENGTH].rstrip("-_.")
     shown = {key: shown_value(value) for key, value in values.items()}
-    return Variant(name, shown, checked(document, origin))
+    return Variant(name, shown, checked(document, origin), values)
 
 
 def _flat(given: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:

@@ -5,46 +5,70 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from mlpricing.config.grid import briefly_described
 from mlpricing.report.charts import INK, chart, colour, new_figure, short
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
+from mlpricing.report.words import listed
 
 _MOST_IN_A_CHART = 25
 _MOST_GROUPS_DRAWN = 12
-_LONGEST_LABEL = 80
+_MOST_TIES_NAMED = 3
+# The columns of variants.csv after the swept keys.
+_STATE = ["state", "group", "reason"]
 
 
 def grid_page(
+    *,
     name: str,
     leaderboard: pd.DataFrame,
+    pooled: pd.DataFrame | None,
     variants: pd.DataFrame,
-    labels: Mapping[str, str],
+    reports: Mapping[str, str],
     metrics: Mapping[str, str],
     headline: Sequence[str],
     cautions: Sequence[str],
 ) -> Page:
-    """By variant, `labels` says its swept values and `metrics` names the column that ranks it."""
+    """Show a grid. By variant, `reports` has its page and `metrics` the column that ranks it."""
+    swept = list(variants.columns.drop(["variant", *_STATE]))
     groups = [own for _, own in leaderboard.groupby("group")]
-    swept = list(variants.columns[1:-3])
-    answer: list[Block] = [
-        Text(f"In group {n}, " * (len(groups) > 1) + _winner(own, labels, metrics))
-        for n, own in enumerate(groups, 1)
-    ]
-    chapters = [Chapter("The answer", [*answer, *map(Notice, cautions)])]
+
+    def linked(table: pd.DataFrame, most_rows: int = 200) -> Table:
+        links = {"variant": [reports.get(variant, "") for variant in table["variant"]]}
+        return Table(_worded(table, swept), most_rows=most_rows, links=links)
+
+    sentences = pooled_winners(pooled)
+    if not sentences:
+        winners = [_winner(own, swept, metrics[own["variant"].iloc[0]]) for own in groups]
+        sentences = _by_group(winners)
+    chapters = [Chapter("The answer", [*map(Text, sentences), *map(Notice, cautions)])]
+    if pooled is not None:
+        chapters.append(_pooled_section(pooled))
     for number, own in enumerate(groups, 1):
         metric = metrics[own["variant"].iloc[0]]
-        shown = with_swept_text(own[["rank", "model", *swept, *headline]], swept)
-        shown = shown.dropna(axis=1, how="all")
-        shown = shown.rename(columns={column: column.replace("_", " ") for column in headline})
-        blocks: list[Block] = [Table(shown)]
+        blocks: list[Block] = [linked(own[["rank", "model", *swept, *headline, "variant"]])]
         if number <= _MOST_GROUPS_DRAWN:
-            blocks.insert(0, leaderboard_chart(own, metric, labels))
-            blocks.append(Details("The best model of each variant", [_best_of_each(own, metric)]))
+            blocks.insert(0, leaderboard_chart(own, metric, swept))
+            best = own.drop_duplicates("variant")[["variant", *swept, "model", "rank", metric]]
+            blocks.append(Details("The best model of each variant", [linked(best)]))
         title = f"Leaderboard of group {number}" if len(groups) > 1 else "Leaderboard"
-        chapters.append(Chapter(title, blocks))
-    where = Text("Each variant has a report, models and tables of its own, in variants/NAME.")
-    listed = with_swept_text(variants, swept).replace("", None).dropna(axis=1, how="all")
-    chapters.append(Chapter("Variants", [where, Table(listed, most_rows=len(listed))]))
+        chapters.append(Chapter(title, blocks, folded=pooled is not None))
+    where = Text("Each variant has models and tables of its own, in variants/NAME.")
+    listing = linked(variants.assign(reason=variants["reason"].replace("", None)), len(variants))
+    chapters.append(Chapter("Variants", [where, listing]))
     return Page(name, f"A grid of {len(variants):,} variants over {', '.join(swept)}", chapters)
+
+
+def pooled_winners(pooled: pd.DataFrame | None) -> list[str]:
+    """Say what ranks first over all the seeds, in each group."""
+    if pooled is None:
+        return []
+    keys = _pooled_keys(pooled)
+    winners = []
+    for _, own in pooled.groupby("group"):
+        metric = own["metric"].iloc[0]
+        text = _winner(own.rename(columns={"mean": metric}), keys, metric)
+        winners.append(f"{text} These are means over {own['seeds'].iloc[0]} seeds.")
+    return _by_group(winners)
 
 
 def with_swept_text(table: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
@@ -60,52 +84,102 @@ def with_swept_text(table: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
     return table.assign(**{key: list(map(text, table[key].tolist())) for key in swept})
 
 
-def leaderboard_chart(lines: pd.DataFrame, metric: str, labels: Mapping[str, str]) -> Chart:
-    """The first of the ranked `lines`: each one's gap to the best, or else its `metric`."""
-    shown, paired = lines.head(_MOST_IN_A_CHART), "gap_to_best" in lines
-    names = [short(model, 24) for model in shown["model"]]
-    if "variant" in shown:
-        # A variant's name begins with its number, so it differs from the others however it is cut.
-        fitting = max(map(len, labels.values())) <= _LONGEST_LABEL
-        own = (labels[variant] if fitting else variant for variant in shown["variant"])
-        names = [f"{label}:  {model}" for model, label in zip(names, own, strict=True)]
-    width = 5.5 + 0.06 * max(map(len, names))
-    figure, (axes,) = new_figure(height=0.9 + 0.26 * len(shown), width=width)
+def leaderboard_chart(lines: pd.DataFrame, metric: str, swept: Sequence[str]) -> Chart:
+    """Draw the first of the ranked `lines`: each one's gap to the best, or else its `metric`."""
+    shown = lines.head(_MOST_IN_A_CHART)
+    paired = "gap_to_best" in lines
+    # Above each mark, a name may be as wide as the chart.
+    figure, (axes,) = new_figure(height=0.8 + 0.36 * len(shown), width=5.6)
     places = np.arange(len(shown))[::-1]
-    for position, model in enumerate(shown["model"].unique()):
-        own_lines = (shown["model"] == model).to_numpy()
-        values = shown.loc[own_lines, "gap_to_best" if paired else metric]
-        errors = shown.loc[own_lines, "gap_std_error"].fillna(0) if paired else None
-        axes.errorbar(values, places[own_lines], xerr=errors, fmt="o", color=colour(position))
-    words = metric.removeprefix("cv_").replace("_", " ")
+    values = shown["gap_to_best" if paired else metric].to_numpy()
+    colours = [colour(position) for position in pd.factorize(shown["model"])[0]]
+    axes.scatter(values, places, c=colours, zorder=3, s=24)
+    words = _words(metric.removeprefix("cv_"))
+    caption = "Lower is better."
     if paired:
+        words += ", behind the best"
         axes.axvline(0, color=INK, linewidth=0.6)
-    axes.set_yticks(places, names)
-    axes.set(xlabel=f"{words}, behind the best" if paired else words, ylim=(-0.6, len(shown) - 0.4))
-    caption = "Mean gap over paired folds, ± one standard error." if paired else "Lower is better."
+        # Earlier releases gave a standard error alone.
+        reach = 1.96 * shown["gap_std_error"]
+        lower = shown.get("gap_lower", values - reach)
+        axes.hlines(places, lower, shown.get("gap_upper", values + reach), colors=colours)
+        caption = "Each gap with its 95% interval. One that reaches 0 is a tie."
+    where = axes.get_yaxis_transform()
+    for place, name in zip(places, _names(shown, swept), strict=True):
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+        axes.text(0.01, place + 0.24, short(name, 90), transform=where, fontsize=8, bbox=backing)
+    axes.spines["left"].set_visible(False)
+    axes.set(xlabel=words, yticks=[], ylim=(-0.5, len(shown) - 0.3))
     if len(lines) > len(shown):
         caption += f" The first {len(shown)} of {len(lines):,} models."
     return chart("leaderboard", figure, caption)
 
 
-def _winner(lines: pd.DataFrame, labels: Mapping[str, str], metrics: Mapping[str, str]) -> str:
-    best = lines.iloc[0]
-    metric = metrics[best["variant"]]
+def _pooled_section(pooled: pd.DataFrame) -> Chapter:
+    keys = _pooled_keys(pooled)
     text = (
-        f"{best['model']} ranks first, with {labels[best['variant']]}. "
-        f"Its {metric.replace('_', ' ')} is {best[metric]:.5g}."
+        "Each seed draws its own folds, so its figures compare only with each other. Here each "
+        "model and setting has its mean over the seeds, and their standard deviation. More seeds "
+        "steady the mean, but add no members, so they hardly narrow a gap's interval."
     )
-    if "gap_to_best" in lines and len(lines) > 1:
-        close = int((~(lines["gap_to_best"] > lines["gap_std_error"])).iloc[1:].sum())
-        text += (
-            f" Within one standard error of it: {close} of the other {len(lines) - 1} models."
-            if close
-            else " It leads every other model by more than one standard error."
-        )
-    if "gap_to_best" in lines and lines["variant"].nunique() > 1:
+    blocks: list[Block] = [Text(text)]
+    for number, (_, own) in enumerate(pooled.groupby("group"), 1):
+        metric = own["metric"].iloc[0]
+        shown = own.drop(columns=["group", "seeds", "metric"]).rename(columns={"mean": metric})
+        if number <= _MOST_GROUPS_DRAWN:
+            blocks.append(leaderboard_chart(shown, metric, keys))
+        caption = f"Group {number}" if pooled["group"].nunique() > 1 else ""
+        blocks.append(Table(_worded(shown, keys), caption))
+    return Chapter("Over all seeds", blocks)
+
+
+def _pooled_keys(pooled: pd.DataFrame) -> list[str]:
+    columns = list(pooled.columns)
+    return columns[1 : columns.index("group")]
+
+
+def _winner(lines: pd.DataFrame, swept: Sequence[str], metric: str) -> str:
+    """Name the first of the ranked `lines`, and those that it does not surely beat."""
+    names = np.array(_names(lines, swept))
+    figure = lines[metric].iloc[0]
+    text = f"{names[0]} ranks first. Its {_words(metric)} is {figure:.5g}."
+    paired = "gap_lower" in lines
+    tied = ~(lines["gap_lower"] > 0) if paired else np.isclose(lines[metric], figure, 1e-9, 0)
+    ties = names[1:][np.asarray(tied)[1:]].tolist()
+    if len(ties) > _MOST_TIES_NAMED:
+        ties[_MOST_TIES_NAMED:] = [f"{len(ties) - _MOST_TIES_NAMED:,} more"]
+    if ties:
+        why = "the 95% interval of the gap includes zero" if paired else "they score the same"
+        text += f" It ties with {listed(ties)}: {why}."
+    elif paired and len(lines) > 1:
+        text += " It beats every other model, by more than luck explains at 95%."
+    if paired and len(lines) > lines["model"].nunique():
         text += " The best of many variants is flattered by the folds that chose it."
     return text
 
 
-def _best_of_each(lines: pd.DataFrame, metric: str) -> Table:
-    return Table(lines.drop_duplicates("variant")[["variant", "model", "rank", metric]])
+def _by_group(sentences: Sequence[str]) -> list[str]:
+    if len(sentences) == 1:
+        return list(sentences)
+    return [f"In group {number}, {text}" for number, text in enumerate(sentences, 1)]
+
+
+def _names(lines: pd.DataFrame, swept: Sequence[str]) -> list[str]:
+    """Name each line by its model and its swept values."""
+    if not swept:
+        return list(lines["model"])
+    values = with_swept_text(lines, swept)[list(swept)].to_dict("records")
+    return [
+        f"{model} ({briefly_described({str(key): text for key, text in own.items()})})"
+        for model, own in zip(lines["model"], values, strict=True)
+    ]
+
+
+def _worded(table: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
+    """Head the table in words, but for the swept keys, and drop its empty columns."""
+    shown = with_swept_text(table, swept).dropna(axis=1, how="all")
+    return shown.rename(columns={name: _words(name) for name in shown if name not in swept})
+
+
+def _words(column: object) -> str:
+    return str(column).replace("_", " ")

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from mlpricing.config.grid import briefly_described
 from mlpricing.report.grid import leaderboard_chart, with_swept_text
 from mlpricing.report.page import number_text
 
@@ -22,19 +21,17 @@ def notebook_view(
     folder: Path,
 ) -> str:
     """HTML of the leaderboard, its chart and the warnings. Of a grid, the chart has group 1."""
-    first, labels = leaderboard, {}
-    if swept:
-        first = leaderboard[leaderboard["group"] == 1]
-        values = with_swept_text(leaderboard, swept).set_index("variant")[list(swept)]
-        labels = {str(name): briefly_described(dict(own)) for name, own in values.iterrows()}
-    drawn = leaderboard_chart(first, headline[0], labels)
+    first = leaderboard[leaderboard["group"] == 1] if swept else leaderboard
+    drawn = leaderboard_chart(first, headline[0], swept)
+    report = folder / "report.html"
+    place = f"Report: <code>{escape(str(report))}</code>" if report.exists() else ""
     shown = main_columns(leaderboard, headline, swept).map(number_text)
     picture = base64.b64encode(drawn.png).decode()
     parts = [
         shown.to_html(index=False, border=0, max_rows=_MOST_LINES),
         f'<img src="data:image/png;base64,{picture}" alt="{escape(drawn.caption)}">',
         f"<p>{escape(drawn.caption)}</p>",
-        f"<p>Report: <code>{escape(str(folder / 'report.html'))}</code></p>",
+        f"<p>{place}</p>",
         *(f"<p><b>Warning:</b> {escape(text)}</p>" for text in warnings),
     ]
     # Without the classes, a notebook would read the text between two `$` as a formula.

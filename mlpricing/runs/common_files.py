@@ -1,26 +1,32 @@
 """The files that a run of any task writes."""
 
+import dataclasses
 import re
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from mlpricing.config.experiment import Experiment
+from mlpricing.config.grid import described
 from mlpricing.config.loading import write_experiment
 from mlpricing.evaluation.search.journal import Journal
 from mlpricing.evaluation.search.studies import searches_in
 from mlpricing.progress import collecting
 from mlpricing.report.output import write_csv
-from mlpricing.report.page import Page, charts_of, write_page
+from mlpricing.report.page import Link, Page, charts_of, write_page
 from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tasks.base import TaskResult
 from mlpricing.tracking import flavor
 
 LEADERBOARD = "leaderboard.csv"
 TRIALS = "trials.csv"
+REPORT = "report.html"
+# A grid's results over all its seeds.
+POOLED = "pooled.csv"
 # The folder that holds a grid's variants.
 VARIANTS = "variants"
 
@@ -29,9 +35,12 @@ VARIANTS = "variants"
 class ReportJob:
     """A page to write in `folder`, with the warnings of its run."""
 
-    page: Callable[[], Page]
+    # None if no report is wanted.
+    page: Callable[[], Page] | None
     warnings: Sequence[str]
     folder: Path
+    # For a variant of a grid, its swept values.
+    swept: Mapping[str, Any]
 
 
 def write_common(settings: Experiment, result: TaskResult, journal: Journal, folder: Path) -> None:
@@ -47,13 +56,20 @@ def write_common(settings: Experiment, result: TaskResult, journal: Journal, fol
 
 def draw_report(_: None, job: ReportJob) -> None:
     """Draw and write a report. Any local process can do it."""
+    if job.page is None:
+        return
     with collecting() as found:
         found += job.warnings
-        write_report(job.page(), job.folder)
+        page = job.page()
+        if job.swept:
+            subtitle = f"The variant with {described(job.swept)}. {page.subtitle}"
+            grid = Link("All variants of this grid", f"../../{REPORT}")
+            page = dataclasses.replace(page, subtitle=subtitle, parent=grid)
+        write_report(page, job.folder)
 
 
 def write_report(page: Page, folder: Path) -> None:
-    write_page(page, folder / "report.html")
+    write_page(page, folder / REPORT)
     charts = charts_of(page)
     for chart, name in zip(charts, file_names([chart.name for chart in charts]), strict=True):
         (folder / "plots").mkdir(exist_ok=True)

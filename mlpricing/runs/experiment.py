@@ -12,12 +12,16 @@ from typing import Any
 import pandas as pd
 
 from mlpricing.config.experiment import Experiment
-from mlpricing.config.loading import load_experiment, resolved
+from mlpricing.config.grid import Variant, load_variants
+from mlpricing.config.loading import ExperimentSource, Overrides, load_experiment, resolved
+from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.training.wildcards import expanded
 from mlpricing.errors import InputError
 from mlpricing.evaluation.search.algorithms import check_algorithms
 from mlpricing.evaluation.search.journal import JOURNAL, Follower, Journal
 from mlpricing.evaluation.search.studies import label_of, searches_in
 from mlpricing.evaluation.search.study_store import StudyStore
+from mlpricing.models.openmp import warn_if_together
 from mlpricing.models.trial import Trial
 from mlpricing.progress import collecting, say, silenced, warn, withholding
 from mlpricing.runs import resuming
@@ -56,6 +60,20 @@ class CheckedExperiment:
     warnings: Sequence[str] = ()
 
 
+def load_plan(
+    source: ExperimentSource, overrides: Overrides, data: Any
+) -> Experiment | list[Variant]:
+    """Load an experiment or a grid's variants, with the columns that wildcards stand for."""
+    plan = load_variants(source, overrides, data)
+    if isinstance(plan, Experiment):
+        return _expanded(plan)
+    return [dataclasses.replace(each, settings=_expanded(each.settings)) for each in plan]
+
+
+def _expanded(settings: Experiment) -> Experiment:
+    return expanded(settings) if isinstance(settings, PricingExperiment) else settings
+
+
 def accept(
     settings: Experiment, workspace: Workspace, variant: str | None = None
 ) -> CheckedExperiment:
@@ -69,19 +87,19 @@ def accept(
     watch_files(settings, workspace.stamps)
     inputs = task.read(settings, workspace)
     require_same_files(settings, workspace.stamps)
+    warn_if_together()
     named = {path: load_experiment(path) for path in task.links}
     folders = file_names([linked.name for linked in named.values()])
     links = dict(zip(named, zip(folders, named.values(), strict=True), strict=True))
-    corrections = []
+    of_links = []
     for path, (name, linked) in links.items():
         try:
             with silenced():
                 found = accept(linked, linked_space(workspace, name))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        if task_of(linked).corrects_rows:
-            corrections.append(found.fingerprint)
-    fingerprint = Fingerprint.of(settings, inputs.fingerprint, corrections)
+        of_links.append(found.fingerprint)
+    fingerprint = Fingerprint.of(settings, inputs.fingerprint, of_links, task.carried(inputs))
     watch_code(fingerprint, workspace.stamps)
     resuming.check_inputs(journal, fingerprint)
     stored = {}
@@ -119,6 +137,8 @@ class RunSource:
     grid: Recording | None = None
     variant: str | None = None
     swept: Mapping[str, Any] = field(default_factory=dict)
+    # The tags of the run that this one repeats.
+    repeats: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,10 +153,7 @@ class WrittenRun:
     run_ids: Sequence[str]
     tags: Mapping[str, str]
     warnings: Sequence[str]
-
-    @property
-    def report_job(self) -> ReportJob:
-        return ReportJob(self.result.page, self.warnings, self.workspace.folder)
+    report_job: ReportJob
 
 
 @dataclass(frozen=True)
@@ -201,7 +218,9 @@ class Conductor:
             with abandoning(recording):
                 links = self._run_links(accepted, workspace, recording)
                 journal = self._journal(settings, accepted, workspace.journal, source, recording)
-                ready = dataclasses.replace(workspace, links=links, journal=journal)
+                ready = dataclasses.replace(
+                    workspace, links=links, journal=journal, basis=lambda: fingerprint.whole
+                )
                 result = task.write(task.fit(accepted.inputs, ready), ready)
                 require_same_files(settings, workspace.stamps, copies_serve=not task.reads_again)
                 warn_of_edited_code(fingerprint, workspace.stamps)
@@ -209,8 +228,10 @@ class Conductor:
                 self._remember(settings, accepted, journal)
                 write_common(settings, result, journal, workspace.folder)
                 tags = {**result.tags, **task.tags, **fingerprint.tags}
+                _warn_of_differences(source.repeats, tags)
                 run_ids = recording.models(result.models, tags)
                 write_leaderboard(result, run_ids, workspace.folder)
+        page = result.page if settings.report else None
         return WrittenRun(
             name=settings.name,
             result=result,
@@ -219,6 +240,7 @@ class Conductor:
             run_ids=run_ids,
             tags=tags | task.ranking.as_tags(),
             warnings=warned,
+            report_job=ReportJob(page, warned, workspace.folder, source.swept),
         )
 
     def finish(self, written: WrittenRun) -> CompletedRun:
@@ -286,6 +308,14 @@ class Conductor:
             if log.label in models and not settings.tuning.study:
                 key = models[log.label], repr(settings.tuning)
                 self._searches.setdefault(key, {})[log.name] = log.trials()
+
+
+def _warn_of_differences(earlier: Mapping[str, str], tags: Mapping[str, str]) -> None:
+    """Warn where a run that is repeated from MLflow did not rest on the same."""
+    for kind, words in {"data": "rows", "code": "code of your own"}.items():
+        tag = f"{kind}_fingerprint"
+        if tag in earlier and earlier[tag] != tags.get(tag):
+            warn(f"this run had other {words} than the one that it repeats, so figures may differ")
 
 
 @contextmanager

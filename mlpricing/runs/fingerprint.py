@@ -12,6 +12,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from mlpricing import __version__
 from mlpricing.config.document import dotted
 from mlpricing.config.experiment import Experiment
 from mlpricing.config.loading import resolved
@@ -28,10 +29,12 @@ COSMETIC = ("tags", "report")
 NOT_SCORED = (
     *COSMETIC,
     *("name", "tuning", "models", "refit", "premium", "backtest", "incumbent"),
-    *("data.path", "data.segments"),
+    *("data.path", "data.segments", "cv.repeats"),
 )
 # In the digests by label, the entry of a model that the experiment does not list, as `flat`.
 UNLISTED = ""
+# The keys of a model that the digests of stored studies have, even at their defaults.
+_DIGESTED = ("estimator", "label", "params", "tune", "search")
 # The keys whose value may be a pattern or a folder. Under any other, only a file counts.
 _SOURCES = ("path", "lookup")
 # The sources that are copied as they are read, unless they are Parquet.
@@ -54,31 +57,49 @@ class Fingerprint:
     code: Mapping[str, str]
     # All the user's code, with that of functions that only score or derive.
     own_code: OwnCode
+    # The fingerprints of the experiments that it names.
+    linked: Sequence["Fingerprint"]
 
     @classmethod
     def of(
-        cls, settings: Experiment, rows: str, corrections: Sequence["Fingerprint"] = ()
+        cls,
+        settings: Experiment,
+        rows: str,
+        linked: Sequence["Fingerprint"] = (),
+        carried: Mapping[str, str] | None = None,
     ) -> "Fingerprint":
-        """Take the fingerprint. `corrections` are those of linked experiments that change rows."""
+        """Take the fingerprint. `carried` has a digest of each further column, by its name."""
+        corrections = [each for each in linked if task_of(each.settings).corrects_rows]
         behind: list[Any] = [rows]
-        for linked in corrections:
-            document = resolved(linked.settings)
-            behind += [{k: v for k, v in document.items() if k not in COSMETIC}, linked.rows]
+        for each in corrections:
+            document = resolved(each.settings) | {"models": _written_models(each.settings)}
+            behind += [{k: v for k, v in document.items() if k not in COSMETIC}, each.rows]
         keys = given_keys(settings)
         shared = {key: value for key, value in keys.items() if not is_under(key, NOT_SCORED)}
         common = [behind, shared, keys.get("premium.base_period")]
-        listed = {model["label"]: model for model in resolved(settings)["models"]}
-        bases = {label: digest([*common, own]) for label, own in {UNLISTED: None, **listed}.items()}
+        bases = {}
+        models: list[dict[str, Any]] = [{}, *_written_models(settings)]
+        for model in models:
+            named = [*shared.values(), *model.get("params", {}).values()]
+            columns = [own for name, own in (carried or {}).items() if name in named]
+            bases[model.get("label", UNLISTED)] = digest([*common, model or None, *columns])
 
         functions = [value for key, value in _leaves(settings) if key.endswith(".function")]
-        functions += [_code_of(spec) for linked in corrections for spec in linked.settings.models]
+        functions += [_code_of(spec) for each in corrections for spec in each.settings.models]
         specs = {spec.label: _code_of(spec) for spec in settings.models}
         code = {}
         for label, own in {UNLISTED: [], **specs}.items():
             found = OwnCode(functions, own).digests
             found |= {key: file_digest(path) for key, path in _files_among(own)}
             code[label] = digest(found) if found else ""
-        return cls(settings, rows, bases, code, OwnCode(functions, list(specs.values())))
+        return cls(
+            settings=settings,
+            rows=rows,
+            bases=bases,
+            code=code,
+            own_code=OwnCode(functions, list(specs.values())),
+            linked=linked,
+        )
 
     @property
     def models(self) -> dict[str, str]:
@@ -98,7 +119,8 @@ class Fingerprint:
     def whole(self) -> str:
         """A digest of every key, file and model. It reads each file through."""
         contents = [(key, _content(value)) for key, value in _sources(self.settings)]
-        return digest([given_keys(self.settings), self.models, contents])
+        linked = [each.whole for each in self.linked]
+        return digest([__version__, given_keys(self.settings), self.models, contents, linked])
 
 
 def given_keys(settings: Experiment) -> dict[str, Any]:
@@ -155,6 +177,16 @@ def warn_of_edited_code(before: Fingerprint, stamps: Stamps) -> None:
 def watch_code(fingerprint: Fingerprint, stamps: Stamps) -> None:
     for path in fingerprint.own_code.files:
         stamps.setdefault(str(path), _stamps(str(path)))
+
+
+def _written_models(settings: Experiment) -> list[dict[str, Any]]:
+    """Give each model's keys. One that a later release adds counts only once it is set."""
+    chosen = resolved(settings, defaults=False).get("models")
+    whole = resolved(settings)["models"]
+    return [
+        {key: value for key, value in model.items() if key in _DIGESTED or key in own}
+        for model, own in zip(whole, chosen or [{}] * len(whole), strict=True)
+    ]
 
 
 def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:

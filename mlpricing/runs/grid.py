@@ -13,16 +13,23 @@ from typing import Any
 
 import pandas as pd
 
-from mlpricing.config.document import without
-from mlpricing.config.grid import Variant, briefly_described, described
+from mlpricing.config.document import document_text, without
+from mlpricing.config.grid import Variant, described, grid_document
 from mlpricing.config.loading import resolved
 from mlpricing.errors import InputError, RunError, UnusableRows, redact, was_interrupted
 from mlpricing.evaluation.search.journal import JOURNAL
 from mlpricing.evaluation.workers.processes import repeat_warnings
 from mlpricing.progress import collecting, say, unwarned, warn, warnings_so_far, withholding
-from mlpricing.report.grid import grid_page
+from mlpricing.report.grid import grid_page, pooled_winners
 from mlpricing.report.output import write_csv
-from mlpricing.runs.common_files import LEADERBOARD, VARIANTS, draw_report, write_report
+from mlpricing.runs.common_files import (
+    LEADERBOARD,
+    POOLED,
+    REPORT,
+    VARIANTS,
+    draw_report,
+    write_report,
+)
 from mlpricing.runs.experiment import (
     CheckedExperiment,
     Conductor,
@@ -32,11 +39,18 @@ from mlpricing.runs.experiment import (
     accept,
 )
 from mlpricing.runs.fingerprint import Fingerprint
-from mlpricing.runs.grid_ranking import Scored, VariantScores, grid_leaderboard, reasons_apart
+from mlpricing.runs.grid_ranking import (
+    Scored,
+    VariantScores,
+    grid_leaderboard,
+    pooled_over_seeds,
+    reasons_apart,
+)
 from mlpricing.runs.resuming import check_grid
 from mlpricing.runs.summary import RunSummary
 from mlpricing.tasks import task_of
 from mlpricing.tasks.base import Workspace
+from mlpricing.tracking.flavor import EXPERIMENT
 from mlpricing.tracking.recorder import Recorder
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
@@ -105,7 +119,9 @@ def _write(
     variants: Sequence[Variant], scored: Scored, failures: Mapping[str, Exception], folder: Path
 ) -> tuple[pd.DataFrame, list[str]]:
     """Write the grid's own files. The leaderboard, and its columns that matter most."""
-    leaderboard, apart = grid_leaderboard(scored), reasons_apart(scored)
+    leaderboard = grid_leaderboard(scored)
+    pooled = pooled_over_seeds(scored)
+    apart = reasons_apart(scored)
     groups = leaderboard.groupby("variant")["group"].first()
     table = pd.DataFrame([{"variant": v.name, **v.values} for v in variants], dtype=object)
     table["state"] = ["failed" if each.name in failures else "complete" for each in variants]
@@ -113,18 +129,24 @@ def _write(
     table["reason"] = [reason_of(failures[v.name]) if v.name in failures else "" for v in variants]
     write_csv(leaderboard, folder / LEADERBOARD)
     write_csv(table, folder / f"{VARIANTS}.csv")
-    for reason in apart:
-        say(reason)
+    (folder / EXPERIMENT).write_text(document_text(grid_document(variants)), encoding="utf-8")
+    if pooled is not None:
+        write_csv(pooled, folder / POOLED)
+    for sentence in [*apart, *pooled_winners(pooled)]:
+        say(sentence)
     headline = list(dict.fromkeys(name for _, scores in scored for name in scores.headline))
-    metrics = {variant.name: scores.headline[0] for variant, scores in scored}
-    name, labels = (
-        variants[0].settings.name,
-        {v.name: briefly_described(v.values) for v in variants},
-    )
-    page = grid_page(
-        name, leaderboard, table, labels, metrics, headline, [*apart, *warnings_so_far()]
-    )
-    write_report(page, folder)
+    if reported := [variant.name for variant, _ in scored if variant.settings.report]:
+        page = grid_page(
+            name=variants[0].settings.name,
+            leaderboard=leaderboard,
+            pooled=pooled,
+            variants=table,
+            reports={name: f"{VARIANTS}/{name}/{REPORT}" for name in reported},
+            metrics={variant.name: scores.headline[0] for variant, scores in scored},
+            headline=headline,
+            cautions=[*apart, *warnings_so_far()],
+        )
+        write_report(page, folder)
     return leaderboard, headline
 
 
@@ -228,7 +250,7 @@ class VariantRunner:
         checked = self._checked.pop(variant.name, None)
         written = self._conductor.fit_and_write(variant.settings, space, source, checked)
         report: Future[Any] = Future()
-        if written.result.metrics.get("rows", 0) <= _ROWS_TO_DRAW_APART:
+        if variant.settings.report and written.result.metrics.get("rows", 0) <= _ROWS_TO_DRAW_APART:
             report = space.executor.offer(draw_report, written.report_job)
         self._undrawn[variant.name] = _Undrawn(variant, written, report)
 
@@ -248,7 +270,7 @@ class VariantRunner:
             else:
                 repeat_warnings([report.result()])
         done = self._conductor.finish(written)
-        scores = VariantScores.of(done, written.tags)
+        scores = VariantScores.of(done, written.tags, written.workspace.folder)
         self._scores[variant.name] = scores
         if done.recording.unlogged:
             self.unlogged = done.recording.unlogged
@@ -262,10 +284,8 @@ class VariantRunner:
         """Its scores, if it has finished and still has its folder."""
         space = self._space(variant)
         kept = space.journal.recall("scores")
-        # Only a run tells whether a linked experiment's results are still the same.
-        linking = task_of(variant.settings).links
         whole = kept and kept.pop("fingerprint", None)
-        if not whole or linking or whole != self._fingerprints[variant.name].whole:
+        if not whole or whole != self._fingerprints[variant.name].whole:
             return None
         run_id, published = kept.pop("run_id"), self._out / VARIANTS / variant.name
         if RunSummary.run_of(space.folder) != run_id:

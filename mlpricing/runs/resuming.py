@@ -1,6 +1,7 @@
 """Taking up earlier work: what of it still holds, and when a run may not go on at all."""
 
 import json
+import re
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from mlpricing.runs.fingerprint import (
     given_keys,
     is_under,
 )
+from mlpricing.tasks.base import BACKTEST
 
 _BUDGET = ("tuning.trials", "tuning.timeout")
 _STORAGE = ("tuning.storage", "tuning.study")
@@ -137,7 +139,8 @@ def _forget_outdated(journal: Journal, fingerprint: Fingerprint) -> None:
     if fewer or set(tuning) - set(_BUDGET):
         outdated += _SEARCHES
     for key in journal.names():
-        kind, _, rest = key.partition("/")
+        # A backtest's first origin has searches and fits of its own.
+        kind, _, rest = re.sub(rf"^{BACKTEST}/[^/]*/", "", key).partition("/")
         label = label_of(rest)
         is_changed = before.get(label, before[UNLISTED]) != now.get(label, now[UNLISTED])
         is_of_a_model = kind in (*_SEARCHES, *_FORECASTS, *_FITS)

@@ -3,9 +3,11 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any, Protocol
 
 from mlpricing.config.pricing import PricingExperiment
+from mlpricing.data.accounting.carried import carried
 from mlpricing.evaluation.comparable import MATRIX, Ranking
 from mlpricing.tasks.base import TaskResult, Workspace
 
@@ -36,6 +38,8 @@ class Task:
     ranking: Ranking
     # The size of what `read` gave. Series are taken for a small portfolio.
     cells: Callable[[Any], int] = lambda inputs: 60_000
+    # By name, a digest of each column that decides fits, but that `fingerprint` leaves out.
+    carried: Callable[[Any], Mapping[str, str]] = lambda inputs: {}
     # The files of the experiments that run first.
     links: Sequence[str] = ()
     # Whether it changes the rows of an experiment that names it, and so that one's trials.
@@ -57,23 +61,37 @@ def task_of(experiment: Any) -> Task:
 
 
 def _pricing(experiment: PricingExperiment) -> Task:
-    from mlpricing.tasks import pricing
-
+    steps: Any = import_module(
+        f"mlpricing.tasks.{'backtest' if experiment.backtest else 'pricing'}"
+    )
     metric = experiment.ranking.name
     scores = tuple(dict.fromkeys([f"cv_{metric}", f"test_{metric}", *_PRICING_SCORES]))
     data = experiment.data
     matrix = [[(by, data.factors.get(by)) for by in experiment.matrix_by], data.rare_level]
     return Task(
-        read=pricing.read,
-        fit=pricing.fit,
-        write=pricing.write,
+        read=steps.read,
+        fit=steps.fit,
+        write=steps.write,
         ranking=Ranking(scores, experiment.ranking.better == "higher", _SAME_ROWS, gate="rows"),
         cells=lambda inputs: len(inputs.training.sample),
         links=experiment.links,
+        reads_again=experiment.backtest is not None,
+        carried=_carried,
         logs_trials_live=True,
         implied={"matrix.by": experiment.matrix_by},
         tags={MATRIX: hashlib.sha256(repr(matrix).encode()).hexdigest()[:16]},
     )
+
+
+def _carried(inputs: Any) -> dict[str, str]:
+    experiment = inputs.experiment
+    folding = (experiment.cv.column, experiment.cv.group)
+    named = {str(value) for model in experiment.models for value in model.params.values()}
+    return {
+        column.name: inputs.prepared.rows.fingerprint(["key", "period", carried(column)])
+        for column in experiment.carried_columns
+        if column.name in (*folding, *named)
+    }
 
 
 def _forecast(_: Any) -> Task:

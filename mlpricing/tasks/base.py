@@ -21,24 +21,27 @@ from mlpricing.tracking.records import ModelRecord
 
 # Keys of `data` that apply only once the files are read.
 _APPLIED_LATER = {"cap", "index", "rare_level", "max_set_aside"}
+# In a journal, what the entries of a backtest's first origin begin with.
+BACKTEST = "backtest"
 
 
 class Portfolios:
     """One database, opened on first use, and each distinct portfolio in it."""
 
-    def __init__(self, memory: int | None = None) -> None:
+    def __init__(self, memory: int | None = None, threads: int | None = None) -> None:
         self._memory = memory
+        self._threads = threads
         self._read: dict[Any, tuple[Portfolio, list[Any], PricingExperiment]] = {}
 
     @cached_property
     def connection(self) -> duckdb.DuckDBPyConnection:
-        return connect(self._memory)
+        return connect(self._memory, self._threads)
 
     def load(self, experiment: PricingExperiment) -> Portfolio:
         """The experiment's portfolio. Whatever reading it warned of is said each time."""
         data = experiment.data
         split = experiment.split.column
-        carried = getattr(experiment, "carried_columns", ())
+        carried = experiment.carried_columns
         key = _identity(data.model_dump(exclude=_APPLIED_LATER)), split, carried
         if key not in self._read:
             with warnings.catch_warnings(record=True) as caught:
@@ -107,6 +110,8 @@ class Workspace:
     # The finished experiments that this one names, by the path of their file.
     links: Mapping[str, Linked[Any]] = field(default_factory=dict)
     portfolios: Portfolios = field(default_factory=Portfolios)
+    # Gives a digest of all that the run rests on, for results that the journal keeps.
+    basis: Callable[[], str] = str
     # For each source, what the file system said of its files when the command first met it.
     stamps: dict[str, Any] = field(default_factory=dict)
 

@@ -81,15 +81,38 @@ def test_variants_on_the_same_folds_rank_together_with_paired_gaps(grid, members
         own = rows.join(result.variant(line["variant"]).predictions(line["model"]))
         actual, price = own["paid"] / own["years"], own["pure_premium"]
         deviance = 4 * (actual / price**0.5 + price**0.5 - 2 * actual**0.5) * own["years"]
-        return deviance.groupby(own["fold"]).sum() / own["years"].groupby(own["fold"]).sum()
+        training = own["set"] == "train"
+        return deviance[training].groupby(own["id"]).sum() / own["years"][training].sum()
 
     first, second = board.iloc[0], board.iloc[1]
     assert first["variant"] != second["variant"]
     gaps = losses(second) - losses(first)
-    assert second[["gap_to_best", "gap_std_error"]].tolist() == pytest.approx(
-        [gaps.mean(), gaps.sem()]
+    assert second["gap_to_best"] == pytest.approx(
+        second["cv_premium_deviance"] - first["cv_premium_deviance"]
     )
-    assert "Group 2 (seed=1) ranks apart" in (result.folder / "report.html").read_text()
+    # The grid has the members' losses in bundles of five, so its error is an estimate of theirs.
+    assert second["gap_std_error"] == pytest.approx(gaps.std() * len(gaps) ** 0.5, rel=0.25)
+    reach = second["gap_upper"] - second["gap_to_best"]
+    assert reach == pytest.approx(1.98 * second["gap_std_error"], rel=0.01)
+
+
+def test_seeds_are_pooled_and_the_pages_link_to_each_other(grid):
+    result, _ = grid
+    board, pooled = (
+        pd.read_csv(result.folder / f"{name}.csv") for name in ("leaderboard", "pooled")
+    )
+    means = (
+        board.fillna({"data.cap": 0}).groupby(["model", "data.cap"])["cv_premium_deviance"].mean()
+    )
+    assert pooled["mean"].tolist() == pytest.approx(means.sort_values().tolist())
+    assert pooled["gap_to_best"].tolist() == pytest.approx((pooled["mean"] - means.min()).tolist())
+    assert (pooled["gap_lower"] > 0).tolist() == [False, False, True, True]
+    page = (result.folder / "report.html").read_text()
+    assert "It ties with glm (cap=" in page and "means over 2 seeds" in page
+    for variant in board["variant"]:
+        assert f'href="variants/{variant}/report.html"' in page
+    own = (result.variant("4_seed-1_cap-300").folder / "report.html").read_text()
+    assert 'href="../../report.html"' in own and "seed=1, data.cap=300" in own
 
 
 def test_a_grid_is_one_mlflow_experiment_and_opens_again(grid, tracking_uri):
@@ -105,6 +128,9 @@ def test_a_grid_is_one_mlflow_experiment_and_opens_again(grid, tracking_uri):
         again.best == result.folder / "variants" / result.leaderboard["variant"][0] / "models/glm"
     )
     assert "<td>null</td>" in again._repr_html_()
+    fetched = mlpricing.open_run(f"runs:/{result.run_id}")
+    pd.testing.assert_frame_equal(fetched.leaderboard, result.leaderboard)
+    assert len(fetched.trials) == 8 and fetched.model().outputs
 
 
 def test_a_search_that_two_variants_share_runs_once(experiment, tmp_path):

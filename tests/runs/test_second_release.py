@@ -1,7 +1,5 @@
 """Runs that the second release left behind, finished or not."""
 
-import tarfile
-
 import optuna
 import pandas as pd
 import pytest
@@ -10,18 +8,8 @@ import mlpricing
 from mlpricing.evaluation.search.journal import Journal
 
 
-@pytest.fixture
-def project(root, tmp_path, monkeypatch):
-    """The project of fixtures/release_2, in another folder than it was made in."""
-    with tarfile.open(root / "tests/fixtures/release_2/project.tar.xz") as packed:
-        packed.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path / "plan")
-    monkeypatch.delenv("MLFLOW_TRACKING_URI")
-    return tmp_path / "plan"
-
-
-def test_its_interrupted_run_resumes_without_repeating_a_trial(project):
-    journal = Journal.read(project / ".stopped.unfinished/.journal")
+def test_its_interrupted_run_resumes_without_repeating_a_trial(second_project):
+    journal = Journal.read(second_project / ".stopped.unfinished/.journal")
     earlier = pd.DataFrame([*journal.recall("search/gbm/0"), *journal.recall("search/gbm/4")])
     with pytest.raises(mlpricing.InputError, match="has changed"):
         mlpricing.run("sweep.yaml", "stopped", {"seed": 1}, resume=True, workers=1)
@@ -36,7 +24,7 @@ def test_its_interrupted_run_resumes_without_repeating_a_trial(project):
     assert found["flat"] == pytest.approx(expected["flat"], rel=1e-9)
 
 
-def test_its_finished_run_opens_and_its_stored_study_continues(project):
+def test_its_finished_run_opens_and_its_stored_study_continues(second_project):
     def stored():
         study = optuna.load_study(study_name="spring/glm", storage="sqlite:///studies.db")
         return [(trial.params, trial.value) for trial in study.trials]
@@ -48,7 +36,7 @@ def test_its_finished_run_opens_and_its_stored_study_continues(project):
     assert (stored()[:2], len(stored())) == (before, 3)
 
 
-def test_its_grid_opens_and_resumes(project):
+def test_its_grid_opens_and_resumes(second_project):
     before = mlpricing.open_run("grid")
     trials = before.trials
     after = mlpricing.run("grid.yaml", "grid", resume=True, workers=1)

@@ -1,6 +1,7 @@
 """Tuning a pricing estimator by cross-validation, one job for each trial and fold."""
 
 import dataclasses
+import hashlib
 import json
 import time
 from collections.abc import Collection, Mapping, Sequence
@@ -45,7 +46,6 @@ class Tuner:
     tuning: Tuning
     seed: int
     journal: Journal
-    metric: str = DEFAULT_METRIC
 
     def tune(
         self, name: str, spec: ModelSpec, estimator: PricingEstimator, benefit: str
@@ -100,7 +100,8 @@ class Tuner:
         # The run forgets the entry when the model's keys, rows or code change.
         basis = {
             "version": __version__,
-            "factors": [factor.name for factor in self.folding.cells.factors],
+            # Another model may have added a column to the codes, or made one finer.
+            "factors": hashlib.sha256(repr(self.folding.cells.factors).encode()).hexdigest(),
             "trials": [[trial.state, trial.value] for trial in trials],
             # A fit's seconds tell it from any other fit.
             "peers": {label: fits.whole.seconds for label, fits in peers.items()},

@@ -18,6 +18,8 @@ _SECONDS_FOR_A_WORKER = 60
 
 
 class DaskExecutor:
+    is_local = False
+
     def __init__(self, address: str) -> None:
         try:
             from distributed import Client

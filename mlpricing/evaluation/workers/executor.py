@@ -31,6 +31,8 @@ _SECONDS_BEFORE_PROCESSES = 0.5
 class Executor(Protocol):
     # How many jobs can run at once.
     workers: int
+    # Whether they run on this machine, and so can read its files.
+    is_local: bool
 
     def map(
         self,
@@ -74,6 +76,8 @@ class LocalExecutor:
     A process spends seconds on imports. So, unlike `joblib.Parallel`, this one does not wait:
     it offers each job to the others, and takes back those that none of them has begun.
     """
+
+    is_local = True
 
     def __init__(self, workers: int | None = 1) -> None:
         self.workers = min(workers or cores(), cores())
