@@ -108,10 +108,11 @@ def _lead(results: Sequence[ModelResult]) -> str:
 def _charges(best: ModelResult) -> str:
     matrix = best.matrix
     pure = money(np.average(matrix["pure_premium"], weights=matrix["exposure"]))
-    text = f"The mean pure premium, the expected cost of a unit of exposure, is {pure}."
+    text = f"The mean pure premium is {pure} per unit of exposure"
     if "commercial_premium" in matrix:
         commercial = money(np.average(matrix["commercial_premium"], weights=matrix["exposure"]))
-        text += f" The mean commercial premium, with all loadings, is {commercial}."
+        text += f", and the mean commercial premium {commercial}"
+    text += "."
     importance = best.tables.get(IMPORTANCE)
     if importance is None or not importance["importance"].any():
         return text

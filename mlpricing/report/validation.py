@@ -23,6 +23,7 @@ from mlpricing.report.charts import (
     small_figure,
 )
 from mlpricing.report.page import Block, Chapter, Gallery, Text
+from mlpricing.scoring.factors import Group
 
 _MOST_FACTORS = 12
 _MOST_LEVELS = 15
@@ -31,6 +32,8 @@ _MOST_LEVELS = 15
 def validation_section(held: HeldOut, rows: str) -> Chapter:
     by_factor = []
     for column, factor in enumerate(held.factors[:_MOST_FACTORS]):
+        if isinstance(factor, Group):
+            continue
         figure, axes = small_figure()
         actual, priced = held.by_factor(column)
         largest = actual["exposure"].nlargest(_MOST_LEVELS).index.sort_values()

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mlpricing.models.sample import Sample
-from mlpricing.scoring.factors import MISSING, Levels
+from mlpricing.scoring.factors import MISSING, Group, Levels
 from mlpricing.scoring.model import PricingModel
 
 IMPORTANCE = "factor_importance.csv"
@@ -51,7 +51,10 @@ def explain(model: PricingModel, sample: Sample) -> dict[str, pd.DataFrame]:
     interactions = sorted((each for each in interactions if each[2]), key=lambda each: -each[2])
     few = _Drawn.drawn(model, sample, _MEMBERS_OF_A_CURVE)
     scale = np.exp(own).mean() / np.exp(few.log_prices([()])[0]).mean()
-    curves = [_curve(few, sample, column, scale) for column in ranked[:_MOST_CURVES]]
+    # Groups are too many for a curve. A model of groups alone shows another factor's flat one.
+    others = [at for at, factor in enumerate(model.factors) if not isinstance(factor, Group)]
+    curved = [at for at in ranked if at in others] or others[:1]
+    curves = [_curve(few, sample, column, scale) for column in curved[:_MOST_CURVES]]
     return {
         IMPORTANCE: pd.DataFrame(importance, columns=["factor", "importance", "share"]),
         EFFECTS: pd.concat(curves, ignore_index=True),

@@ -21,7 +21,6 @@ __all__ = ["Exhibit", "PricingFit", "PricingInputs", "PricingResult", "fit", "re
 def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
     """Read the data, and refuse all that can be refused without a fit."""
     inputs = reading.read(experiment, workspace)
-    inputs.training.folding.ranked_by(experiment.ranking, inputs.training.rows)
     learn_segments(inputs)
     return inputs
 

@@ -46,7 +46,8 @@ def _history(fitted: PricingFit) -> Exhibit:
         untuned = {spec.label: estimator for spec, estimator in inputs.models}
         folding = inputs.training.folding
         ranked = fitted.ranking.models
-        found = history_gain(fitted.executor, folding, ranked, untuned, history["factors"])
+        rows = inputs.training.rows
+        found = history_gain(fitted.executor, folding, ranked, untuned, history["factors"], rows)
         return [history_section(found)] if found else []
 
     return Exhibit(chapters=chapters)

@@ -12,6 +12,7 @@ from mlpricing.evaluation.production.actual_expected import gamma_interval
 from mlpricing.evaluation.production.segments import SegmentSums
 from mlpricing.report.answer import LATER_PERIODS, Check
 from mlpricing.report.words import counted, listed, readable
+from mlpricing.scoring.factors import Group
 from mlpricing.tasks.pricing.fitting import Ranking
 from mlpricing.tasks.pricing.reading import PricingInputs
 
@@ -63,7 +64,7 @@ def _overall(label: str, tested: HeldOut, widening: float, projection: float) ->
 def _by_factor(best: ModelResult, held: HeldOut, rows: str, widening: float) -> Check:
     """Judge the levels of the factors that the model prices by. It leaves out others by design."""
     subject = f"factors on {rows}"
-    used = {factor.name for factor in best.model.used} - set(best.model.held)
+    used = {factor.name for factor in best.model.used if not isinstance(factor, Group)}
     if best.swept.spec.estimator == "flat" or not used:
         return Check.not_made("factors", f"{best.label} uses no factor, so no level was compared.")
     columns = [at for at, factor in enumerate(held.factors) if factor.name in used]

@@ -96,9 +96,6 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
     experiment = inputs.experiment
     first = inputs.training
     say(f"{first.sample['records'].sum():,.0f} training rows make {len(first.sample):,} cells")
-    if experiment.ranking.function and not first.folding.own_metric:
-        ranked = first.folding.ranked_by(experiment.ranking, first.rows)
-        first.folding.own_metric = ranked.own_metric
     tuner = Tuner(
         first.folding,
         workspace.executor,

@@ -176,7 +176,10 @@ def test_changing_only_test_rows_changes_no_price(result, sweep, rows):
     changed, test = rows.copy(), rows["set"] == "test"
     changed.loc[test, ["paid", "age", "years"]] *= [3, 0.77, 0.5]
     changed.loc[test & (rows["id"] < 100), "region"] = "abroad"
-    with pytest.warns(mlpricing.PricingWarning, match="40 rows have an unseen level"):
+    with (
+        pytest.warns(mlpricing.PricingWarning, match="40 rows have an unseen level"),
+        pytest.warns(mlpricing.PricingWarning, match="too low for them"),
+    ):
         other = sweep(changed[~test | (rows["id"] < 1400)])
     pd.testing.assert_frame_equal(prices(other, rows), prices(result, rows), check_exact=True)
     cv = figures(result).filter(regex="^(cv_|model)").columns
