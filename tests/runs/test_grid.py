@@ -106,7 +106,9 @@ def test_seeds_are_pooled_and_the_pages_link_to_each_other(grid):
     )
     assert pooled["mean"].tolist() == pytest.approx(means.sort_values().tolist())
     assert pooled["gap_to_best"].tolist() == pytest.approx((pooled["mean"] - means.min()).tolist())
-    assert (pooled["gap_lower"] > 0).tolist() == [False, False, True, True]
+    # The seeds share their members, so two of them do not divide the error by the root of two.
+    alone, together = (own.query("model == 'flat'")["gap_std_error"] for own in (board, pooled))
+    assert together.mean() == pytest.approx(alone.mean(), rel=0.15)
     page = (result.folder / "report.html").read_text()
     assert "It ties with glm (cap=" in page and "means over 2 seeds" in page
     for variant in board["variant"]:

@@ -64,3 +64,11 @@ def test_the_experiment_runs_end_to_end_on_a_small_budget(root, tmp_path):
     page = (out / "report.html").read_text()
     assert "The winning copula by period" in page
     assert "The shock year by year" in page
+    tested = pd.read_csv(out / "backtest.csv").query("model == 'glm'")
+    assert tested[["origin", "period"]].to_numpy().tolist() == [
+        [y, y + 2] for y in (2015, 2016, 2017)
+    ]
+    cells = pd.read_csv(tmp_path / "capitation" / "simulated_cells.csv")
+    assert tested["actual"].tolist() == pytest.approx(
+        cells.groupby("year")["cost"].sum()[2:].tolist()
+    )
