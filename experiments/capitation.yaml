@@ -18,7 +18,8 @@ tuning: {trials: 8}
 models: [copula, glm, gbm, tariff]
 matrix: {by: [age_sex, region]}
 shock: {experiment: capitation/strike.yaml, by: region}
-# The source's own test: the data of year t prices year t + 2.
+# The source's own test: the data of year t prices year t + 2. It warns that prices were too high:
+# the factors below are those of 2021, the simulated past grew less, and 2019 had the strike.
 backtest: {origins: 3, ahead: 2}
 premium:
   base_period: 2019
