@@ -25,6 +25,7 @@ from mlpricing.scoring.derivations import History
 from mlpricing.scoring.factors import MISSING, natural_order
 from mlpricing.scoring.inputs import RENEWAL, FurtherFigures, Inputs, cost_figures, parse_day
 from mlpricing.scoring.model import LOADED_PREMIUMS, PricingModel
+from mlpricing.scoring.values.arrow_frames import as_pandas
 from mlpricing.scoring.values.frames import headers_of
 from mlpricing.scoring.values.headers import Column, folded_name
 from mlpricing.scoring.values.levels import levels_of
@@ -133,8 +134,9 @@ def quote(
         Columns, such as the employer. The result then has a line for each of their values, with
         its ``members``, and the ``total_`` and ``mean_`` of each premium.
     history : path or dict, optional
-        An experiment with ``data.history``. The ``prior_`` factors are taken from its files by
-        member id, for the period in `members`, or else for the one after the last in the files.
+        An experiment whose files hold the members' past. The ``prior_`` factors are built from
+        them by the model's own settings, for the period in `members`; or else for the model's
+        target period, or the one after the last in the files.
     format : dict, optional
         Settles what the rows leave open, as in ``{"decimal": ",", "date_order": "dmy"}``.
     tracking_uri : str, optional
@@ -174,6 +176,7 @@ def quote(
     """
     day = parse_day(on, "--on")
     options = read_options(format)
+    members = as_pandas(members)
     write = None if out is None else table_writer(Path(out))
     if not isinstance(model, PricingModel):
         with model_folder(model, tracking_uri) as folder:

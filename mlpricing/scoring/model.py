@@ -26,6 +26,7 @@ from .inputs import Inputs
 from .loadings import LOADED_PREMIUMS, Loading
 from .plans import PlanPrices
 from .renewal import Renewal
+from .values.arrow_frames import as_pandas
 from .values.frames import headers_of, numbers_of
 from .values.headers import Column
 from .verifying import CHECK_TOLERANCE, OWN_CODE_TOLERANCE, require_copy, require_prices
@@ -146,6 +147,7 @@ class PricingModel:
 
         It reads the rows as `mlpricing.quote` does, and gives the same warnings.
         """
+        members = as_pandas(members)
         inputs = Inputs.of(self, headers_of(members))
         prices = inputs.price(inputs.read(members)).prices
         inputs.warn_of_surprises()

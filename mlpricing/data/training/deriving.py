@@ -21,7 +21,7 @@ from mlpricing.config.derive import FunctionRule, LookupRule, in_working_order, 
 from mlpricing.data.accounting.carried import carried
 from mlpricing.data.accounting.joins import member_headers
 from mlpricing.data.database import column_types, identifier, literal, view
-from mlpricing.data.derived.history_columns import _text_columns as text_columns
+from mlpricing.data.derived.history_columns import text_columns
 from mlpricing.data.reading.table import read_frame
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError, nearest

@@ -306,6 +306,7 @@ def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
             inputs.prepared.portfolio.periods,
             workspace,
             experiment.data.year_starts,
+            inputs.prepared.history_periods,
         )
         prepared = corrected(inputs.prepared, correction.effects, experiment)
         inputs = dataclasses.replace(
