@@ -29,6 +29,11 @@ BUILT_IN = {
     "blend": BuiltIn("blend:Blend", "blend:BlendForm"),
     "tariff": BuiltIn("tariff.estimator:Tariff", "tariff:TariffForm"),
     "copula": BuiltIn("copula.estimator:Copula", "copula:CopulaForm", view="copula:COPULA_VIEW"),
+    "experience": BuiltIn(
+        "experience.estimator:Experience",
+        "experience:ExperienceForm",
+        view="groups:EXPERIENCE_VIEW",
+    ),
     "column": BuiltIn("column:Column", "column:ColumnForm", reads="name"),
     "restricted": BuiltIn("restricted:Restricted", "restricted:RestrictedForm", is_wrapper=True),
     "outside": BuiltIn("outside.estimator:Outside", is_wrapper=True),

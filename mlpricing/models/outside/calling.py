@@ -84,19 +84,24 @@ def is_from(value: Any, package: str) -> bool:
     return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
 
 
-def fit(regressor: Any, rows: TrainingRows, seed: int) -> Any:
-    last = regressor
+def weighting(regressor: Any, rows: TrainingRows) -> dict[str, Any]:
+    """Give the argument of `fit` that takes the weights. Only equal weights may be left out."""
     prefix = ""
-    while isinstance(last, Pipeline):
-        step, last = last.steps[-1]
+    while isinstance(regressor, Pipeline):
+        step, regressor = regressor.steps[-1]
         prefix += f"{step}__"
-    taken = inspect.signature(last.fit).parameters
+    taken = inspect.signature(regressor.fit).parameters
     takes_any = any(each.kind == each.VAR_KEYWORD for each in taken.values())
-    options: dict[str, Any] = {}
     if "sample_weight" in taken or (takes_any and rows.is_weighted):
-        options[f"{prefix}sample_weight"] = rows.weight
-    elif rows.is_weighted:
-        raise InputError(f"{type(last).__name__} takes no sample_weight, which the exposure needs")
+        return {f"{prefix}sample_weight": rows.weight}
+    if rows.is_weighted:
+        name = type(regressor).__name__
+        raise InputError(f"{name} takes no sample_weight, which the exposure needs")
+    return {}
+
+
+def fit(regressor: Any, rows: TrainingRows, seed: int) -> Any:
+    options = weighting(regressor, rows)
     if is_from(regressor, "catboost") and not regressor.get_params().get("cat_features"):
         options["cat_features"] = list(rows.X.select_dtypes(exclude="number"))
     with sklearn.config_context(enable_metadata_routing=False), _repeatable(seed):

@@ -17,14 +17,15 @@ from mlpricing.models.sample import Sample
 # Fewer matches than this may be chance.
 _LEAST_MATCHES = 10
 _PROBES = 200
-# A prediction this near a member's cost is a hit. Those in the wider band show what chance gives.
-_NEAR = 0.002
-_WIDER = 0.05
+# A prediction this near a member's cost is a hit. A band ten times as wide shows what chance gives.
+_NEAR = (0.002, 0.02)
 
 
 def drop_figures_of_rows(regressor: Any, rows: TrainingRows) -> None:
     """Empty each attribute that has a figure for every training row, if no price needs it."""
-    probes = rows.X[:_PROBES]
+    # An imputer needs its rows only where a value is missing.
+    places = np.argsort(rows.X.notna().all(axis=1).to_numpy(), kind="stable")
+    probes = rows.X.iloc[np.r_[places[:_PROBES], places[-_PROBES:]]]
     prices = None
     for owner, name, value in list(_per_row(regressor, {len(rows), int((rows.y > 0).sum())})):
         if prices is None:
@@ -68,7 +69,9 @@ def costs_given_away(regressor: Any, sample: Sample, premium: np.ndarray) -> int
     if not is_own.any():
         return 0
     gaps = np.abs(np.log(premium[is_own[which]] / rates[which][is_own[which]]))
-    predicted = _beyond_chance((gaps < _NEAR).sum(), (gaps < _WIDER).sum() * _NEAR / _WIDER)
+    predicted = max(
+        _beyond_chance((gaps < near).sum(), (gaps < 10 * near).sum() / 10) for near in _NEAR
+    )
     arrays = (_as_array(each) for each in within(regressor))
     held = np.unique(np.concatenate([[0.0], *(own.ravel() for own in arrays if own is not None)]))
     # Costs a unit higher are no one's, but as likely to equal some count or threshold.

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mlpricing.errors import InputError
 from mlpricing.models.outside import privacy, saving
-from mlpricing.models.outside.calling import TrainingRows, explained, fit, fresh, predict
+from mlpricing.models.outside.calling import TrainingRows, explained, fit, fresh, predict, weighting
 from mlpricing.progress import warn
 
 # A prime, which no setting of a regressor is likely to be, so an array this long is one of rows.
@@ -27,6 +27,7 @@ def rehearse(
 ) -> None:
     """Refuse a regressor that fails, ignores weights, cannot be saved or keeps members' rows."""
     name = type(regressor).__name__
+    weighting(regressor, rows)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         fitted, rows = _first_fit(regressor, rows, seed)

@@ -8,9 +8,10 @@ import os
 import re
 import sys
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from fnmatch import fnmatchcase
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -35,6 +36,12 @@ _COMMON = (
     "sklearn._loss._loss.Cy*",
     "sklearn.compose._column_transformer.make_column_selector",
     "sklearn.neural_network._stochastic_optimizers.*Optimizer",
+    "sklearn.feature_selection._univariate_selection.[fr]_regression",
+    "sklearn.metrics._regression.*mean_*",
+    "sklearn.metrics._scorer._*Scorer",
+    "sklearn.model_selection._split.*KFold",
+    "sklearn.model_selection._split.ShuffleSplit",
+    "numpy.dtype",
     "sklearn.utils._bunch.Bunch",
     "sklearn.utils.validation.check_array",
     "scipy.interpolate._bsplines.*BSpline",
@@ -228,8 +235,14 @@ def _holds_pickle(file: Path) -> bool:
     return any(re.match(rb"\x80[\x02-\x05]", own) and own.endswith(b".") for own in contents)
 
 
+@cache
+def packages_by_module() -> Mapping[str, list[str]]:
+    """Find the installed packages of each top-level module. It takes a second or so."""
+    return metadata.packages_distributions()
+
+
 def _requirements(modules: Iterable[str]) -> list[str]:
     tops = {name.partition(".")[0] for name in modules} - sys.stdlib_module_names
-    owners = metadata.packages_distributions()
+    owners = packages_by_module()
     found = {package for top in tops for package in owners.get(top, ())}
     return sorted(f"{package}=={metadata.version(package)}" for package in found)

@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from mlpricing.models.outside.saving import packages_by_module
 from mlpricing.models.registry import ENTRY_POINTS
 from mlpricing.models.saved import function_modules, saved_estimators
 from mlpricing.progress import warn
@@ -99,7 +100,7 @@ def _add_module(needs: Needs, module: str, is_plugin: bool = False) -> None:
         warn("A class of the script or notebook cannot be served elsewhere. Move it to a module.")
     if top in ("mlpricing", "__main__", *sys.stdlib_module_names):
         return
-    owners = _owners().get(top, [])
+    owners = packages_by_module().get(top, [])
     published = [package for package in owners if _is_published(package)]
     if published and (not is_plugin or any(map(_is_compiled, published))):
         needs.name(published)
@@ -134,11 +135,6 @@ def _imports(source: bytes) -> Iterator[str]:
             yield from (alias.name for alias in node.names if alias.name != "__main__")
         elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
             yield node.module
-
-
-@cache
-def _owners() -> Mapping[str, list[str]]:
-    return metadata.packages_distributions()
 
 
 def _origin(package: str) -> dict[str, Any]:
