@@ -13,7 +13,7 @@ from mlpricing.evaluation.workers.executor import LocalExecutor
 from mlpricing.models.forecasters.combination import Combination
 from mlpricing.models.forecasters.saved import load_forecaster
 from mlpricing.models.trial import Trial
-from mlpricing.report.page import write_page
+from mlpricing.report.page import charts_of, write_page
 from mlpricing.tasks import forecast
 from mlpricing.tasks.base import Workspace
 
@@ -157,7 +157,7 @@ def test_the_report_keeps_names_as_text(done):
     html = (done[0] / "report.html").read_text()
     assert "&lt;script&gt;$x$" in html
     assert "<script>" not in html
-    assert html.count("data:image/png") == 8
+    assert len(charts_of(done[1].page())) == 8
 
 
 def test_awkward_series_are_forecast_and_reported(tmp_path):
