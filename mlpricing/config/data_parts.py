@@ -124,7 +124,11 @@ class CoverDates(Section):
     end: ColumnName = Field(
         description="The column with the end of cover. Empty, or 2099 and later: still in force."
     )
-    inclusive: bool = Field(False, description="Whether the end day is itself covered.")
+    inclusive: bool | Literal["month", "year"] = Field(
+        False,
+        description="Whether the end day is itself covered; or `month` or `year`, where cover "
+        "lasts through the whole of the one that `end` names.",
+    )
     cut: PeriodUnit | None = Field(
         None,
         description="Cut cover at the boundaries of each `year`, `quarter` or `month`. "

@@ -6,11 +6,21 @@ import pandas as pd
 
 from mlpricing.data.accounting.reconciliation import Summary, counted
 from mlpricing.report.charts import GREY, chart, colour, new_figure, short
-from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
+from mlpricing.report.page import MONEY, Block, Chapter, Chart, Details, Notice, Page, Table, Text
 
 _MONEY = {"exposure": ",.2f", "claims": ",.0f", "cost": ",.2f"}
-_ONE_WAY = _MONEY | {"frequency": ",.4f", "severity": ",.2f", "pure_premium": ",.2f"}
+_ONE_WAY = (
+    _MONEY | {"frequency": ",.4f"} | dict.fromkeys(("cost", "severity", "pure_premium"), MONEY)
+)
 _MOST_PANELS = 24
+_OF_ALL_ROWS = Text(
+    "These sums are of all rows in use, the test rows too. Each row counts by its weight, if it "
+    "has one, and before any other adjustment."
+)
+_NOT_POOLED = (
+    "A table lists the largest levels, and puts the rest on one line only to stay short. Which "
+    "levels a fit pools is decided on the training rows, so a warning of pooling has other counts."
+)
 
 
 def summary_section(summary: Summary) -> Chapter:
@@ -44,13 +54,13 @@ def check_page(
         sections.append(Chapter("Adjustments", [*map(Text, adjustments)]))
     sections += further
     if benefits is not None:
-        sections.append(Chapter("Benefits", [_one_way_table("benefit", benefits)]))
+        sections.append(Chapter("Benefits", [_OF_ALL_ROWS, _one_way_table("benefit", benefits)]))
     if one_way:
         tables = [
             Details(factor, [_one_way_table(factor, table)]) for factor, table in one_way.items()
         ]
-        about = Text("All rows in use, test rows included, before any weight or adjustment.")
-        sections.append(Chapter("One-way tables", [about, _one_way_chart(one_way), *tables]))
+        about = [_OF_ALL_ROWS, Text(_NOT_POOLED)]
+        sections.append(Chapter("One-way tables", [*about, _one_way_chart(one_way), *tables]))
     return Page(f"Data check: {name}", "Nothing was fitted.", sections)
 
 
@@ -79,11 +89,11 @@ def _reconciliation(summary: Summary) -> list[Block]:
 
 def _problems(summary: Summary) -> list[Block]:
     blocks: list[Block] = []
-    for aside, caption in ((True, "Set aside"), (False, "Still in use")):
+    for aside, caption in ((True, "Set aside"), (False, "Not set aside")):
         rows = [
             {
                 "problem": problem.title,
-                "count": counted(problem),
+                "count": f"{counted(problem)} {problem.among}".rstrip(),
                 "cost": problem.cost,
                 "examples": _examples(problem.examples),
                 "note": problem.advice,
@@ -93,6 +103,13 @@ def _problems(summary: Summary) -> list[Block]:
         ]
         if rows:
             blocks.append(Table(pd.DataFrame(rows), caption, _MONEY))
+    if blocks:
+        blocks.append(
+            Text(
+                "Each count is of all the rows or lines that were read, of those in use, or of "
+                "those in training, which lack the test rows."
+            )
+        )
     return blocks
 
 
@@ -109,7 +126,7 @@ def _examples(places: tuple[str, ...]) -> str:
 
 
 def _one_way_table(name: str, table: pd.DataFrame) -> Table:
-    return Table(table, f"By {name}", _ONE_WAY)
+    return Table(table, f"By {name}, of all rows in use", _ONE_WAY)
 
 
 def _one_way_chart(one_way: Mapping[str, pd.DataFrame]) -> Chart:
@@ -130,4 +147,8 @@ def _one_way_chart(one_way: Mapping[str, pd.DataFrame]) -> Chart:
         dots.set_ylabel("pure premium", color=colour(0), fontsize=9)
         dots.tick_params(colors=colour(0), labelsize=9)
         dots.spines["top"].set_visible(False)
-    return chart("one_way", figure, "Exposure (bars) and actual pure premium (dots) by level.")
+    return chart(
+        "one_way",
+        figure,
+        "Exposure (bars) and actual pure premium (dots) by level, of all rows in use.",
+    )

@@ -307,10 +307,10 @@ def test_the_medicare_files_need_no_edit(shared, tmp_path):
     written = load_experiment(shared / "experiments/medicare.yaml").data
     for key in ("member", "period", "exposure", "cost"):
         assert getattr(guessed, key) == getattr(written, key)
+    assert guessed.segments == ("BENE_RACE_CD",)
     assert list(guessed.path) == ["2008", "2009", "2010"]
     assert list(guessed.factors) == [
         *written.factors,
-        "BENE_RACE_CD",
         "SP_STATE_CODE",
         "BENE_COUNTY_CD",
     ]

@@ -16,6 +16,13 @@ from mlpricing.scoring.values.headers import Column
 # Warehouses mark an unknown start, or cover still in force, with dates beyond these.
 _EARLIEST_START = "DATE '1900-01-02'"
 _OPEN_END = "DATE '2099-01-01'"
+# By `inclusive`, the first day without cover.
+_DAY_AFTER = {
+    False: "end_day",
+    True: "end_day + 1",
+    "month": "last_day(end_day) + 1",
+    "year": "make_date(year(end_day) + 1, 1, 1)",
+}
 # More months than lie between those two dates: a row's pieces are numbered below it.
 PIECES_A_ROW = 4096
 
@@ -107,7 +114,7 @@ def _from_dates(
             CASE WHEN start_day >= {_EARLIEST_START} THEN start_day
                 WHEN start_day IS NOT NULL THEN {first} END AS whole_start,
             coalesce(end_day >= {_OPEN_END}, true) AS in_force,
-            CASE WHEN NOT in_force THEN end_day + {int(cover.inclusive)}
+            CASE WHEN NOT in_force THEN {_DAY_AFTER[cover.inclusive]}
                 WHEN {last} IS NOT NULL THEN greatest({last}, whole_start) END AS whole_end,
             greatest(whole_start, {first}) AS cover_start,
             least(whole_end, {last}) AS cover_end,

@@ -12,11 +12,18 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import CoverDates
 from mlpricing.data.accounting.claim_lines import Lines
 from mlpricing.data.accounting.exposure import date_literal
-from mlpricing.data.accounting.gaps import ClaimsGap, Daily, gap_at_end, gap_at_start, gaps_inside
 from mlpricing.data.accounting.problems import some
 from mlpricing.data.accounting.selection import one_of
 from mlpricing.data.accounting.sources import ROWS_A_FILE
 from mlpricing.data.database import literal
+from mlpricing.data.gaps import (
+    ClaimsGap,
+    Daily,
+    gap_at_end,
+    gap_at_start,
+    gaps_inside,
+    payments_begin,
+)
 from mlpricing.data.periods import DAYS_A_YEAR, Span
 
 # A smaller error in prices is worth no warning.
@@ -94,7 +101,7 @@ def days_without_claims(
         cover = f"""SELECT exposure, weight, selected, period, CASE period {bounds[0]} END
             AS cover_start, CASE period {bounds[1]} END AS cover_end FROM {all_rows}"""
     first, exposure = _exposure_by_day(connection, cover)
-    lacks = list(_lacks(first, exposure, days, lines))
+    lacks = list(_lacks(first, exposure, days, lines, _first_paid(connection, lines)))
     if not lacks:
         return None
     lost = " + ".join(f"{literal(each.share)} * {_exposure_in(data, each.span)}" for each in lacks)
@@ -123,6 +130,15 @@ def days_without_claims(
     return Suspicion(condition, "; ".join(each.detail for each in lacks), effect)
 
 
+def _first_paid(connection: duckdb.DuckDBPyConnection, lines: Lines) -> datetime.date | None:
+    """Find the day on which the payments begin, if the lines were chosen by it."""
+    if not lines.as_of:
+        return None
+    query = f"SELECT date, paid, count(*) AS lines FROM {lines.read} WHERE cost > 0 GROUP BY ALL"
+    pairs = connection.execute(query).df()
+    return payments_begin(pairs["date"], pairs["paid"], pairs["lines"])
+
+
 def _are_policy_years(days: pd.DataFrame, spans: Mapping[str, Span]) -> bool:
     """Whether claims are stated in the period in which their cover began, and outlast it."""
     ends = pd.to_datetime(days["period"].map({name: span[1] for name, span in spans.items()}))
@@ -144,7 +160,11 @@ def _exposure_by_day(
 
 
 def _lacks(
-    first: datetime.date, exposure: Daily, days: pd.DataFrame, lines: Lines
+    first: datetime.date,
+    exposure: Daily,
+    days: pd.DataFrame,
+    lines: Lines,
+    first_paid: datetime.date | None,
 ) -> Iterator[_Lack]:
     def daily(part: pd.DataFrame) -> Daily:
         places = (part["day"] - pd.Timestamp(first)).dt.days
@@ -158,7 +178,18 @@ def _lacks(
     claims = daily(days)
     start = gap_at_start(claims, exposure)
     end = gap_at_end(claims, exposure)
-    if start:
+    before = (first_paid - first).days if first_paid else 0
+    if (
+        first_paid
+        and 0 < before < len(claims)
+        and exposure[:before].any()
+        and claims[before:].any()
+    ):
+        rates = [claims[part].sum() / exposure[part].sum() for part in np.s_[:before, before:]]
+        start = ClaimsGap(0, before, max(0.0, 1 - rates[0] / rates[1]))
+        detail = f"payments begin on {first_paid}, so earlier care is there only if paid late"
+        yield _Lack(span(start), start.lacking, detail, f"since: {first_paid}")
+    elif start:
         verb = "begin on" if start.lacking == 1 else "are few before"
         day = span(start)[1]
         yield _Lack(span(start), start.lacking, f"claims {verb} {day}", f"since: {day}")

@@ -163,6 +163,8 @@ _TEXTS = ROW_REASONS | LINE_REASONS | _OTHER_REASONS | _NOTES
 class Problem:
     """`count` is in `unit`s, such as "row", "line", "member" or "member period".
 
+    `among` says which of them were counted: those "read", "in use" or "in training".
+
     A problem that `warns` may make prices wrong, so `check` and `run` repeat it as a warning.
     """
 
@@ -176,6 +178,7 @@ class Problem:
     examples: tuple[str, ...] = ()
     factor: str | None = None
     warns: bool = False
+    among: str = ""
 
     @classmethod
     def warning(
@@ -189,8 +192,14 @@ class Problem:
         cost: float = 0.0,
         examples: Sequence[str] = (),
         factor: str | None = None,
+        among: str | None = None,
     ) -> "Problem":
-        """Make a doubt about data that stay in use. `advice` gives its effect and its remedy."""
+        """Make a doubt about data that stay in use. `advice` gives its effect and its remedy.
+
+        Such doubts arise once the rows are split, so by default rows and lines are of training.
+        """
+        if among is None:
+            among = "in training" if unit in ("row", "line") else ""
         return cls(
             name=name,
             title=title,
@@ -202,6 +211,7 @@ class Problem:
             examples=tuple(examples),
             factor=factor,
             warns=True,
+            among=among,
         )
 
 
@@ -276,6 +286,7 @@ class Ledger:
             examples=tuple(locate(row) for row in found.examples),
             factor=factor,
             warns=bool(effect),
+            among=_among(name, unit),
         )
         self.problems.append(problem)
 
@@ -293,6 +304,14 @@ class Ledger:
                 self.note(name, found, locate, unit, detail=self.details.get(name, ""))
             totals = Totals(int(found["rows"]), found["exposure"], found["claims"], found["cost"])
             self.aside[name] = self.aside.get(name, Totals()) + totals
+
+
+def _among(name: str, unit: str) -> str:
+    if unit == "value":
+        return ""
+    # Lines are surveyed before they are matched, and a joined table before it is joined.
+    is_read = name not in _NOTES or unit == "line" or name == "unused_joined_row"
+    return "read" if is_read else "in use"
 
 
 def title_of(name: str) -> str:

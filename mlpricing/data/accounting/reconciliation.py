@@ -109,7 +109,7 @@ class Summary:
 
 def _sized(problem: Problem) -> str:
     cost = f", cost {problem.cost:,.2f}" if problem.cost else ""
-    return f"{problem.title}: {counted(problem)}{cost}"
+    return f"{problem.title}: {counted(problem)} {problem.among}".rstrip() + cost
 
 
 def _described(problem: Problem) -> str:

@@ -6,56 +6,154 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mlpricing.data.guessing import words
-from mlpricing.data.guessing.outcomes import cost_columns
-from mlpricing.data.guessing.sample import Profile
-from mlpricing.scoring.values.headers import bare_name
+from mlpricing.data.guessing.keys import Link
+from mlpricing.data.guessing.outcomes import cost_columns, is_in, plans_own
+from mlpricing.data.guessing.sample import Profile, ProfiledTable
+from mlpricing.data.statuses import counted_statuses, may_hold_statuses
+
+# Beside "paid", these words leave an amount the plan's whole payment, unlike `fee_paid`.
+_PLAIN = words.PAID | words.PLAN | words.TOTAL | words.CLAIM | words.COST | words.LINE | {"by"}
+
+
+@dataclass(frozen=True)
+class StatusGuess:
+    """Each status's cost, and whether its lines count: None where that cannot be told."""
+
+    column: Profile
+    costs: dict[str | None, float]
+    verdicts: dict[str | None, bool | None]
 
 
 @dataclass(frozen=True)
 class ClaimsGuess:
     """`repeats` is the key, if any, that says what the equal lines of an id are."""
 
-    member: list[Profile]
-    cost: Profile | None
+    table: ProfiledTable
+    member: list[Link]
+    cost: list[Profile]
+    cost_evidence: str
     date: Profile | None
     paid: Profile | None
+    statuses: list[StatusGuess]
     benefit: Profile | None
     id: list[Profile]
     id_is_sure: bool
     repeats: str | None
 
-
-def member_columns(ids: Sequence[Profile], columns: Sequence[Profile]) -> dict[str, Profile]:
-    """For the member table's `ids` that a claims file has too, its column: by name or by values."""
-    by_name = {bare_name(column.name): column for column in columns}
-    if shared := {c.name: by_name[bare_name(c.name)] for c in ids if bare_name(c.name) in by_name}:
-        return shared
-    for own in ids:
-        for column in columns:
-            named = column.has(words.HOLDER | words.ID) and not column.has(words.CLAIM)
-            if named and column.levels.isin(own.levels.dropna()).mean() > 0.5:
-                return {own.name: column}
-    return {}
+    @property
+    def amounts(self) -> "pd.Series[float]":
+        """The cost of each line of the sample."""
+        return _added_up(self.cost)
 
 
-def guess_claims_file(columns: Sequence[Profile], member: list[Profile]) -> ClaimsGuess:
-    free = [column for column in columns if column not in member]
-    costs = sorted(
-        cost_columns(free),
-        key=lambda c: (c.has(words.GROSS | words.OTHERS), not c.has(words.PAYMENT), -c.total),
-    )
-    fractions = [c for c in free if c.numbers is not None and not c.is_whole]
-    cost = next(iter(costs or fractions * (len(fractions) == 1)), None)
-    dates = [column for column in free if column.is_dated and not column.has(words.BIRTH)]
-    date = min(dates, key=lambda c: (c.has(words.NOT_CARE), c.has(words.END)), default=None)
-    paid = next((c for c in dates if c.has(words.PAYMENT) and c is not date), None)
-    benefit = next((c for c in free if c.has(words.BENEFIT) and _has_few_levels(c)), None)
-    key = _claim_key([column for column in free if column is not cost], member)
+def guess_claims_file(table: ProfiledTable, links: list[Link]) -> ClaimsGuess:
+    """Guess the columns of `table`, which `links` join to the members."""
+    member = [link.ours for link in links]
+    free = [column for column in table.columns if column not in member]
+    cost, evidence = _cost(free)
+    date, paid = _days(free)
+    statuses = _statuses(free, cost) if cost else []
+    taken = [*cost, *(status.column for status in statuses)]
+    free = [column for column in free if column not in taken]
+    key = _claim_key(free, member)
     # A number with few values may as well count claims.
     is_sure = bool(key) and key[0].distinct >= len(key[0].levels) / 20
-    numbered = any(column.has(words.LINE) for column in free)
-    repeats = _repeats([*member, *key], cost, numbered) if is_sure and cost else None
-    return ClaimsGuess(member, cost, date, paid, benefit, key, is_sure, repeats)
+    repeats = None
+    if is_sure and cost:
+        counted = _added_up(cost)
+        for status in statuses:
+            dropped = [name for name, counts in status.verdicts.items() if counts is False]
+            counted = counted.mask(status.column.levels.isin(dropped), 0)
+        numbered = any(c.has(words.LINE) and c.is_whole and not c.has(words.COST) for c in free)
+        repeats = _repeats([*member, *key], counted, numbered)
+    return ClaimsGuess(
+        table=table,
+        member=links,
+        cost=cost,
+        cost_evidence=evidence,
+        date=date,
+        paid=paid,
+        statuses=statuses,
+        benefit=next((c for c in free if c.has(words.BENEFIT) and _has_few_levels(c)), None),
+        id=key,
+        id_is_sure=is_sure,
+        repeats=repeats,
+    )
+
+
+def _added_up(costs: Sequence[Profile]) -> "pd.Series[float]":
+    return pd.concat([cost.amounts for cost in costs], axis=1).sum(axis=1)
+
+
+def _cost(columns: Sequence[Profile]) -> tuple[list[Profile], str]:
+    """Find the columns that add up to what the plan pays, or none; and say why."""
+    fractions = [c for c in columns if c.numbers is not None and not c.is_whole and not c.is_dated]
+    named = cost_columns(columns)
+    costs, reasons = plans_own(named or fractions, columns)
+    # An amount that is named as the payment stands above a bill of which it is a part.
+    paid = [c for c in costs if c.has(words.PAID) and set(c.words) <= _PLAIN]
+    for narrower in (paid, [c for c in paid or costs if c.has(words.PLAN) and c.has(words.PAID)]):
+        if narrower:
+            reasons |= {c.name: "not the plan's payment" for c in costs if c not in narrower}
+            costs = narrower
+    if of_line := [cost for cost in costs if cost.has(words.LINE)]:
+        reasons |= {c.name: "not the line's own" for c in costs if c not in of_line}
+        costs = of_line
+    kept: list[Profile] = []
+    for cost in sorted(costs, key=lambda column: -column.total):
+        if whole := next((larger for larger in kept if is_in(cost, larger)), None):
+            reasons[cost.name] = f"a part of {whole.name}"
+        else:
+            kept.append(cost)
+    others = [f"{name} is {reason}" for name, reason in reasons.items()]
+    if len(kept) > 1:
+        together = sum((cost.amounts != 0).to_numpy(int) for cost in kept)
+        if not named or pd.Series(together).gt(1).mean() > 0.02:
+            return [], f"{' or '.join(cost.name for cost in kept)}, or a list of them to add up"
+        others.insert(0, "no line has two of them")
+    if not kept:
+        return [], "; ".join(["no column seems to hold what the plan pays", *others])
+    for column in columns:
+        is_payers = column.has(words.PLAN) and column in fractions and column not in named
+        if is_payers and is_in(column, kept[0]):
+            share = column.total / kept[0].total
+            others.append(f"{column.name}, {share:.0%} of it, may be the plan's share")
+    return kept, "; ".join(others) or "the only amount"
+
+
+def _days(columns: Sequence[Profile]) -> tuple[Profile | None, Profile | None]:
+    """Find the day of care, and a day of payment that does not precede it."""
+    dated = [column for column in columns if column.is_dated and not column.has(words.BIRTH)]
+
+    def rank(column: Profile) -> tuple[bool, bool, bool, bool, pd.Timestamp]:
+        of_cover = any(map(words.COVER.fullmatch, column.words))
+        named = (column.has(words.NOT_CARE), of_cover, column.has(words.END))
+        return (*named, not column.has(words.CARE), column.days.median())
+
+    date = min(dated, key=rank, default=None)
+    for column in dated:
+        is_payment = column.has(words.PAYMENT) and column is not date
+        if date and is_payment and (column.days < date.days - pd.Timedelta(days=31)).mean() < 0.05:
+            return date, column
+    return date, None
+
+
+def _statuses(columns: Sequence[Profile], cost: Sequence[Profile]) -> list[StatusGuess]:
+    """Find the columns of statuses. Each is judged on the lines that the earlier ones keep."""
+    found = []
+    amounts = _added_up(cost)
+    for column in columns:
+        levels = list(column.levels.dropna().unique()[:100])
+        if column in cost or not may_hold_statuses(column.name, levels):
+            continue
+        sums = amounts.groupby(column.levels.fillna("")).sum().sort_values(ascending=False)
+        costs = {str(status) or None: float(total) for status, total in sums.items()}
+        verdicts = counted_statuses(column.name, costs)
+        if len(verdicts) > 1:
+            found.append(StatusGuess(column, costs, verdicts))
+            dropped = [name or "" for name, counts in verdicts.items() if counts is False]
+            amounts = amounts.mask(column.levels.fillna("").isin(dropped), 0)
+    return found
 
 
 def _has_few_levels(column: Profile) -> bool:
@@ -84,9 +182,8 @@ def _claim_key(columns: Sequence[Profile], member: Sequence[Profile]) -> list[Pr
     return key
 
 
-def _repeats(key: Sequence[Profile], cost: Profile, numbered: bool) -> str | None:
-    assert cost.numbers is not None
-    lines = pd.DataFrame({"claim": _groups(key), "cost": cost.numbers})
+def _repeats(key: Sequence[Profile], amounts: "pd.Series[float]", numbered: bool) -> str | None:
+    lines = pd.DataFrame({"claim": _groups(key), "cost": amounts})
     lines = lines[(lines["cost"] > 0) & key[-1].levels.notna()]
     repeated = lines["cost"][lines.duplicated()].sum()
     if not repeated:

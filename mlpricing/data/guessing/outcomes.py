@@ -1,5 +1,6 @@
 """Which columns are claims and cost, and which others would give them away."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,7 +22,7 @@ class Outcome:
 
 def cost_columns(columns: Sequence[Profile]) -> list[Profile]:
     """The number columns that are named like money spent on claims, and hold amounts."""
-    others = words.TERMS | words.DERIVED | words.COUNT | {"id", "date", "flag", "code"}
+    others = words.TERMS | words.DERIVED | words.COUNT | {"id", "date", "flag", "code", "status"}
     return [
         column
         for column in columns
@@ -33,14 +34,48 @@ def cost_columns(columns: Sequence[Profile]) -> list[Profile]:
     ]
 
 
+def plans_own(
+    costs: Sequence[Profile], columns: Sequence[Profile]
+) -> tuple[list[Profile], dict[str, str]]:
+    """Keep those of `costs` that the plan may pay. Also say what each of the others is."""
+    reasons = {}
+    for cost in costs:
+        if _is_unit_price(cost, costs, columns):
+            reasons[cost.name] = "a price per unit"
+        elif cost.has(words.OTHERS) and not _is_member_total(cost, costs):
+            reasons[cost.name] = "another's share"
+    if any(cost.name not in reasons and not cost.has(words.GROSS) for cost in costs):
+        gross = [cost for cost in costs if cost.has(words.GROSS)]
+        reasons = dict.fromkeys((cost.name for cost in gross), "more than the plan pays") | reasons
+    return [cost for cost in costs if cost.name not in reasons], reasons
+
+
+def _is_member_total(cost: Profile, costs: Sequence[Profile]) -> bool:
+    """Tell a lone `member_cost`, which is what the member cost, from the member's share."""
+    return len(costs) == 1 and set(cost.words) & words.OTHERS <= {"member", "mbr", "patient"}
+
+
+def _is_unit_price(cost: Profile, costs: Sequence[Profile], columns: Sequence[Profile]) -> bool:
+    """Tell it by its name, or by another cost that is a count of units times it."""
+    if cost.has(words.UNIT_PRICE):
+        return True
+    counts = [c for c in columns if c.is_whole and c not in costs and c.distinct > 1]
+    for count, whole in itertools.product(counts, costs):
+        several = (count.amounts > 1) & (whole.amounts > 0)
+        if whole is not cost and several.sum() >= 5:
+            product = (cost.amounts * count.amounts)[several]
+            if np.isclose(product, whole.amounts[several], rtol=0.01).mean() > 0.9:
+                return True
+    return False
+
+
 def find_outcomes(columns: Sequence[Profile]) -> list[Outcome]:
     """Pairs such as num_dental and amt_dental as benefits, or else the costs that add up."""
     costs = cost_columns(columns) or [
         column for column in columns if column.has(words.EVENT) and _is_money(column)
     ]
-    costs = [cost for cost in costs if not cost.has(words.OTHERS)]
-    # Billed and allowed amounts are larger than what the insurer pays.
-    costs = [cost for cost in costs if not cost.has(words.GROSS)] or costs
+    costs = [cost for cost in costs if not cost.has(words.LIFETIME)]
+    costs, _ = plans_own(costs, columns)
     counts = [c for c in columns if c not in costs and _is_count(c) and not c.has(words.TERMS)]
     pairs = {}
     for cost in costs:
@@ -49,8 +84,8 @@ def find_outcomes(columns: Sequence[Profile]) -> list[Outcome]:
             pairs[_stem(cost)] = Outcome("_".join(_stem(cost)), [cost], partners[:1])
     paired = [outcome.cost[0] for outcome in pairs.values()]
     # A cost without a count, unless it is a total, must not go unpriced.
-    unpaired = [c for c in costs if c not in paired and not any(_is_in(p, c) for p in paired)]
-    if len(pairs) > 1 and all(any(_is_in(c, p) for p in paired) for c in unpaired):
+    unpaired = [c for c in costs if c not in paired and not any(is_in(p, c) for p in paired)]
+    if len(pairs) > 1 and all(any(is_in(c, p) for p in paired) for c in unpaired):
         return list(pairs.values())
     costs = _parts(costs)
     if not costs or len({tuple(filter(str.isdigit, cost.words)) for cost in costs}) > 1:
@@ -72,7 +107,7 @@ def is_outcome(column: Profile, costs: Sequence[Profile]) -> bool:
         _names_cost(column) or column.has(words.EVENT) or _is_spending(column)
     ):
         return True
-    test = _follows if column.has(words.PAST) else _gives_away
+    test = follows if column.has(words.PAST) else _gives_away
     return any(test(column, cost) for cost in costs if cost is not column)
 
 
@@ -95,47 +130,55 @@ def _is_spending(column: Profile) -> bool:
     return bool(many_zeros and amounts.median() >= 10 and amounts.max() > 5 * amounts.median())
 
 
-def _is_in(part: Profile, whole: Profile) -> bool:
+def is_in(part: Profile, whole: Profile) -> bool:
     """Whether `whole` may include `part`: it is hardly ever the smaller."""
-    assert part.numbers is not None
-    assert whole.numbers is not None
-    return bool((whole.numbers.fillna(0) + 0.02 >= part.numbers)[part.numbers > 0].mean() >= 0.98)
+    return bool((whole.amounts + 0.02 >= part.amounts)[part.amounts > 0].mean() >= 0.98)
 
 
 def _parts(columns: Sequence[Profile]) -> list[Profile]:
     """The columns that no larger one includes, in the table's order; or their total alone."""
     largest = max(columns, key=lambda column: column.total, default=None)
-    if largest and sum(_is_in(column, largest) for column in columns) > 2:
+    if largest and _is_total(largest, columns):
         return [largest]
     kept: list[Profile] = []
     for column in sorted(columns, key=lambda column: -column.total):
-        if not kept or (column.total and not any(_is_in(column, larger) for larger in kept)):
+        if not kept or (column.total and not any(is_in(column, larger) for larger in kept)):
             kept.append(column)
     return [column for column in columns if column in kept]
 
 
+def _is_total(largest: Profile, columns: Sequence[Profile]) -> bool:
+    """Tell whether it includes two other columns, even when they are added up."""
+    parts = [column for column in columns if column is not largest and is_in(column, largest)]
+    return any(
+        (one.amounts + other.amounts <= largest.amounts + 0.05).mean() >= 0.98
+        for one, other in itertools.combinations(parts, 2)
+    )
+
+
 def _gives_away(column: Profile, cost: Profile) -> bool:
     """A rating factor shifts the chance of a claim. An outcome all but settles it."""
-    free, codes = ~_positive(cost).to_numpy(), column.codes
+    free = ~_positive(cost).to_numpy()
+    codes = column.codes
     if free.any():
         usual = codes == np.bincount(codes[free]).argmax()
         expected = free.mean() * (~usual).sum()
         if expected >= 5 and (free & ~usual).sum() < 0.2 * expected:
             return True
-    return _follows(column, cost)
+    return follows(column, cost)
 
 
-def _follows(column: Profile, cost: Profile) -> bool:
+def follows(column: Profile, cost: Profile, least: float = 0.9) -> bool:
+    """Tell whether its rank correlation with the positive values of `cost` is above `least`."""
     if column.numbers is None or cost.numbers is None or _positive(cost).sum() < 20:
         return False
     pairs = pd.DataFrame({"column": column.numbers, "cost": cost.numbers})[_positive(cost)]
     ranks = pairs.dropna().head(5000).rank()
-    return bool(ranks.corr().iloc[0, 1] > 0.9)
+    return bool(ranks.corr().iloc[0, 1] > least)
 
 
 def _positive(column: Profile) -> "pd.Series[bool]":
-    assert column.numbers is not None
-    return column.numbers.fillna(0) != 0
+    return column.amounts != 0
 
 
 def _is_count(column: Profile) -> bool:

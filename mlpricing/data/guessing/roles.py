@@ -3,35 +3,61 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from mlpricing.data.guessing import outcomes, words
-from mlpricing.data.guessing.claims_file import ClaimsGuess, guess_claims_file, member_columns
-from mlpricing.data.guessing.cover import CoverGuess, claimed_span, guess_cover, measures_cover
+from mlpricing.data.gaps import payments_begin
+from mlpricing.data.guessing import keys, outcomes, words
+from mlpricing.data.guessing.claims_file import ClaimsGuess, guess_claims_file
+from mlpricing.data.guessing.cover import (
+    CareDays,
+    CoverGuess,
+    claimed_span,
+    cover_columns,
+    guess_cover,
+    measures_cover,
+    time_of,
+)
+from mlpricing.data.guessing.keys import Link
 from mlpricing.data.guessing.outcomes import Outcome
-from mlpricing.data.guessing.sample import Profile, ProfiledTable
+from mlpricing.data.guessing.sample import Profile, ProfiledTable, share_unique
+from mlpricing.data.guessing.tables import Book
 from mlpricing.data.periods import Span, period_spans
+
+# No factor that is known beforehand has so high a rank correlation with a member's claims.
+_TOTAL_OF_CLAIMS = 0.7
 
 
 @dataclass(frozen=True)
 class Roles:
     """Guesses. `left_out` gives the reason for each column without a role.
 
-    `other_unit` says that some column measures cover, and `claimed` is the time of the claims.
+    `claimed` is the time of the claims, and `before_cover` the share of their cost that lies
+    before the member's first cover. `factors` has each one's kind.
     """
 
+    book: Book
     member: list[Profile]
+    member_evidence: str
     period: Profile | None
     cover: CoverGuess
-    other_unit: bool
     weight: Profile | None
     outcomes: list[Outcome]
+    cost_evidence: str
     claims_files: list[ClaimsGuess]
     claimed: Span | None
+    before_cover: float
     split: tuple[str, str] | None
     born: Profile | None
-    factors: dict[str, tuple[str, str]]
+    factors: dict[Profile, str]
+    segments: list[Profile]
     left_out: dict[str, str]
+
+    @property
+    def cut_by(self) -> Profile | None:
+        """A joined table's period, into which the cover must be cut to find that table's rows."""
+        periods = [join.table.period for join in self.book.joins if join.by_period]
+        return periods[0] if periods and not self.period else None
 
     @property
     def _periods(self) -> list[str]:
@@ -58,56 +84,163 @@ class Roles:
         return self.cover.has_days or self.needs_first_month or bool(period_spans(self._periods))
 
 
-def guess_roles(table: ProfiledTable, claims: Sequence[ProfiledTable] = ()) -> Roles:
+def guess_roles(book: Book) -> Roles:
     """Give each column at most one role. What is in doubt is left out, and never a factor."""
-    split = next(filter(_is_split, table.columns), None)
-    ids = [c for c in table.columns if c is not split and _is_id(c, table.period)]
-    free = [c for c in table.columns if c is not split and c not in ids]
-    joins = [member_columns(ids, each.columns) for each in claims]
-    member = [c for c in ids if joins and c.name in joins[0]] or _member_key(ids, table.period)
-    files = [
-        guess_claims_file(each.columns, [join[c.name] for c in member if c.name in join])
-        for each, join in zip(claims, joins, strict=True)
-    ]
-    days = [guess.date.days for guess in files if guess.date]
-    claimed = claimed_span(pd.concat(days)) if days else None
+    period = book.members.period
+    split = next(filter(_is_split, book.columns), None)
+    columns = [column for column in book.columns if column is not split]
+    own = [column for column in book.members.columns if column is not split]
+    covering = cover_columns(own, period)
+    time = time_of(covering, period)
+    free = [column for column in columns if column not in covering.values()]
+    member, links = _member_and_links(free, book.claims, time)
+    files = [guess_claims_file(table, own) for table, own in zip(book.claims, links, strict=True)]
+    care, before_cover = _care_days(files, member, covering.get("start"))
+    cover = guess_cover([c for c in own if c not in member], member, period, care)
+    if book.claims and not period and not cover.columns and not cover.doubt:
+        cover = _doubting_periods(cover, book.claims)
 
-    cover = guess_cover(free, member, table.period, claimed)
-    free = [column for column in free if column not in cover.columns.values()]
-    found = [] if claims else outcomes.find_outcomes([c for c in free if not measures_cover(c)])
+    taken = [*member, *(c for c in free if c.name in {each.name for each in covering.values()})]
+    ids = [c for c in free if c not in taken and keys.is_id(c, period)]
+    free = [column for column in free if column not in taken and column not in ids]
+    found = []
+    if not book.claims:
+        # A plan's or a payer's own totals stand on the rows of all its members.
+        shared = {j.table.name for j in book.joins if j.table.rows < book.members.rows / 20}
+        amounts = [c for c in free if not measures_cover(c) and c.table not in shared]
+        found = outcomes.find_outcomes(amounts)
     priced = [column for outcome in found for column in outcome.cost]
     costs = list(dict.fromkeys([*priced, *outcomes.cost_columns(free)]))
-    costs += [_cost_by_row(member, file) for file in files if member and file.member and file.cost]
+    totals = [_cost_by_row(member, file) for file in files if file.member and file.cost]
     born = None
     if not any(column.words == ("age",) for column in free):
         born = next((c for c in free if c.is_dated and c.has(words.BIRTH)), None)
 
     used = [born, *priced, *(column for outcome in found for column in outcome.claims)]
-    reasons = {c: _why_no_factor(c, costs) for c in free if c not in used}
+    segments = [c for c in free if c.has(words.PROTECTED) and 1 < c.distinct <= 100]
+    # A member's further rows are no further evidence of how a column goes with their claims.
+    firsts = np.flatnonzero(~keys.row_keys(member).duplicated()) if member else None
+    if firsts is not None:
+        totals = [total.at(firsts) for total in totals]
+    reasons = {
+        column: _why_no_factor(column, costs, totals, firsts)
+        for column in free
+        if column not in used and column not in segments
+    }
     return Roles(
+        book=book,
         member=member,
-        period=table.period,
+        member_evidence=_member_evidence(member, time),
+        period=period,
         cover=cover,
-        other_unit=any(map(measures_cover, free)),
         weight=next(filter(_is_weight, reasons), None),
         outcomes=found,
+        cost_evidence=_cost_evidence(priced, costs, free),
         claims_files=files,
-        claimed=claimed,
+        claimed=care.span if care else None,
+        before_cover=before_cover,
         split=(split.name, _test_level(split)) if split else None,
         born=born,
-        factors={c.name: _factor_kind(c) for c, reason in reasons.items() if not reason},
-        left_out={column.name: "an id" for column in ids if column not in member}
+        factors={c: _factor_kind(c) for c, reason in reasons.items() if not reason},
+        segments=segments,
+        left_out={column.name: "an id" for column in ids}
         | {column.name: reason for column, reason in reasons.items() if reason},
     )
 
 
+def _member_and_links(
+    columns: Sequence[Profile], claims: Sequence[ProfiledTable], time: Profile | None
+) -> tuple[list[Profile], list[list[Link]]]:
+    """Find the member's key, and each claims table's columns for it; none if they do not match."""
+    ids = [c for c in columns if keys.is_id(c, time) and keys.may_be_key(c)]
+    ids = [c for c in ids if c.has(words.ID | words.HOLDER) or not c.has(words.CODE)]
+    member: list[Profile] = []
+    links = []
+    for table in claims:
+        # A line's own number may lie among the members' by chance.
+        dated = any(column.is_dated for column in table.columns)
+        own = [
+            column
+            for column in table.columns
+            if column.has(words.HOLDER) or not (dated and keys.is_counter(column))
+        ]
+        link = keys.best_link(own, member[:1] or ids)
+        found = keys.completed(link, own, member or columns, time) if link else []
+        member = member or [each.theirs for each in found]
+        links.append(found if len(found) == len(member) else [])
+    return member or keys.member_key(columns, time), links
+
+
+def _member_evidence(member: Sequence[Profile], time: Profile | None) -> str:
+    if not member:
+        return ""
+    rows = 1 / share_unique(member)
+    if rows < 1.005:
+        return "each row has its own"
+    told = share_unique([*member, time])
+    return f"{rows:.1f} rows a member; it tells {told:.0%} of the rows of one time apart"
+
+
+def _cost_evidence(
+    priced: Sequence[Profile], costs: Sequence[Profile], columns: Sequence[Profile]
+) -> str:
+    """Say what each other amount is, so that one that should have been priced stands out."""
+    _, reasons = outcomes.plans_own(costs, columns)
+    for cost in costs:
+        if cost not in priced and cost.name not in reasons:
+            is_part = any(outcomes.is_in(cost, whole) for whole in priced)
+            reasons[cost.name] = "a part of it" if is_part else "not priced"
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        by_reason.setdefault(reason, []).append(name)
+    said = [f"{reason}: {', '.join(names)}" for reason, names in by_reason.items()]
+    if len(priced) > 1:
+        said.insert(0, "added up, as none includes another")
+    return "; ".join(said) or "the only amount"
+
+
+def _care_days(
+    files: Sequence[ClaimsGuess], member: Sequence[Profile], start: Profile | None
+) -> tuple[CareDays | None, float]:
+    """Gather the days of care, and the share of the cost before its member's first cover."""
+    every = []
+    covered = []
+    first_paid = []
+    early_cost = whole_cost = 0.0
+    for file in files:
+        if file.date is None:
+            continue
+        days = file.date.days
+        is_early = pd.Series(False, days.index)
+        if start and file.member:
+            begins = start.days.groupby(keys.row_keys(member)).min()
+            own = keys.row_keys([link.ours for link in file.member])
+            is_early = days < begins.reindex(own).set_axis(days.index)
+        every.append(days)
+        covered.append(days[~is_early])
+        if file.cost:
+            early_cost += file.amounts[is_early].sum()
+            whole_cost += file.amounts.sum()
+        if file.paid and (day := payments_begin(days, file.paid.days)):
+            first_paid.append(day)
+    span = claimed_span(pd.concat(every)) if every else None
+    care = span and CareDays(span, pd.concat(covered), max(first_paid, default=None))
+    return care, early_cost / (whole_cost or 1)
+
+
+def _doubting_periods(cover: CoverGuess, claims: Sequence[ProfiledTable]) -> CoverGuess:
+    """Doubt a year for each member where claims without days are of several years."""
+    years = max(t.period.distinct if t.period and t.period.grain == "year" else 1 for t in claims)
+    if years == 1:
+        return cover
+    return CoverGuess({}, doubt=f"the claims are of {years} years, and no column tells the cover")
+
+
 def _cost_by_row(member: Sequence[Profile], file: ClaimsGuess) -> Profile:
-    """The cost in a claims file of each row's member."""
-    assert file.cost is not None
-    assert file.cost.numbers is not None
-    by_member = file.cost.numbers.groupby(file.member[0].levels).sum()
-    cost = member[0].levels.map(by_member).fillna(0.0)
-    return Profile(file.cost.name, cost, cost, None)
+    """Give the cost in a claims file of each row's member."""
+    by_member = file.amounts.groupby(keys.row_keys([link.ours for link in file.member])).sum()
+    cost = keys.row_keys(member).map(by_member).fillna(0.0)
+    return Profile(file.cost[0].name, cost, numbers=cost)
 
 
 def _test_level(split: Profile) -> str:
@@ -121,37 +254,6 @@ def _is_split(column: Profile) -> bool:
     return {"test"} < levels <= words.SPLIT_LEVELS
 
 
-def _is_id(column: Profile, period: Profile | None) -> bool:
-    own = set(column.words)
-    if own & words.ID or (own & words.HOLDER and own <= words.HOLDER | words.NUMBER):
-        return True
-    if any(word.endswith("id") and word[:-2] in words.HOLDER for word in own):
-        return True
-    if column.is_dated or (column.numbers is not None and not column.is_whole):
-        return False
-    if outcomes.cost_columns([column]) or column.has(words.QUANTITY) or _is_weight(column):
-        return False
-    # A label that is all but never repeated within a period.
-    return column.distinct > 100 and _share_unique([column], period) > 0.99
-
-
-def _share_unique(key: Sequence[Profile], period: Profile | None) -> float:
-    levels = {n: column.codes for n, column in enumerate([*key, *filter(None, [period])])}
-    return float(1 - pd.DataFrame(levels).duplicated().mean())
-
-
-def _member_key(ids: Sequence[Profile], period: Profile | None) -> list[Profile]:
-    """The fewest ids that tell the rows apart."""
-    # A row number tells rows apart too, but would put one member on both sides of a fold.
-    named = [column for column in ids if not column.has(("row", "rowid", "index", "unnamed"))]
-    ranked = sorted(named, key=lambda column: (not column.has(words.HOLDER), -column.distinct))
-    key = ranked[:1]
-    for column in ranked[1:]:
-        if _share_unique(key, period) < 1 == _share_unique([*key, column], period):
-            key.append(column)
-    return key
-
-
 def _is_weight(column: Profile) -> bool:
     """A survey's weight, and not a body's."""
     if column.numbers is None or column.has(words.BODY) or not column.numbers.min() >= 0:
@@ -161,7 +263,11 @@ def _is_weight(column: Profile) -> bool:
     return column.distinct > 2 and any(map(words.WEIGHT.fullmatch, column.words))
 
 
-def _why_no_factor(column: Profile, costs: Sequence[Profile]) -> str | None:
+def _why_no_factor(
+    column: Profile, costs: Sequence[Profile], totals: Sequence[Profile], firsts: np.ndarray | None
+) -> str | None:
+    """Say why a column is no factor. `totals` are the claims of the members in rows `firsts`."""
+    by_member = column if firsts is None else column.at(firsts)
     if column.distinct == 0 or (column.distinct == 1 and column.levels.notna().all()):
         return "empty" if column.distinct == 0 else "the same on every row"
     if _is_weight(column):
@@ -170,23 +276,45 @@ def _why_no_factor(column: Profile, costs: Sequence[Profile]) -> str | None:
         return "seems to measure cover"
     if column.has(words.AFTERWARDS) and not column.has(words.PAST):
         return "seems to be an outcome, known only afterwards"
-    if outcomes.is_outcome(column, costs):
+    if column.has(words.PERSONAL) or column.words in (("long",), ("lng",)) or _is_name(column):
+        return "personal details"
+    if _is_lifetime_total(by_member, totals):
+        return "seems to be a lifetime total, which holds the cost to be priced"
+    if outcomes.is_outcome(column, costs) or (totals and outcomes.is_outcome(by_member, totals)):
         return "seems to be an outcome, unknown when a member is priced"
     if column.has(("premium", "premiums", "tariff", "prima")):
         return "seems to be the price in force"
-    if column.has(words.PERSONAL) or (column.has(("name",)) and column.distinct > 50):
-        return "personal details"
     if column.is_dated:
         return "a date"
-    if column.numbers is None and column.distinct > max(len(column.levels) / 2, 20):
-        return "nearly every row has its own value"
+    if column.numbers is None and column.distinct > max(len(by_member.levels) / 2, 20):
+        return "most members have their own value"
     return None
 
 
-def _factor_kind(column: Profile) -> tuple[str, str]:
-    """The kind of a factor, and a note on its values. No member's own value is shown."""
+def _is_name(column: Profile) -> bool:
+    """Tell a person's name from a plan's, and from a `family` flag or a `member` number."""
+    own = set(column.words)
+    if column.numbers is not None or not own - words.HOLDER - {"family", "full", "owner"}:
+        return False
+    if own == {"name"}:
+        return not keys.is_level(column)
+    return own <= words.NAMES or ("name" in own and column.distinct > 50)
+
+
+def _is_lifetime_total(column: Profile, totals: Sequence[Profile]) -> bool:
+    if column.numbers is None or column.has(words.PAST):
+        return False
+    if column.has(words.LIFETIME) or {"to", "date"} <= set(column.words):
+        return True
+    if column.distinct <= 20 or column.has(("age", "risk", "score")) or not totals:
+        return False
+    of_care = column.has(("healthcare", "medical")) and column.numbers.median() > 100
+    return of_care or any(outcomes.follows(column, total, _TOTAL_OF_CLAIMS) for total in totals)
+
+
+def _factor_kind(column: Profile) -> str:
     padded = column.is_whole and bool(column.levels.str.match(r"0\d").any())
-    coded = column.distinct <= 2 or padded or (column.is_whole and column.has(words.CODE))
-    if column.numbers is None or coded:
-        return "categorical", f"{column.distinct:,} levels"
-    return "numeric", f"{column.distinct:,} values"
+    coded = column.is_whole and column.has(words.CODE | words.ID)
+    if column.numbers is None or column.distinct <= 2 or padded or coded:
+        return "categorical"
+    return "numeric"

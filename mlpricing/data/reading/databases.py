@@ -2,12 +2,13 @@
 
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from duckdb import DuckDBPyConnection
+from pydantic import ValidationError
 
 from mlpricing.config.base import Database
 from mlpricing.data.reading.raw import TOP_ROWS, RawTable, Request
@@ -24,6 +25,14 @@ _SECONDS_TO_CONNECT = 15
 # The addresses that this process has used, by the form in which they are saved. So a program can
 # promote what it has just run, without giving the password again.
 _used: dict[str, str] = {}
+
+
+def as_database(keys: Mapping[str, Any]) -> Database:
+    """Check the keys of a database that is named outside an experiment."""
+    try:
+        return Database.model_validate(keys)
+    except ValidationError as error:
+        raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
 
 
 def open_database(
@@ -66,11 +75,11 @@ def open_database(
         return spool(connection, source.label, headers, batches, request, scratch)
 
 
-def table_names(source: Database) -> list[str]:
-    """List the tables and views in the default schema of the database of `source`."""
+def table_names(address: str) -> list[str]:
+    """List the tables and views in the default schema of a database."""
     import sqlalchemy as sql
 
-    with _connected(source) as remote:
+    with _connected(as_database({"database": address, "query": "its tables"})) as remote:
         inspector = sql.inspect(remote)
         return sorted([*inspector.get_table_names(), *inspector.get_view_names()])
 

@@ -11,10 +11,9 @@ from urllib.parse import unquote
 
 import pandas as pd
 from duckdb import DuckDBPyConnection
-from pydantic import ValidationError
 
 from mlpricing.config.base import Database, names_database
-from mlpricing.data.reading.databases import open_database
+from mlpricing.data.reading.databases import as_database, open_database
 from mlpricing.data.reading.decoding import unpack
 from mlpricing.data.reading.delimited import open_delimited
 from mlpricing.data.reading.raw import RawTable, Request
@@ -48,12 +47,7 @@ _FOREIGN_MARKS = {
 
 def as_source(given: Any) -> Readable:
     """Give a frame as pandas' own, and the mapping that names a database as a `Database`."""
-    if not names_database(given):
-        return as_pandas(given)
-    try:
-        return Database.model_validate(given)
-    except ValidationError as error:
-        raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
+    return as_database(given) if names_database(given) else as_pandas(given)
 
 
 def open_source(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mlpricing.data.accounting.gaps import gap_at_end, gap_at_start, gaps_inside
+from mlpricing.data.gaps import gap_at_end, gap_at_start, gaps_inside
 
 DATES = {"start": "from", "end": "to", "inclusive": True}
 DATED = {"date": "day"}

@@ -1,8 +1,10 @@
 """Runs of days with too few claims for their exposure to be chance."""
 
+import datetime
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 # A log likelihood ratio that chance passes about once in a thousand tables.
@@ -15,6 +17,8 @@ _LOW_SEASON = 0.6
 _THIN = 0.4
 _THIN_DAYS = 21
 _EMPTY_DAYS = 7
+# Where payments are made once a month, any may wait that much longer than usual.
+_RUN_OF_PAYMENTS = pd.Timedelta(days=31)
 
 Daily = NDArray[np.float64]
 
@@ -78,3 +82,35 @@ def gaps_inside(claims: Daily, exposure: Daily) -> list[ClaimsGap]:
         for i in np.flatnonzero(pauses > longest)
         if rate * exposure[busy[i] + 1 : busy[i + 1]].sum() > 2 * _UNLIKELY
     ]
+
+
+def payments_begin(
+    care: pd.Series, paid: pd.Series, lines: pd.Series | None = None
+) -> datetime.date | None:
+    """Find the first day of an extract that was chosen by day of payment, if it is one.
+
+    It has the care before that day only where it was paid late. That shows in the delays of later
+    care, by which much of the earlier should have been paid sooner. `lines` counts each pair.
+    """
+    table = pd.DataFrame({"care": care, "paid": paid, "lines": 1 if lines is None else lines})
+    table = table[table["paid"].dt.year < 2099].dropna().sort_values("paid")
+    if table.empty:
+        return None
+    # A few days of payment may be mistyped.
+    usual = table["paid"][table["lines"].cumsum() >= 0.005 * table["lines"].sum()].iloc[0]
+    first = table["paid"][table["paid"] >= usual - _RUN_OF_PAYMENTS].iloc[0]
+    due = first - _RUN_OF_PAYMENTS
+    early = table[table["care"] < due]
+    later = table[table["care"] >= first]
+    if early.empty or later.empty:
+        return None
+    delays = later["lines"].groupby((later["paid"] - later["care"]).dt.days).sum()
+    sooner = np.interp(
+        (due - early["care"]).dt.days, delays.index, delays.cumsum() / delays.sum(), left=0
+    )
+    found = early["lines"][early["paid"] < first].sum()
+    if sooner @ early["lines"] < 2 * _UNLIKELY + 5 * found:
+        return None
+    day: datetime.date = first.date()
+    # The first days of a month may be holidays.
+    return day.replace(day=1) if day.day <= 7 else day
