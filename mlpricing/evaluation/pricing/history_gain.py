@@ -10,7 +10,7 @@ from mlpricing.config.metric import METRICS
 from mlpricing.data.derived.claims_history import LAST_COST, TOTAL_EXPOSURE
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
-from mlpricing.evaluation.gaps import Gap, fold_gap
+from mlpricing.evaluation.gaps import Gap
 from mlpricing.evaluation.pricing.fitting import fit_everywhere, fold_scores, out_of_fold
 from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.pricing.held_out import HeldOut
@@ -47,7 +47,7 @@ def history_gain(
     ranked: Sequence[SweptModel],
     untuned: Mapping[str, PricingEstimator],
     from_history: Collection[str],
-    rows: Rows | None = None,
+    rows: Rows,
 ) -> HistoryGain | None:
     """Set the best model with history that stands alone beside itself, untuned, without it.
 
@@ -76,21 +76,13 @@ def history_gain(
     return None
 
 
-def _compared(
-    folding: FoldedCells, model: SweptModel, prices: list, rows: Rows | None
-) -> HistoryGain:
+def _compared(folding: FoldedCells, model: SweptModel, prices: list, rows: Rows) -> HistoryGain:
     folds = {WITHOUT: fold_scores(folding, prices, True), WITH: model.fold_scores[: folding.count]}
     scores = pd.DataFrame({name: mean_scores(own) for name, own in folds.items()}).T[_SHOWN]
-    if rows is None:
-        gain = fold_gap(*([each["premium_deviance"] for each in own] for own in folds.values()))
-    else:
-        both = {WITHOUT: prices, WITH: model.out_of_fold}
-        losses = member_losses(rows, folding, METRICS["premium_deviance"], both, folds)
-        gain = losses[WITHOUT].gap_to(losses[WITH])
-    premiums = {
-        name: [Rates(*rates).premium for _, rates in own]
-        for name, own in ((WITHOUT, prices), (WITH, model.out_of_fold))
-    }
+    both = {WITHOUT: prices, WITH: model.out_of_fold}
+    losses = member_losses(rows, folding, METRICS["premium_deviance"], both, folds)
+    gain = losses[WITHOUT].gap_to(losses[WITH])
+    premiums = {name: [Rates(*rates).premium for _, rates in own] for name, own in both.items()}
     held = replace(HeldOut.of([cells for cells, _ in prices], premiums), small=folding.cells.small)
     actual, priced = held.by_group(_groups(held))
     names = [*_OTHER_GROUPS, *(f"tenth {number}" for number in range(1, 11))]
