@@ -104,7 +104,7 @@ def test_the_other_models_are_as_if_swept_alone(result, run, members):
 
 
 def test_no_model_builds_on_the_score_unasked_and_none_saves_a_rare_code(result, members):
-    assert "score" not in result.model("blend").inputs
+    assert "score" not in {*result.model("blend").inputs, *result.model("tariff").inputs}
     rare = members["code"].dropna().drop_duplicates(keep=False)
     for file in (result.folder / "models").rglob("*.json"):
         text = file.read_text()

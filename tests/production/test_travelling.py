@@ -7,6 +7,7 @@ import subprocess
 import sys
 import zipfile
 from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -76,13 +77,13 @@ def installed_with(requirements):
 def answer_elsewhere(tmp_path_factory):
     owners = metadata.packages_distributions()
 
-    def answer(folder, rows):
+    def answer(folder, rows, allowed=frozenset()):
         requirements = (folder / "requirements.txt").read_text().split()
         assert all(re.fullmatch(r"[\w-]+==[\d.]+(\.post\d+)?", line) for line in requirements)
         conda = yaml.safe_load((folder / "conda.yaml").read_text())
         assert conda["dependencies"][-1] == {"pip": requirements}
         present = installed_with(requirements)
-        assert not present & {"mlpricing", "glum", "matplotlib"}
+        assert not present & {"mlpricing", "glum", "matplotlib"} - allowed
         absent = [
             top for top, own in owners.items() if not present & {*map(canonicalize_name, own)}
         ]
@@ -169,3 +170,71 @@ def test_mlpricing_itself_runs_none_of_a_model_s_code(saved):
     (folder / "code.zip").write_text("not an archive")
     pd.testing.assert_frame_equal(mlpricing.load_model(folder).predict(rows), wanted)
     assert not [entry for entry in sys.path if entry.startswith(str(folder))]
+
+
+HURDLE = """
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.linear_model import GammaRegressor, LogisticRegression
+
+
+class Hurdle(RegressorMixin, BaseEstimator):
+    def __init__(self, alpha=1.0):
+        self.alpha = alpha
+
+    def fit(self, X, y, sample_weight):
+        paid = y > 0
+        self.use_ = LogisticRegression(solver="newton-cholesky").fit(X, paid, sample_weight)
+        self.amount_ = GammaRegressor(alpha=self.alpha, solver="newton-cholesky")
+        self.amount_.fit(X[paid], y[paid], sample_weight[paid])
+        return self
+
+    def predict(self, X):
+        return self.use_.predict_proba(X)[:, 1] * self.amount_.predict(X)
+"""
+
+EQUALS = {
+    "catboost": {
+        "estimator": "catboost:CatBoostRegressor",
+        "input": "raw",
+        "params": {"iterations": 30, "learning_rate": 0.1},
+        "search": {"depth": [2, 3]},
+    },
+    "torch": {"estimator": "network:Network", "input": "numbers", "search": {"width": [4, 8]}},
+    "scikit-learn": {"estimator": "travelling_hurdle:Hurdle", "search": {"alpha": [0.01, 0.1]}},
+}
+
+
+@pytest.fixture(scope="module")
+def equals(root, simulated_members, small_experiment, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("equals")
+    shutil.copy(root / "experiments/network.py", folder)
+    (folder / "travelling_hurdle.py").write_text(HURDLE)
+    simulated_members(3000).to_csv(folder / "members.csv", index=False)
+    models = [model | {"label": package} for package, model in EQUALS.items()]
+    experiment = small_experiment(folder / "members.csv", name="equals", models=models)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        patch.setenv("MLPRICING_TRUST", "network.*,travelling_hurdle.*")
+        yield mlpricing.run(experiment | {"report": False}, folder / "out", workers=1)
+
+
+@pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
+@pytest.mark.parametrize("package", EQUALS)
+def test_an_outside_model_is_tuned_promoted_and_served_from_its_own_requirements(
+    package, equals, simulated_members, answer_elsewhere, tracking_uri, tmp_path
+):
+    import mlflow
+
+    losses = equals.leaderboard.set_index("model")["cv_premium_deviance"]
+    assert losses[package] < losses["flat"]
+    assert (pd.read_csv(equals.folder / "trials.csv")["model"] == package).sum() == 2
+    # Each replaces another of the same run, which need not be worse.
+    mlpricing.promote("equals", package, force=package != next(iter(EQUALS)))
+    live = mlflow.artifacts.download_artifacts(
+        "models:/equals@production", dst_path=str(tmp_path), tracking_uri=tracking_uri
+    )
+    rows = simulated_members(20, years=1, seed=1)[["age", "region", "sex"]]
+    found, present = answer_elsewhere(Path(live), rows, allowed={"matplotlib"})
+    wanted = equals.model(package).predict(rows)["pure_premium"]
+    np.testing.assert_allclose(found["pure_premium"], wanted, rtol=1e-9)
+    assert present & {"catboost", "torch"} == {package} - {"scikit-learn"}
