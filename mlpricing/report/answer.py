@@ -54,7 +54,7 @@ def answer_section(
         "How sure": _lead(results),
         "What it charges": _charges(results[0]),
         "What went wrong": found("doubted"),
-        "What held": found("passed"),
+        "What was checked": found("passed"),
         "What was not checked": found("not made"),
     }
     leads = [Lead(title, text.strip()) for title, text in texts.items() if text]

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlpricing.evaluation.pricing.explanation import EFFECTS, IMPORTANCE, INTERACTIONS
+from mlpricing.evaluation.pricing.explanation import (
+    EFFECTS,
+    IMPORTANCE,
+    INTERACTIONS,
+    MEMBERS,
+    MEMBERS_OF_A_CURVE,
+)
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.report import charts
 from mlpricing.report.page import Block, Chapter, Chart, Details, Gallery, Table
@@ -38,13 +44,15 @@ def explanation_section(results: Sequence[ModelResult]) -> Chapter:
         Gallery(
             bars,
             "Importance is how far a factor typically moves a member's price. An interaction is "
-            "how far two factors together move it from the product of their own effects."
-            + ("" if len(pairs) else f" {best.label} has none."),
+            "how far two factors together move it from the product of their own effects. Both are "
+            f"estimated on a sample of {MEMBERS} members."
+            + ("" if len(pairs) else f" {best.label} has no interaction."),
         ),
         Gallery(
             effects,
-            "The mean pure premium if every member had this value and nothing else changed. Grey "
-            "bars are exposure. Where the models part, the data says little.",
+            "The mean pure premium if every member had this value and nothing else changed, from "
+            f"a sample of {MEMBERS_OF_A_CURVE} members. Grey bars are exposure. Where the models "
+            "part, the data says little.",
         ),
     ]
     by_model = {

@@ -66,18 +66,36 @@ class Chart:
     name: str
     png: bytes
     caption: str = ""
+    # The labels that it shows by their number, from 1.
+    key: Sequence[str] = ()
+    # For a narrow screen: its panels one by one, or else the whole drawn narrower.
+    panels: Sequence[bytes] = ()
+    narrow: bytes | None = None
 
-    @property
-    def width(self) -> int:
-        """In pixels, from the PNG's header."""
-        return int.from_bytes(self.png[16:20])
+
+@dataclass(frozen=True, kw_only=True)
+class Sketch:
+    """A series and its forecast, which the browser draws: there may be thousands.
+
+    The shapes are SVG paths in a box of 300 by 80, whose top is `highest` and bottom `lowest`.
+    """
+
+    title: str
+    text: str
+    history: str
+    forecast: str
+    band: str
+    highest: str
+    lowest: str
+    first: str
+    last: str
 
 
 @dataclass(frozen=True)
 class Gallery:
     """Small charts, as many in a row as the page has room for."""
 
-    blocks: Sequence[Chart]
+    blocks: Sequence[Chart | Sketch]
     caption: str = ""
 
 
@@ -95,7 +113,7 @@ class Details:
     open: bool = False
 
 
-Block = Text | Lead | Notice | Link | Table | Chart | Gallery | Preformatted | Details
+Block = Text | Lead | Notice | Link | Table | Chart | Sketch | Gallery | Preformatted | Details
 
 
 @dataclass(frozen=True)
@@ -176,6 +194,7 @@ def write_page(page: Page, path: Path) -> None:
         finalize=_spelt_out,
     )
     environment.filters["base64"] = lambda png: base64.b64encode(png).decode()
+    environment.filters["width"] = lambda png: int.from_bytes(png[16:20])
     environment.filters["kind"] = lambda block: type(block).__name__
     environment.filters["columns"] = _columns
     environment.filters["rows"] = _rows

@@ -93,13 +93,15 @@ def why_section(results: Sequence[ModelResult], folded: HeldOut, incumbent: str)
     double.set_xticks(range(len(actual)), actual.index + 1)
     double.set(title="Double lift", ylabel=f"relative to {short(rival.label)}")
     double.set_xlabel(f"tenth of exposure, by {short(best.label)} / {short(rival.label)}")
-    shares = folded.sources_of_difference(best.label, rival.label).head(10)[::-1]
+    shares = folded.sources_of_difference(best.label, rival.label).head(10)
+    # Less is rounding, or chance.
+    shares = shares[shares >= 0.005][::-1]
     sources.barh(range(len(shares)), 100 * shares.to_numpy(), color=colour(0))
     sources.set_yticks(range(len(shares)), [short(name, 30) for name in shares.index])
     sources.set(title="Where the two differ", xlabel="% of the variance of their log ratio")
     caption = (
-        "Out-of-fold prices. Left: where the two disagree, the better model follows the actual "
-        "cost. Right: the factors, and the pairs of factors, behind the disagreement."
+        "Out-of-fold prices. First: where the two disagree, the better model follows the actual "
+        "cost. Second: the factors, and the pairs of factors, behind the disagreement."
     )
     return Chapter("Why this model", [*blocks, chart("why_this_model", figure, caption)])
 

@@ -45,16 +45,18 @@ def money(amount: float, beside: float = 0.0) -> str:
     return f"{amount:#.3g}"
 
 
-def readable(text: str) -> str:
-    """Spell out each band in `text`, such as `[50, inf)`."""
-    return _BAND.sub(lambda band: _band(*band.groups()), text)
+def readable(text: str, brief: bool = False) -> str:
+    """Spell out each band in `text`, such as `[50, inf)`. A chart has room only for the `brief`."""
+    return _BAND.sub(lambda band: _band(band[1], band[2], brief), text)
 
 
-def _band(low: str, high: str) -> str:
+def _band(low: str, high: str, brief: bool) -> str:
     if low == "-inf":
         return f"under {_grouped(high)}"
     if high == "inf":
-        return f"{_grouped(low)} and over"
+        return f"{_grouped(low)}+" if brief else f"{_grouped(low)} and over"
+    if brief:
+        return f"{_grouped(low)} to <{_grouped(high)}"
     return f"{_grouped(low)} to under {_grouped(high)}"
 
 

@@ -20,8 +20,8 @@ EFFECTS = "effect_curves.csv"
 INTERACTIONS = "factor_interactions.csv"
 SPREAD = "premium_spread.csv"
 
-_MEMBERS = 600
-_MEMBERS_OF_A_CURVE = 80
+MEMBERS = 600
+MEMBERS_OF_A_CURVE = 80
 _MOST_CURVES = 12
 _MOST_PAIRED = 6
 _MOST_POINTS = 15
@@ -32,7 +32,7 @@ _NOTHING = 1e-9
 
 def explain(model: PricingModel, sample: Sample) -> dict[str, pd.DataFrame]:
     """The four tables, by file name. `sample` has the cells that the model was fitted to."""
-    members = _Drawn.drawn(model, sample, _MEMBERS)
+    members = _Drawn.drawn(model, sample, MEMBERS)
     names = [factor.name for factor in model.factors]
     used = [names.index(factor.name) for factor in model.used]
     own, *swapped = members.log_prices([(), *((column,) for column in used)])
@@ -49,7 +49,7 @@ def explain(model: PricingModel, sample: Sample) -> dict[str, pd.DataFrame]:
         for (one, other), both in zip(pairs, members.log_prices(pairs), strict=True)
     ]
     interactions = sorted((each for each in interactions if each[2]), key=lambda each: -each[2])
-    few = _Drawn.drawn(model, sample, _MEMBERS_OF_A_CURVE)
+    few = _Drawn.drawn(model, sample, MEMBERS_OF_A_CURVE)
     scale = np.exp(own).mean() / np.exp(few.log_prices([()])[0]).mean()
     # Groups are too many for a curve. A model of groups alone shows another factor's flat one.
     others = [at for at, factor in enumerate(model.factors) if not isinstance(factor, Group)]

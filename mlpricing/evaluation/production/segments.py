@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 from mlpricing import limits
 from mlpricing.data.accounting.carried import SegmentValues
@@ -70,8 +71,8 @@ class SegmentSums:
     def __init__(self, segment: Segment, models: Sequence[str]) -> None:
         self.segment = segment
         self._exposure = np.zeros(len(segment.labels))
-        self._members = np.zeros(len(segment.labels))
         self._by_model = {label: ActualExpected(len(segment.labels)) for label in models}
+        self._by_unit = {label: ActualExpected(len(segment.labels)) for label in models}
 
     def add(
         self,
@@ -82,15 +83,14 @@ class SegmentSums:
         expected: Mapping[str, np.ndarray],
         unit: np.ndarray | None = None,
     ) -> None:
-        """Add rows, with each model's expected cost. Intervals count `unit`s, or else members."""
-        size = len(self._exposure)
+        """Add rows, with each model's expected cost. A `unit` is a group of alike members."""
         place = place.astype(np.int64)
-        member = pd.factorize(member)[0]
-        unit = member if unit is None else pd.factorize(unit)[0]
-        self._exposure += np.bincount(place, exposure, size)
-        self._members += np.bincount(pd.unique(member * size + place) % size, minlength=size)
-        for label, sums in self._by_model.items():
-            sums.add(unit, place, actual, expected[label])
+        self._exposure += np.bincount(place, exposure, len(self._exposure))
+        for ids, by_model in ((member, self._by_model), (unit, self._by_unit)):
+            if ids is not None:
+                numbers = pd.factorize(ids)[0]
+                for label, sums in by_model.items():
+                    sums.add(numbers, place, actual, expected[label])
 
     def table(
         self, small: SmallCells, incumbent: str | None = None, miss: float = 0.05
@@ -100,10 +100,15 @@ class SegmentSums:
         Each interval misses the truth with the probability `miss`.
         """
         counted = SmallCells(small.min_members, 1, small.cell_rows)
-        hidden = counted.hidden(self._members, self._exposure)
         tables = []
         for label, sums in self._by_model.items():
-            lower, upper = sums.interval(miss)
+            hidden = counted.hidden(sums.members, self._exposure)
+            lower, upper = sums.interval(miss, _for_few(sums.members, miss))
+            # A level of few groups shows little of their spread, so its members' is the least.
+            if (of_units := self._by_unit[label]).members.any():
+                low, high = of_units.interval(miss)
+                lower = np.minimum(lower, low)
+                upper = np.maximum(upper, high)
             table = pd.DataFrame(
                 {
                     "model": label,
@@ -123,3 +128,9 @@ class SegmentSums:
                 table["gain"] = sums.expected - self._by_model[incumbent].expected
             tables.append(table[self._exposure > 0])
         return pd.concat(tables, ignore_index=True)
+
+
+def _for_few(members: np.ndarray, miss: float) -> np.ndarray:
+    """Widen a variance that so many members gave, as Student's t does."""
+    count = np.maximum(members, 2)
+    return count / (count - 1) * (stdtrit(count - 1, miss / 2) / ndtri(miss / 2)) ** 2

@@ -34,7 +34,7 @@ def total_chart(usage: Usage, pointwise: pd.DataFrame) -> Chart:
     levels.set_title("Observed and counterfactual", loc="left", y=1)
     levels.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False)
     for axes, name, title in (
-        (differences, "difference", "Pointwise effect: observed less counterfactual"),
+        (differences, "difference", "Observed less counterfactual"),
         (running, "cumulative", "Cumulative effect"),
     ):
         _band(axes, days[usage.baseline :], *(own[name + end] for end in ("", "_lower", "_upper")))
@@ -83,7 +83,7 @@ def years_chart(years: pd.DataFrame) -> Gallery:
     ratios.axhline(1, color=INK, linewidth=0.6)
     ratios.vlines(places, lower, upper, color=colour(0))
     ratios.plot(places, years["rate_ratio"], "o", color=colour(0))
-    for axes, title in ((sums, "Usage"), (ratios, "Rate ratio")):
+    for axes, title in ((sums, "Total"), (ratios, "Rate ratio")):
         axes.set_title(title, loc="left")
         axes.set_xticks(places, years["year"])
         axes.set_xlim(-0.7, len(years) - 0.3)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from mlpricing.report.page import Block, Chapter, Notice, Table, Text
+from mlpricing.report.page import MONEY, Block, Chapter, Notice, Table, Text
+from mlpricing.report.words import money
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +62,18 @@ def correction_section(
     blocks: list[Block] = [
         *(Notice(doubt) for doubt in correction.doubts),
         Text(
-            f"Without the correction, the mean pure premium of {label} is {before:,.2f}. With it, "
-            f"it is {after:,.2f} ({after / before - 1:+.1%}). Each row's exposure was multiplied "
-            "by 1 plus its period's effect, and every other figure in this report uses that."
+            f"Without the correction, the mean pure premium of {label} is {money(before)}. With "
+            f"it, it is {money(after)} ({after / before - 1:+.1%}). Each row's exposure was "
+            "multiplied by 1 plus its period's effect, and every other figure here uses that."
         ),
         Table(
             effects, f"The effects. {source}", dict.fromkeys(("effect", "lower", "upper"), "+.1%")
         ),
         Table(
-            both,
+            both.rename(columns=lambda name: name if name in factors else name.replace("_", " ")),
             f"{label} with the same parameters, fitted without and with the correction. "
             "Exposure is as read.",
-            {"change": "+.1%"},
+            {"change": "+.1%", "pure premium": MONEY, "pure premium uncorrected": MONEY},
         ),
     ]
     return Chapter("Shock correction", blocks)

@@ -1,6 +1,6 @@
 """The report of a shock experiment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -9,8 +9,20 @@ from mlpricing.data.series.panel import TOTAL
 from mlpricing.data.series.shock_series import Usage
 from mlpricing.evaluation.shock.checks import placebo_rate
 from mlpricing.evaluation.shock.tables import ShockTables
-from mlpricing.report.page import Block, Chapter, Details, Lead, Page, Table, Text, warnings_section
+from mlpricing.report.page import (
+    MONEY,
+    Block,
+    Chapter,
+    Details,
+    Lead,
+    Page,
+    Table,
+    Text,
+    warnings_lead,
+    warnings_section,
+)
 from mlpricing.report.shock.charts import interval_chart, series_gallery, total_chart, years_chart
+from mlpricing.report.words import money
 
 _FORMATS = {"effect": "+.1%", "lower": "+.1%", "upper": "+.1%", "p_value": ".3f"}
 _FIGURES = ["effect", "lower", "upper", "p_value", "observed", "counterfactual", "status"]
@@ -39,7 +51,7 @@ def _effect(effect: pd.Series, article: str) -> str:
         f"with a 95% interval of {effect['lower']:+.1%} to {effect['upper']:+.1%}."
     )
     if pd.notna(cost := effect.get("excess_cost")):
-        sentence += f" That cost {abs(cost):,.0f} {'more' if cost > 0 else 'less'} than expected."
+        sentence += f" That cost {money(abs(cost))} {'more' if cost > 0 else 'less'} than expected."
     return sentence
 
 
@@ -65,24 +77,25 @@ def shock_page(
 ) -> Page:
     panel = usage.panel
     band = experiment.normal_band
+    value = f"“{experiment.data.value}”" if experiment.data.value else "the number of claims"
     total = tables.effects[tables.effects["series"] == TOTAL]
     summary: list[Block] = [
-        Table(
+        _table(
             total[["window", "first", "last", *_FIGURES]],
             "The total's effect is its observed sum over its counterfactual sum, less 1, with a "
-            "95% interval. The counterfactual is what the baseline predicts without the shock.",
+            "95% interval.",
             _FORMATS,
         ),
         total_chart(usage, tables.pointwise),
     ]
     sections = [
-        _answer(total, recovery_sentence(tables.recovery.iloc[-1], band), bool(doubts)),
+        _answer(total, value, recovery_sentence(tables.recovery.iloc[-1], band), bool(doubts)),
         warnings_section(),
         Chapter("Effect on the total", summary),
-        _years(tables, len(panel.names) > 1),
+        _years(tables, value, len(panel.names) > 1),
     ]
     if len(panel.names) > 1:
-        listed = Table(tables.effects[["series", "window", *_FIGURES]], "effects.csv", _FORMATS)
+        listed = _table(tables.effects[["series", "window", *_FIGURES]], "effects.csv", _FORMATS)
         blocks: list[Block] = [
             interval_chart(tables.effects, band),
             Details("The effects as a table", [listed]),
@@ -91,49 +104,64 @@ def shock_page(
         sections.append(Chapter("Effect on each series", blocks))
     sections += [_recovery(tables, band), _checks(tables.checks, board, held, bool(doubts))]
     subtitle = (
-        f"Shock in {len(panel.names):,} {panel.timeline.frequency} series. "
+        f"Shock in {len(panel.names):,} {panel.timeline.frequency} series of {value}. "
         f"Baseline {panel.times[0]} to {panel.times[usage.baseline - 1]}."
     )
     return Page(experiment.name, subtitle, [each for each in sections if each.blocks])
 
 
-def _answer(total: pd.DataFrame, recovery: str, doubted: bool) -> Chapter:
-    effects = [Lead(_window(effect), _effect(effect, "The")) for _, effect in total.iterrows()]
-    trust = (
-        "Some checks are poor: read the warnings before you use these figures."
-        if doubted
-        else "No check on the baseline is poor."
+def _answer(total: pd.DataFrame, value: str, recovery: str, doubted: bool) -> Chapter:
+    about = (
+        f"An effect is by how much {value} differed from the counterfactual: what the baseline "
+        "predicts for the same time without the shock."
     )
-    return Chapter(
-        "The answer", [*effects, Lead("Whether it is over", recovery), Lead("What to check", trust)]
+    leads = [Lead("What is measured", about)]
+    leads += [Lead(_window(effect), _effect(effect, "The")) for _, effect in total.iterrows()]
+    leads.append(Lead("Whether it is over", recovery))
+    closing = warnings_lead()
+    verdict = (
+        "Some checks on the baseline are poor." if doubted else "The baseline passed its checks."
     )
+    return Chapter("The answer", [*leads, Lead(closing.title, f"{verdict} {closing.text}")])
 
 
-def _years(tables: ShockTables, several: bool) -> Chapter:
+def _table(frame: pd.DataFrame, caption: str, formats: Mapping[str, str]) -> Table:
+    """Head the columns of one of the shock's files in words."""
+    headings = {name: str(name).replace("_", " ") for name in frame} | {"p_value": "p-value"}
+    formats = {headings[name]: spec for name, spec in formats.items() if name in frame}
+    return Table(frame.rename(columns=headings), caption, formats)
+
+
+def _years(tables: ShockTables, value: str, several: bool) -> Chapter:
     years = tables.years.astype({"year": str})
     total = years[years["series"] == TOTAL]
     ratios = ["observed", "expected", "rate_ratio", "lower", "upper", "p_value"]
     excess = [name for name in years if str(name).startswith("excess")]
     formats = dict.fromkeys(ratios[2:], ".3f") | dict.fromkeys(excess, "+,.0f")
+    formats |= {name: MONEY for name in excess if "cost" in name}
     priced = "excess_cost" in years
     blocks: list[Block] = [
-        Table(
+        _table(
             total[["year", "first", "last", *ratios]],
-            "The rate ratio is the total's observed usage over that expected without the shock, "
+            f"The rate ratio is the total of {value} over that expected without the shock, "
             "with a 95% interval. Times inside the baseline count as expected.",
             formats,
         ),
         years_chart(total),
-        Table(
+        _table(
             total[["year", *excess]],
-            "The excess is observed less expected usage, with a 95% interval. "
-            + ("Its cost is at `unit_cost`." if priced else "Give `unit_cost` to see it in money."),
+            "The excess is the observed less the expected total, with a 95% interval. "
+            + (
+                "Its cost is at the unit cost given."
+                if priced
+                else "A unit cost would give it in money."
+            ),
             formats,
         ),
     ]
     if several:
         shown = years.filter(["series", "year", *ratios, "excess", "excess_cost"])
-        blocks.append(Details("Each series by year", [Table(shown, "years.csv", formats)]))
+        blocks.append(Details("Each series by year", [_table(shown, "years.csv", formats)]))
     return Chapter("Year by year", blocks)
 
 
@@ -145,11 +173,11 @@ def _recovery(tables: ShockTables, band: float) -> Chapter:
     quarters = tables.quarters[tables.quarters["series"] == TOTAL][["first", "last", *_FIGURES]]
     rule = (
         f"A quarter is normal only if its whole interval lies within ±{100 * band:g}%: a wide "
-        "interval is no evidence. Usage is back to normal from the first normal quarter after the "
-        "last that was clearly above or below."
+        "interval is no evidence. A series is back to normal from the first normal quarter after "
+        "the last that was clearly above or below."
     )
-    by_quarter = Details("The total, quarter by quarter", [Table(quarters, "", _FORMATS)])
-    return Chapter("Back to normal", [Text(rule), Table(recovery), by_quarter])
+    by_quarter = Details("The total, quarter by quarter", [_table(quarters, "", _FORMATS)])
+    return Chapter("Back to normal", [Text(rule), _table(recovery, "", {}), by_quarter])
 
 
 def _checks(checks: pd.DataFrame, board: pd.DataFrame, held: int, doubted: bool) -> Chapter:
@@ -163,21 +191,21 @@ def _checks(checks: pd.DataFrame, board: pd.DataFrame, held: int, doubted: bool)
         )
     blocks: list[Block] = [
         Text("See the warnings at the top." if doubted else "No check is poor."),
-        Table(
-            board.reset_index(),
+        _table(
+            board.reset_index().rename(columns={"mape": "MAPE %", "rmse": "RMSE"}),
             f"The last {held} steps of the baseline, forecast from those before. MAPE is in per "
             "cent, and coverage is that of the 95% intervals.",
-            {"mape": ".2f", "coverage": ".1%"},
+            {"MAPE %": ".2f", "coverage": ".1%"},
         ),
         Text(rates),
-        Table(
+        _table(
             checks[placebo],
             "A placebo window is three months of the baseline, forecast from what precedes it. "
             "Missed counts those that show an effect after calibration on earlier windows alone, "
             "and widening is the factor by which calibration widens a quarter's interval.",
             {"widening": ".2f"},
         ),
-        Table(
+        _table(
             checks[sampler],
             "The sampler draws independently from a grid of the variance parameters. The posterior "
             "should spread over several points, and keep off the edge. The simulation error is "

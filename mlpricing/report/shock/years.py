@@ -6,28 +6,30 @@ import pandas as pd
 from mlpricing.evaluation.shock.portfolio import BASE, ShockedPortfolio
 from mlpricing.report.charts import INK, chart, colour, label_levels, new_figure
 from mlpricing.report.page import Block, Chapter, Chart, Details, Table, Text
+from mlpricing.report.words import money
 
 
 def shock_years_section(found: ShockedPortfolio) -> Chapter:
     """Observed against expected claims and cost, and the rate ratios of each year."""
     whole = found.excess.iloc[-1]
     ratios = found.rate_ratios
-    money = dict.fromkeys(found.excess.columns[1:], ",.0f")
-    money |= dict.fromkeys(("excess_claims", "excess_cost"), "+,.0f")
+    totals = dict.fromkeys(found.excess.columns[1:], ",.0f")
+    totals |= dict.fromkeys(("excess_claims", "excess_cost"), "+,.0f")
     wide = ratios.pivot(index=["factor", "level"], columns="fitted_on", values="rate_ratio")
     order = pd.MultiIndex.from_frame(ratios.iloc[::-1][["factor", "level"]].drop_duplicates()[::-1])
     wide = wide.reindex(index=order, columns=ratios["fitted_on"].unique())
     blocks: list[Block] = [
         Text(
-            f"With the shock, the portfolio cost {whole['cost']:,.0f}. Without it, it would have "
-            f"cost {whole['expected_cost']:,.0f}: the excess is {whole['excess_cost']:+,.0f}."
+            f"With the shock, the portfolio cost {money(whole['cost'])}. Without it, it would "
+            f"have cost {money(whole['expected_cost'])}: the excess is "
+            f"{money(whole['excess_cost'])}."
         ),
         _observed_and_expected(found.excess[:-1]),
         Table(
             found.excess,
             "The expected figures are the observed ones over 1 plus each row's effect. Under a "
             "price index, costs are at the base period's prices.",
-            money,
+            totals,
         ),
         Table(
             wide.reset_index(),

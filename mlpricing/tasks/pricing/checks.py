@@ -51,13 +51,17 @@ def _overall(label: str, tested: HeldOut, widening: float, projection: float) ->
     if usual.empty:
         return Check.not_made("level", "The test rows are too few to judge the level of prices.")
     ratio, lower, upper = usual.iloc[0]
-    prices = f"{label}'s prices"
+    prices = "prices" if projection == 1 else "projected prices"
+    text = (
+        f"The test rows cost {ratio:.0%} of {label}'s {prices} "
+        f"(95% interval {lower:.0%} to {upper:.0%})."
+    )
     if projection != 1:
-        prices = f"{label}'s projected prices, which hold a trend of {projection - 1:+.1%}"
-    text = f"The test rows cost {ratio:.0%} of {prices} (95% interval {lower:.0%} to {upper:.0%})."
-    if _is_off(_ratios(tested, label, whole, _FALSE_ALARM, widening), 1.0).any():
+        text += f" Those hold a trend of {projection - 1:+.1%}."
+    _, least, most = _ratios(tested, label, whole, _FALSE_ALARM, widening).iloc[0]
+    if abs(ratio - 1) > _TOLERANCE and not least <= 1 <= most:
         side = "low" if ratio > 1 else "high"
-        return Check.doubting("level", f"{text} The prices were too {side} for them.")
+        return Check.doubting("level", f"{text} The prices were too {side}, beyond chance.")
     return Check.passing("level", text)
 
 
@@ -102,6 +106,9 @@ def _judged(
     if off.empty:
         among = counted(len(levels), "level")
         text = f"{where}, none of {among} is shown to be more than {_TOLERANCE:.0%} off its price."
+        unseen = (levels["ratio"] * (1 + _TOLERANCE) / levels["lower"] - 1).median()
+        if np.isfinite(unseen):
+            text += f" In a typical one, a miss of under {unseen:.0%} would pass."
         if present > len(levels):
             text += f" Too small to judge: {present - len(levels):,} more."
         return Check.passing(subject, text)

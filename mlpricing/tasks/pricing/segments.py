@@ -32,7 +32,8 @@ def sum_segments(inputs: PricingInputs, ranking: Ranking) -> list[SegmentSums]:
     columns = {sums.segment.name: sums.segment.sql for sums in found}
     for batch in priced_batches(sides, columns):
         expected = {label: price * batch.exposure for label, price in batch.prices.items()}
+        unit = None if inputs.experiment.cv.group is None else batch.unit
         for sums in found:
             place = batch.columns[sums.segment.name]
-            sums.add(batch.member, place, batch.exposure, batch.cost, expected, batch.unit)
+            sums.add(batch.member, place, batch.exposure, batch.cost, expected, unit)
     return found

@@ -178,7 +178,7 @@ def test_changing_only_test_rows_changes_no_price(result, sweep, rows):
     changed.loc[test & (rows["id"] < 100), "region"] = "abroad"
     with (
         pytest.warns(mlpricing.PricingWarning, match="40 rows have an unseen level"),
-        pytest.warns(mlpricing.PricingWarning, match="too low for them"),
+        pytest.warns(mlpricing.PricingWarning, match="The prices were too low"),
     ):
         other = sweep(changed[~test | (rows["id"] < 1400)])
     pd.testing.assert_frame_equal(prices(other, rows), prices(result, rows), check_exact=True)

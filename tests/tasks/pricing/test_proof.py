@@ -11,9 +11,11 @@ import pytest
 from sklearn import metrics
 
 from mlpricing.config.loading import load_experiment
+from mlpricing.data.small_cells import SmallCells
 from mlpricing.errors import InputError, PricingWarning
 from mlpricing.evaluation.gaps import Gap, PairedLosses, fold_gap, pooled_gap
 from mlpricing.evaluation.pricing import held_out_rows
+from mlpricing.evaluation.production.segments import Segment, SegmentSums
 from mlpricing.evaluation.workers.executor import LocalExecutor
 from mlpricing.report.answer import answer_section
 from mlpricing.tasks import pricing
@@ -245,6 +247,18 @@ def test_a_segment_that_is_priced_wrongly_is_a_doubt(fit, simulated_members):
     assert re.search(r"where age is \d+ (to under \d+|and over)", doubt) and "coin" not in doubt
 
 
+@pytest.mark.parametrize(("members", "in_a_unit"), [(12, 12), (200, 1), (200, 100)])
+def test_a_segments_interval_holds_the_truth(members, in_a_unit):
+    chance = np.random.default_rng(0)
+    member = np.repeat(np.arange(1500 * members), 2)
+    cost = chance.gamma(2, 0.5, member.max() + 1)[member] * chance.gamma(0.7, 1 / 0.7, len(member))
+    ones = np.ones(len(member))
+    sums = SegmentSums(Segment("level", list(map(str, range(1500))), ""), ["right"])
+    sums.add(member, member // members, ones, cost, {"right": ones}, member // in_a_unit)
+    table = sums.table(SmallCells())
+    assert 0.93 < ((table["lower"] < 1) & (table["upper"] > 1)).mean() < 0.995
+
+
 def answer(fitted):
     leads = answer_section(fitted.results, "flat", fitted.checks).blocks
     return {lead.title: lead.text for lead in leads}
@@ -254,7 +268,8 @@ def test_a_miss_on_the_test_rows_is_a_doubt_and_sound_data_has_none(fit, simulat
     rows = simulated_members(members=6000, years=2)
     keys = {"split": {"from_period": 2021}, "models": MODELS[:1]}
     sound, _ = fit(rows, **keys)
-    assert not sound.doubts and "On the test rows, none of 3 levels" in answer(sound)["What held"]
+    assert not sound.doubts
+    assert "On the test rows, none of 3 levels" in answer(sound)["What was checked"]
     dearer = (rows["region"] == "east") & (rows["year"] == 2021)
     fitted, _ = fit(rows.assign(paid=rows["paid"] * (1 + dearer)), **keys)
     [share] = re.findall(r"(\d+)% where region is east", answer(fitted)["What went wrong"])
