@@ -69,8 +69,9 @@ def _pooled(rows: Rows, experiment: PricingExperiment) -> Iterator[Problem]:
         if rare.sum() > 1 and shares[rare].sum() >= _MUCH_POOLED:
             yield Problem.warning(
                 "pooled_levels",
-                title=f"{rare.sum():,} of the {len(levels):,} levels of {name}, with "
-                f"{shares[rare].sum():.1%} of the exposure, are pooled as (other)",
+                title=f"Of the {len(levels):,} levels of {name} in the training rows, "
+                f"{rare.sum():,}, with {shares[rare].sum():.1%} of their exposure, are pooled as "
+                "(other)",
                 advice=f"Each has less than data.rare_level, {data.rare_level:g} of the exposure, "
                 "so all get one price. Lower data.rare_level, or group the levels yourself.",
                 count=levels["records"][rare].sum(),
