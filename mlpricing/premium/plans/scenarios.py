@@ -19,7 +19,7 @@ _BODY = 90
 _BEYOND = np.concatenate([1 - np.arange(_BODY) / 100, 0.1 * 2 ** (-np.arange(41) / 2), [0]])
 _CHANCES = -np.diff(_BEYOND)
 # The edges from which the tail may start: the top 10%, 5%, 2.5% and so on.
-_TAIL_STARTS = range(_BODY, _BODY + 16, 2)
+_TAIL_STARTS = range(_BODY, _BODY + 24, 2)
 # Members that a band needs in all, and in its tail, for its scenarios to be more than noise.
 _LEAST_IN_BAND = 400
 _LEAST_IN_TAIL = 20
@@ -35,8 +35,9 @@ _ALIKE = 0.05
 # The Pareto shape. Its mean is infinite from 1, and no book of health costs comes near that.
 _SHAPES = (-0.5, 0.8)
 # About the 10% point of the Anderson-Darling test of a fitted Pareto (Choulakian and Stephens
-# 2001).
+# 2001), and a value that one of some dozen bands seldom reaches by chance.
 _MISFIT = 0.75
+_MISFIT_OF_ONE = 2.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +85,7 @@ def _choose(years: MemberYears, min_members: int) -> tuple[int, float]:
         return 1, 1.0
     every = 1 + len(years) // _MOST_TO_CHOOSE_ON
     years = years.take(years.member // _FOLDS % every == 0)
-    # The half of the cut that follows the cost may halve a band's members.
+    # The cuts follow the cost too, which leaves the dearest bands fewer members.
     counts = [count for count in _BANDS if len(years) >= 2 * count * least]
     losses = dict.fromkeys([(1, 1.0), *((count, kept) for count in counts for kept in _KEPT)], 0.0)
     for fold in range(_FOLDS if counts else 0):
@@ -145,12 +146,12 @@ def _distribution(
     bands = _bands(years, count)
     ratios = np.array([_slices(band.ratio, band.weight, min_members) for band in bands])
     claims = np.array([_slices(band.claims, band.weight, min_members) for band in bands])
-    if with_tail and (tail := _tail(bands, ratios, min_members)):
-        start, fitted = tail
-        ratios[:, start:] = fitted
+    tails = _tails(bands, ratios, min_members) if with_tail else {}
+    for place, fitted in tails.items():
+        start = len(_CHANCES) - len(fitted)
+        ratios[place, start:] = fitted
         # The fit says nothing of claims, so its scenarios share the tail's mean number.
-        mean = claims[:, start:] @ _CHANCES[start:] / _BEYOND[start]
-        claims[:, start:] = mean[:, None]
+        claims[place, start:] = claims[place, start:] @ _CHANCES[start:] / _BEYOND[start]
     means = ratios @ _CHANCES
     if not means.all():
         # A band without any cost has no shape of its own.
@@ -208,39 +209,58 @@ def _slices(values: np.ndarray, weight: np.ndarray, min_members: int) -> np.ndar
     return -np.diff(np.interp(_BEYOND, beyond[ends], total[ends])) / _CHANCES
 
 
-def _tail(
-    bands: list[_Band], ratios: np.ndarray, min_members: int
-) -> tuple[int, np.ndarray] | None:
-    """Fit Pareto tails of one shape. Give the first slice that they replace, and their slices.
+def _tails(bands: list[_Band], ratios: np.ndarray, min_members: int) -> dict[int, np.ndarray]:
+    """Fit Pareto tails of one shape. Give, by band, the slices that replace its dearest ones.
 
-    The tail starts as low as it fits, since more members make its shape surer.
+    The tails start as low as they fit, since more members make the shape surer. If none fits, only
+    each band's few dearest members are spread out, and they keep their share of the cost.
     """
-    smallest = min(len(band.ratio) for band in bands)
     least = max(_LEAST_IN_TAIL, 2 * min_members)
-    found = None
-    for start in _TAIL_STARTS:
-        if smallest * _BEYOND[start] < least:
+    choices = {}
+    for place, band in enumerate(bands):
+        usable = [
+            start
+            for start in _TAIL_STARTS
+            if ratios[place, start - 1] > 0
+            and np.count_nonzero(band.ratio > _threshold(ratios[place], start)) >= least
+        ]
+        if usable:
+            choices[place] = usable
+    if not choices:
+        return {}
+    for wanted in range(_BODY, max(own[-1] for own in choices.values()) + 1, _TAIL_STARTS.step):
+        starts = {place: min(max(wanted, own[0]), own[-1]) for place, own in choices.items()}
+        thresholds = np.array([_threshold(ratios[at], start) for at, start in starts.items()])
+        excess = []
+        weight = []
+        for place, threshold in zip(starts, thresholds, strict=True):
+            band = bands[place]
+            over = band.ratio > threshold
+            excess.append(band.ratio[over] - threshold)
+            weight.append(band.weight[over] * len(over))
+        band_of = np.repeat(np.arange(len(starts)), [len(own) for own in excess])
+        shape, scales = _pareto(np.concatenate(excess), np.concatenate(weight), band_of)
+        if _fits([own / scale for own, scale in zip(excess, scales, strict=True)], weight, shape):
             break
-        thresholds = (ratios[:, start - 1] + ratios[:, start]) / 2
-        over = [band.ratio > at * (1 + 1e-9) for band, at in zip(bands, thresholds, strict=True)]
-        if not ratios[:, start - 1].all() or min(map(np.count_nonzero, over)) < least / 2:
-            continue
-        band_of = np.repeat(np.arange(len(bands)), [np.count_nonzero(own) for own in over])
-        ratio = np.concatenate([band.ratio[own] for band, own in zip(bands, over, strict=True)])
-        weight = np.concatenate(
-            [band.weight[own] * len(own) for band, own in zip(bands, over, strict=True)]
-        )
-        excess = ratio - thresholds[band_of]
-        shape, scales = _pareto(excess, weight, band_of)
-        fits = _anderson_darling(excess / scales[band_of], weight, shape) < _MISFIT
-        if not fits:
-            # A tail of another form still keeps its share of the cost.
-            means = ratios[:, start:] @ _CHANCES[start:] / _BEYOND[start]
-            scales = (means - thresholds) * (1 - shape)
-        found = start, thresholds[:, None] + scales[:, None] * _pareto_slices(shape, start)
-        if fits:
-            break
-    return found
+    else:
+        means = [ratios[at, own:] @ _CHANCES[own:] / _BEYOND[own] for at, own in starts.items()]
+        scales = np.maximum(means - thresholds, 0) * (1 - shape)
+    return {
+        place: threshold + scale * _pareto_slices(shape, start)
+        for (place, start), threshold, scale in zip(starts.items(), thresholds, scales, strict=True)
+    }
+
+
+def _threshold(slices: np.ndarray, start: int) -> float:
+    """Give the ratio at which the slice `start` begins, just above any ties there."""
+    return float(slices[start - 1] + slices[start]) / 2 * (1 + 1e-9)
+
+
+def _fits(standard: list[np.ndarray], weight: list[np.ndarray], shape: float) -> bool:
+    """Tell whether a Pareto of scale 1 suits these bands' values, together and each alone."""
+    together = _anderson_darling(np.concatenate(standard), np.concatenate(weight), shape)
+    alone = [_anderson_darling(*own, shape) for own in zip(standard, weight, strict=True)]
+    return together < _MISFIT and max(alone) < _MISFIT_OF_ONE
 
 
 def _pareto(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from mlpricing.models.wrapping import innermost
 from mlpricing.premium.plans.pricing import FEW_REACH, TargetPremiums, learn_plans, load_plans
 from mlpricing.premium.plans.scenarios import MemberYears
 from mlpricing.premium.plans.scores import check_plans
@@ -72,7 +73,8 @@ def add_plans(
         premiums = TargetPremiums(target.exposure, {n: own.premium for n, own in rates.items()})
         charges = sum(result.assumptions.charges.values())
         prices, table = load_plans(prices, years, premiums, result.risk, terms.section, charges)
-        if any(getattr(each, "is_limited", False) for each in result.model.estimators.values()):
+        estimators = map(innermost, result.model.estimators.values())
+        if any(getattr(each, "is_limited", False) for each in estimators):
             # A share that rises with the premium would break the tariff's limits.
             means = dict(zip(table["plan"], table["actuarial_value"].tolist(), strict=True))
             prices = dataclasses.replace(prices, same_shares=means)
