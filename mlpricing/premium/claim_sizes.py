@@ -1,7 +1,6 @@
 """What the amounts of a claims file say: the moments of one claim, and the effect of sharing."""
 
 import dataclasses
-import datetime
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from mlpricing.config.data import DataSection
 from mlpricing.config.premium import CostSharing
 from mlpricing.data.accounting.portfolio import Portfolio
 from mlpricing.data.database import literal
+from mlpricing.data.derived.payments import Payments
 from mlpricing.data.training.adjustments import index_sql
 from mlpricing.data.training.rows import Rows, bin_of
 from mlpricing.errors import InputError
@@ -76,8 +76,8 @@ def claims_of(
     return dataclasses.replace(rows, source=source).where("amount > 0")
 
 
-def as_priced(claims: Rows, period: PricePeriod, as_of: datetime.date | None) -> Rows:
-    """Keep the claims of the size that prices stand for, and complete those unpaid on `as_of`.
+def as_priced(claims: Rows, period: PricePeriod, payments: Payments | None) -> Rows:
+    """Keep the claims of the size that prices stand for, and complete them by the `payments`.
 
     Where a control takes out the trend, those are the base period's, of a benefit that has any.
     """
@@ -85,19 +85,24 @@ def as_priced(claims: Rows, period: PricePeriod, as_of: datetime.date | None) ->
     if period.time_controls and period.span:
         recent = ", ".join(map(literal, sorted(claims.where("in_span").distinct("benefit"))))
         kept = f"(in_span OR benefit NOT IN ({recent}))" if recent else kept
-    if as_of is not None:
-        claims = _completed(claims, kept, as_of)
+    if payments and payments.as_of:
+        claims = _completed(claims, kept, payments)
     return claims.where(kept)
 
 
-def _completed(claims: Rows, kept: str, as_of: datetime.date) -> Rows:
+def _completed(claims: Rows, kept: str, payments: Payments) -> Rows:
     """Weigh each claim for the unpaid ones of its benefit and size: large claims are paid late."""
     cuts = _size_cuts(claims)
     size = bin_of("amount", cuts, range(len(cuts) + 1))
-    # Months are counted back from `as_of`, so that the last one of every delay is whole.
-    age, ago = (f"date_diff('day', {day}, DATE '{as_of}') // 30" for day in ("date", "paid"))
+    ends = sorted((day, stream.benefit) for stream, day in payments.ends.items())
+    early = "".join(f"WHEN benefit = {literal(name)} THEN DATE '{day}' " for day, name in ends)
+    as_of = f"(CASE {early}WHEN true THEN DATE '{payments.as_of}' END)"
+    # Months are counted back from that day, so that the last one of every delay is whole.
+    age, ago = (f"date_diff('day', {day}, {as_of}) // 30" for day in ("date", "paid"))
     groups = {"benefit": "benefit", "size": size, "age": f"greatest({age}, 0)", "kept": kept}
-    groups["delay"] = f"if(paid <= DATE '{as_of}', greatest({age} - {ago}, 0), NULL)"
+    # A day long before the care marks an unpaid line.
+    is_paid = f"paid BETWEEN date - 366 AND {as_of}"
+    groups["delay"] = f"if({is_paid}, greatest({age} - {ago}, 0), NULL)"
     counts = claims.where("date IS NOT NULL").sums({"claims": "1"}, groups, weighted=False)
     cases = []
     for benefit, own in counts.groupby("benefit"):

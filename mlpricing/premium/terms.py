@@ -17,6 +17,7 @@ from mlpricing.config.premium import (
 )
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.database import store_on_disk
+from mlpricing.data.derived.payments import Payments
 from mlpricing.data.training.prepare import PreparedRows
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError
@@ -85,12 +86,13 @@ def read_terms(experiment: PricingExperiment, prepared: PreparedRows) -> Premium
     if portfolio.claims:
         fitted = "true" if experiment.refit else "NOT is_test"
         all_claims = claims_of(prepared.rows, fitted, portfolio, data, period)
-        as_of = None
+        payments = None
         if isinstance(section.cost_sharing, CostSharing):
             stored = store_on_disk(rows.connection, "shared", f"FROM {all_claims.source}")
             all_claims = dataclasses.replace(all_claims, source=stored)
-            as_of = prepared.completion.as_of if prepared.completion else None
-        claims = as_priced(all_claims, period, as_of)
+            if prepared.completion and portfolio.read_lines:
+                payments = Payments.of(rows.connection, data, portfolio.read_lines)
+        claims = as_priced(all_claims, period, payments)
     if section.current:
         in_force = read_in_force(section.current, data, prepared.rows, period)
         rows = in_force.rows.where(period.in_span)

@@ -6,10 +6,12 @@ from mlpricing.premium.development import RatesByAge
 from mlpricing.premium.plans.scores import PlanChecks
 from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.report.charts import chart, colour, label_levels, legend, short, small_figure
-from mlpricing.report.page import Block, Chapter, Chart, Gallery, Table, Text
+from mlpricing.report.page import MONEY, Block, Chapter, Chart, Gallery, Table, Text
 
 _FORMATS = {
     "actuarial value": ".2%",
+    "expected cost": MONEY,
+    "commercial premium": MONEY,
     "margin": ".2%",
     "coverage": ".1%",
     "actual over expected": ".3f",

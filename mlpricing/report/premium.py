@@ -1,5 +1,6 @@
 """The report's sections on the price: its trace, its risk, and the tariff in force."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,8 +15,18 @@ from mlpricing.premium.period import PricePeriod
 from mlpricing.premium.rating import charged_label
 from mlpricing.premium.trend import Trend
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure, short
-from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Table, Text, number_text
+from mlpricing.report.page import (
+    MONEY,
+    Block,
+    Chapter,
+    Chart,
+    Details,
+    Table,
+    Text,
+    number_text,
+)
 from mlpricing.report.plans import plans_chapter
+from mlpricing.report.words import money
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.trace import explain
@@ -28,6 +39,7 @@ _LEAST_SUBSIDY = 0.02
 _PER_CENT = ("margin", "coverage", "confidence", "share", "loss ratio", "new loss ratio")
 _SIGNED = ("gap", "change", "value", "renewal change")
 _FORMATS = dict.fromkeys(_PER_CENT, ".2%") | dict.fromkeys(_SIGNED, "+.2%")
+_AMOUNTS = re.compile(r"premium$|^expected cost|at risk$|^(std dev|retention|gap amount|subsidy)$")
 
 
 def premium_sections(
@@ -97,7 +109,8 @@ def _subsidies(label: str, cells: pd.DataFrame) -> list[Block]:
 
 def _table(rows: Any, caption: str) -> Table:
     frame = pd.DataFrame(rows).rename(columns=lambda name: name.replace("_", " "))
-    return Table(frame, caption, _FORMATS)
+    amounts = {name: MONEY for name in frame if _AMOUNTS.search(str(name))}
+    return Table(frame, caption, _FORMATS | amounts)
 
 
 def _steps(model: PricingModel) -> dict[str, float]:
@@ -116,6 +129,7 @@ def _steps(model: PricingModel) -> dict[str, float]:
         given = members[factor.name][at] if factor.name in members else code
         level = factor.labels[int(code)] if isinstance(factor, Levels) else number_text(given)
         factors[f"{short(factor.name)}: {short(level)}"] = trace.pop(f"factor_{factor.name}")
+    factors = {name: own for name, own in factors.items() if round(own, 9) != 1}
     ranked = sorted(factors, key=lambda name: -abs(np.log(factors[name])))
     steps |= {name: factors[name] for name in ranked[:_MOST_FACTORS]}
     if ranked[_MOST_FACTORS:]:
@@ -131,15 +145,15 @@ def _waterfall(label: str, model: PricingModel) -> Chart:
     colours = [GREY, *(colour(int(each > 1)) for each in list(steps.values())[1:]), INK]
     figure, (axes,) = new_figure(height=0.8 + 0.25 * len(ends), width=9)
     axes.barh(range(len(ends)), ends - starts, left=starts, color=colours, height=0.65)
-    texts = [number_text(after[0]), *(f"× {each:.4f}" for each in list(steps.values())[1:])]
-    for place, text in enumerate([*texts, number_text(after[-1])]):
+    texts = [money(after[0]), *(f"× {each:.4f}" for each in list(steps.values())[1:])]
+    for place, text in enumerate([*texts, money(after[-1])]):
         axes.text(max(starts[place], ends[place]), place, f"  {text}", va="center", fontsize=8)
     last = "pure premium" if model.loadings is None else "commercial premium"
     axes.set_yticks(range(len(ends)), [*(short(name, 40) for name in steps), last])
     axes.set(xlim=(0, 1.14 * after.max()), ylim=(len(ends) - 0.4, -0.6))
     axes.xaxis.set_major_formatter(lambda amount, _: number_text(amount))
     insured = f", with {model.insured_value} 1,000" if model.insured_value else ""
-    caption = f"How {label} prices a made-up member{insured}. `quote --explain` traces any other."
+    caption = f"How {label} prices a made-up member{insured}. Quotes with --explain trace others."
     return chart("waterfall", figure, caption)
 
 
@@ -150,7 +164,7 @@ def _risk(risks: Mapping[str, Risk]) -> list[Block]:
         unknown = "a break in the trend, or for a year unlike any before"
     blocks: list[Block] = [
         Text(
-            f"{label} expects a total cost of {number_text(risk.expected_cost)} on an exposure "
+            f"{label} expects a total cost of {money(risk.expected_cost)} on an exposure "
             f"of {number_text(risk.exposure)}. {_covered(risk)} That allows for chance in the "
             f"claims and in the history. It does not allow for {unknown}."
         )
@@ -161,7 +175,7 @@ def _risk(risks: Mapping[str, Risk]) -> list[Block]:
             blocks.append(Text(f"It includes a standard error of {share:.2%} for the {source}."))
     if risk.margin < risk.minimum_margin:
         blocks.append(
-            Notice(
+            Text(
                 f"{risk.confidence:.1%} confidence needs a margin of "
                 f"{risk.minimum_margin:.2%}. Set premium.margin to "
                 f"{{confidence: {risk.confidence:g}}} to charge it."
@@ -260,8 +274,8 @@ def _in_force(label: str, comparisons: Mapping[str, Comparison]) -> list[Block]:
         f"By {label}, the expected cost is {abs(total['gap']):.1%} "
         f"{'above' if total['gap'] > 0 else 'below'} what the tariff in force leaves for claims, "
         f"for an expected loss ratio of {total['loss_ratio']:.1%}. The needed total is "
-        f"{total['needed_total']:,.0f}, against {total['current_total']:,.0f} in force: a change "
-        f"of {total['change']:+.1%}.{_limit(total)} At the new premiums, "
+        f"{money(total['needed_total'])}, against {money(total['current_total'])} in force: a "
+        f"change of {total['change']:+.1%}.{_limit(total)} At the new premiums, "
         f"{total['pay_more']:.0%} of the exposure pays more, and {total['pay_less']:.0%} less. The "
         f"median change is {middle:+.1%}, and nine in ten lie between {low:+.1%} and {high:+.1%}."
     )
@@ -302,7 +316,7 @@ def _limit(total: Mapping[str, Any]) -> str:
         return ""
     limit = f" No premium rises by more than {total['max_increase']:.1%}"
     if total["shortfall"]:
-        return f"{limit}, which leaves a shortfall of {total['shortfall']:,.0f}."
+        return f"{limit}, which leaves a shortfall of {money(total['shortfall'])}."
     return (
         f"{limit}, and {total['at_max_increase']:.0%} of the exposure is at that limit. The base "
         f"rate is raised by {total['uplift'] - 1:.2%} to reach the total."

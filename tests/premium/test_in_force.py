@@ -130,12 +130,12 @@ def test_the_recalculated_workbook_develops_the_needed_total(book, price, tmp_pa
     subprocess.run([*command, "typed.xlsx"], cwd=tmp_path, check=True, capture_output=True)
     done = tmp_path / "done" / "typed.xlsx"
 
-    sheet = pd.read_excel(done, "Calculator", header=3)
+    sheet = pd.read_excel(done, "Calculator", header=3, engine="openpyxl")
     quoted = mlpricing.quote(found.model, sheet[["age", "now"]])
     columns = ["share_silver", "premium_silver", "premium_teeth", "renewal_premium"]
     np.testing.assert_allclose(sheet[columns], quoted[columns], rtol=1e-9)
 
-    sheet = pd.read_excel(done, "Rate development", header=None)
+    sheet = pd.read_excel(done, "Rate development", header=None, engine="openpyxl")
     lines = sheet.dropna(subset=[0]).set_index(0)[1]
     last = mlpricing.quote(found.model, rows.query("period == 2023"))
     assert lines["paid claims"] == pytest.approx((last["paid"] + last["teeth"]).sum())

@@ -10,7 +10,7 @@ from xlsxwriter.utility import xl_rowcol_to_cell
 
 from mlpricing.premium.rating import Rating
 from mlpricing.report.workbook.cells import Sheet
-from mlpricing.scoring.factors import Factor, Levels, Numeric, is_number
+from mlpricing.scoring.factors import Factor, Group, Levels, Numeric, is_number
 from mlpricing.scoring.forms.rating_table import Grouping, term_name
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.plans import PlanPrices
@@ -197,6 +197,8 @@ def matrix_calculator(
         "This model is no table. The calculator gives the mean premium of the member's cell of "
         "the matrix, not the member's own: for that, use `mlpricing quote`."
     )
+    if any(isinstance(factor, Group) for factor in model.used):
+        note += " Each group's modification is in groups.csv."
     sheet.put(1, 0, note, "note")
     factors = [next(f for f in model.factors if f.name == name) for name in by]
     axes = [Axis.of(f, f.bands if isinstance(f, Numeric) else (), f.positions) for f in factors]

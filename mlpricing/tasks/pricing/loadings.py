@@ -32,6 +32,8 @@ from mlpricing.tasks.pricing.unseen_prices import out_of_fold_rows, rows_of_test
 
 # A tariff further than this from the expected cost is probably in another unit.
 _PLAUSIBLE_LOSS_RATIO = 4.0
+# A probability of cover is itself known to about this.
+_COVERAGE_SLACK = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -194,6 +196,9 @@ def _level_errors(
 ) -> dict[str, float]:
     errors = {}
     rows = training.rows.where(sets_level)
+    if terms.trend and (terms.trend.estimated or terms.trend.to_base != 1):
+        # The line's value at the target leans on the last year about as much as on all together.
+        rows = rows.where(terms.period.in_span)
     # A deductible stays put, so the plan bears more than its share of a change in claims' size.
     leverage = terms.shares.leverage if terms.shares else 1.0
     if inputs.shocked and inputs.shocked.correction.draws:
@@ -268,6 +273,12 @@ def _comment(label: str, best: ModelWithLoadings, shared: _Shared) -> None:
         say(
             f"The data covers {period.covered_months:.3g} months of {period.name}, so its exposure "
             f"is scaled to {period.target_months}. premium.exposure sets another."
+        )
+    if risk.method in risk.classic and risk.coverage < risk.confidence - _COVERAGE_SLACK:
+        warn(
+            f"premium.margin: the {risk.method} formula gives {risk.margin:.2%}, which by members' "
+            f"own costs is enough with probability {risk.coverage:.1%}. {risk.confidence:.1%} "
+            f"takes {risk.minimum_margin:.2%}: leave out `method` to charge that."
         )
     if risk.method == "members" and noise and not noise.repeated:
         least = shared.outlook_of(best.model, noise.at(1.0)).margin(risk.confidence)
