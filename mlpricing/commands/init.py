@@ -162,7 +162,9 @@ def _by_table(given: Sequence[str | Database], options: ReadOptions) -> list[Tab
     if not paths:
         return tables
     files = list_files(paths, "--format")
-    if len(files) == 1 or periods_in_names([str(file) for file in files]):
+    names = [str(file) for file in files]
+    alike = len({re.sub(r"\d+", "", name) for name in names}) == 1
+    if len(names) == 1 or (alike and periods_in_names(names)):
         return [paths, *tables]
     groups: list[tuple[set[str], list[str]]] = []
 

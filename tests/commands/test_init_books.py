@@ -382,3 +382,10 @@ def test_the_tables_of_a_database(tmp_path):
     out = tmp_path / "experiment.yaml"
     assert write_starter([], out, database=f"sqlite:///{tmp_path}/plan.db") == []
     assert summary_of(out)["cost"] == 6000 * 100.5
+
+
+def test_claims_may_repeat_the_members_details_and_files_may_be_named_by_other_years(init):
+    members, claims, _ = simple_book()
+    claims = claims.rename(columns={"served": "from"}).assign(to=None, birth_date="1970-05-01")
+    _, to_do, out = init(cover_2022=members, lines_2024=claims)
+    assert (to_do, summary_of(out)["cost"]) == ([], 6000 * 100.5)

@@ -73,11 +73,15 @@ def _ids(table: ProfiledTable) -> list[Profile]:
 def _holds_claims(table: ProfiledTable, tables: Sequence[ProfiledTable]) -> bool:
     """Tell lines of claims from members with their own cost, and from plans or payers."""
     costs = cost_columns(table.columns)
-    if not costs or any(column.has(words.BIRTH) for column in table.columns):
+    if not costs:
         return False
     cover = cover_columns(table.columns, table.period)
     if "start" in cover:
-        return bool((cover["end"].days - cover["start"].days).median() < _LONGEST_STAY)
+        length = (cover["end"].days - cover["start"].days).dropna()
+        # Lines of one day may leave their end empty, and so may cover that is in force.
+        if len(length):
+            return bool(length.median() < _LONGEST_STAY)
+        cover = {}
     if cover.keys() & {"years", "months"}:
         return False
     ids = [column for other in tables if other is not table for column in _ids(other)]
@@ -87,6 +91,8 @@ def _holds_claims(table: ProfiledTable, tables: Sequence[ProfiledTable]) -> bool
     time = time_of(cover, table.period)
     if share_unique([link.ours, time]) < _UNIQUE:
         return True
+    if any(column.has(words.BIRTH) for column in table.columns):
+        return False
     if not cover and any(column.is_dated for column in table.columns):
         return True
     # With a row for each member and time, it is the member table if it lists those without cost.

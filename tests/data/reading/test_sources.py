@@ -235,3 +235,28 @@ def test_folders_and_files_that_would_be_misread_are_refused(source, members, tm
         values(stata)
     with pytest.raises(InputError, match="Collect it"):
         values(pl.from_pandas(members).lazy())
+
+
+def test_the_gate_reads_a_joined_database_again_and_no_file_has_its_password(
+    server, members, tmp_path, monkeypatch
+):
+    query = "select id, year, paid, coalesce(region, 'north') as region from members"
+    data = DATA | {
+        "path": {"database": server, "query": query},
+        "join": [{"path": {"database": server, "table": "members"}, "key": "id"}],
+    }
+    models = [{"estimator": "glm", "tune": False}]
+    experiment = {"name": "plan", "data": data, "cv": {"folds": 2}, "models": models}
+    store = f"sqlite:///{tmp_path}/store/mlflow.db"
+    result = mlpricing.run(experiment, tmp_path / "out", workers=1, tracking_uri=store)
+    for file in tmp_path.rglob("*"):
+        assert file.is_dir() or PASSWORD.encode() not in file.read_bytes(), file
+    monkeypatch.setattr(databases, "_used", {})
+    monkeypatch.setenv("MLPRICING_DATABASE_PASSWORD", PASSWORD)
+    promoted = mlpricing.promote("plan", model="glm", tracking_uri=store, force=True)
+    assert promoted.version == 1
+    model = result.model("glm")
+    members = members.dropna().assign(born=datetime.date(1980, 5, 1))
+    expected = mlpricing.quote(model, members, on="2022-01-01")["pure_premium"]
+    quoted = mlpricing.quote(model, pl.from_pandas(members), on="2022-01-01")["pure_premium"]
+    assert quoted.tolist() == expected.tolist()
