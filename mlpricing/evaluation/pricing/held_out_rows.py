@@ -23,7 +23,7 @@ _BATCH_ROWS = 250_000
 class PricedBatch:
     """Held-out rows. Their amounts are weighted, and summed over the benefits."""
 
-    # Hashes of the row's member and of its `Rows.unit`. The rows are in the order of the second.
+    # Hashes of the row's member and of its `Rows.unit`. Rows in order are sorted by the second.
     member: np.ndarray
     unit: np.ndarray
     # The place of the row's fold among the pairs of `HeldPrices`, and of its cell among the cells.
@@ -41,12 +41,14 @@ def priced_batches(
     sides: Sequence[tuple[Rows, Mapping[str, HeldPrices]]],
     columns: Mapping[str, str] | None = None,
     part: str = "premium",
+    in_order: bool = True,
 ) -> Iterator[PricedBatch]:
     """Join rows to the prices, by label, of the cells that they were collapsed to.
 
     A side is the training or the test rows. `part` chooses the premium, the frequency or the
     severity, and `columns` has SQL for further values. Rows that no fold holds out are left out.
-    No other query may run between two batches.
+    Unless they are `in_order`, a member may be in several batches. No other query may run between
+    two batches.
     """
     tables = [_by_part(prices, part) for _, prices in sides]
     fold_of_part = np.concatenate([folds for folds, _ in tables])
@@ -58,7 +60,7 @@ def priced_batches(
     amounts = {"exposure": "exposure", "claims": rows.total("claims"), "cost": rows.total("cost")}
     values = {name: f"({rows.weigh(sql)})::DOUBLE" for name, sql in amounts.items()}
     values |= {f"column {name}": sql for name, sql in (columns or {}).items()}
-    for batch in row_batches(collapsed, values):
+    for batch in row_batches(collapsed, values, in_order):
         held_out = fold_of_part[batch["part"]] >= 0
         if not held_out.any():
             continue
@@ -93,11 +95,11 @@ def _by_part(
 
 
 def row_batches(
-    sides: Sequence[tuple[Rows, Cells]], values: Mapping[str, str]
+    sides: Sequence[tuple[Rows, Cells]], values: Mapping[str, str], in_order: bool = True
 ) -> Iterator[dict[str, np.ndarray]]:
     """Yield each row's `unit`, `member`, `part` of all the sides' cells, and `values` from SQL.
 
-    The rows come in one fixed order, so that sums over them do not depend on the threads.
+    With `in_order`, units stay whole, and sums over the rows do not depend on the threads.
     """
     selections = []
     digests = []
@@ -110,7 +112,9 @@ def row_batches(
         named = ", ".join(f"{sql} AS value_{at}" for at, sql in enumerate(selection))
         selections.append(f"SELECT {named} FROM {rows.source}")
     parts = pd.Index(np.concatenate(digests))
-    query = f"FROM ({' UNION ALL '.join(selections)}) ORDER BY ALL"
+    query = " UNION ALL ".join(selections)
+    if in_order:
+        query = f"FROM ({query}) ORDER BY ALL"
     waiting: dict[str, np.ndarray] = {}
     for read in sides[0][0].connection.sql(query).to_arrow_reader(_BATCH_ROWS):
         arrays = (column.to_numpy(zero_copy_only=False) for column in read.columns)
@@ -118,6 +122,9 @@ def row_batches(
         batch["part"] = parts.get_indexer(batch["part"])
         if (batch["part"] < 0).any():
             raise RunError("some rows are in none of the cells that they were collapsed to")
+        if not in_order:
+            yield batch
+            continue
         if waiting:
             batch = {name: np.concatenate([waiting[name], own]) for name, own in batch.items()}
         # The last unit may go on in the next batch.

@@ -19,10 +19,12 @@ from mlpricing.models.metrics import PARTS, gini, mape
 from mlpricing.models.parts import Part
 
 _OVER_ROWS = ("deviance", "mae", "rmse", "relative_rmse", "r2")
-# Beyond so many rows, members share a part by the first 20 bits of their hash. That keeps the
-# arrays small, and changes the standard error by under 0.1%.
-_MOST_ROWS_APART = 2_000_000
-_DROPPED_BITS = 44
+# Sorting more rows by member would take a tenth of a run. Members then share a part by the first
+# bits of their hash, which moves the standard error by about 0.3%.
+_MOST_ROWS_SORTED = 500_000
+_BUCKET_BITS = 16
+# In this unit of a score, whole numbers add up exactly, and so to one sum in any order.
+_GRAIN = 2.0**-46
 # The jackknife computes the metric once for each bundle. With 30, Student's t is 4% above normal.
 _MOST_BUNDLES = 200
 _FEWEST_BUNDLES = 30
@@ -52,15 +54,18 @@ def member_losses(
     scores = {
         label: np.array([fold[metric.name] for fold in own]) for label, own in fold_scores.items()
     }
-    batches = priced_batches([(rows, prices)], part=metric.part)
+    sides = [(rows, prices)]
     if metric.formula not in _OVER_ROWS:
-        return resampled(metric, _on_rows(folding, metric), list(batches), folding.groups, scores)
+        batches = list(priced_batches(sides))
+        return resampled(metric, _on_rows(folding, metric), batches, folding.groups, scores)
     part = PARTS[metric.part]
     held = [sample for sample, _ in next(iter(prices.values()))]
     names = (part.weight, part.total, part.squares)
     sums = FoldSums(*(np.array([sample[name].sum() for sample in held]) for name in names))
-    dropped_bits = _DROPPED_BITS if rows.one("count(*)")[0] > _MOST_ROWS_APART else 0
-    return summed(metric, batches, sums, scores, dropped_bits)
+    if rows.one("count(*)")[0] <= _MOST_ROWS_SORTED:
+        return summed(metric, priced_batches(sides, part=metric.part), sums, scores)
+    unsorted = priced_batches(sides, part=metric.part, in_order=False)
+    return _bucketed(metric, unsorted, sums, scores, folding.cells.small.rows_per_member)
 
 
 def summed(
@@ -68,14 +73,13 @@ def summed(
     batches: Iterable[PricedBatch],
     sums: FoldSums,
     scores: Mapping[str, np.ndarray],
-    dropped_bits: int = 0,
 ) -> dict[str, PairedLosses]:
     """Sum the parts of each unit's rows. `scores` has each model's metric on each fold."""
     parts: dict[str, list[np.ndarray]] = {label: [] for label in scores}
     sizes = []
     digest = hashlib.sha256()
     for batch in batches:
-        starts = np.flatnonzero(_is_new(batch.unit >> np.uint64(dropped_bits)))
+        starts = np.flatnonzero(_is_new(batch.unit))
         is_new_member = _is_new(batch.member)
         sizes.append(np.add.reduceat(is_new_member, starts, dtype=int))
         digest.update(batch.member[is_new_member].tobytes())
@@ -87,6 +91,39 @@ def summed(
     return {
         label: PairedLosses(
             sign * _mean(own), sign * np.concatenate(parts[label]), members, digest.hexdigest()[:12]
+        )
+        for label, own in scores.items()
+    }
+
+
+def _bucketed(
+    metric: Metric,
+    batches: Iterable[PricedBatch],
+    sums: FoldSums,
+    scores: Mapping[str, np.ndarray],
+    rows_per_member: int,
+) -> dict[str, PairedLosses]:
+    """Sum the parts of rows that come in any order, by buckets of units."""
+    count = 2**_BUCKET_BITS
+    grain = _GRAIN * (max(abs(np.nan_to_num(_mean(own))) for own in scores.values()) or 1.0)
+    grains = {label: np.zeros(count) for label in scores}
+    sizes = np.zeros(count, int)
+    digest = 0
+    for batch in batches:
+        bucket = (batch.unit >> np.uint64(64 - _BUCKET_BITS)).astype(np.intp)
+        sizes += np.bincount(bucket, minlength=count)
+        digest += int(batch.member.sum())
+        for label, own in scores.items():
+            of_rows = _row_parts(metric, batch, batch.prices[label], sums, own)
+            grains[label] += np.bincount(bucket, np.rint(of_rows / grain), count)
+    sign = metric.loss(1.0)
+    members = -(-sizes[sizes > 0] // rows_per_member)
+    return {
+        label: PairedLosses(
+            sign * _mean(own),
+            sign * grain * grains[label][sizes > 0],
+            members,
+            f"{digest % 2**48:x}",
         )
         for label, own in scores.items()
     }

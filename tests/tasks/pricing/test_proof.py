@@ -142,6 +142,16 @@ def test_copies_of_a_members_row_add_no_certainty(fit, members, monkeypatch):
         assert copied[name] == pytest.approx(alone[name], rel=1e-4)
 
 
+def test_many_rows_need_no_order_for_the_same_interval(fit, members, monkeypatch):
+    in_order = fit()[0].result("region").metrics
+    monkeypatch.setattr("mlpricing.evaluation.pricing.member_losses._MOST_ROWS_SORTED", 0)
+    monkeypatch.setattr(held_out_rows, "_BATCH_ROWS", 101)
+    found = [fit(rows)[0].result("region").metrics for rows in (members, members[::-1])]
+    assert found[0]["gain_lower"] == found[1]["gain_lower"]
+    widths = [own["gain_upper"] - own["gain_lower"] for own in (in_order, found[0])]
+    assert widths[1] == pytest.approx(widths[0], rel=0.02)
+
+
 def test_repeats_add_folds_but_no_members(fit):
     models = [*MODELS, "blend"]
     once, first = fit(models=models)
