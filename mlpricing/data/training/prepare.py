@@ -135,7 +135,8 @@ def prepare(
         time_controls=_time_controls(rows, data),
         completion=completion,
     )
-    if saved is None:
+    # A shock would be taken for drift, so that is then measured once the shock is out.
+    if saved is None and not experiment.shock:
         unadjusted = _with_drift(unadjusted, experiment)
     return _adjusted(unadjusted, experiment, past)
 
@@ -168,7 +169,6 @@ def corrected(
         prepared.applied,
         effects=effect_rows(effects),
         shock_by=experiment.shock.factors if experiment.shock else (),
-        drift=None,
     )
     past = None
     if applied.history:
