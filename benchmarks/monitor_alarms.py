@@ -7,8 +7,10 @@ judges the second as `monitor` does. The baseline is the usual Poisson interval 
 """
 
 import argparse
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from mlpricing.data.simulation import Simulation, simulate_chunks
@@ -39,18 +41,16 @@ def relativities(levels: dict, exposure: np.ndarray, actual: np.ndarray) -> dict
     return tables
 
 
-def alarms(members: int, seed: int, rises: tuple[float, ...]) -> list[tuple[bool, bool, bool]]:
-    """For each rise: any alarm, one on the rising group's claims, and any by the baseline."""
-    (trained, before, _), (levels, now, rising) = (
-        year(members, 2 * seed),
-        year(members, 2 * seed + 1),
-    )
+def tables(members: int, seed: int) -> Callable[[float], tuple[pd.DataFrame, pd.DataFrame]]:
+    """Draw two years. The result gives the table for a rise, and its row of the rising group."""
+    trained, before, _ = year(members, 2 * seed)
+    levels, now, rising = year(members, 2 * seed + 1)
     rates = {}
     for measure in ("claims", "cost"):
-        tables = relativities(trained, before["exposure"], before[measure])
-        rates[measure] = np.prod([tables[name][own] for name, own in levels.items()], axis=0)
-    found = []
-    for rise in rises:
+        found = relativities(trained, before["exposure"], before[measure])
+        rates[measure] = np.prod([found[name][own] for name, own in levels.items()], axis=0)
+
+    def table_for(rise: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         # The same claims on less exposure are a higher frequency.
         exposure = now["exposure"] / np.where(levels["region"] == rising, 1 + rise, 1)
         amounts = {measure: (now[measure], rate * exposure) for measure, rate in rates.items()}
@@ -58,18 +58,33 @@ def alarms(members: int, seed: int, rises: tuple[float, ...]) -> list[tuple[bool
         for name, own in trained.items():
             mix = np.bincount(own, before["exposure"])
             groupings.append(LevelSums(name, [str(level) for level in range(len(mix))], mix))
-        for grouping, level in zip(
-            groupings, [np.zeros(members, int), *levels.values()], strict=True
-        ):
+        places = [np.zeros(members, int), *levels.values()]
+        for grouping, level in zip(groupings, places, strict=True):
             grouping.add(np.arange(members), level, exposure, amounts)
         table = actual_against_expected(groupings, before["exposure"].sum(), 0.05, 0.0)
+        is_rising = (table["factor"] == "region") & (table["level"] == str(rising))
+        return table, table[is_rising & (table["measure"] == "claims")]
+
+    return table_for
+
+
+def alarms(members: int, seed: int, rises: tuple[float, ...]) -> list[tuple[bool, bool, bool]]:
+    """For each rise: any alarm, one on the rising group's claims, and any by the baseline."""
+    found = []
+    for table, group in map(tables(members, seed), rises):
         claims = table[table["measure"] == "claims"]
-        group = claims[(claims["factor"] == "region") & (claims["level"] == str(rising))]
         poisson = abs(claims["actual"] - claims["expected"]) / np.sqrt(claims["expected"])
         found.append(
             (table["breach"].any(), group["breach"].any(), poisson.max() > stats.norm.isf(0.025))
         )
     return found
+
+
+def stated_rise_is_seen(members: int, seed: int) -> bool:
+    """Tell whether the rise that `monitor` says it could see in a group is then a breach."""
+    table_for = tables(members, seed)
+    stated = table_for(0.0)[1]["detectable"].item()
+    return bool(table_for(stated)[1]["breach"].item())
 
 
 if __name__ == "__main__":
@@ -81,3 +96,5 @@ if __name__ == "__main__":
     print(f"{given.members:,} simulated members, {given.repeats} repeats, 5% false alarms stated")
     print(f"nothing changed: an alarm in {shares[0, 0]:.1%}; Poisson intervals {shares[0, 2]:.1%}")
     print(f"frequency up 10% in {RISING}: that group's claims flagged in {shares[1, 1]:.1%}")
+    seen = np.mean([stated_rise_is_seen(given.members, seed) for seed in range(given.repeats)])
+    print(f"the rise that it says it would see 8 times in 10: flagged in {seen:.1%}")

@@ -1,3 +1,4 @@
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ from mlpricing.cli.options import TrackingUri
 from mlpricing.cli.serving_options import DataSettings, Formats, Model
 
 _BREACHES_SHOWN = 20
+_WIDTH = 100
 
 
 def monitor(
@@ -47,9 +49,14 @@ def monitor(
     )
     whole = overall(result.actual_expected)
     count = len(result.breaches)
-    found = f"{count or 'No'} {'breaches' if count > 1 else 'breach'}"
+    found = "1 breach" if count == 1 else f"{count} breaches"
     print(f"\n{table_text(whole[['measure', 'actual', 'expected', 'ratio', 'lower', 'upper']])}\n")
-    print("\n  ".join([found, *result.breaches[:_BREACHES_SHOWN]]))
+    print("\n  ".join([textwrap.fill(result.answer, _WIDTH), *result.breaches[:_BREACHES_SHOWN]]))
+    if count > _BREACHES_SHOWN:
+        print(f"  and {count - _BREACHES_SHOWN} smaller ones")
+    if len(result.changes):
+        changes = result.changes.drop(columns="treatment").head(_BREACHES_SHOWN)
+        print(f"\nSince training:\n{table_text(changes)}")
     print(f"\nReport: {out / 'report.html'}", flush=True)
     if count and fail_on_breach:
         raise RunError(f"{found}, and --fail-on-breach is set")

@@ -67,6 +67,9 @@ def promote(
         review=_show,
     )
     uri = f"models:/{name}@production"
+    if result.version and result.version == result.previous:
+        for each in result.checks:
+            print(f"{each.name}: {each.detail}")
     if check and not result.passed:
         failed = ", ".join(each.name for each in result.checks if each.passed is False)
         raise RunError(f"the gate would refuse {result.model} ({failed}). Nothing moved.")
@@ -75,7 +78,8 @@ def promote(
     elif result.version == result.previous:
         print(f"{uri} is already {result.model} of that run, as version {result.version}.")
     else:
-        print(f"{uri} is now version {result.version}: {result.model}{', forced' * force}.")
+        how = ", forced" if force else ""
+        print(f"{uri} is now version {result.version}: {result.model}{how}.")
 
 
 def _show(result: "Promotion") -> None:
@@ -87,7 +91,7 @@ def _show(result: "Promotion") -> None:
         print(f"Impact on {result.impact_title}\n{_impact_text(result.impact)}\n")
     print("Gate")
     for check in result.checks:
-        print(f"  {check.name:<9}{outcome(check):<8} {check.detail}")
+        print(f"  {check.name:<8} {outcome(check):<8} {check.detail}")
     print(flush=True)
 
 

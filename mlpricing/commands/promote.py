@@ -3,23 +3,20 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from mlpricing.config.loading import Overrides
 from mlpricing.config.reading import ReadOptions, read_options
 from mlpricing.data.reading.opening import Readable
 from mlpricing.errors import InputError, RunError
 from mlpricing.evaluation.production.impact import Impact
-from mlpricing.models.saved import load_saved
+from mlpricing.production.checks import Check
 from mlpricing.production.forecast_gate import backtest_of, compare_backtests
-from mlpricing.production.gate import MAX_CHANGE, Check, Verdict, judge
+from mlpricing.production.gate import MAX_CHANGE, Verdict, judge
 from mlpricing.production.new_rows import NewRows
+from mlpricing.production.repair import VersionHealth, health_of, reproduces
 from mlpricing.production.stored_model import StoredModel
 from mlpricing.progress import warn
-from mlpricing.scoring.model import PricingModel
 from mlpricing.tracking.fetching import model_folder
 from mlpricing.tracking.lookup import ModelRun, choose, model_runs
 from mlpricing.tracking.production import ALIAS, Registry
@@ -80,6 +77,7 @@ def promote(
 
     The gate tests the candidate's balance, and its accuracy against production's, on rows that
     neither was fitted on. It also limits the change in the premium that is charged.
+    If the version in production is broken, it is first repaired from the copy in its run.
 
     Parameters
     ----------
@@ -137,11 +135,25 @@ def promote(
     registry = Registry.open(name, tracking_uri)
     runs = model_runs(registry.client, registry.uri, name)
     run = choose(runs, model, run_id, variant)
-    previous = registry.current()
-    if previous and registry.version(previous).run_id == run.run_id:
-        return Promotion(name, run.label, run.run_id, previous, [], version=previous)
-    verdict = verdict_on(registry, run, previous, new, max_change)
-    checks = verdict.checks + ([] if previous else earlier_names(registry, runs))
+    found = registry.current()
+    previous = found
+    health = health_of(registry, previous) if previous else VersionHealth("", None)
+    checks = []
+    if previous and health.fault and health.address and not dry_run:
+        previous = _repair(registry, previous, health.fault, health.address)
+        health = VersionHealth("", f"models:/{name}/{previous}")
+    elif health.fault:
+        checks.append(_production_check(health))
+    if previous and registry.origin(previous)[1] == run.run_id:
+        if checks and not dry_run:
+            raise RunError(f"{ALIAS}: {checks[0].detail}")
+        if not dry_run:
+            registry.show_version(previous)
+        return Promotion(name, run.label, run.run_id, found, checks, version=previous)
+    verdict = verdict_on(registry, run, previous, health.address, new, max_change)
+    checks += verdict.checks
+    if not previous:
+        checks += earlier_names(registry, runs)
     result = Promotion(
         name, run.label, run.run_id, previous, checks, verdict.impact, verdict.impact_title
     )
@@ -162,14 +174,34 @@ def promote(
     return dataclasses.replace(result, version=move.version)
 
 
+def _repair(registry: Registry, number: int, fault: str, address: str) -> int | None:
+    """Put a sound copy of production's model in its place, whatever becomes of the candidate."""
+    with model_folder(address, registry.uri) as folder:
+        version = registry.repair(number, folder).version
+    warn(f"{fault}. {ALIAS} is repaired: version {version} is a sound copy of that model.")
+    return version
+
+
+def _production_check(health: VersionHealth) -> Check:
+    advice = "`mlpricing promote` repairs it, from a sound copy."
+    if not health.address:
+        advice = "Its run has no sound copy either. Roll back, or promote another with --force."
+    return Check(ALIAS, None if health.serves else False, f"{health.fault}. {advice}")
+
+
 def outcome(check: Check) -> str:
     return {True: "passed", False: "FAILED", None: "not checked"}[check.passed]
 
 
 def verdict_on(
-    registry: Registry, run: ModelRun, previous: int | None, new: NewRows, max_change: float
+    registry: Registry,
+    run: ModelRun,
+    previous: int | None,
+    served_at: str | None,
+    new: NewRows,
+    max_change: float,
 ) -> Verdict:
-    """The gate's checks of `run` against the version `previous`."""
+    """Check `run` against the version `previous`, which loads from `served_at` if at all."""
     gate = run.ranking.gate
     if gate == "none":
         raise InputError(
@@ -191,8 +223,8 @@ def verdict_on(
             f"{run.label} does not load, so not even --force promotes it: {error}"
         ) from None
     try:
-        if previous:
-            with model_folder(f"models:/{registry.name}/{previous}", registry.uri) as folder:
+        if previous and served_at:
+            with model_folder(served_at, registry.uri) as folder:
                 if candidate is None:
                     served = backtest_of(*registry.served_backtest(folder, previous))
                     return Verdict([loads, compare_backtests(backtest, served)])
@@ -219,12 +251,3 @@ def earlier_names(registry: Registry, runs: Sequence[ModelRun]) -> list[Check]:
         for name in names
         if name != registry.name and (version := dataclasses.replace(registry, name=name).current())
     ]
-
-
-def reproduces(folder: Path) -> Check:
-    """Loading a pricing model raises `InputError` unless it gives its check prices."""
-    model = load_saved(folder)
-    if isinstance(model, PricingModel):
-        return Check("load", True, "it loads, and reproduces its stored check prices")
-    finite = bool(np.isfinite(model.forecast()["forecast"]).any())
-    return Check("load", finite, f"it loads, and gives {'' if finite else 'no '}forecasts")

@@ -4,12 +4,11 @@ import dataclasses
 
 import pandas as pd
 
-from mlpricing.commands.promote import reproduces
-from mlpricing.errors import InputError, RunError
+from mlpricing.errors import RunError
+from mlpricing.production.repair import health_of
 from mlpricing.progress import warn
-from mlpricing.tracking.fetching import model_folder
 from mlpricing.tracking.lookup import model_runs
-from mlpricing.tracking.production import ALIAS, Move, Registry
+from mlpricing.tracking.production import Move, Registry
 
 
 def rollback(name: str, *, tracking_uri: str | None = None) -> Move:
@@ -45,23 +44,32 @@ def rollback(name: str, *, tracking_uri: str | None = None) -> Move:
     (2, 1)
     """
     registry = _known_registry(name, tracking_uri)
-    current, standing = registry.current(), registry.standing()
+    current = registry.current()
+    standing = registry.standing()
     # With the alias taken off by hand, the last promotion is the one to go back to.
     earlier = standing[:-1] if current else standing
     for move in reversed(earlier):
         if move.version == current:
             continue
-        if (version := registry.version(int(move.version or 0))) is None:
-            warn(f"version {move.version} was deleted, so the rollback goes further back.")
+        number = int(move.version or 0)
+        if registry.version(number) is None:
+            warn(f"version {number} was deleted, so the rollback goes further back.")
             continue
-        try:
-            with model_folder(f"models:/{name}/{move.version}", registry.uri) as folder:
-                if not (check := reproduces(folder)).passed:
-                    raise InputError(check.detail)
-        except InputError as error:
-            raise RunError(f"cannot go back to version {move.version}: {error}") from None
-        return registry.roll_back(dataclasses.replace(move, run_id=version.run_id), current)
-    raise RunError(f"{name}: no earlier version was in {ALIAS}, so there is none to go back to.")
+        health = health_of(registry, number)
+        if not health.serves:
+            advice = ""
+            if health.address and registry.lost_its_model(number):
+                advice = f" Its run has a copy: `mlpricing promote {name} --run-id {move.run_id}`."
+            raise RunError(f"cannot go back, since {health.fault}.{advice}")
+        if health.fault:
+            warn(f"{health.fault}. `mlpricing promote` repairs it.")
+        label, run_id = registry.origin(number)
+        to = dataclasses.replace(move, model=move.model or label, run_id=run_id or move.run_id)
+        return registry.roll_back(to, current)
+    raise RunError(
+        f"{name}: no earlier version still stands, so there is none to go back to. To bring back "
+        "one that was withdrawn, promote its run with --run-id."
+    )
 
 
 def history(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
@@ -77,9 +85,9 @@ def history(name: str, *, tracking_uri: str | None = None) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A row for each move: its `time` in UTC, `user`, `action` (promote, rollback, or outside for
-        a move made in MLflow), `version`, the `previous` one, `model`, `run_id`, `gate` (passed or
-        forced) and the text of its `checks`.
+        A row for each move: its `time` in UTC, `user`, `action` (promote, rollback, repair, or
+        outside for a move made in MLflow), `version`, the `previous` one, `model`, `run_id`,
+        `gate` (passed or forced) and the text of its `checks`.
 
     Examples
     --------

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import stats
 
 from mlpricing.data.series.panel import TOTAL
-from mlpricing.models.metrics import paired_gap
-from mlpricing.production.gate import ACCURACY_MISS, Check, accuracy_check
+from mlpricing.evaluation.gaps import fold_gap
+from mlpricing.production.checks import ACCURACY_MISS, Check, accuracy_check
 from mlpricing.scoring.values.spreadsheet_text import unguarded_table
 
 
@@ -33,7 +33,9 @@ def compare_backtests(candidate: pd.DataFrame, production: pd.DataFrame) -> Chec
             "the new run with --force, and then compare the others with it."
         )
         return Check("rows", False, detail)
-    gap, error = paired_gap(*(by_origin[name].tolist() for name in by_origin))
+    found = fold_gap(*(by_origin[name].tolist() for name in by_origin))
+    gap = found.gap
+    error = found.std_error
     worse = bool(gap > stats.t.isf(ACCURACY_MISS, len(by_origin) - 1) * error + 1e-9)
     detail = (
         f"MAPE is {abs(gap):.3g} points {'above' if gap > 0 else 'below'} production's over "

@@ -4,36 +4,28 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from mlpricing.config.base import FRAME_PLACEHOLDER
-from mlpricing.config.data import DataSection
 from mlpricing.data.database import connect
 from mlpricing.errors import InputError
 from mlpricing.evaluation.production.actual_expected import (
+    LEAST_CLAIMANTS,
     ActualExpected,
     PairedLoss,
     gamma_interval,
 )
 from mlpricing.evaluation.production.impact import Impact
+from mlpricing.production.checks import ACCURACY_MISS, BALANCE_MISS, Check, accuracy_check
+from mlpricing.production.definitions import unlike_definitions
+from mlpricing.production.level_sums import charged_cost
 from mlpricing.production.new_rows import NewRows
 from mlpricing.production.observed_rows import ObservedRows
 from mlpricing.production.stored_model import StoredModel
 from mlpricing.production.untrained_rows import UntrainedRowFinder
 from mlpricing.progress import warn
-from mlpricing.scoring.values.headers import bare_name
-
-
-@dataclass(frozen=True)
-class Check:
-    """`passed` is None for a check that could not be made and does not stop a promotion."""
-
-    name: str
-    passed: bool | None
-    detail: str
 
 
 @dataclass(frozen=True)
@@ -44,14 +36,27 @@ class Verdict:
     impact_title: str = ""
 
 
-# How often a sound model is refused by chance, for its balance and for its accuracy.
-BALANCE_MISS = 0.01
-ACCURACY_MISS = 0.025
-# With fewer members who claimed, an interval would rest on too little to mean anything.
-LEAST_CLAIMANTS = 20
 # The share by which the total premium that is charged may move, unless the user says otherwise.
 MAX_CHANGE = 0.25
-_ADVICE = "Give --data FILE, with rows that are new to both."
+# A new extract has lost claims if it holds less than this share of the cost that production
+# expects. In a period that production was fitted on, cost should hardly fall. A later period
+# may be low through its season, or through claims that are still to come.
+_LEAST_OF_A_FITTED_PERIOD = 0.9
+_LEAST_OF_A_LATER_PERIOD = 0.5
+_ADVICE = "Give --data FILE, or `data=` in Python, with the candidate's rows or newer ones."
+
+
+@dataclass
+class _Sums:
+    """The `impact` is over all the rows. The rest is over those that no model was fitted on."""
+
+    impact: Impact
+    # Against production's prices: all its fitted periods together, then each period by itself.
+    by_period: ActualExpected
+    balance: ActualExpected = field(default_factory=lambda: ActualExpected(1))
+    loss: PairedLoss = field(default_factory=PairedLoss)
+    exposure: float = 0.0
+    periods: set[str] = field(default_factory=set)
 
 
 def judge(
@@ -61,7 +66,7 @@ def judge(
     test_balance: float | None,
     max_change: float = MAX_CHANGE,
 ) -> Verdict:
-    """Balance and accuracy on rows that neither was fitted on, and the impact on all the rows.
+    """Check balance and accuracy on rows that neither was fitted on, and the impact on all.
 
     `test_balance` is the candidate's own, from its run.
     """
@@ -76,45 +81,83 @@ def judge(
             if candidate.document["data"]["path"] == FRAME_PLACEHOLDER:
                 reason = f"{candidate.title} was fitted on a DataFrame, which is not stored"
             return Verdict(_without_rows(models, reason, test_balance))
-        unlike = unlike_exposure(observed) + narrower_scope(observed) if production else []
+        unlike = unlike_definitions(observed) if production else []
         if any(check.passed is False for check in unlike):
             return Verdict(unlike)
         finder = UntrainedRowFinder(observed)
         found = [finder.unfitted(*pair) for pair in zip(models, observed.views, strict=True)]
-        balance, loss, exposure, impact, periods = _measure(observed, [own.sql for own in found])
-    for warning in observed.portfolio.summary.warnings() if new.source is not None else ():
-        warn(warning)
+        sums = _measure(observed, [own.sql for own in found])
+    if new.source is not None:
+        for warning in observed.portfolio.summary.warnings():
+            warn(warning)
 
-    if balance.claimants < LEAST_CLAIMANTS:
+    if sums.balance.claimants >= LEAST_CLAIMANTS:
+        checks = _on_rows(observed, sums, all(own.verified for own in found))
+    else:
         reason = "; ".join(own.reason for own in found if own.reason) or "the rows are few"
-        left = f"only {balance.claimants} members with cost" if exposure else "no rows"
+        left = f"only {sums.balance.claimants} members with cost" if sums.exposure else "no rows"
         checks = _without_rows(models, f"{reason}. That leaves {left}", test_balance)
         if new.source is not None:
             checks = [Check("rows", False, f"{reason}. That leaves {left} in --data.")]
-    else:
-        whose = "neither model was" if production else "it was not"
-        trust = "" if all(own.verified for own in found) else ", taken on trust"
-        rows = f"{exposure:,.0f} of exposure, with {balance.claimants:,} members who had cost,"
-        # In a fitted period, the prices share the error of the completion.
-        later = periods - set(candidate.period.fitted)
-        unpaid = observed.unpaid_error(later) if later else 0.0
-        low, high = balance.interval(BALANCE_MISS, 1 + exposure / candidate.record.exposure, unpaid)
-        checks = [
-            Check("rows", True, f"{rows} that {whose} fitted on{trust}"),
-            _balance(
-                float(balance.ratio[0]), float(low[0]), float(high[0]), advice=observed.trend_note
-            ),
-            *([_accuracy(loss)] if production else []),
-        ]
     if not production:
         return Verdict(checks)
+    is_retrained = found[0].are_its_own and not found[1].are_its_own
+    if is_retrained and sums.balance.claimants >= LEAST_CLAIMANTS:
+        checks += _lost_claims(observed, sums, production)
     names = " to ".join(dict.fromkeys([production.premium_name, candidate.premium_name]))
     title = f"{names}, over {observed.portfolio.summary.used.rows:,} rows"
-    return Verdict([*unlike, *checks, _change(impact, names, max_change)], impact, title)
+    return Verdict([*unlike, *checks, _change(sums.impact, names, max_change)], sums.impact, title)
+
+
+def _on_rows(observed: ObservedRows, sums: _Sums, verified: bool) -> list[Check]:
+    candidate, *production = observed.models
+    whose = "neither model was" if production else "it was not"
+    trust = "" if verified else ", taken on trust"
+    rows = (
+        f"{sums.exposure:,.0f} of exposure, with {sums.balance.claimants:,} members who had cost,"
+    )
+    # In a fitted period, the prices share the error of the completion.
+    later = sums.periods - set(candidate.period.fitted)
+    unpaid = observed.unpaid_error(later) if later else 0.0
+    widening = 1 + sums.exposure / candidate.record.exposure
+    (low,), (high,) = sums.balance.interval(BALANCE_MISS, widening, unpaid)
+    ratio = float(sums.balance.ratio[0])
+    checks = [
+        Check("rows", True, f"{rows} that {whose} fitted on{trust}"),
+        _balance(ratio, float(low), float(high), advice=observed.trend_note),
+    ]
+    if production:
+        checks.append(_accuracy(sums.loss))
+    return checks
+
+
+def _lost_claims(observed: ObservedRows, sums: _Sums, production: StoredModel) -> list[Check]:
+    """Refuse an extract that has lost claims. A model that was fitted on it is in balance on it."""
+    by_period = sums.by_period
+    names = ["the periods that it was fitted on", *observed.portfolio.periods]
+    if not observed.portfolio.periods:
+        names = ["these rows"]
+    limits = np.full(len(names), _LEAST_OF_A_LATER_PERIOD)
+    limits[0] = _LEAST_OF_A_FITTED_PERIOD
+    miss = BALANCE_MISS / np.count_nonzero(by_period.expected)
+    widening = 1 + sums.exposure / production.record.exposure
+    _, high = by_period.interval(miss, widening, observed.unpaid_error())
+    short = (by_period.ratio < limits) & (high < 1)
+    # A later period is low beyond doubt only if all its interval is.
+    short[1:] &= high[1:] < _LEAST_OF_A_FITTED_PERIOD
+    if not short.any():
+        return []
+    shares = [f"{by_period.ratio[at]:.0%} in {names[at]}" for at in np.flatnonzero(short)]
+    detail = (
+        f"of the cost that production expects, the new rows have {', and '.join(shares)}. They may "
+        "have lost claims. Mend the extract, or complete or leave out a period that is not yet "
+        "paid (data.claims_file.paid, data.where)."
+    )
+    return [Check("extract", False, detail)]
 
 
 def _change(impact: Impact, names: str, limit: float) -> Check:
-    """The other checks see the pure premium alone. This one sees a mistyped loading too."""
+    """Limit the change in what is charged. No other check sees a mistyped loading."""
     before, after = impact.totals
     change = after / before - 1
     detail = (
@@ -126,26 +169,32 @@ def _change(impact: Impact, names: str, limit: float) -> Check:
     return Check("change", within, detail)
 
 
-def _measure(
-    observed: ObservedRows, unfitted: Sequence[str]
-) -> tuple[ActualExpected, PairedLoss, float, Impact, set[str]]:
-    """Also the exposure and the periods of the rows that the `unfitted` conditions all mark."""
+def _measure(observed: ObservedRows, unfitted: Sequence[str]) -> _Sums:
+    """Price the rows with each model. The `unfitted` conditions mark those to score."""
     candidate = observed.models[0]
+    periods = observed.portfolio.periods
     factors = {factor.name: factor for factor in candidate.model.factors}
     by = candidate.experiment(observed.here).matrix_by
-    impact = Impact({name: factors[name].labels for name in by})
-    balance, loss, exposure = ActualExpected(1), PairedLoss(), 0.0
-    seen = np.zeros(len(observed.portfolio.periods) or 1, bool)
+    sums = _Sums(
+        Impact({name: factors[name].labels for name in by}), ActualExpected(1 + len(periods))
+    )
+    fitted = observed.models[-1].record.periods
+    groups = np.array([0 if at in fitted else place for place, at in enumerate(periods, 1)] or [0])
+    seen = np.zeros(len(periods) or 1, bool)
     for batch in observed.batches(" AND ".join(f"({sql})" for sql in unfitted)):
-        (ours, *others), kept = batch.expected, batch.chosen
-        member, cost = batch.member[kept], batch.cost[kept]
-        balance.add(member, 0, cost, ours.cost[kept])
-        exposure += batch.exposure[kept].sum()
+        ours, *others = batch.expected
+        kept = batch.chosen
+        member = batch.member[kept]
+        cost = batch.cost[kept]
+        sums.balance.add(member, 0, cost, charged_cost(observed, batch)[kept])
+        sums.exposure += batch.exposure[kept].sum()
         seen[batch.period[kept]] = True
         for theirs in others:
-            loss.add(member, batch.exposure[kept], cost, ours.cost[kept], theirs.cost[kept])
-            impact.add(ours.positions, batch.exposure, theirs.premium, ours.premium)
-    return balance, loss, exposure, impact, set(compress(observed.portfolio.periods, seen))
+            sums.loss.add(member, batch.exposure[kept], cost, ours.cost[kept], theirs.cost[kept])
+            sums.by_period.add(member, groups[batch.period[kept]], cost, theirs.cost[kept])
+            sums.impact.add(ours.positions, batch.exposure, theirs.premium, ours.premium)
+    sums.periods = set(compress(periods, seen))
+    return sums
 
 
 def _balance(ratio: float, low: float, high: float, note: str = "", advice: str = "") -> Check:
@@ -170,12 +219,6 @@ def _accuracy(loss: PairedLoss) -> Check:
     return accuracy_check(bool(worse), detail)
 
 
-def accuracy_check(is_worse: bool, detail: str) -> Check:
-    if is_worse:
-        detail += ": worse beyond sampling noise"
-    return Check("accuracy", not is_worse, detail)
-
-
 def _without_rows(
     models: Sequence[StoredModel], reason: str, test_balance: float | None
 ) -> list[Check]:
@@ -187,59 +230,9 @@ def _without_rows(
     if record.fitted_on_test_rows or not (test_balance and record.test.get("cost")):
         return [Check("balance", None, f"{reason}. Give --data FILE to check it on new rows.")]
     test_balance *= record.test_trend(math.prod(models[0].projection))
-    cost, widening = record.test["cost"], 1 + record.test["exposure"] / record.exposure
+    cost = record.test["cost"]
+    widening = 1 + record.test["exposure"] / record.exposure
     variance = np.array([record.test["variance"] * widening])
     bounds = gamma_interval(np.array([cost]), variance, BALANCE_MISS)
     low, high = (float(bound[0]) / cost / test_balance for bound in bounds)
     return [_balance(1 / test_balance, low, high, ", as its run recorded on the test rows")]
-
-
-# Two definitions of exposure are one when their totals differ by no more than this share.
-_SAME_EXPOSURE = 0.02
-
-
-def unlike_exposure(observed: ObservedRows) -> list[Check]:
-    """Prices are per unit of exposure, so they compare only where the two models' units agree."""
-    ours, theirs = (model.experiment(observed.here).data.exposure for model in observed.models)
-    in_years = not any(isinstance(each, str | float | int) for each in (ours, theirs))
-    if in_years or ours == theirs:
-        return []
-    defined = " and ".join(
-        f"{model.title} {_exposure_text(own)}"
-        for model, own in zip(observed.models, (ours, theirs), strict=True)
-    )
-    defined = f"the two define exposure differently: {defined}"
-    try:
-        ratio = observed.portfolio.summary.used.exposure / observed.total_exposure(theirs)
-    except InputError:
-        return [Check("exposure", None, f"{defined}. These rows do not have both.")]
-    if abs(ratio - 1) <= _SAME_EXPOSURE:
-        return []
-    detail = (
-        f"{defined}. The same rows have {ratio:.3g} times as much of the first, so their prices "
-        "are in different units, and every caller of the model would have to change too."
-    )
-    return [Check("exposure", False, detail)]
-
-
-def _exposure_text(exposure: Any) -> str:
-    if isinstance(exposure, str):
-        return f"by the column {exposure!r}"
-    return f"as {exposure:g} a row" if isinstance(exposure, float | int) else "in years of cover"
-
-
-def narrower_scope(observed: ObservedRows) -> list[Check]:
-    """The gate reads the candidate's rows alone, and production may price others too."""
-    ours, theirs = (_chosen(model.experiment(observed.here).data) for model in observed.models)
-    if not (columns := [column for column, kept in ours.items() if theirs.get(column) != kept]):
-        return []
-    detail = (
-        f"its data.where chooses by {', '.join(columns)}, unlike production's. Members that it "
-        "leaves out would get prices that were neither fitted nor checked for them."
-    )
-    return [Check("scope", None, detail)]
-
-
-def _chosen(data: DataSection) -> dict[str, Any]:
-    period = bare_name(data.period or "")
-    return {name: kept for name, kept in (data.where or {}).items() if bare_name(name) != period}

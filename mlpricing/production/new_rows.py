@@ -2,14 +2,14 @@
 
 import copy
 import dataclasses
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
+from mlpricing.config.base import names_database
 from mlpricing.config.data import DataSection
 from mlpricing.config.loading import Overrides
 from mlpricing.config.reading import ReadOptions
@@ -18,6 +18,7 @@ from mlpricing.data.periods import in_time_order, periods_in_names
 from mlpricing.data.reading.opening import list_files
 from mlpricing.data.reading.table import column_names
 from mlpricing.errors import InputError
+from mlpricing.scoring.values.arrow_frames import as_pandas
 from mlpricing.scoring.values.headers import bare_name
 
 _NEW_CLAIMS = re.compile(r"data\.claims_file(?:\.(\d+))?\.path")
@@ -32,6 +33,10 @@ class NewRows:
     source: Any = None
     overrides: Overrides = ()
     options: ReadOptions = field(default_factory=ReadOptions)
+
+    def __post_init__(self) -> None:
+        # A stream of Arrow can be read only once, and the gate reads for each model.
+        object.__setattr__(self, "source", as_pandas(self.source))
 
     @property
     def keys(self) -> list[str]:
@@ -51,7 +56,7 @@ class NewRows:
 
     def by_period(self, data: Mapping[str, Any]) -> "NewRows":
         """With each file under its period, where only its name or a `PERIOD=FILE` tells that."""
-        if self.source is None or isinstance(self.source, Mapping | pd.DataFrame):
+        if not isinstance(self.source, str | os.PathLike | list | tuple):
             return self
         given = self.source if isinstance(self.source, list | tuple) else [self.source]
         stated = [re.fullmatch(r"(\d[\w/-]*)=(.+)", str(each)) for each in given]
@@ -83,9 +88,11 @@ class NewRows:
 
     def _period_in_name(self, data: Mapping[str, Any]) -> str | None:
         """For one file without the period's column, if the experiment had a file for each."""
-        own, period = data["path"], data.get("period")
+        own = data["path"]
+        period = data.get("period")
         by_name = isinstance(own, list) or (isinstance(own, str) and "*" in own)
-        if not period or not (isinstance(own, Mapping) or by_name):
+        by_key = isinstance(own, Mapping) and not names_database(own)
+        if not period or not (by_key or by_name):
             return None
         if isinstance(exposure := data.get("exposure"), Mapping) and exposure.get("cut"):
             return None

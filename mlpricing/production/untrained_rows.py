@@ -1,7 +1,8 @@
 """Finding the rows that a model was not fitted on.
 
 MLflow holds no member's row. So a model's data is read again, and trusted only if its fingerprint
-is the one that was saved with the model.
+is the one that was saved with the model. Where it has changed, the model's own rule for the split
+still tells which members it held out.
 """
 
 from dataclasses import dataclass, field, replace
@@ -16,12 +17,14 @@ from mlpricing.data.database import literal
 from mlpricing.data.periods import period_shape
 from mlpricing.data.training.loading import read_portfolio
 from mlpricing.data.training.rows import Rows
+from mlpricing.data.training.splitting import split_rows
 from mlpricing.errors import InputError
 from mlpricing.evaluation.training_record import row_fingerprint, split_fingerprint
 from mlpricing.production.new_rows import NewRows
 from mlpricing.production.observed_rows import ObservedRows
 from mlpricing.production.stored_model import StoredModel
 from mlpricing.progress import warn
+from mlpricing.scoring.values.headers import bare_name
 
 # A file repeats fitted rows when more than this share of its rows with cost are among them.
 # Without ids, two members with a fixed fee are often alike by chance.
@@ -36,6 +39,8 @@ class UntrainedRows:
     sql: str
     reason: str = ""
     verified: bool = True
+    # Whether the rows in hand are just the model's own data.
+    are_its_own: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,12 +54,16 @@ class UntrainedRowFinder:
         reason = f"{stored.title} was fitted on "
         reason += "all of its rows (refit: true)" if everything else "its training rows"
         if same := self._fitted_rows(stored, self.observed.here):
-            return UntrainedRows(_not_among(same[1], self._identity(same[0], True)), reason)
+            sql = _not_among(same[1], self._identity(same[0], True))
+            return UntrainedRows(sql, reason, are_its_own=True)
         if not (own := self._fitted_rows(stored, None)):
             return self._unverified(stored, here)
         data, rows = own
         # History differs with the files that are at hand, so it tells no rows apart.
-        rows = replace(rows, columns={name: rows.columns[name] for name in data.variables})
+        rows = replace(
+            rows,
+            columns={name: rows.columns[name] for name in data.variables if name in here.columns},
+        )
         identity = self._identity(data, False)
         if "period" not in identity or "member" not in identity:
             if not _repeats(here, rows, identity):
@@ -69,7 +78,7 @@ class UntrainedRowFinder:
         """The rows that the model was fitted on, if `new` or its own files are just its data."""
         try:
             experiment = stored.experiment(new)
-            portfolio = self._portfolio(experiment)
+            portfolio = self._portfolio(experiment, stored)
             # The first release split rows without ids by their factors.
             first = [] if experiment.data.member else [experiment.keying_by_factors()]
             for each in (experiment, *first):
@@ -81,11 +90,15 @@ class UntrainedRowFinder:
             pass
         return None
 
-    def _portfolio(self, experiment: PricingExperiment) -> Portfolio:
-        data, column = experiment.data, experiment.split.column
-        key = f"{data.model_dump_json()} {column}"
+    def _portfolio(self, experiment: PricingExperiment, stored: StoredModel) -> Portfolio:
+        """Read the experiment's files, with the derived columns that `stored` saved."""
+        data = experiment.data
+        column = experiment.split.column
+        carried = experiment.carried_columns
+        derived = stored.model.derived
+        key = f"{data.model_dump_json()} {column} {carried} {derived}"
         if key not in self._read:
-            self._read[key] = read_portfolio(self._connection, data, column)
+            self._read[key] = read_portfolio(self._connection, data, column, carried, derived)
         return self._read[key]
 
     @property
@@ -107,8 +120,31 @@ class UntrainedRowFinder:
             identity["period"] = "here.period", "period"
         return identity
 
+    def _held_out(self, stored: StoredModel) -> str | None:
+        """Write SQL for the members that the model's seed puts among its test rows.
+
+        That holds for any extract, but only where the id and the seed alone decide it.
+        """
+        ours = self.observed.data
+        theirs = stored.experiment(self.observed.here)
+        by_seed = theirs.split.column is None and theirs.split.from_period is None
+        same_ids = [*map(bare_name, ours.member)] == [*map(bare_name, theirs.data.member)]
+        if not (by_seed and ours.member and same_ids) or stored.record.fitted_on_test_rows:
+            return None
+        experiment = theirs.model_copy(update={"data": ours})
+        portfolio = self.observed.portfolio
+        try:
+            # The observed rows lack the column whose values the split keeps together.
+            if theirs.cv.group:
+                portfolio = self._portfolio(experiment, self.observed.models[0])
+            rows = split_rows(self._connection, portfolio, experiment)
+        except InputError:
+            return None
+        members = f"SELECT member FROM {rows.source} WHERE is_test AND member IS NOT NULL"
+        return f"coalesce(here.member IN ({members}), false)"
+
     def _unverified(self, stored: StoredModel, here: Rows) -> UntrainedRows:
-        """What the totals in the model's record can tell, when its data is not to be had."""
+        """Go by the model's rule for the split and by its periods, when its data has changed."""
         record = stored.record
         ours = self.observed.data
         data = stored.document["data"]
@@ -118,14 +154,22 @@ class UntrainedRowFinder:
         periods = self.observed.portfolio.periods
         shapes = {period_shape(period) for period in periods}
         alike = ours.period == data.get("period") and shapes == {*map(period_shape, record.periods)}
+        safe = {}
         if alike and (others := [period for period in periods if period not in record.periods]):
-            sql = f"here.period IN ({', '.join(map(literal, others))})"
-            return UntrainedRows(sql, f"{lost}, so only periods that it was not fitted on are safe")
+            safe["periods that it was not fitted on"] = (
+                f"here.period IN ({', '.join(map(literal, others))})"
+            )
+        if held_out := self._held_out(stored):
+            safe["members that its split holds out"] = held_out
+        if safe:
+            reason = f"{lost}, so only {' and '.join(safe)} are safe"
+            return UntrainedRows(f"({' OR '.join(safe.values())})", reason)
         # Its own file, a little changed, would hold nearly all of its training rows.
         if self.observed.new.source is None or stored.was_fitted_on(ours):
-            return UntrainedRows(
-                "false", f"{lost}, so the rows that it was fitted on are not known"
-            )
+            reason = f"{lost}, so the rows that it was fitted on are not known"
+            if not ours.member:
+                reason += " (data.member would let the gate find them)"
+            return UntrainedRows("false", reason)
         if row_fingerprint(here) in (record.fitted_fingerprint, record.all_fingerprint):
             return UntrainedRows(
                 "false", f"--data holds the rows that {stored.title} was fitted on"

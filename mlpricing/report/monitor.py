@@ -1,90 +1,126 @@
 """The report of `monitor`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mlpricing.data.accounting.reconciliation import Summary
 from mlpricing.data.derived.completion import Completion
-from mlpricing.evaluation.production.monitoring import DRIFT_LIMIT, OVERALL
+from mlpricing.evaluation.production.findings import by_size, group_name
+from mlpricing.evaluation.production.monitoring import AS_CHARGED, DRIFT_LIMIT, OVERALL, PERIOD
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.completion import completion_section
 from mlpricing.report.data_check import summary_section
 from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
 
-_RATIOS = dict.fromkeys(("ratio", "lower", "upper"), ".3f")
-_AMOUNTS = dict.fromkeys(("exposure", "actual", "expected"), ",.0f")
-_LEVELS_DRAWN, _BREACHES_LISTED = 24, 12
+_FORMATS = dict.fromkeys(("ratio", "lower", "upper"), ".3f")
+_FORMATS |= dict.fromkeys(("exposure", "actual", "expected"), ",.0f")
+_FORMATS |= {"rise it could see": ".0%", "cost at stake": "+,.0f"}
+_LEVELS_DRAWN = 24
+_BREACHES_LISTED = 3
 _ALARM = colour(3)
 
 
+@dataclass(frozen=True)
+class MonitorFindings:
+    """`table` holds actual against expected. `segments` names some of its groupings."""
+
+    answer: str
+    breaches: list[str]
+    table: pd.DataFrame
+    drift: pd.DataFrame
+    changes: pd.DataFrame
+    segments: list[str]
+    summary: Summary
+
+
 def monitor_page(
-    settings: Mapping[str, Any],
-    summary: Summary,
-    table: pd.DataFrame,
-    drift: pd.DataFrame,
-    breaches: Sequence[str],
-    notices: Sequence[str],
+    settings: Mapping[str, str],
+    found: MonitorFindings,
+    warned: Sequence[str],
     completion: Completion | None,
 ) -> Page:
-    verdict: list[Block] = [Text(_answer(table, len(breaches)))]
-    verdict += [Notice(text[:1].upper() + text[1:]) for text in notices]
-    verdict += [Notice(f"Breach, {sentence}") for sentence in breaches[:_BREACHES_LISTED]]
-    if len(breaches) > _BREACHES_LISTED:
-        verdict.append(Text(f"The tables below mark all {len(breaches)} breaches."))
-    beyond = f" by more than {settings['tolerance']:g}" if settings["tolerance"] else ""
+    table = found.table[~found.table["factor"].isin([OVERALL, AS_CHARGED])]
+    is_segment = table["factor"].isin(found.segments)
+    sections = [
+        Chapter("Result", _result(settings, found, warned, completion is not None)),
+        Chapter("Since training", _changes(found.changes)),
+        Chapter("By segment", _by_level(table[is_segment], found.drift)),
+        Chapter("By factor", _by_level(table[~is_segment], found.drift)),
+        Chapter("Mix", [_mix(found.drift)]),
+    ]
+    if completion:
+        sections.append(completion_section(completion))
+    sections.append(summary_section(found.summary))
+    rows = f"{settings['model']}, on {settings['data']}"
+    if "periods" in settings:
+        rows += f", {settings['periods']}"
+    return Page("Actual against expected", rows, [each for each in sections if each.blocks])
+
+
+def _result(
+    settings: Mapping[str, str], found: MonitorFindings, warned: Sequence[str], completed: bool
+) -> list[Block]:
+    blocks: list[Block] = [Text(found.answer)]
+    blocks += [Notice(f"Breach, {sentence}") for sentence in found.breaches[:_BREACHES_LISTED]]
+    blocks += [
+        Notice(text[:1].upper() + text[1:] if text.startswith("the") else text) for text in warned
+    ]
+    if len(largest := by_size(found.table)):
+        names = [group_name(*each) for each in largest[["factor", "level"]].to_numpy()]
+        listed = largest.assign(group=names).rename(columns={"at_stake": "cost at stake"})
+        columns = ["group", "measure", "cost at stake", "ratio", "lower", "upper"]
+        caption = "Breaches by size. Groups overlap, so their amounts do not add up."
+        blocks.append(Table(listed[columns], caption, _FORMATS))
+    whole = found.table[found.table["factor"].isin([OVERALL, AS_CHARGED])]
+    measures = whole["measure"].mask(whole["factor"] == AS_CHARGED, "cost, as charged")
+    blocks.append(
+        Table(_shown(whole.assign(measure=measures)).drop(columns="level"), "All rows.", _FORMATS)
+    )
+    tolerance = float(settings["tolerance"])
+    beyond = f" by more than {tolerance:g}" if tolerance else ""
     method = (
         "A ratio is actual over expected. Its interval comes from the members' own deviations, and "
         "allows for the noise in the training rows. If nothing has changed, all the intervals hold "
-        f"1 at once in about {100 - 100 * settings['false_alarms']:.4g}% of such "
-        "reports. A breach is an "
-        f"interval that misses 1{beyond}. "
+        f"1 at once in about {100 - 100 * float(settings['false_alarms']):.4g}% of such reports. A "
+        f"breach is an interval that misses 1{beyond}. "
     )
-    if completion:
+    if completed:
         method += "Actual amounts include the claims not yet paid, and the intervals their error."
     else:
         method += "Claims that are not yet paid make recent periods look low."
-    overall = _shown(table[table["factor"] == OVERALL]).drop(columns="level")
-    verdict += [Table(overall, "All rows.", _RATIOS | _AMOUNTS), Text(method)]
+    return [*blocks, Text(method)]
 
-    by_factor: list[Block] = []
-    for name, own in table[table["factor"] != OVERALL].groupby("factor", sort=False):
-        by_factor.append(_factor_chart(str(name), own, drift[drift["factor"] == name]))
-        by_factor.append(
-            Details(f"{name}: the figures", [Table(_shown(own), "", _RATIOS | _AMOUNTS)])
-        )
+
+def _changes(changes: pd.DataFrame) -> list[Block]:
+    if changes.empty:
+        return [Text("No level is new or gone, and no value is outside the range of training.")]
+    caption = "Levels that are new or gone, and values outside the range of training."
+    return [Table(changes.rename(columns={"treatment": "note"}), caption)]
+
+
+def _by_level(table: pd.DataFrame, drift: pd.DataFrame) -> list[Block]:
+    blocks: list[Block] = []
+    for name, own in table.groupby("factor", sort=False):
+        title = "period" if name == PERIOD else str(name)
+        blocks.append(_factor_chart(title, own, drift[drift["factor"] == name]))
+        blocks.append(Details(f"{title}: the figures", [Table(_shown(own), "", _FORMATS)]))
     if table["actual"].isna().any():
-        by_factor.append(Text("A group with too few members to show has no actual figures."))
+        blocks.append(Text("A group with too few members to show has no actual figures."))
+    return blocks
+
+
+def _mix(drift: pd.DataFrame) -> Table:
     indices = drift.drop_duplicates("factor")[["factor", "stability_index", "breach"]]
     caption = (
         "The population stability index of each factor's exposure against training. Below 0.1 is "
         f"customarily stable, and above {DRIFT_LIMIT} is a breach unless the rows are too few. "
         "For a factor from history it is among the members who have one."
     )
-    mix = Table(_marked(indices), caption, {"stability_index": ".3f"})
-    sections = [
-        Chapter("Result", verdict),
-        Chapter("By factor", by_factor),
-        Chapter("Mix", [mix]),
-        *([completion_section(completion)] if completion else []),
-        summary_section(summary),
-    ]
-    return Page("Actual against expected", str(settings["model"]), sections)
-
-
-def _answer(table: pd.DataFrame, breaches: int) -> str:
-    cost = table[(table["factor"] == OVERALL) & (table["measure"] == "cost")].iloc[0]
-    found = (
-        f"There {'is 1 breach' if breaches == 1 else f'are {breaches} breaches'}."
-        if breaches
-        else "No breach: every group is within its interval, and the mix holds."
-    )
-    if np.isnan(cost["ratio"]):
-        return f"The members are too few for their cost to be shown. {found}"
-    gap = f"{abs(cost['ratio'] - 1):.1%} {'above' if cost['ratio'] > 1 else 'below'}"
-    return f"Cost is {gap} what the model expects. {found}"
+    shown = _marked(indices).rename(columns={"stability_index": "stability index"})
+    return Table(shown, caption, {"stability index": ".3f"})
 
 
 def _marked(table: pd.DataFrame) -> pd.DataFrame:
@@ -92,7 +128,7 @@ def _marked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    return _marked(table.drop(columns="factor"))
+    return _marked(table.drop(columns="factor")).rename(columns={"detectable": "rise it could see"})
 
 
 def _factor_chart(name: str, table: pd.DataFrame, drift: pd.DataFrame) -> Chart:
@@ -123,4 +159,5 @@ def _factor_chart(name: str, table: pd.DataFrame, drift: pd.DataFrame) -> Chart:
         label_levels(axes, labels)
         axes.set_xlim(-0.6, len(labels) - 0.4)
     left_out = len(levels) - len(labels)
-    return chart(name, figure, f"{left_out} smaller levels are only in the table." * bool(left_out))
+    caption = f"{left_out} smaller levels are only in the table." if left_out else ""
+    return chart(name, figure, caption)

@@ -41,9 +41,12 @@ def model_folder(model: str | os.PathLike[str], tracking_uri: str | None) -> Ite
             raise InputError(str(error).replace(str(folder), redact(model))) from None
 
 
-def run_file(uri: str, run_id: str, name: str) -> bytes:
-    with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
-        return _download(f"runs:/{run_id}/{name}", uri, scratch).read_bytes()
+def file_if_logged(client: Any, uri: str, run_id: str, name: str) -> bytes | None:
+    """Fetch a file from the top of a run's own."""
+    with reaching(uri), tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch:
+        if name not in [file.path for file in client.list_artifacts(run_id)]:
+            return None
+        return Path(client.download_artifacts(run_id, name, scratch)).read_bytes()
 
 
 @contextmanager

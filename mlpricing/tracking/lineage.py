@@ -7,19 +7,24 @@ from collections.abc import Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
-from mlpricing.config.base import FRAME_PLACEHOLDER
+from mlpricing.config.base import FRAME_PLACEHOLDER, names_database
 from mlpricing.errors import redact
 
+UNCOMMITTED = "uncommitted"
 _SECONDS_FOR_GIT = 10
 
 
 def source_tags(source: Path | None) -> dict[str, str]:
     """The experiment file and its commit. Without a file, the commit is the current folder's."""
-    folder, paths = (source.parent, ["--", source.name]) if source else (Path.cwd(), [])
+    folder = source.parent if source else Path.cwd()
     tags = {"mlflow.source.type": "LOCAL", "mlflow.source.name": str(source or "mlpricing.run")}
     if not (commit := _git(folder, "rev-parse", "--verify", "HEAD")):
         return tags
-    scope = "--ignored" if source else "--untracked-files=no"
+    scope = ["--ignored", "--", source.name] if source else ["--untracked-files=no"]
+    is_dirty = bool(_git(folder, "status", "--porcelain", *scope))
+    if is_dirty:
+        # The UI hides every tag that begins with `mlflow.`.
+        tags[UNCOMMITTED] = source.name if source else "files in the current folder"
     git = {
         "commit": commit,
         "branch": _git(folder, "branch", "--show-current"),
@@ -27,7 +32,7 @@ def source_tags(source: Path | None) -> dict[str, str]:
         "repoURL": re.sub(
             r"^(https?://)[^/]*@", r"\1", _git(folder, "remote", "get-url", "origin")
         ),
-        "dirty": str(bool(_git(folder, "status", "--porcelain", scope, *paths))).lower(),
+        "dirty": str(is_dirty).lower(),
     }
     return tags | {f"mlflow.source.git.{key}": redact(text) for key, text in git.items() if text}
 
@@ -36,9 +41,10 @@ def dataset_names(
     settings: Mapping[str, Any], tags: Mapping[str, str]
 ) -> dict[str, dict[str, str]]:
     """The name and digest of the rows as a whole (`all`), in `training` and in the `test`."""
-    paths = _paths(settings)
+    paths = source_paths(settings)
     name = PurePath(paths[0]).name[:200] if paths else "DataFrame"
-    name += f" and {len(paths) - 1} more" * (len(paths) > 1)
+    if len(paths) > 1:
+        name += f" and {len(paths) - 1} more"
     parts = {"all": ("data", name)}
     if "test_fingerprint" in tags:
         parts |= {"training": ("folds", f"{name} (training)"), "test": ("test", f"{name} (test)")}
@@ -58,7 +64,7 @@ def dataset_input(
     """A dataset by its files, its digest and its `totals`. It holds no row."""
     from mlflow.entities import Dataset, DatasetInput, InputTag
 
-    paths = _paths(settings)
+    paths = source_paths(settings)
     profile = {"num_rows": int(totals["rows"])} if totals and "rows" in totals else {}
     dataset = Dataset(
         names["dataset_name"],
@@ -70,17 +76,19 @@ def dataset_input(
     return DatasetInput(dataset, [InputTag("mlflow.data.context", context)])
 
 
-def _paths(section: Any, wanted: bool = False) -> list[str]:
-    """Whatever stands under a key `path`, the rows' own first."""
+def source_paths(section: Any, wanted: bool = False) -> list[str]:
+    """List whatever stands under a key `path`, the rows' own first."""
     if isinstance(section, str):
         return [redact(section)] if wanted and section != FRAME_PLACEHOLDER else []
     if isinstance(section, list):
-        return [path for each in section for path in _paths(each, wanted)]
+        return [path for each in section for path in source_paths(each, wanted)]
     if not isinstance(section, Mapping):
         return []
-    keys = [key for key in section if key not in ("models", "premium", "shock")]
+    if wanted and names_database(section):
+        return [redact(f"{section['database']}/{section.get('table') or 'query'}")]
+    keys = [key for key in section if key not in ("models", "premium", "shock", "tags")]
     keys.sort(key=lambda key: key != "path")
-    return [path for key in keys for path in _paths(section[key], wanted or key == "path")]
+    return [path for key in keys for path in source_paths(section[key], wanted or key == "path")]
 
 
 def _git(folder: Path, *words: str) -> str:

@@ -1,12 +1,14 @@
 """A call of `monitor` as a run in its model's experiment."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from mlpricing.tracking import view
+from mlpricing.tracking.artifacts import log_run_files
 from mlpricing.tracking.entries import KIND, create_run, figures, log
 from mlpricing.tracking.fetching import unless_absent
 from mlpricing.tracking.flavor import MLMODEL
@@ -25,9 +27,10 @@ def log_monitoring(
     model_run: str | None,
     settings: Mapping[str, Any],
     metrics: Mapping[str, float],
-    files: list[Path],
+    folder: Path,
+    notes: Sequence[str],
 ) -> str:
-    """`name` is the model's experiment. The run `model_run` finds that one after a renaming."""
+    """Log a run in the experiment `name`, or in that of `model_run`, which survives a renaming."""
     client = open_client(uri)
     with reaching(uri):
         with unless_absent():
@@ -37,9 +40,8 @@ def log_monitoring(
         run_id = create_run(client, experiment_id(client, uri, name), title, {KIND: "monitor"})
         status = "FAILED"
         try:
-            log(client, run_id, figures(metrics), settings)
-            for file in files:
-                client.log_artifact(run_id, str(file))
+            log(client, run_id, figures(metrics), settings, {view.DESCRIPTION: view.quoted(notes)})
+            log_run_files(client, run_id, folder, {})
             status = "FINISHED"
         finally:
             client.set_terminated(run_id, status)

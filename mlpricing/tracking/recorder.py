@@ -11,7 +11,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
@@ -20,6 +20,7 @@ from typing import Any
 from mlpricing.errors import InputError, RunError, was_interrupted
 from mlpricing.evaluation.search.journal import Journal
 from mlpricing.models.trial import Trial
+from mlpricing.progress import warnings_so_far
 from mlpricing.tracking.records import ModelRecord
 from mlpricing.tracking.store import TrackingError, can_be_made, check_name
 from mlpricing.tracking.sweep_run import RunSettings, SweepRun, abandon
@@ -27,6 +28,7 @@ from mlpricing.tracking.view import comparison_url
 
 # In the process that writes: the runs that are open, by their attempt.
 _OPEN: dict[str, SweepRun] = {}
+_AUTOLOG_OFF = threading.Lock()
 
 
 class Recorder:
@@ -35,6 +37,8 @@ class Recorder:
     def __init__(self, uri: str, apart: bool = False) -> None:
         self.uri = uri
         self._attempts: list[str] = []
+        self._until_closed = contextlib.ExitStack()
+        self._until_closed.enter_context(without_autologging())
         self._pool: ProcessPoolExecutor | None = None
         if apart and _can_fork() and "mlflow" not in sys.modules:
             others = set(multiprocessing.active_children())
@@ -90,6 +94,7 @@ class Recorder:
         return done
 
     def close(self) -> None:
+        self._until_closed.close()
         if self._pool:
             # After a refused experiment it may still be importing MLflow.
             self._process.kill()
@@ -139,7 +144,7 @@ class Recording:
 
     def finish(self, folder: Path, totals: Mapping[str, float], best: str | None = None) -> None:
         """Log the output `folder`, and end the runs. A grid names the run of its `best` model."""
-        self._call(SweepRun.finish, folder, dict(totals), best)
+        self._call(SweepRun.finish, folder, dict(totals), best, warnings_so_far())
         if self.unlogged:
             self.abandon(self.unlogged)
 
@@ -163,6 +168,23 @@ class Recording:
         except TrackingError as error:
             self.unlogged = error
         return None
+
+
+@contextlib.contextmanager
+def without_autologging() -> Iterator[None]:
+    """Keep a notebook's `mlflow.autolog()` from making a run of every inner fit."""
+    if "mlflow" not in sys.modules:
+        yield
+        return
+    from mlflow.utils import autologging_utils
+
+    # MLflow's switch does not nest: leaving an inner block would end the outer one too.
+    is_outermost = not _AUTOLOG_OFF.locked()
+    with contextlib.ExitStack() as stack:
+        if is_outermost:
+            stack.enter_context(_AUTOLOG_OFF)
+            stack.enter_context(autologging_utils.disable_autologging())
+        yield
 
 
 def _answer(future: "Future[Any]") -> Any:

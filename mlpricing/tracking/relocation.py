@@ -7,6 +7,7 @@ module that writes to its tables.
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
@@ -20,38 +21,47 @@ _PLACES = (
     ("model_versions", "source"),
     ("model_versions", "storage_location"),
 )
-_OURS = """
-    SELECT DISTINCT experiments.artifact_location
-    FROM experiments JOIN experiment_tags USING (experiment_id)
-    WHERE key IN ('mlflow.sharedViewState.models', 'mlflow.experimentKind')"""
+# The tags by which an experiment of ours is known.
+_OURS = {"mlflow.sharedViewState.models", "mlflow.experimentKind"}
 _SECONDS_IF_BUSY = 20
+# The most that MLflow lists at once.
+_LONGEST_LIST = 50_000
 
 
-def follow_move(file: Path) -> None:
+def follow_move(client: Any, file: Path) -> None:
     """Point the store `file` at the artifacts beside it, if it still names their old place."""
-    with closing(sqlite3.connect(file, _SECONDS_IF_BUSY)) as database:
-        for (old,) in database.execute(_OURS).fetchall():
-            was = _path(old)
-            if was is None or not (was.name == "artifacts" or was.name.isdigit()):
-                continue
-            if (now := file.parent / was.name) == was or not _has_moved(database, old, was, now):
-                continue
-            try:
-                with database:
-                    _repoint(database, old, was, now)
-            except sqlite3.OperationalError as error:
-                raise RunError(
-                    f"the MLflow store {file} has moved from {was.parent}, and cannot record its "
-                    f"new place: {error}. Make it writable, and run the command again."
-                ) from error
-            say(f"The MLflow store was in {was.parent}, and now uses the files in {file.parent}")
+    from mlflow.entities import ViewType
+
+    by_place: dict[str, list[str]] = {}
+    for each in client.search_experiments(ViewType.ALL, _LONGEST_LIST):
+        if _OURS & each.tags.keys():
+            by_place.setdefault(each.artifact_location, []).append(each.experiment_id)
+    for old, experiments in by_place.items():
+        was = _path(old)
+        if was is None or not (was.name == "artifacts" or was.name.isdigit()):
+            continue
+        now = file.parent / was.name
+        if now == was or (was.exists() and not _came_along(client, experiments, now)):
+            continue
+        try:
+            with closing(sqlite3.connect(file, timeout=_SECONDS_IF_BUSY)) as database, database:
+                _repoint(database, old, was, now)
+        except sqlite3.OperationalError as error:
+            raise RunError(
+                f"the MLflow store {file} has moved from {was.parent}, and cannot record its "
+                f"new place: {error}. Make it writable, and run the command again."
+            ) from error
+        say(f"The MLflow store was in {was.parent}, and now uses the files in {file.parent}")
 
 
-def _has_moved(database: sqlite3.Connection, old: str, was: Path, now: Path) -> bool:
-    """Whether the files came along. Artifacts that were put elsewhere on purpose stay there."""
-    query = "SELECT run_uuid FROM runs WHERE substr(artifact_uri, 1, ?) = ?"
-    runs = [run_id for (run_id,) in database.execute(query, (len(old) + 1, f"{old}/"))]
-    return any((now / run_id).is_dir() for run_id in runs) or not was.exists()
+def _came_along(client: Any, experiments: list[str], now: Path) -> bool:
+    """Tell whether `now` holds files of these experiments. Those put elsewhere stay there."""
+    from mlflow.entities import ViewType
+
+    if not now.is_dir():
+        return False
+    runs = client.search_runs(experiments, "params.task LIKE '%'", ViewType.ALL, _LONGEST_LIST)
+    return any((now / run.info.run_id).is_dir() for run in runs)
 
 
 def _repoint(database: sqlite3.Connection, old: str, was: Path, now: Path) -> None:

@@ -1,9 +1,11 @@
 """Finding and opening the MLflow store."""
 
+import functools
 import os
 import socket
 import tempfile
 import traceback
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +21,8 @@ _SECONDS_TO_CONNECT = 5
 _SECONDS_FOR_A_LOCK = 60
 _DEFAULT_PORTS = {"http": 80, "https": 443, "postgresql": 5432}
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
+# The SQLAlchemy engines that this process has used. MLflow keeps its own for ever.
+_ENGINES: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class TrackingError(RunError):
@@ -59,6 +63,23 @@ def reaching(uri: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise TrackingError(redact(f"MLflow at {uri} failed: {causes(error)}")) from safe(error)
+    finally:
+        _close_file(uri)
+
+
+def _close_file(uri: str) -> None:
+    """Close a SQLite store. Windows cannot move an open file, and a deleted one stays in use."""
+    if file := sqlite_file(uri):
+        for engine in list(_ENGINES):
+            if engine.url.database and Path(engine.url.database) == file:
+                engine.dispose()
+
+
+@functools.cache
+def _watch_engines() -> None:
+    from sqlalchemy import Engine, event
+
+    event.listen(Engine, "engine_connect", lambda connection: _ENGINES.add(connection.engine))
 
 
 def causes(error: BaseException) -> str:
@@ -85,6 +106,8 @@ def open_client(uri: str, create: bool = True) -> Any:
     if file and not create and not file.exists():
         raise InputError(f"no MLflow store at {file}. Run an experiment, or give --tracking-uri.")
     with reaching(uri):
+        if file:
+            _watch_engines()
         if file and not file.exists():
             _create(file)
         _knock(uri)
@@ -93,7 +116,7 @@ def open_client(uri: str, create: bool = True) -> Any:
         client = MlflowClient(uri, uri)
         client.search_experiments(max_results=1)
         if file:
-            follow_move(file)
+            follow_move(client, file)
     return client
 
 
@@ -172,6 +195,7 @@ def _create(file: Path) -> None:
         if not file.exists():
             draft = Path(scratch, file.name)
             MlflowClient(_sqlite_uri(draft)).search_experiments(max_results=1)
+            _close_file(_sqlite_uri(draft))
             draft.replace(file)
 
 
@@ -179,10 +203,7 @@ def _knock(uri: str) -> None:
     """MLflow retries a dead server or a refused login for minutes. One try tells in a moment."""
     address = urlsplit(uri)
     scheme = address.scheme.partition("+")[0]
-    proxied = scheme.startswith("http") and any(
-        name.lower() in ("http_proxy", "https_proxy") for name in os.environ
-    )
-    if scheme in _DEFAULT_PORTS and address.hostname and not proxied:
+    if scheme in _DEFAULT_PORTS and address.hostname and not _is_proxied(uri):
         try:
             place = address.hostname, address.port or _DEFAULT_PORTS[scheme]
             socket.create_connection(place, _SECONDS_TO_CONNECT).close()
@@ -194,3 +215,12 @@ def _knock(uri: str) -> None:
         from sqlalchemy import NullPool, create_engine
 
         create_engine(uri, poolclass=NullPool).connect().close()
+
+
+def _is_proxied(uri: str) -> bool:
+    """Tell whether MLflow's requests to `uri` go through a proxy, by the rules that they follow."""
+    if not uri.startswith("http"):
+        return False
+    from requests.utils import get_environ_proxies, select_proxy
+
+    return select_proxy(uri, get_environ_proxies(uri)) is not None

@@ -1,24 +1,31 @@
 """Writing a sweep to MLflow: a parent run, a child for each model, and its child for each trial."""
 
+import json
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from mlpricing.errors import redact
 from mlpricing.evaluation.comparable import Ranking
 from mlpricing.models.trial import Trial
 from mlpricing.scoring.storage import MANIFEST
 from mlpricing.tracking import artifacts, lineage, view
 from mlpricing.tracking.entries import KIND, PARENT, create_run, curve, figures, log, now
-from mlpricing.tracking.lookup import search
+from mlpricing.tracking.fetching import file_if_logged
+from mlpricing.tracking.framed_report import REPORT
+from mlpricing.tracking.lookup import SETTINGS, save_view, search
 from mlpricing.tracking.records import ModelRecord
 from mlpricing.tracking.store import TrackingError, experiment_id, open_client, reaching
 
 # Stays the same when a run is resumed, and so finds the MLflow run again.
 ATTEMPT = "mlpricing.attempt"
 _OWN_FIGURES = {"rank", "fit_seconds"}
-_STATUS = {"complete": "FINISHED", "pruned": "KILLED", "failed": "FAILED"}
+# Pruning is how a search should end a poor trial, and the UI would show KILLED as an error.
+_STATUS = {"complete": "FINISHED", "pruned": "FINISHED", "failed": "FAILED"}
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,8 @@ class SweepRun:
         self._ranking = Ranking.of(opening.tags, settings)
         self._tags = {"task": self._task} | ({"variant": variant} if variant else {})
         self._tags |= lineage.source_tags(opening.source)
+        self._tags |= {name: redact(text) for name, text in (settings.get("tags") or {}).items()}
+        self._started = time.time()
         self._title = variant or f"{settings['name']} {time.strftime('%Y-%m-%d %H:%M:%S')}"
         self._children: dict[str, _Child] = {}
         self._models: Sequence[ModelRecord] = ()
@@ -86,24 +95,34 @@ class SweepRun:
             # The UI lists the newest first.
             return [self._child(model.label).run_id for model in reversed(models)][::-1]
 
-    def finish(self, folder: Path, totals: Mapping[str, float], best_id: str | None) -> None:
+    def finish(
+        self, folder: Path, totals: Mapping[str, float], best_id: str | None, warned: Sequence[str]
+    ) -> None:
         """Log the files and end the runs. A grid has no models of its own, and names its best."""
-        client, settings = self.client, self._opening.settings
+        client = self.client
+        settings = self._opening.settings
         datasets = lineage.dataset_names(settings, self._data_tags)
         with reaching(self.uri):
+            self._tags["run"] = (self._opening.grid_id or self.run_id)[: view.SHORT_ID]
+            if warned:
+                self._tags["warnings"] = str(len(warned))
+                text = json.dumps(list(warned), indent=1, ensure_ascii=False)
+                client.log_text(self.run_id, text, artifacts.WARNINGS)
+            usual = self._first_factors()
             for rank, model in reversed(list(enumerate(self._models, 1))):
-                self._finish_model(model, rank, folder / "models" / model.label, datasets)
+                shown = view.row_tags(settings, folder / "models" / model.label, usual)
+                self._finish_model(model, rank, folder, datasets, shown)
             for label in self._children.keys() - {model.label for model in self._models}:
                 client.set_terminated(self._children[label].run_id, "FAILED")
-            artifacts.log_run_files(client, self.run_id, folder)
+            artifacts.log_run_files(client, self.run_id, folder, self._variants_reports())
             if "all" in datasets:
                 rows = lineage.dataset_input(settings, "all", datasets["all"], totals)
                 client.log_inputs(self.run_id, [rows])
-            log(client, self.run_id, figures(totals), tags=self._data_tags)
+            log(client, self.run_id, figures(totals), tags={**self._tags, **self._data_tags})
             if self._models:
                 best_id = self._children[self._models[0].label].run_id
             if best_id:
-                self._name_the_winner(client.get_run(best_id), folder / "leaderboard.csv")
+                self._name_the_winner(client.get_run(best_id), folder / "leaderboard.csv", warned)
             client.set_terminated(self.run_id)
 
     def link(self, other_id: str, other_task: str) -> None:
@@ -120,7 +139,7 @@ class SweepRun:
         tags |= opening.tags
         tags |= {PARENT: opening.grid_id} if opening.grid_id else {}
         run_id = self._create(self._title, tags)
-        log(self.client, run_id, params=opening.settings)
+        log(self.client, run_id, params=_without(opening.settings, "tags"))
         return run_id
 
     def _reopened(self) -> str | None:
@@ -163,6 +182,8 @@ class SweepRun:
                 tags = {KIND: "trial", PARENT: child.run_id, "state": trial.state}
                 tags |= {"reason": trial.reason[:1000]} if trial.reason else {}
                 name = " ".join(filter(None, [label, benefit, f"trial {trial.number}"]))
+                if trial.state == "pruned":
+                    name += " (pruned)"
                 child.opened[key] = self._create(name, tags, now() - int(1000 * trial.seconds))
             metrics = figures(trial.metrics) + curve("fold_value", trial.fold_values)
             log(self.client, child.opened[key], metrics, trial.params)
@@ -177,15 +198,42 @@ class SweepRun:
                 points += figures({name: best}, trial.number + 1)
         log(self.client, child.run_id, points)
 
+    def _variants_reports(self) -> dict[str, str]:
+        """Fetch the reports of a grid's variants, by their address in its folder."""
+        if not self._opening.is_grid:
+            return {}
+        query = f"tags.`{PARENT}` = '{self.run_id}' AND attributes.status = 'FINISHED'"
+        reports = {}
+        for run in reversed(search(self.client, self.experiment_id, query)):
+            if found := file_if_logged(self.client, self.uri, run.info.run_id, REPORT):
+                reports[f"variants/{run.data.tags.get('variant')}/{REPORT}"] = found.decode()
+        return reports
+
+    def _first_factors(self) -> list[str]:
+        """List the factors of the experiment's first run, from which later ones depart."""
+        oldest = ["attributes.start_time ASC"]
+        query = "metrics.rank > 0 AND tags.factors LIKE '%'"
+        found = self.client.search_runs([self.experiment_id], query, max_results=1, order_by=oldest)
+        return view.factors_in(found[0].data.tags["factors"]) if found else []
+
     def _finish_model(
-        self, model: ModelRecord, rank: int, saved: Path, datasets: Mapping[str, Mapping[str, str]]
+        self,
+        model: ModelRecord,
+        rank: int,
+        folder: Path,
+        datasets: Mapping[str, Mapping[str, str]],
+        shown: Mapping[str, str],
     ) -> None:
-        client, run_id, opening = self.client, self._child(model.label).run_id, self._opening
+        client = self.client
+        opening = self._opening
+        run_id = self._child(model.label).run_id
+        saved = folder / "models" / model.label
         self._log_trials(model.label, model.trials)
         tags = {"model": model.label, "rank": str(rank), "estimator": model.estimator}
-        tags |= {**self._tags, **self._data_tags}
+        tags |= {**self._tags, **self._data_tags, **shown}
         params = {**model.params, **({"sweep": opening.swept} if opening.swept else {})}
-        artifacts.log_tables(client, run_id, saved)
+        tables = artifacts.tables_of(folder, model.label)
+        artifacts.log_tables(client, run_id, saved, tables)
         owner = {}
         if (saved / MANIFEST).exists():
             with artifacts.copy_for_mlflow(saved, run_id) as copy:
@@ -193,6 +241,7 @@ class SweepRun:
                     client, self.experiment_id, run_id, copy, params, tags
                 )
                 client.log_artifacts(run_id, str(copy), "model")
+            artifacts.name_model(client, run_id, model_id)
             owner = {"model_id": model_id}
         used = {context: names for context, names in datasets.items() if context != "all"}
         if inputs := used or datasets:
@@ -205,25 +254,53 @@ class SweepRun:
                 {name: value}, 0, **owner, **inputs.get(context, inputs.get("all", {}))
             )
         points += [point for each in model.curves.items() for point in curve(*each)]
-        log(client, run_id, points, params, tags)
+        # With the experiment's keys, MLflow's Compare page shows how models of two runs differ.
+        params[SETTINGS] = {"label": model.label, **_without(opening.settings, "tags", "models")}
+        log(client, run_id, points + _ratios(tables), params, tags)
+        score = model.metrics.get(self._ranking.scores[0])
+        name = view.row_name(model.label, score, self._started, opening.variant)
+        client.update_run(run_id, name=name[:250])
         client.set_terminated(run_id)
 
-    def _name_the_winner(self, best: Any, leaderboard: Path) -> None:
+    def _name_the_winner(self, best: Any, leaderboard: Path, warned: Sequence[str]) -> None:
         """Give the run its best model's figures, by which it compares with other runs."""
         label = best.data.tags["model"]
         scores = best.data.metrics
         ranking = Ranking.of(best.data.tags, self._opening.settings)
-        shown = view.view_of(ranking, scores, "variant" in best.data.tags)
-        self.client.set_experiment_tag(self.experiment_id, view.VIEW_TAG, shown)
+        save_view(self.client, self.experiment_id, ranking, scores)
         ranked = leaderboard.read_text("utf-8").partition("\n")[0].split(",")
         own = {name: scores[name] for name in ranked if name in scores.keys() - _OWN_FIGURES}
         tags = {"best_model": label, "best_run_id": best.info.run_id}
-        tags |= {"mlflow.note.content": view.description(leaderboard, ranking)}
+        notes = list(warned)
+        if changed := self._tags.get(lineage.UNCOMMITTED):
+            notes.insert(0, f"Not as committed to git: {changed}.")
+        tags[view.DESCRIPTION] = view.description(leaderboard, ranking, notes)
         log(self.client, self.run_id, figures(own), tags=tags)
         self.client.update_run(self.run_id, name=f"{label} wins: {self._title}"[:250])
 
     def _create(self, name: str, tags: Mapping[str, str], start: int | None = None) -> str:
         return create_run(self.client, self.experiment_id, name[:250], self._tags | {**tags}, start)
+
+
+def _without(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key not in keys}
+
+
+def _ratios(tables: Mapping[str, pd.DataFrame]) -> list[Any]:
+    """Make metrics of actual over expected: by period of the backtest, and the extreme segments."""
+    points = []
+    if "backtest" in tables:
+        for number, row in enumerate(tables["backtest"].to_dict("records"), 1):
+            step = int(row["period"]) if row["period"].isdecimal() else number
+            ratio = {
+                f"backtest_{name}_by_period": row[name] for name in ("ratio", "lower", "upper")
+            }
+            points += figures(ratio, step)
+    if "segments" in tables:
+        ratios = tables["segments"]["ratio"]
+        extremes = {"lowest_segment_ratio": ratios.min(), "highest_segment_ratio": ratios.max()}
+        points += figures(extremes)
+    return points
 
 
 def descendants(client: Any, experiment_id: str, run_id: str) -> list[Any]:

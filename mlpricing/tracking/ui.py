@@ -17,7 +17,7 @@ from mlpricing.evaluation.comparable import Ranking
 from mlpricing.progress import say
 from mlpricing.tracking import view
 from mlpricing.tracking.entries import PARENT
-from mlpricing.tracking.lookup import find_experiment
+from mlpricing.tracking.lookup import find_experiment, save_view
 from mlpricing.tracking.store import open_client, reaching, resolve_uri
 
 _SECONDS_TO_STOP = 10
@@ -67,10 +67,9 @@ def _comparison(client: Any, uri: str, name: str | None, port: int) -> str:
         run = latest[0].data
         sweep = client.get_run(run.tags.get(PARENT, info.run_id)).data
         ranking = Ranking.of(run.tags, {"task": "pricing"} | sweep.params)
-        shown = view.view_of(ranking, run.metrics, "variant" in run.tags)
         # One who may only read the store can still look at it.
         with contextlib.suppress(Exception):
-            client.set_experiment_tag(info.experiment_id, view.VIEW_TAG, shown)
+            save_view(client, info.experiment_id, ranking, run.metrics)
     return view.comparison_url(uri, info.experiment_id, port)
 
 

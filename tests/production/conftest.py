@@ -67,7 +67,9 @@ def fit():
     def fitted(path, estimator="glm", data=None, effects=None, params=None, **keys):
         settings = load_experiment(experiment(path, data, **keys))
         with connect(threads=1) as connection:
-            portfolio = read_portfolio(connection, settings.data, settings.split.column)
+            portfolio = read_portfolio(
+                connection, settings.data, settings.split.column, settings.carried_columns
+            )
             prepared = prepare(connection, settings, portfolio)
             if effects is not None:
                 prepared = corrected(prepared, effects, settings)
@@ -161,6 +163,32 @@ def serve():
             server.wait()
 
     return serving
+
+
+@pytest.fixture(scope="session")
+def team_server(serve, postgres, tmp_path_factory):
+    """A tracking server on PostgreSQL that holds the files: its address, and its database's."""
+    folder = tmp_path_factory.mktemp("team")
+    database = postgres("production")
+    words = ["mlflow", "server", "--host", "127.0.0.1", "--workers", "1"]
+    words += ["--backend-store-uri", database, "--artifacts-destination", str(folder / "files")]
+    with contextlib.ExitStack() as stack:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
+            address = stack.enter_context(serve(words, folder))
+        yield address, database
+
+
+@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+def either_store(request, tracking_uri):
+    """Points every command at a SQLite store, and then at a team's server. Gives its database."""
+    uri = database = tracking_uri
+    if request.param == "postgresql":
+        uri, database = request.getfixturevalue("team_server")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MLFLOW_TRACKING_URI", uri)
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        yield database
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Which rows the gate uses, and what it makes of them. All the data is simulated."""
 
 import dataclasses
+import re
 
 import duckdb
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from sklearn.metrics import mean_tweedie_deviance
 
 from mlpricing.data.database import connect
+from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import PricingWarning
 from mlpricing.production import observed_rows
 from mlpricing.production.gate import judge
@@ -167,10 +169,78 @@ def test_without_periods_repeated_rows_are_known_by_their_values(fit, rows, file
     assert used(model, data=file(part, "part")) == exposure(part[part["set"] == "test"])
 
 
-def test_a_file_that_grew_in_place_leaves_the_new_period(fit, rows, file):
-    production = fit(file(rows[rows["year"] < 2022]), "flat")
+def test_a_file_that_grew_in_place_adds_the_new_period(fit, rows, file):
+    path = file(rows[rows["year"] < 2022])
+    production = fit(path, "flat")
+    before = used(fit(path, "flat", **SPLIT), production)
     candidate = fit(file(rows), "flat", **SPLIT)
-    assert used(candidate, production) == exposure(rows.query("year == 2022 and set == 'test'"))
+    added = used(candidate, production) - before
+    assert added == exposure(rows.query("year == 2022 and set == 'test'"))
+
+
+@pytest.mark.parametrize("keys", [{}, {"period": None}])
+def test_after_a_file_is_overwritten_the_seed_tells_who_was_held_out(fit, rows, file, keys):
+    old = rows[rows["year"] == 2020]
+    path = file(old)
+    model = fit(path, "flat", keys, seed=7)
+    before = used(model)
+    assert before == pytest.approx(model.record.test["exposure"])
+    file(old.assign(cost=old["cost"] * 1.01).sample(frac=1, random_state=0))
+    assert used(model) == pytest.approx(before)
+    on_frame = fit(old, "flat", keys, seed=7)
+    assert used(on_frame, data=old.assign(cost=old["cost"] + old["claims"])) == pytest.approx(
+        before
+    )
+    refitted = fit(path, "flat", keys, seed=7, refit=True)
+    file(old)
+    assert used(refitted) == 0
+
+
+def test_the_seed_holds_out_whole_groups_of_a_changed_file_too(fit, rows, file):
+    rows = rows.assign(employer=rows["member"] % 200)
+    model = fit(file(rows), "flat", cv={"group": "employer"})
+    file(rows.assign(cost=rows["cost"] * 1.01))
+    assert used(model) == pytest.approx(model.record.test["exposure"])
+
+
+def test_a_month_whose_claims_are_missing_is_refused(fit, rows, file):
+    production = fit(file(rows[rows["year"] < 2022]), "flat")
+    assert "extract" not in checks(fit(file(rows), "flat"), production)
+    late = (rows["year"] == 2022) & (rows["member"] % 10 > 2)
+    cut = rows.assign(claims=rows["claims"].mask(late, 0), cost=rows["cost"].mask(late, 0))
+    found = checks(fit(file(cut), "flat"), production)
+    assert [name for name, check in found.items() if not check.passed] == ["extract"]
+    assert "% in 2022" in found["extract"].detail
+
+
+def test_prices_of_another_cost_are_not_compared(fit, rows, file):
+    path = file(rows.assign(net=0.85 * rows["cost"], again=rows["cost"]))
+    whole = fit(path, "flat")
+    net = fit(path, "flat", {"cost": "net"})
+    refusal = checks(net, whole)["cost"]
+    assert refusal.passed is False and "data.cost" in refusal.detail and "0.850" in refusal.detail
+    assert checks(whole, net)["cost"].passed is False
+    assert "cost" not in checks(fit(path, "flat", {"cost": "again"}), whole)
+
+
+def test_a_candidate_that_forgets_unpaid_claims_is_refused(fit, file):
+    portfolio = simulate_portfolio(Simulation(members=4000, years=2, trend=0.0, delay=3.0))
+    path = file(portfolio.members.drop(columns=["claims", "cost"]))
+    claims = portfolio.claims
+    paid = claims[claims["paid"].dt.year <= 2021]
+
+    def model(name, **keys):
+        lines = {"path": file(paid, name), "cost": "cost", "date": "date", **keys}
+        return fit(path, "flat", {"claims": None, "cost": None, "claims_file": lines})
+
+    completed = model("first", paid="paid")
+    forgetful = model("second")
+    refusal = checks(forgetful, completed)["cost"]
+    share = float(re.search(r"have (\S+) times", refusal.detail)[1])
+    assert refusal.passed is False and "claims_file.paid" in refusal.detail
+    assert share == pytest.approx(paid["cost"].sum() / claims["cost"].sum(), abs=0.03)
+    assert checks(completed, forgetful)["cost"].passed is None
+    assert "cost" not in checks(model("third", paid="paid"), completed)
 
 
 def test_a_changed_file_is_not_trusted(fit, rows, file):

@@ -138,6 +138,92 @@ def test_claims_from_a_file_of_their_own_and_a_period_without_an_index(fit, save
     assert two["expected"] == pytest.approx(1.05 * one["expected"])
 
 
+def sick_and_well(share, seed, count=20_000):
+    """The sick cost four times as much, whatever their age."""
+    draw = np.random.default_rng(seed)
+    rows = pd.DataFrame({"age": draw.choice(["young", "old"], count)})
+    rows["chronic"] = np.where(draw.random(count) < share, "yes", "no")
+    rows["claims"] = draw.poisson(np.where(rows["chronic"] == "yes", 4, 1))
+    return rows.assign(cost=50.0 * rows["claims"])
+
+
+def test_a_sicker_mix_than_the_prices_stand_for_is_a_breach(tmp_path):
+    data = {"claims": "claims", "cost": "cost", "factors": {"age": "categorical"}}
+    document = {"name": "sicker", "data": data | {"controls": ["chronic"]}, "cv": {"folds": 2}}
+    document["models"] = [{"estimator": "glm", "tune": False}]
+    run = mlpricing.run(document, tmp_path / "run", data=sick_and_well(0.1, 0), workers=1)
+    model = run.folder / "models" / "glm"
+    assert not mlpricing.monitor(model, sick_and_well(0.1, 1), tmp_path / "out").breaches
+
+    sicker = sick_and_well(0.2, 2)
+    result = mlpricing.monitor(model, sicker, tmp_path / "out")
+    (breach,) = result.breaches
+    assert "as charged" in breach and "chronic" in breach
+    charged = result.actual_expected.query("factor == '(as charged)'").iloc[0]
+    quotes = mlpricing.quote(model, sicker)["pure_premium"]
+    assert charged["ratio"] == pytest.approx(sicker["cost"].sum() / quotes.sum())
+    assert charged["lower"] < 1.6 / 1.3 < charged["upper"]
+    assert result.drift.query("level == 'yes'")["share"].item() == pytest.approx(0.2, abs=0.01)
+    with pytest.warns(PricingWarning, match="on trust"):
+        assert not mlpricing.promote("sicker", "glm", data=sicker, dry_run=True).passed
+
+
+def test_it_says_when_it_cannot_tell(folder, newer, tmp_path):
+    first = newer["cost"].to_numpy().nonzero()[0][0]
+    for count in (3, 25):
+        with pytest.warns(PricingWarning, match="too few to tell"):
+            result = mlpricing.monitor(folder, newer[first:][:count], tmp_path / "out")
+        assert result.answer.startswith("Cannot tell")
+        assert "No breach" not in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:.*an unseen level", "ignore:.*may be trend")
+def test_it_shows_segments_sizes_and_what_is_new(folder, newer, tmp_path, tracking_uri):
+    rows = newer[newer["region"] != "remote"].head(20_000).reset_index(drop=True)
+    rows["insurer"] = np.where(rows["member"] % 4, "large", "dear")
+    rows["income"] = rows["member"] % 1000 * 100
+    rows.loc[rows["insurer"] == "dear", "cost"] *= 2
+    rows.loc[:299, "region"] = "moon"
+    rows.loc[300, ["region", "insurer"]] = "one member's street", "tiny"
+    rows.loc[:6, "age"] = 140
+    rows.to_parquet(file := tmp_path / "january.parquet")
+    segments = {"data.segments": {"insurer": "categorical", "income": {"bands": [0, 50_000]}}}
+    result = mlpricing.monitor(folder, file, tmp_path / "out", segments)
+
+    priced = mlpricing.quote(folder, rows)
+    priced["expected"] = priced["pure_premium"] * priced["exposure"]
+    table = pd.read_csv(tmp_path / "out" / "segments.csv").set_index("level")
+    wanted = priced.groupby("insurer")[["cost", "expected"]].sum().drop("tiny")
+    np.testing.assert_allclose(table.loc[wanted.index, ["actual", "expected"]], wanted)
+    assert np.isnan(table.loc["tiny", "actual"])
+    poorer = rows.query("income < 50_000")["cost"].sum()
+    assert table.query("column == 'income'")["actual"].iloc[0] == pytest.approx(poorer)
+
+    gaps = result.actual_expected.query("breach and measure == 'cost'")
+    gaps = gaps.assign(gap=(gaps["actual"] - gaps["expected"]).abs()).nlargest(3, "gap")
+    names = (gaps["factor"] + " " + gaps["level"]).replace("(all) (all)", "overall")
+    assert [text.partition(":")[0] for text in result.breaches[:3]] == names.tolist()
+    assert "insurer dear" in names.tolist()
+
+    assert {tuple(row) for row in result.changes[["change", "value", "rows"]].to_numpy()} == {
+        ("new", "moon", 300),
+        ("new", "(1 small level)", 1),
+        ("gone", "remote", 0),
+        ("out of range", f"above {newer['age'].max()}", 7),
+    }
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "january.parquet, 2021" in page and "street" not in page
+    assert MlflowClient(tracking_uri).get_run(result.run_id).data.params["periods"] == "2021"
+    with pytest.raises(mlpricing.InputError, match="broker"):
+        mlpricing.monitor(folder, file, tmp_path / "out", {"data.segments": ["broker"]})
+
+
+def test_a_rise_of_the_size_that_it_could_see_is_seen_about_as_often_as_stated(root):
+    seen = runpy.run_path(root / "benchmarks" / "monitor_alarms.py")["stated_rise_is_seen"]
+    # Of 100 repeats at 80%, between 69 and 90 succeed 99 times in 100.
+    assert 69 <= sum(seen(10_000, seed) for seed in range(100)) <= 90
+
+
 def test_the_report_survives_a_server_that_is_down(folder, newer, tmp_path, command):
     newer.head(500).to_csv(tmp_path / "new.csv", index=False)
     with socket.socket() as closed:

@@ -1,6 +1,7 @@
 """A store through ordinary life: moved, copied, renamed, tidied. The data is simulated."""
 
 import contextlib
+import os
 import shutil
 import socket
 import sqlite3
@@ -9,6 +10,7 @@ import sys
 import traceback
 from pathlib import Path
 
+import psutil
 import pytest
 from filelock import FileLock
 from mlflow import MlflowClient
@@ -196,6 +198,30 @@ def test_a_database_that_cannot_be_opened_says_why_at_once(tmp_path):
     with pytest.raises(RunError, match="unable to open database file") as raised:
         mlpricing.compare("plan", tracking_uri=f"sqlite:///{tmp_path}/mlflow.db")
     assert isinstance(raised.value.__cause__.__cause__, sqlite3.OperationalError)
+
+
+def test_a_store_is_closed_between_commands_and_can_be_replaced(client):
+    def held():
+        return [file for file in psutil.Process().open_files() if str(Path.cwd()) in file.path]
+
+    mlpricing.compare("plan")
+    assert not held()
+    shutil.rmtree("mlruns")
+    fresh = store.open_client(store.resolve_uri())
+    assert not held()
+    assert fresh.get_experiment_by_name("plan") is None and fresh.create_experiment("new")
+
+
+@pytest.mark.parametrize("variable", ["ALL_PROXY", "http_proxy"])
+def test_a_server_behind_a_proxy_is_left_to_the_proxy(variable, free_port, monkeypatch):
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    server = f"http://127.0.0.1:{free_port()}"
+    monkeypatch.setenv(variable, f"http://127.0.0.1:{free_port()}")
+    store._knock(server)
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    with pytest.raises(RunError, match="cannot reach"):
+        store._knock(server)
 
 
 def test_an_error_keeps_its_cause_but_no_password():

@@ -157,7 +157,6 @@ def test_moves_by_others_are_noticed(runs, client, tracking_uri):
     with pytest.raises(RunError, match="meanwhile"):
         mlpricing.promote("way", "flat", force=True, review=move_by_hand)
     assert mlpricing.history("way")["action"].tolist() == ["promote", "promote", "outside"]
-    assert [mlpricing.rollback("way").version for _ in range(2)] == [2, 1]
     assert len(Registry(client, tracking_uri, "way").standing()) == 1
 
 

@@ -4,19 +4,24 @@ import json
 import subprocess
 from contextlib import closing
 
+import mlflow
 import pandas as pd
 import pytest
 import yaml
 from mlflow import MlflowClient
+from pydantic import TypeAdapter
 
 import mlpricing
+from mlpricing.config.tags import Tags
 from mlpricing.evaluation.comparable import Ranking
 from mlpricing.evaluation.search.journal import Journal
 from mlpricing.models.trial import Trial
+from mlpricing.progress import collecting, warn
 from mlpricing.tracking.lineage import source_tags
-from mlpricing.tracking.recorder import Recorder
+from mlpricing.tracking.logged_runs import find_run
+from mlpricing.tracking.recorder import Recorder, without_autologging
 from mlpricing.tracking.records import ModelRecord
-from mlpricing.tracking.view import description
+from mlpricing.tracking.view import description, factors_in
 
 
 def git(folder, *words):
@@ -82,6 +87,8 @@ def test_every_run_names_its_commit_and_its_data(result, client, project):
 def test_a_file_that_is_not_as_committed_is_marked(project, tmp_path):
     (project / "draft.yaml").write_text("name: draft")
     assert source_tags(project / "draft.yaml")["mlflow.source.git.dirty"] == "true"
+    assert source_tags(project / "draft.yaml")["uncommitted"] == "draft.yaml"
+    assert "uncommitted" not in source_tags(project / "plan.yaml")
     assert "mlflow.source.git.commit" not in source_tags(tmp_path / "plan.yaml")
 
 
@@ -114,6 +121,8 @@ def test_trials_appear_while_the_sweep_runs_and_only_once(tracking_uri, client, 
         ids = recording.models([ModelRecord("glm", "glm", {}, {}, 0.0, trials)], {})
         recording.finish(tmp_path, {})
     assert ids == [model.info.run_id] and len(children(client, model.info.run_id)) == 5
+    (pruned,) = (run for run in children(client, ids[0]) if run.data.tags["state"] == "pruned")
+    assert (pruned.info.status, pruned.info.run_name) == ("FINISHED", "glm trial 3 (pruned)")
     curve = sorted((p.step, p.value) for p in client.get_metric_history(ids[0], "best_so_far"))
     assert curve == [(1, 5), (2, 5), (3, 3), (4, 3), (5, 2)]
 
@@ -130,6 +139,84 @@ def test_an_outage_during_the_sweep_loses_no_trial(tracking_uri, client, tmp_pat
         recording.finish(tmp_path, {})
     assert recording.unlogged is None
     assert [run.info.status for run in children(client, run_id)] == ["FINISHED"] * 3
+
+
+def test_a_models_row_says_what_it_is(result, client):
+    best = result.leaderboard.iloc[0]
+    run = client.get_run(best["run_id"])
+    assert run.info.run_name.startswith(f"glm {best['cv_premium_deviance']:.6g} · ")
+    settings = yaml.safe_load((result.folder / "experiment.yaml").read_text())
+    assert set(factors_in(run.data.tags["factors"])) == set(settings["data"]["factors"])
+    assert run.data.tags["run"] == result.run_id[:8]
+    assert run.data.params["experiment.cv.folds"] == str(settings["cv"]["folds"])
+    header = list(pd.read_csv(result.best / "pricing_matrix.csv"))
+    assert run.data.tags["mape_over"].split(" × ") == header[: header.index("exposure")]
+
+
+def test_tags_warnings_and_ratios_reach_the_runs(tracking_uri, client, tmp_path):
+    (tmp_path / "leaderboard.csv").write_text("model,rank\nglm,1\n")
+    (tmp_path / "backtest.csv").write_text(
+        "model,origin,period,ratio,lower,upper\n"
+        "glm,2021,2022,1.1,1.0,1.2\nflat,2021,2022,2,1,3\nglm,2022,2023,0.9,0.8,1.0\n"
+    )
+    (tmp_path / "segments.csv").write_text(
+        "model,column,level,ratio\nglm,insurer,01,1.3\nglm,insurer,NA,0.7\nglm,insurer,x,\n"
+    )
+    settings = {"name": "labelled", "task": "pricing", "tags": {"ticket": "PR-12"}}
+    with closing(Recorder(tracking_uri)) as recorder, pytest.warns(UserWarning), collecting():
+        recording = recorder.begin(settings, Journal())
+        warn("the claims end early")
+        (run_id,) = recording.models([ModelRecord("glm", "glm", {}, {}, 0.0)], {})
+        recording.finish(tmp_path, {})
+    parent, model = map(client.get_run, (recording.run_id, run_id))
+    assert parent.data.tags["ticket"] == model.data.tags["ticket"] == "PR-12"
+    assert "the claims end early" in parent.data.tags["mlflow.note.content"]
+    assert find_run(f"runs:/{run_id}").warnings == ["the claims end early"]
+    points = client.get_metric_history(run_id, "backtest_ratio_by_period")
+    assert sorted((point.step, point.value) for point in points) == [(2022, 1.1), (2023, 0.9)]
+    assert model.data.metrics["highest_segment_ratio"] == 1.3
+    table = client.load_table(model.info.experiment_id, "segments.json", [run_id])
+    assert table["level"].tolist() == ["insurer 01", "insurer NA", "insurer x"]
+
+
+@pytest.mark.parametrize(
+    "tags", [["a"], {"model": "x"}, {"mlflow.user": "x"}, {"a/../b": 1}, {"a": [1]}, {"a": None}]
+)
+def test_a_tag_that_mlflow_would_refuse_or_misread_is_refused(tags):
+    with pytest.raises(ValueError, match="tag"):
+        TypeAdapter(Tags).validate_python(tags)
+
+
+def test_a_runs_folder_comes_back_from_mlflow_alone(result, tmp_path):
+    run = find_run(f"runs:/{result.leaderboard['run_id'][1]}/model")
+    assert run.run_id == result.run_id and run.experiment()["name"] == "recorded"
+    run.download(tmp_path)
+
+    def visible(folder):
+        return {path.relative_to(folder) for path in folder.rglob("[!.]*")}
+
+    assert visible(tmp_path) == visible(result.folder)
+    with pytest.raises(mlpricing.InputError, match="has no run"):
+        find_run("runs:/0123")
+
+
+def test_autologging_is_off_while_a_run_fits_and_on_again_after(tracking_uri, client):
+    from sklearn.linear_model import Ridge
+
+    place = client.create_experiment("notebook")
+    mlflow.sklearn.autolog(log_models=False, silent=True)
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("MLFLOW_EXPERIMENT_ID", place)
+            with closing(Recorder(tracking_uri)):
+                with without_autologging():
+                    pass
+                Ridge().fit([[0], [1]], [0, 1])
+            assert not client.search_runs([place])
+            Ridge().fit([[0], [1]], [0, 1])
+            assert len(client.search_runs([place])) == 1
+    finally:
+        mlflow.sklearn.autolog(disable=True)
 
 
 def test_a_variants_name_stays_text_in_the_description(tmp_path):

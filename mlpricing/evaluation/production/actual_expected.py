@@ -12,6 +12,9 @@ from scipy import stats
 
 from mlpricing.models.parts import PREMIUM
 
+# With fewer members who claimed, an interval would rest on too little to mean anything.
+LEAST_CLAIMANTS = 20
+
 
 @dataclass
 class ActualExpected:
@@ -28,7 +31,8 @@ class ActualExpected:
         self, member: np.ndarray, group: np.ndarray | int, actual: np.ndarray, expected: np.ndarray
     ) -> None:
         pairs, pair = np.unique(member * self.size + group, return_inverse=True)
-        a, e = np.bincount(pair, actual), np.bincount(pair, expected)
+        a = np.bincount(pair, actual)
+        e = np.bincount(pair, expected)
         terms = a, e, a * a, a * e, e * e, a > 0, np.ones(len(pairs))
         for total, term in zip(self.sums, terms, strict=True):
             total += np.bincount(pairs % self.size, term, self.size)
@@ -43,7 +47,11 @@ class ActualExpected:
 
     @property
     def claimants(self) -> int:
-        return int(self.sums[5].sum())
+        return int(self.claimants_by_group.sum())
+
+    @property
+    def claimants_by_group(self) -> np.ndarray:
+        return self.sums[5]
 
     @property
     def members(self) -> np.ndarray:

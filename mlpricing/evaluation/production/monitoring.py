@@ -8,12 +8,21 @@ import pandas as pd
 from scipy import stats
 
 from mlpricing.data.small_cells import SmallCells
-from mlpricing.evaluation.production.actual_expected import ActualExpected, stability_index
+from mlpricing.evaluation.production.actual_expected import (
+    LEAST_CLAIMANTS,
+    ActualExpected,
+    stability_index,
+)
 from mlpricing.scoring.factors import MISSING, Origin
 
 # The customary mark of a major shift in the population stability index.
 DRIFT_LIMIT = 0.25
 OVERALL = "(all)"
+# All the rows again, against prices that hold the controls at the base period's mix.
+AS_CHARGED = "(as charged)"
+PERIOD = "(period)"
+# A change counts as one that can be seen if it is a breach this often, as is customary.
+POWER = 0.8
 MEASURES = ("claims", "cost")
 
 
@@ -55,10 +64,11 @@ def actual_against_expected(
     tolerance: float,
     small: SmallCells | None = None,
 ) -> pd.DataFrame:
-    """A row for each measure and level. The first grouping is the whole portfolio.
+    """Make a row for each measure and level. The first grouping is the whole portfolio.
 
     The intervals hold all at once with probability 1 - `false_alarms` (Šidák's correction).
     The model's prices rest on a sample too, of exposure `trained`, and they allow for its noise.
+    `detectable` is the rise that would be a breach with probability `POWER`.
     A `small` group has only its exposure and what was expected of it.
     """
     tests = sum(len(own.measures) * int((own.exposure > 0).sum()) for own in groupings)
@@ -72,6 +82,9 @@ def actual_against_expected(
             hidden = (small or SmallCells()).hidden(own.members, grouping.exposure)
             found = own.actual, own.ratio, *own.interval(miss, 1 + share, grouping.unpaid)
             actual, ratio, lower, upper = (np.where(hidden, np.nan, each) for each in found)
+            is_judged = ~hidden & (own.claimants_by_group >= LEAST_CLAIMANTS)
+            detectable = np.full(len(ratio), np.nan)
+            detectable[is_judged] = _detectable(ratio[is_judged], lower[is_judged], miss, tolerance)
             columns = {
                 "factor": grouping.name,
                 "level": grouping.labels,
@@ -83,9 +96,21 @@ def actual_against_expected(
                 "lower": lower,
                 "upper": upper,
                 "breach": (lower > 1 + tolerance) | (upper < 1 - tolerance),
+                "detectable": detectable,
             }
             tables.append(pd.DataFrame(columns)[grouping.exposure > 0])
     return pd.concat(tables, ignore_index=True)
+
+
+def _detectable(ratio: np.ndarray, lower: np.ndarray, miss: float, tolerance: float) -> np.ndarray:
+    """Find the rise whose lower bound clears the tolerance with probability `POWER`.
+
+    On a scale of logarithms the bound lies z standard errors below the ratio.
+    """
+    z = stats.norm.isf(miss / 2)
+    with np.errstate(divide="ignore", over="ignore"):
+        rise = (1 + tolerance) * (ratio / lower) ** (1 + stats.norm.ppf(POWER) / z) - 1
+    return np.where(np.isfinite(rise), rise, np.nan)
 
 
 def overall(table: pd.DataFrame) -> pd.DataFrame:
@@ -100,7 +125,8 @@ def drift(groupings: Sequence[LevelSums], members: float) -> pd.DataFrame:
         if (trained := grouping.trained) is None:
             continue
         present = (trained > 0) | (grouping.exposure > 0)
-        before, after = trained[present], grouping.exposure[present]
+        before = trained[present]
+        after = grouping.exposure[present]
         labels = np.asarray(grouping.labels)[present]
         # The first period of training has no history, so it overstates the share of new members.
         counted = (labels != MISSING) | (not grouping.origin.is_history)
