@@ -144,11 +144,12 @@ def promote(
         health = VersionHealth("", f"models:/{name}/{previous}")
     elif health.fault:
         checks.append(_production_check(health))
+    if previous and not dry_run:
+        # One that was promoted by hand, or by an earlier release, may lack the mark.
+        registry.show_version(previous)
     if previous and registry.origin(previous)[1] == run.run_id:
         if checks and not dry_run:
             raise RunError(f"{ALIAS}: {checks[0].detail}")
-        if not dry_run:
-            registry.show_version(previous)
         return Promotion(name, run.label, run.run_id, found, checks, version=previous)
     verdict = verdict_on(registry, run, previous, health.address, new, max_change)
     checks += verdict.checks

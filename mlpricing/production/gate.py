@@ -101,7 +101,7 @@ def judge(
             checks = [Check("rows", False, f"{reason}. That leaves {left} in --data.")]
     if not production:
         return Verdict(checks)
-    is_retrained = found[0].are_its_own and not found[1].are_its_own
+    is_retrained = (new.source is None or found[0].are_its_own) and not found[1].are_its_own
     if is_retrained and sums.balance.claimants >= LEAST_CLAIMANTS:
         checks += _lost_claims(observed, sums, production)
     names = " to ".join(dict.fromkeys([production.premium_name, candidate.premium_name]))

@@ -13,11 +13,11 @@ from mlpricing.evaluation.production.monitoring import AS_CHARGED, DRIFT_LIMIT, 
 from mlpricing.report.charts import GREY, INK, chart, colour, label_levels, new_figure, short
 from mlpricing.report.completion import completion_section
 from mlpricing.report.data_check import summary_section
-from mlpricing.report.page import Block, Chapter, Chart, Details, Notice, Page, Table, Text
+from mlpricing.report.page import MONEY, Block, Chapter, Chart, Details, Notice, Page, Table, Text
 
 _FORMATS = dict.fromkeys(("ratio", "lower", "upper"), ".3f")
 _FORMATS |= dict.fromkeys(("exposure", "actual", "expected"), ",.0f")
-_FORMATS |= {"rise it could see": ".0%", "cost at stake": "+,.0f"}
+_FORMATS |= {"rise it could see": ".0%", "cost at stake": MONEY}
 _LEVELS_DRAWN = 24
 _BREACHES_LISTED = 3
 _ALARM = colour(3)
@@ -66,7 +66,8 @@ def _result(
     blocks: list[Block] = [Text(found.answer)]
     blocks += [Notice(f"Breach, {sentence}") for sentence in found.breaches[:_BREACHES_LISTED]]
     blocks += [
-        Notice(text[:1].upper() + text[1:] if text.startswith("the") else text) for text in warned
+        Notice(text[:1].upper() + text[1:] if text.startswith(("the", "for ")) else text)
+        for text in warned
     ]
     if len(largest := by_size(found.table)):
         names = [group_name(*each) for each in largest[["factor", "level"]].to_numpy()]
@@ -128,7 +129,10 @@ def _marked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    return _marked(table.drop(columns="factor")).rename(columns={"detectable": "rise it could see"})
+    """Put the ratio first, so that a phone shows it."""
+    columns = ["level", "measure", "ratio", "lower", "upper", "breach", "detectable"]
+    shown = _marked(table[[*columns, "exposure", "actual", "expected"]])
+    return shown.rename(columns={"detectable": "rise it could see"})
 
 
 def _factor_chart(name: str, table: pd.DataFrame, drift: pd.DataFrame) -> Chart:

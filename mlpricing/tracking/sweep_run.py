@@ -256,7 +256,7 @@ class SweepRun:
         points += [point for each in model.curves.items() for point in curve(*each)]
         # With the experiment's keys, MLflow's Compare page shows how models of two runs differ.
         params[SETTINGS] = {"label": model.label, **_without(opening.settings, "tags", "models")}
-        log(client, run_id, points + _ratios(tables), params, tags)
+        log(client, run_id, points + _segment_extremes(tables), params, tags)
         score = model.metrics.get(self._ranking.scores[0])
         name = view.row_name(model.label, score, self._started, opening.variant)
         client.update_run(run_id, name=name[:250])
@@ -286,21 +286,12 @@ def _without(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key not in keys}
 
 
-def _ratios(tables: Mapping[str, pd.DataFrame]) -> list[Any]:
-    """Make metrics of actual over expected: by period of the backtest, and the extreme segments."""
-    points = []
-    if "backtest" in tables:
-        for number, row in enumerate(tables["backtest"].to_dict("records"), 1):
-            step = int(row["period"]) if row["period"].isdecimal() else number
-            ratio = {
-                f"backtest_{name}_by_period": row[name] for name in ("ratio", "lower", "upper")
-            }
-            points += figures(ratio, step)
-    if "segments" in tables:
-        ratios = tables["segments"]["ratio"]
-        extremes = {"lowest_segment_ratio": ratios.min(), "highest_segment_ratio": ratios.max()}
-        points += figures(extremes)
-    return points
+def _segment_extremes(tables: Mapping[str, pd.DataFrame]) -> list[Any]:
+    """Make metrics of the lowest and the highest actual over expected among the segments."""
+    if "segments" not in tables:
+        return []
+    ratios = tables["segments"]["ratio"]
+    return figures({"lowest_segment_ratio": ratios.min(), "highest_segment_ratio": ratios.max()})
 
 
 def descendants(client: Any, experiment_id: str, run_id: str) -> list[Any]:

@@ -172,8 +172,8 @@ def test_tags_warnings_and_ratios_reach_the_runs(tracking_uri, client, tmp_path)
     assert parent.data.tags["ticket"] == model.data.tags["ticket"] == "PR-12"
     assert "the claims end early" in parent.data.tags["mlflow.note.content"]
     assert find_run(f"runs:/{run_id}").warnings == ["the claims end early"]
-    points = client.get_metric_history(run_id, "backtest_ratio_by_period")
-    assert sorted((point.step, point.value) for point in points) == [(2022, 1.1), (2023, 0.9)]
+    backtest = client.load_table(model.info.experiment_id, "backtest.json", [run_id])
+    assert backtest["ratio"].tolist() == [1.1, 0.9]
     assert model.data.metrics["highest_segment_ratio"] == 1.3
     table = client.load_table(model.info.experiment_id, "segments.json", [run_id])
     assert table["level"].tolist() == ["insurer 01", "insurer NA", "insurer x"]
