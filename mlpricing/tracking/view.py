@@ -22,7 +22,7 @@ VIEW_TAG = "mlflow.sharedViewState.models"
 # The widths of the two columns that MLflow always puts first.
 _PINNED = {"attributes.`Run Name`": 245, "runDateAndNestInfo": 45}
 # The tags that are shown where some model has them, with their widths in pixels.
-_WHICH_MODEL = {"run": 80, "variant": 190, "factors": 190}
+_WHICH_MODEL = {"run": 95, "variant": 190, "factors": 190}
 _CAVEATS = {"mape_over": 150, "folds_fingerprint": 140, UNCOMMITTED: 130, "warnings": 90}
 TAGS_SHOWN = (*_WHICH_MODEL, *_CAVEATS)
 # So many characters of a run's id tell it from the others, and every command takes them.
