@@ -15,11 +15,13 @@ from mlpricing.models.forecasters.adjustment import (
 )
 from mlpricing.models.forecasters.base import Forecaster, State
 from mlpricing.models.forecasters.windows import examples, windows_at
+from mlpricing.models.openmp import call_with_torch
 from mlpricing.models.params import require_number
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
 
+_NETWORK = "mlpricing.models.forecasters.network"
 # The past origins, and the steps after each, whose errors show how far the mean is missed.
 _CHECKED, _CHECKED_STEPS = 60, 3
 
@@ -108,11 +110,10 @@ class Mlp(Forecaster):
 
     def _ahead(self, state: State, adjusted: Array, origins: NDArray[np.int64]) -> Array:
         """The adjusted series' forecasts, by series, origin and step."""
-        from mlpricing.models.forecasters.network import predict
-
         seen = windows_at(adjusted, origins, int(self.lags))
         layers = [state[f"layer_{index}"] for index in range(int(self.depth) + 1)]
-        change = predict(layers, seen.inputs.reshape(-1, seen.inputs.shape[2]))
+        inputs = seen.inputs.reshape(-1, seen.inputs.shape[2])
+        change = call_with_torch(f"{_NETWORK}:predict", layers, inputs)
         change = change.reshape(*seen.unit.shape, -1)
         change += seen.drift[..., None] * np.arange(1, change.shape[2] + 1)
         return np.asarray(adjusted[:, origins, None] + seen.unit[..., None] * change)
@@ -137,11 +138,10 @@ class Mlp(Forecaster):
         return np.asarray(mean * passing_share(known))
 
     def _train(self, panel: Panel, horizon: int, networks: int, steps: int) -> State:
-        from mlpricing.models.forecasters.network import train
-
         state = learn_adjustment(panel)
         seen = examples(adjust(state, panel), panel, horizon, int(self.lags))
-        layers = train(
+        layers = call_with_torch(
+            f"{_NETWORK}:train",
             seen.inputs,
             seen.targets,
             seen.chances,
