@@ -3,10 +3,11 @@
 The generator and the laws are those of tests/laws. Each experiment meets `--each` of the laws, in
 rotation.
 
-    python benchmarks/long_draw.py [--experiments 500] [--each 11] [--first 1000] [--only LAW]
+    python benchmarks/long_draw.py [--experiments 500] [--each 12] [--first 1000] [--only LAW]
 """
 
 import argparse
+import math
 import os
 import sys
 import tempfile
@@ -23,8 +24,11 @@ from laws import draws, statements
 from laws.product import Product
 
 
-def outcomes(seeds: range, laws: list[Callable], each: int) -> Iterator[dict[str, Any]]:
+def outcomes(seeds: range, laws: list[Callable], each: int, minutes: float) -> Iterator[dict]:
+    deadline = time.monotonic() + 60 * minutes
     for seed in seeds:
+        if time.monotonic() > deadline:
+            return
         drawn = draws.draw(seed)
         with tempfile.TemporaryDirectory() as folder:
             product = Product(folder)
@@ -58,13 +62,14 @@ def main() -> None:
     parser.add_argument("--experiments", type=int, default=500)
     parser.add_argument("--each", type=int, default=len(statements.LAWS))
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--minutes", type=float, default=math.inf, help="draw no more after this")
     parser.add_argument("--only", nargs="*", default=[])
     given = parser.parse_args()
     laws = [law for law in statements.LAWS if not given.only or law.__name__ in given.only]
     with tempfile.TemporaryDirectory() as store:
         os.environ["MLFLOW_TRACKING_URI"] = f"sqlite:///{store}/mlflow.db"
         seeds = range(given.first, given.first + given.experiments)
-        found = pd.DataFrame(outcomes(seeds, laws, given.each))
+        found = pd.DataFrame(outcomes(seeds, laws, given.each, given.minutes))
     print(found.groupby("law", sort=False).sum().round(1).to_string())
 
 

@@ -2,18 +2,22 @@
 
 import dataclasses
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from laws import books
 from laws.books import BENEFITS, LAST_YEAR, YEARS
 
+LINES = ("lines", "benefit_lines", "two_files")
 # The first value of each option is the plain one.
 OPTIONS = {
     "cover": ("years", "months", "dates", "spans", "snapshots"),
-    "outcomes": ("columns", "benefits", "users", "lines", "benefit_lines", "two_files"),
+    "outcomes": ("columns", "benefits", "users", *LINES),
     "unpaid": (None, "left_out", "pending"),
-    "history": (None, "plain", "columns", "codes", "lag", "lag_months"),
+    "tables": (None, "joined", "statuses"),
+    "history": (None, "plain", "columns", "codes", "groups", "code_table", "lag", "lag_months"),
+    "derive": (None, "expression", "lookup", "function"),
     "age": ("numeric", "bands", "born"),
     "where": (None, "levels", "range"),
     "scale": (None, "weight", "insured_value"),
@@ -22,18 +26,23 @@ OPTIONS = {
     "shock": (None, "all", "by_region"),
     "cap": (None, "amount", "quantile"),
     "split": ("column", "fraction", "period", "none"),
-    "cv": ("folds", "rolling"),
+    "cv": ("folds", "rolling", "repeats", "column", "group"),
     "refit": (False, True),
     "sample": (None, 0.8),
-    "model": ("glm", "tuned_glm", "narrow_glm", "gbm", "cart", "tariff"),
-    "metric": (None, "rmse"),
+    "model": (
+        *("glm", "tuned_glm", "narrow_glm", "gbm", "cart", "tariff"),
+        *("limited_tariff", "experience", "outside", "column"),
+    ),
+    "metric": (None, "rmse", "own"),
+    "segments": (False, True),
+    "projection": ("factor", "rate", "estimate"),
     "loadings": (None, "fixed", "confidence", "poisson"),
-    "sharing": (None, "share", "terms"),
-    "current": (None, "table"),
+    "sharing": (None, "share", "terms", "plans"),
+    "current": (None, "table", "column"),
 }
 PLAIN = {name: values[0] for name, values in OPTIONS.items()}
-# An option leaves its plain value this often, so that a draw has about nine that are not plain.
-CHANCE_OF_OTHER = 0.45
+# An option leaves its plain value this often, so that a draw has about ten that are not plain.
+CHANCE_OF_OTHER = 0.42
 LEVELS = {year: 1.1 ** (year - YEARS[0]) for year in YEARS}
 SHOCK_YEAR = LAST_YEAR
 SHOCK = -0.3
@@ -67,17 +76,14 @@ class Draw:
 
     @property
     def has_lines(self):
-        return self["outcomes"] in ("lines", "benefit_lines", "two_files")
+        return self["outcomes"] in LINES
 
 
 def draw(seed, members=500, **fixed):
     """Draw a possible experiment. The options in `fixed` are not drawn."""
     random = np.random.default_rng(seed)
-    for _ in range(10_000):
-        options = {name: _value(values, random) for name, values in OPTIONS.items()} | fixed
-        if is_possible(Draw(seed, options, None)):
-            return Draw(seed, options, books.simulate(members, random))
-    raise ValueError(f"no experiment can have {fixed}")
+    options = {name: _value(values, random) for name, values in OPTIONS.items()} | fixed
+    return _made_possible(Draw(seed, options, books.simulate(members, random)))
 
 
 def plain(members=500, **options):
@@ -91,23 +97,33 @@ def _value(values, random):
     return values[random.integers(1, len(values))]
 
 
-def is_possible(drawn):
+def _made_possible(drawn):
+    """Change the options that the others rule out."""
     needs_lines = (
         drawn["cover"] in ("spans", "snapshots")
         or drawn["unpaid"]
-        or drawn["history"] in ("codes", "lag_months")
+        or drawn["tables"] == "statuses"
+        or drawn["history"] in ("codes", "groups", "lag_months")
         or drawn["sharing"] == "terms"
         or drawn["loadings"] == "poisson"
     )
-    # One row for several years has one age, and cannot say when an illness began.
-    needs_yearly_rows = drawn["age"] != "born" or drawn["history"] == "columns"
-    # Two rolling folds need three training periods.
-    is_too_short = drawn["cv"] == "rolling" and drawn["split"] == "period"
-    return not (
-        (needs_lines and not drawn.has_lines)
-        or (drawn["cover"] == "spans" and needs_yearly_rows)
-        or is_too_short
-    )
+    if needs_lines and not drawn.has_lines:
+        drawn = drawn.but(outcomes=LINES[drawn.seed % len(LINES)])
+    # One row for several years has no one age, and cannot say when an illness began.
+    if drawn["cover"] == "spans":
+        drawn = drawn.but(age="born")
+    if drawn["cover"] == "spans" and drawn["history"] == "columns":
+        drawn = drawn.but(history="plain")
+    # Two rolling folds, and an estimate of the trend, need three training periods.
+    needs_periods = drawn["cv"] == "rolling" or drawn["projection"] == "estimate"
+    # A split by a column of members would cut through the groups.
+    cuts_groups = drawn["cv"] == "group" and drawn["split"] == "column"
+    if cuts_groups or (needs_periods and drawn["split"] == "period"):
+        drawn = drawn.but(split="fraction")
+    # A plan's amount for each claim needs a count of claims.
+    if drawn["sharing"] == "plans" and drawn["outcomes"] == "users":
+        drawn = drawn.but(outcomes="columns")
+    return drawn
 
 
 def observed(drawn):
@@ -125,7 +141,13 @@ def experiment(drawn):
     """Write the experiment that says all that is true of the drawn book. Its tables are frames."""
     document = {"name": "laws", "seed": drawn.seed, "data": data_keys(drawn), "min_members": 3}
     document["matrix"] = {"by": ["region", "age"]}
-    document["cv"] = {"folds": 2, "rolling": drawn["cv"] == "rolling"}
+    document["cv"] = {
+        "folds": {"folds": 2},
+        "rolling": {"folds": 2, "rolling": True},
+        "repeats": {"folds": 2, "repeats": 2},
+        "column": {"column": "fold"},
+        "group": {"folds": 2, "group": "employer"},
+    }[drawn["cv"]]
     document["split"] = {
         "column": {"column": "set", "test": "test"},
         "fraction": {"fraction": 0.25},
@@ -134,6 +156,11 @@ def experiment(drawn):
     }[drawn["split"]]
     document["refit"] = drawn["refit"]
     document |= {key: drawn[key] for key in ("sample", "metric") if drawn[key]}
+    if drawn["metric"] == "own":
+        document["metric"] = {"function": "laws.draws:absolute_error", "better": "lower"}
+    if drawn["segments"]:
+        document["data"]["segments"] = ["employer", "ill"]
+        document["incumbent"] = "model"
     document |= _model_keys(drawn)
     document["premium"] = _premium_keys(drawn)
     if drawn["shock"] == "all":
@@ -154,6 +181,10 @@ def data_keys(drawn):
         rows = _with_outcomes(rows, book.lines)
         data |= _outcome_keys(drawn)
     data["path"] = rows
+    if drawn["tables"] == "joined":
+        people = book.members.drop_duplicates("id")[["id", "score", "born"]]
+        data["path"] = rows.drop(columns=["score", "born"])
+        data["join"] = [{"path": people, "key": "id", "optional": False}]
     if drawn["cover"] == "dates":
         data["merge_overlaps"] = True
 
@@ -177,10 +208,42 @@ def data_keys(drawn):
             "plain": {"by_benefit": False},
             "columns": {"columns": {"ill": "categorical"}},
             "codes": {"codes": {"column": "code", "length": 3, "top": 3}},
+            "groups": {"codes": {"column": "code", "groups": _code_groups()}},
+            "code_table": {"codes": _code_table(book.lines)},
             "lag": {"lag": {"periods": 1}},
             "lag_months": {"lag": {"months": 3}},
         }[drawn["history"]]
+    if drawn["derive"]:
+        data["derive"] = {"made": _derivation(drawn)}
+        data["factors"]["made"] = "categorical" if drawn["derive"] == "lookup" else "numeric"
     return data
+
+
+def _code_groups():
+    table = pd.DataFrame({"prefix": ["E1", "I10", "J"], "family": ["lasting", "lasting", "cold"]})
+    return {"path": table, "code": "prefix", "group": "family"}
+
+
+def _code_table(lines):
+    table = lines[["id", "day", "code"]].rename(columns={"id": "person"})
+    return {"path": table, "column": "code", "date": "day", "member": "person", "top": 3}
+
+
+def _derivation(drawn):
+    if drawn["derive"] == "function":
+        return {"function": "laws.draws:remainder", "columns": ["score"]}
+    if drawn["derive"] == "lookup":
+        keys = {"key": "employer", "value": "trade", "default": "c", "match": "exact"}
+        return {"lookup": Path(__file__).with_name("trades.csv")} | keys
+    return "(prior_claims > 3) + (score > 1200)" if drawn["history"] else "(score > 1200) * age"
+
+
+def remainder(columns):
+    return columns.iloc[:, 0].round() % 7
+
+
+def absolute_error(actual, predicted, exposure):
+    return np.average(np.abs(actual - predicted), weights=exposure)
 
 
 def _cover(drawn, members):
@@ -227,9 +290,12 @@ def _outcome_keys(drawn):
 def _claims_files(drawn, lines):
     keys = {"cost": "amount", "date": "day"}
     lines = lines.drop(columns=["year", "luck"])
+    if drawn["tables"] == "statuses":
+        denied = lines[lines["claim"] % 9 == 0].assign(status="Denied")
+        lines = pd.concat([lines, denied.assign(claim=-2 - denied["claim"])], ignore_index=True)
+        keys["where"] = {"status": ["Paid"]}
     if drawn["unpaid"]:
-        # Two forms serve the laws alone. `paid_later` has the payments after `as_of` too, and
-        # `settled` is an extract of the day on which all is paid.
+        # The form `settled` serves one law alone. It is an extract of the day when all is paid.
         as_of = pd.Timestamp(drawn.book.members["year"].max(), 12, 31)
         if drawn["unpaid"] == "settled":
             as_of = lines["paid"].max()
@@ -264,6 +330,20 @@ def _model_keys(drawn):
         model |= {"params": {"alpha": 0.001}}
     if drawn["model"] in ("gbm", "cart", "tariff"):
         model["estimator"] = drawn["model"]
+    if drawn["model"] == "outside":
+        model |= {"estimator": "sklearn.linear_model:PoissonRegressor", "input": "numbers"}
+        model |= {"params": {"solver": "newton-cholesky", "alpha": 1e-9, "tol": 1e-9}}
+        model |= {"factors": ["age", "region", "score"]}
+    if drawn["model"] == "column":
+        model |= {"estimator": "column", "params": {"name": "premium_now"}}
+    teacher = {"estimator": "glm", "label": "teacher", "tune": False}
+    if drawn["model"] == "limited_tariff":
+        limits = {"max_ratio": {"age": 1.5}, "monotone": {"age": "increasing"}}
+        model |= {"estimator": "tariff", "factors": ["age", "region"]}
+        return {"models": [model | {"params": limits | {"teacher": "teacher"}}, teacher]}
+    if drawn["model"] == "experience":
+        params = {"teacher": "teacher", "group": "employer"}
+        return {"models": [model | {"estimator": "experience", "params": params}, teacher]}
     return {"models": [model]}
 
 
@@ -273,7 +353,12 @@ def _premium_keys(drawn):
         premium["base_period"] = LAST_YEAR
     base = LAST_YEAR - (drawn["split"] == "period" and not drawn["refit"])
     growth = 1.1 if drawn["trend"] else 1.0
-    premium["severity_factors"] = {"inflation": growth ** (LAST_YEAR + 1 - base) - 1}
+    if drawn["projection"] == "factor":
+        premium["severity_factors"] = {"inflation": growth ** (LAST_YEAR + 1 - base) - 1}
+    if drawn["projection"] == "rate":
+        premium["trend"] = {"rate": growth - 1, "std_error": 0.01, "departures": 0.02}
+    if drawn["projection"] == "estimate":
+        premium["trend"] = "estimate"
     if drawn["loadings"] == "fixed":
         premium |= {"frequency_factors": {"usage": 0.02}, "exposure": 2000, "margin": 0.03}
         premium |= {"commission": 0.05, "expenses": 0.1, "profit": 0.02}
@@ -286,8 +371,22 @@ def _premium_keys(drawn):
     if drawn["sharing"] == "terms":
         money = drawn.money
         premium["cost_sharing"] = {"deductible": 150 * money, "copay": 0.1, "limit": 900 * money}
+    if drawn["sharing"] == "plans":
+        premium |= {"plans": _plans(drawn), "distribution": True}
+    if drawn["current"] == "column":
+        premium["current"] = {"column": "premium_now", "max_increase": 0.6}
     if drawn["current"] == "table":
         table = pd.DataFrame({"region": sorted(drawn.book.members["region"].unique())})
         table["charged"] = 600 * drawn.money
         premium["current"] = {"path": table, "value": "charged", "scale": 0.9}
     return premium
+
+
+def _plans(drawn):
+    amounts = {"deductible": 100, "out_of_pocket": 500, "per_claim": 5}
+    silver = {name: amount * drawn.money for name, amount in amounts.items()}
+    silver |= {"coinsurance": 0.2, "usage": 0.95}
+    layer = {"deductible": 800 * drawn.money, "limit": 5000 * drawn.money}
+    if drawn["outcomes"] in ("benefits", "benefit_lines", "two_files"):
+        layer["benefits"] = ["hospital"]
+    return {"silver": silver, "layer": layer}

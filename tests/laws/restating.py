@@ -3,9 +3,11 @@
 import contextlib
 import importlib
 import re
+import sqlite3
 import sys
 
 import pandas as pd
+import polars
 from laws import books, draws
 from laws.books import LAST_DAY, YEARS
 
@@ -23,6 +25,8 @@ NEW_NAMES = {
     "hospital": "ward",
     "model": "best one",
 }
+# A table of rates or of codes is shorter than this, and is kept as one file.
+SMALL_TABLE = 100
 # The stray claim is this share of all cost.
 STRAY_SHARE = 0.01
 OWN_CODE = """import numpy as np
@@ -66,6 +70,7 @@ def cut_off(drawn, year):
     document = draws.experiment(earlier)
     document.pop("shock", None)
     document["split"] = {"fraction": 0}
+    document["premium"] |= {"target_period": year, "base_period": None}
     return document
 
 
@@ -79,10 +84,10 @@ def with_another_year(book, year):
     return books.Book(book.members.assign(ill=ill), lines)
 
 
-def with_other_payments(book, day):
-    """The book with all that is paid after `day` changed or removed."""
+def with_other_payments(book, year):
+    """The book with all that is paid from `year` on changed or removed."""
     lines = book.lines
-    is_later = lines["paid"] > day
+    is_later = lines["paid"].dt.year >= year
     lines = lines.assign(amount=lines["amount"].where(~is_later, 3 * lines["amount"]))
     return book.with_lines(lines[~is_later | (lines["claim"] % 2 > 0)])
 
@@ -114,7 +119,16 @@ def with_tables(value, change):
 def stored(table, folder, random):
     """Store the table's rows in a drawn order and form, and return what names them."""
     table = table.sample(frac=1, random_state=random)
-    form = random.choice(["csv", "parquet", "semicolons"])
+    form = random.choice(["csv", "parquet", "semicolons", "polars", "sqlite"])
+    if len(table) < SMALL_TABLE:
+        table.to_csv(folder / "table.csv", index=False)
+        return str(folder / "table.csv")
+    if form == "polars":
+        return polars.from_pandas(table)
+    if form == "sqlite":
+        with contextlib.closing(sqlite3.connect(folder / "book.db")) as database:
+            table.to_sql("rows", database, index=False)
+        return {"database": f"sqlite:///{folder}/book.db", "table": "rows"}
     paths = []
     for place in range(2):
         piece = table.iloc[place::2]
@@ -137,7 +151,7 @@ def renamed(value):
         return {_key(key): renamed(own) for key, own in reversed(value.items())}
     if isinstance(value, list):
         return [renamed(own) for own in value]
-    if isinstance(value, str):
+    if isinstance(value, str) and not re.fullmatch(r"[\w.]+:\w+", value):
         return re.sub(r"\w+", lambda word: NEW_NAMES.get(word[0], word[0]), value)
     return value
 

@@ -10,7 +10,7 @@ import json
 import numpy as np
 import pandas as pd
 from laws import books, draws, restating
-from laws.books import LAST_DAY, LAST_YEAR, YEARS
+from laws.books import LAST_YEAR, YEARS
 from laws.draws import experiment
 from mlflow import MlflowClient
 
@@ -35,9 +35,7 @@ def prices(product, drawn, document=None, members=None):
 def applicants(drawn, year=LAST_YEAR):
     """Next year's members, as far as the experiment prices their kind."""
     rows = books.renewals(draws.observed(drawn), year)[draws.MEMBER_COLUMNS]
-    rows = rows.drop(columns="age" if drawn["age"] == "born" else "born")
-    if drawn["age"] == "born":
-        rows["age"] = year + 1 - books.renewals(drawn.book, year)["born"].dt.year
+    rows = rows.drop(columns="born")
     return rows[restating.is_priced(drawn, rows)].reset_index(drop=True)
 
 
@@ -91,7 +89,7 @@ def as_of(product, drawn):
 
 
 def no_future(product, drawn):
-    """Neither a period's factors nor a result up to a day depend on anything later."""
+    """A period's factors do not depend on anything later."""
     drawn = with_history(drawn)
     changed = drawn.on(restating.with_another_year(drawn.book, LAST_YEAR))
     before, after = (product.fit(experiment(own)) for own in (drawn, changed))
@@ -100,10 +98,19 @@ def no_future(product, drawn):
     assert names
     for year in YEARS[1:]:
         assert_same_factors(rows_of(before, year), rows_of(after, year), names)
-    if drawn["unpaid"]:
-        whole = drawn.but(unpaid="paid_later")
-        changed = whole.on(restating.with_other_payments(drawn.book, LAST_DAY))
-        assert_same_prices(prices(product, whole)[0], prices(product, changed)[0])
+
+
+def no_future_in_prices(product, drawn):
+    """Prices as of a day are those of files that end on it, whatever came later."""
+    drawn = drawn.but(shock=None, split="none", cv="folds")
+    drawn = drawn.but(projection="rate") if drawn["projection"] == "estimate" else drawn
+    cut = restating.cut_off(drawn, LAST_YEAR)
+    changed = restating.with_another_year(drawn.book, LAST_YEAR)
+    changed = restating.with_other_payments(changed, LAST_YEAR) if drawn["unpaid"] else changed
+    whole = cut | {"data": draws.data_keys(drawn.on(changed)) | {"known_until": LAST_YEAR - 1}}
+    members = applicants(drawn, LAST_YEAR - 1)
+    first, second = (prices(product, drawn, own, members)[0] for own in (cut, whole))
+    assert_same_prices(first, second)
 
 
 def subset(product, drawn):
@@ -265,6 +272,7 @@ def afresh(product, drawn, change=None):
 LAWS = (
     as_of,
     no_future,
+    no_future_in_prices,
     subset,
     pieces,
     names,

@@ -26,14 +26,10 @@ KNOWN = {
     "one_late_large_payment": (statements.one_stray_row, UNPAID),
     "study_outlives_edited_code": (functools.partial(statements.afresh, change="code"), {}),
 }
-# Faults that are not mended yet.
-EXPECTED_TO_FAIL = set(KNOWN) - {"own_column_named_prior", "cost_sharing_unpaid_claims"}
 
 
 @pytest.mark.parametrize("case", KNOWN)
-def test_the_law_holds_on_the_options_that_broke_it(case, tmp_path, request):
-    if case in EXPECTED_TO_FAIL:
-        request.applymarker(pytest.mark.xfail(reason=case, raises=AssertionError, strict=True))
+def test_the_law_holds_on_the_options_that_broke_it(case, tmp_path):
     law, options = KNOWN[case]
     law(Product(tmp_path), draws.plain(members=2000).but(**options))
 
@@ -49,6 +45,10 @@ class Misreading(Product):
         document = restating.with_tables(document, copy.copy)
         self.fault(document["data"])
         return super().fit(document)
+
+
+def ignores_the_last_known_day(data):
+    data.pop("known_until", None)
 
 
 def ignores_where(data):
@@ -95,6 +95,7 @@ def takes_the_latest_illness_for_every_year(data):
     [
         (statements.as_of, UNPAID, knows_claims_before_they_are_paid),
         (statements.no_future, {"history": "columns"}, takes_the_latest_illness_for_every_year),
+        (statements.no_future_in_prices, {}, ignores_the_last_known_day),
         (statements.subset, {}, ignores_where),
         (statements.pieces, {}, reads_the_first_file_alone),
         (statements.names, {}, skips_a_factor_by_its_name),

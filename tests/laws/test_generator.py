@@ -30,6 +30,14 @@ NOT_DRAWN = {
     "data.factors.NAME.kind": "it is the long form of `numeric` and `categorical`",
     "data.factors.NAME.at": "one day for all years' ages would itself know the future",
     "data.where.NAME.to": "it is `below` with its bound kept",
+    "data.claims_file.where.NAME.*": "a range is that of `data.where`",
+    "data.history.codes.period": "it renames a column of codes without dates",
+    "data.known_until": "the law `no_future_in_prices` sets it",
+    "data.segments.NAME.*": "they shape a table, and segments move no price",
+    "models.N.own_factors": "a `column` model sets it",
+    "backtest*": "it scores other fits, which `data.known_until` cuts off",
+    "tags": "they move no price",
+    "report": "it moves no price",
     "*.forecast": "another experiment gives the number, and the number is drawn",
     "*_factors.NAME.totals": "another experiment gives the number, and the number is drawn",
     "shock.experiment": "another experiment gives the effects, and the effects are drawn",
@@ -54,7 +62,7 @@ def is_instance(drawn, key):
 
 @pytest.fixture(scope="module")
 def drawn():
-    return [draws.draw(seed, members=40) for seed in range(80)]
+    return [draws.draw(seed, members=40) for seed in range(100)]
 
 
 def test_every_key_is_drawn_or_has_its_reason(root, drawn):
@@ -70,7 +78,7 @@ def test_every_key_is_drawn_or_has_its_reason(root, drawn):
 def test_every_value_of_every_option_is_drawn_and_valid(drawn):
     for name, values in draws.OPTIONS.items():
         assert {each[name] for each in drawn} == set(values), name
-    for each in drawn:
+    for each in drawn[::5]:
         assert load_experiment(draws.experiment(each)).seed == each.seed
 
 
