@@ -213,3 +213,41 @@ def test_monitor_expects_what_is_quoted(example, tmp_path):
     assert expected == pytest.approx(
         mlpricing.quote(folder, rows)["pure_premium"] @ rows["exposure"]
     )
+
+
+def test_teachers_limits_groups_and_benefits_work_together(tmp_path):
+    rows = employers(4, firms=40)
+    random = np.random.default_rng(0)
+    rows["age"] = 20 + rows["id"] % 50
+    rows["drugs"] = random.gamma(2, (rows["age"] / 10) ** 2 * rows["effect"])
+    data = {"path": rows, "member": "id", "period": "year", "cap": 5000}
+    data["benefits"] = {"care": {"cost": "cost"}, "drugs": {"cost": "drugs"}}
+    data["factors"] = {"sex": "categorical", "age": {"bands": [0, 10, 20, 30, 40, 50, 60]}}
+    data["derive"] = {"team": "firm // 2"}
+    limits = {"teacher": "blend", "max_ratio": {"age": 1.2}, "fixed": {"sex": {"F": 1, "M": 1.1}}}
+    models = [
+        {"estimator": "experience", "params": {"teacher": "filed", "group": "team"}},
+        {"estimator": "tariff", "label": "filed", "params": limits},
+        {"estimator": "tariff", "factors": ["age"], "params": {"teacher": "experience"}},
+        {"estimator": "glm", "tune": False},
+        "blend",
+    ]
+    document = {"name": "all", "data": data, "models": models, "cv": {"folds": 2}, "report": False}
+    with warnings.catch_warnings(action="ignore", category=PricingWarning):
+        result = mlpricing.run(document | {"split": {"fraction": 0}}, tmp_path, workers=1)
+        prices = {
+            label: mlpricing.quote(result.model(label), rows)["pure_premium"]
+            for label in result.leaderboard["model"]
+        }
+    np.testing.assert_allclose([own.sum() for own in prices.values()], prices["blend"].sum())
+    filed = prices["filed"].groupby([rows["age"], rows["sex"]]).first().unstack()
+    np.testing.assert_allclose((filed["M"] / filed["F"]).dropna(), 1.1)
+    assert filed["F"].max() / filed["F"].min() <= 1.2
+    # Each benefit has a table of its own, and only that of drugs reaches the limit.
+    drugs = result.model("filed").predict(rows[rows["sex"] == "F"])["drugs_pure_premium"]
+    assert drugs.max() / drugs.min() == pytest.approx(1.2)
+    assert list(result.model("tariff").inputs) == ["age"]
+    assert set(result.model("experience").inputs) == {"age", "sex", "firm"}
+    assert result.leaderboard["model"][0] == "experience"
+    held_out = result.predictions("experience")["pure_premium"]
+    assert np.corrcoef(held_out, prices["experience"])[0, 1] > 0.8
