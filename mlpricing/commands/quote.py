@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 ModelName = str | os.PathLike[str]
 
 BATCH_ROWS = 250_000
+_TABLES = (".csv", ".gz", ".parquet", ".xlsx", ".txt")
 
 
 def load_model(
@@ -351,6 +352,9 @@ def history_from(experiment: Any, model: PricingModel) -> Iterator["QuotedHistor
     from mlpricing.config.pricing import PricingExperiment
     from mlpricing.data.training.history import QuotedHistory
 
+    is_path = isinstance(experiment, str | os.PathLike)
+    if hasattr(experiment, "columns") or (is_path and Path(experiment).suffix.lower() in _TABLES):
+        raise InputError("--history takes an experiment that names the files, not a table itself")
     settings = load_experiment(experiment)
     if not isinstance(settings, PricingExperiment):
         raise InputError("--history: name a pricing experiment")

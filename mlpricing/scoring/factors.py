@@ -216,7 +216,10 @@ class Group(Levels):
         return codes[index], {"unseen": is_new[index]}
 
     def treatment(self, surprise: str) -> str:
-        return "or a group that was too small to rate, priced at the manual rate"
+        return (
+            "or a group too small to rate, priced at the manual rate. "
+            "Names must be spelt as in training: 007 is not 7"
+        )
 
     def positions(self, column: np.ndarray) -> np.ndarray:
         return np.zeros(len(column), np.intp)

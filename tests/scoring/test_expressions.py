@@ -136,7 +136,7 @@ def test_completed_months_agree_with_dateutil():
         ("1 + 1", "reads no column"),
         ("if(code, 1, 0)", "neither true nor false"),
         ("a.real", "no meaning"),
-        ("__import__('os')", "reads no column"),
+        ("__import__('os')", "no function '__import__'"),
         ("eval(code)", "no function 'eval'"),
         ("a + " * 2000 + "a", "5,000 characters"),
         ("(" * 101 + "a" + ")" * 101, "100 operations deep"),

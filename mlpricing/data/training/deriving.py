@@ -153,15 +153,17 @@ def _lookup(name: str, rule: LookupRule, declared: Kind | None) -> Lookup:
         columns = keys | {"value": Column(rule.value, kind)}
         return read_frame(rule.lookup, columns, rule.format, key=f"data.derive.{name}")
 
-    table = read(declared or "text")
+    table = read("text")
     if len(table) > MOST_LOOKUP_ROWS:
         raise InputError(
             f"the table has {len(table):,} rows, and the limit is {MOST_LOOKUP_ROWS:,}."
         )
-    if declared is None and not any(re.match(r"0\d", text) for text in table["value"].dropna()):
+    _require_keys(table, list(keys), list(rule.key.values()))
+    if declared == "number":
+        table = read("number")
+    elif declared is None and not any(re.match(r"0\d", text) for text in table["value"].dropna()):
         with suppress(InputError):
             table = read("number")
-    _require_keys(table, list(keys), list(rule.key.values()))
     gives = kind_of(table["value"])
     default: Any = rule.default
     if default is not None and gives == "number":

@@ -67,10 +67,11 @@ class Formula:
 def compile_expression(text: str, kind_of: Callable[[str], str]) -> Formula:
     """Parse and check `text`. `kind_of` is asked of a column whose use does not tell its kind."""
     tree = parse(text)
+    checker = _Checker(kind_of)
+    formula = checker.settled(tree, checker.shared_kind([tree], ALIKE), "the expression")
     if not any(True for _ in tree.column_names()):
         raise InputError("the expression reads no column, so it is the same for every member.")
-    checker = _Checker(kind_of)
-    return checker.settled(tree, checker.shared_kind([tree], ALIKE), "the expression")
+    return formula
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ from mlpricing.premium.matrix import MatrixRows, matrix_rows
 from mlpricing.premium.period import PricePeriod, price_period
 from mlpricing.premium.target import Target
 from mlpricing.premium.terms import PremiumTerms, read_terms, with_forecasts, with_trend
+from mlpricing.progress import silenced
 from mlpricing.report.shock.correction import Correction
 from mlpricing.scoring.derivations import Age, Derivation, History
 from mlpricing.scoring.derived_columns import needed_for, origins_with
@@ -309,6 +310,10 @@ def with_links(inputs: PricingInputs, workspace: Workspace) -> PricingInputs:
             inputs.prepared.history_periods,
         )
         prepared = corrected(inputs.prepared, correction.effects, experiment)
+        if prepared.applied.history:
+            # The terms hold rows, whose history must be net of the shock too.
+            with silenced():
+                inputs = dataclasses.replace(inputs, terms=read_terms(experiment, prepared))
         inputs = dataclasses.replace(
             inputs,
             prepared=prepared,
