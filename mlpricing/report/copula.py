@@ -132,7 +132,7 @@ def _pseudo_chart(points: Mapping[str, Any], dependence: Dependence) -> Chart:
     scores.set(title="As normal scores", xlabel="average cost", ylabel="count")
     caption = (
         f"Pseudo-observations ({len(u):,} of {points['claimants']:,}) against the fitted copula. "
-        "Left: where its density is 0.5, 0.8, 1.25 and 2. Right: the curves that should enclose "
+        "First: where its density is 0.5, 0.8, 1.25 and 2. Second: the curves that should enclose "
         "50%, 90% and 99% of the points."
     )
     return chart("copula_pseudo_observations", figure, caption)

@@ -10,7 +10,7 @@ from mlpricing.models.base import PricingEstimator
 from mlpricing.models.relativities import probes
 from mlpricing.report.charts import GREY, chart, colour, label_levels, new_figure, short
 from mlpricing.report.model_details import View
-from mlpricing.report.page import Block, Chart, Details, Table, Text, number_text
+from mlpricing.report.page import MONEY, Block, Chart, Details, Table, Text, number_text
 
 _MOST_FACTORS = 12
 _MOST_LEVELS = 20
@@ -107,5 +107,6 @@ def _interval(rows: pd.DataFrame) -> list[pd.Series]:
 
 
 def _with_p_values(table: pd.DataFrame, caption: str) -> Table:
-    shown = table.drop(columns="value", errors="ignore")
-    return Table(shown, caption, {"p_value": ".4f"}, most_rows=500)
+    shown = table.drop(columns="value", errors="ignore").dropna(axis=1, how="all")
+    money = dict.fromkeys(["weight", "weight_low", "weight_high"], MONEY)
+    return Table(shown, caption, {"p_value": ".4f"} | money, most_rows=500)

@@ -1,5 +1,6 @@
 """Regression trees as pictures: the tree itself, and the curve along which it was pruned."""
 
+import dataclasses
 import textwrap
 from collections.abc import Mapping
 from typing import Any
@@ -9,13 +10,16 @@ import pandas as pd
 
 from mlpricing.report.charts import GREY, INK, chart, colour, new_figure
 from mlpricing.report.model_details import View
-from mlpricing.report.page import Block, Chart, Details, Preformatted, Table
+from mlpricing.report.page import MONEY, Block, Chart, Details, Preformatted, Table
 
 _MOST_LEAVES = 16
 _MOST_DEPTH = 6
 _WIDTH = 10.5
 # The characters of the chart's small type that fit its width.
 _CHARACTERS = 165
+# The same for a phone, less the room for a value.
+_NARROW_WIDTH = 4.4
+_NARROW_CHARACTERS = 40
 
 
 def _tree_blocks(_: Any, tables: Mapping[str, Any], name: str, drawn: bool) -> list[Block]:
@@ -33,7 +37,8 @@ def _tree_blocks(_: Any, tables: Mapping[str, Any], name: str, drawn: bool) -> l
         caption = (
             f"Pure premium: frequency leaves down, severity leaves (up to {_MOST_LEAVES}) across."
         )
-        blocks.append(Details("Matrix of leaves", [Table(leaves, caption, heat=True)]))
+        money = dict.fromkeys(map(str, leaves.select_dtypes("number")), MONEY)
+        blocks.append(Details("Matrix of leaves", [Table(leaves, caption, money, heat=True)]))
     return blocks
 
 
@@ -102,7 +107,33 @@ def _tree(part: str, nodes: pd.DataFrame, name: str) -> Chart:
     caption += "From the left, follow the conditions that a member meets."
     if leaves > len(ends):
         caption += " A grey bar is the mean of a branch that splits further: see the rules."
-    return chart(f"tree_{part}_{name}", figure, caption)
+    drawn = chart(f"tree_{part}_{name}", figure, caption)
+    narrow = chart(drawn.name, _outline(part, nodes, opened, decimals))
+    return dataclasses.replace(drawn, narrow=narrow.png)
+
+
+def _outline(part: str, nodes: pd.DataFrame, opened: dict[int, list[int]], decimals: int) -> Any:
+    """Draw the same tree for a phone, as indented conditions with each leaf's value."""
+    lines: list[tuple[int, str, str]] = []
+
+    def add(node: int, depth: int) -> None:
+        if depth >= 0 or not opened:
+            width = _NARROW_CHARACTERS - 2 * depth
+            *first, last = textwrap.wrap(str(nodes["condition"][node]), width, max_lines=3) or [""]
+            value = "" if node in opened else f"{nodes['value'][node]:,.{decimals}f}"
+            lines.extend([*((depth, text, "") for text in first), (depth, last, value)])
+        for child in opened.get(node, ()):
+            add(child, depth + 1)
+
+    add(1, -1)
+    figure, [axes] = new_figure(width=_NARROW_WIDTH, height=0.6 + 0.22 * len(lines))
+    axes.text(1, -1, part, ha="right", va="center", fontweight="bold")
+    for line, (depth, text, value) in enumerate(lines):
+        axes.text(0.04 * max(depth, 0), line, text, va="center")
+        axes.text(1, line, value, ha="right", va="center", color=colour(0), fontweight="bold")
+    axes.set(xlim=(0, 1), ylim=(len(lines) - 0.5, -1.5))
+    axes.set_axis_off()
+    return figure
 
 
 def _pruning(curve: pd.DataFrame, name: str) -> Chart:
