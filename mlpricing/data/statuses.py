@@ -16,9 +16,10 @@ _OF_A_CLAIM = any_of(
     "claim claims clm line ln header payment pay pmt bill transaction txn rx service svc final "
     "current processing approval code cd desc description name reason flag ind indicator is was yn"
 )
-_UNPAID = any_of(
+_PENDING = any_of("pending pended pend suspended hold review submitted")
+_UNPAID = _PENDING | any_of(
     "denied deny denial den rejected reject rej declined refused disallowed void voided cancelled "
-    "canceled duplicate unpaid withdrawn pending pended pend suspended hold review submitted "
+    "canceled duplicate unpaid withdrawn "
     "abgelehnt storniert rechazado rechazada denegado glosado anulado refuse rejete"
 )
 _PAID = any_of(
@@ -62,6 +63,11 @@ def counted_statuses(
     if verdicts[largest] is None and not any(_counts(header, status) for status in costs):
         verdicts[largest] = True
     return verdicts
+
+
+def is_pending(status: str | None) -> bool:
+    """Tell a line that waits for its payment from one that will get none."""
+    return not _PENDING.isdisjoint(name_words(status or ""))
 
 
 def _flag_means_paid(header: str) -> bool | None:

@@ -20,7 +20,7 @@ from mlpricing.data.accounting.sources import ROWS_A_FILE, ColumnList, read_file
 from mlpricing.data.accounting.tally import tally_where
 from mlpricing.data.database import literal, store, view
 from mlpricing.data.reading.table import SourceView, header_of
-from mlpricing.data.statuses import MOST_STATUSES, counted_statuses, may_hold_statuses
+from mlpricing.data.statuses import MOST_STATUSES, counted_statuses, is_pending, may_hold_statuses
 from mlpricing.errors import InputError
 from mlpricing.scoring.values.headers import Column
 
@@ -178,6 +178,9 @@ def _note_statuses(
         costs = dict(connection.execute(query).fetchall())
         verdicts = counted_statuses(header, costs)
         doubtful = [status for status, counts in verdicts.items() if not counts and costs[status]]
+        if file.paid:
+            # Completion takes them for a known part of what is unpaid.
+            doubtful = [status for status in doubtful if not is_pending(status)]
         if not doubtful:
             continue
         condition = f"""{one_of("status", [each for each in doubtful if each is not None])}

@@ -133,6 +133,12 @@ def test_a_column_of_statuses_that_no_key_names_is_pointed_to(load, header, paid
         assert not load("id,x 1,a", lines, lines={"where": {header: [paid, denied]}}).warned
 
 
+def test_pending_lines_are_no_doubt_where_they_are_completed(load):
+    lines = "id,status,day,on,paid 1,Paid,2020-01-05,2020-02-01,75 1,Pending,2020-02-05,,25"
+    assert "claim_status" in load("id,x 1,a", lines).warned
+    assert "claim_status" not in load("id,x 1,a", lines, lines={"date": "day", "paid": "on"}).warned
+
+
 def test_claims_that_are_set_aside_make_no_gap(load):
     random = np.random.default_rng(0)
     first = pd.Timestamp("2020-01-01")
