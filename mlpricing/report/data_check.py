@@ -93,7 +93,8 @@ def _problems(summary: Summary) -> list[Block]:
         rows = [
             {
                 "problem": problem.title,
-                "count": f"{counted(problem)} {problem.among}".rstrip(),
+                "count": counted(problem),
+                "of those": problem.among,
                 "cost": problem.cost,
                 "examples": _examples(problem.examples),
                 "note": problem.advice,
@@ -106,8 +107,8 @@ def _problems(summary: Summary) -> list[Block]:
     if blocks:
         blocks.append(
             Text(
-                "Each count is of all the rows or lines that were read, of those in use, or of "
-                "those in training, which lack the test rows."
+                "A count is of all the rows or lines that were read, of those in use, or of those "
+                "in training, which lack the test rows."
             )
         )
     return blocks
