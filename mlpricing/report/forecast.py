@@ -12,6 +12,7 @@ from mlpricing.data.series.panel import TOTAL, Panel
 from mlpricing.data.series.summary import SeriesSummary
 from mlpricing.evaluation.forecast.scores import errors, ranked, scores
 from mlpricing.models.forecasters.saved import SavedForecaster
+from mlpricing.progress import warnings_so_far
 from mlpricing.report.charts import (
     INK,
     chart,
@@ -114,7 +115,10 @@ def _answer(
     if best.coverage < _LOW_COVERAGE:
         sure += " The series changed in ways that their past did not show, and may again."
     leads.append(Lead("How sure", f"{sure} {_ties(scored, board)}".strip()))
-    return Chapter("The answer", [*leads, warnings_lead()])
+    # Intervals that failed must not be followed by an all-clear.
+    if warnings_so_far() or not best.coverage < _LOW_COVERAGE:
+        leads.append(warnings_lead())
+    return Chapter("The answer", leads)
 
 
 def _interval(row: Any) -> str:
