@@ -105,15 +105,6 @@ def mean_scores(scores: Sequence[dict[str, float]]) -> dict[str, float]:
     return {name: float(np.mean(values)) if values else np.nan for name, values in existing.items()}
 
 
-def paired_gap(losses: Sequence[float], others: Sequence[float]) -> tuple[float, float]:
-    """Give the mean of the folds' differences, and its standard error."""
-    gaps = np.subtract(losses, others)
-    # A blend that keeps one member differs from it by rounding, which is no lead.
-    gaps[np.abs(gaps) <= 1e-12 * np.abs(others)] = 0
-    error = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.nan
-    return float(gaps.mean()), float(error)
-
-
 def _ratio(above: np.ndarray, below: np.ndarray) -> float:
     return float(above.sum() / below.sum()) if below.any() else np.nan
 
