@@ -226,12 +226,14 @@ def _rows(table: Table) -> list[tuple[tuple[str, bool, str, str], ...]]:
         share = (value - low) / (high - low) if high - low > 1e-9 * abs(high) else 0.0
         return f"hsl(24 90% {97 - 42 * share:.0f}%)"
 
-    amounts = shown.loc[:, [table.formats.get(str(name)) == MONEY for name in shown.columns]]
-    largest = max((own.abs().max() for _, own in amounts.items() if own.notna().any()), default=0)
     columns = []
     for name, column in shown.items():
         number = _is_number(column)
         spec = table.formats.get(str(name), "")
+        # The cells of a heat map are one kind of amount, and otherwise each column's are.
+        largest = 0.0
+        if spec == MONEY and number and column.notna().any():
+            largest = (values if table.heat else column).abs().max()
         texts = [number_text(each, spec, largest) for each in column]
         colours = [colour(each) if number else "" for each in column]
         links = list(table.links.get(str(name), [""] * len(column)))[: len(column)]

@@ -9,8 +9,9 @@ from mlpricing.report.words import counted
 
 _MOST_DRAWN = 15
 _MOST_LISTED = 50
-_FORMATS = dict.fromkeys(("actual", "expected", "surplus", "gain"), MONEY)
-_FORMATS |= dict.fromkeys(("ratio", "lower", "upper"), ".0%") | {"exposure": ",.0f"}
+# In the order of the columns. A phone shows the first few.
+_FORMATS = dict.fromkeys(("ratio", "lower", "upper"), ".0%")
+_FORMATS |= dict.fromkeys(("surplus", "gain", "actual", "expected"), MONEY) | {"exposure": ",.0f"}
 
 
 def segments_section(table: pd.DataFrame, incumbent: str | None = None, rows: str = "") -> Chapter:
@@ -28,7 +29,9 @@ def segments_section(table: pd.DataFrame, incumbent: str | None = None, rows: st
     for place, (column, own) in enumerate(table.groupby("column", sort=False)):
         shown = [label for label in dict.fromkeys([best, incumbent]) if label is not None]
         drawn.append(_chart(charts.numbered("segments", place), str(column), own, shown))
-        listed = own.drop(columns="column").rename(columns={"level": f"level of {column}"})
+        listed = own.filter(["model", "level", *_FORMATS]).rename(
+            columns={"level": f"level of {column}"}
+        )
         is_best = listed["model"] == best
         caption = f"{column}, as {best} prices it"
         first = listed[is_best].drop(columns="model")

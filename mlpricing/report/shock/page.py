@@ -89,7 +89,12 @@ def shock_page(
         total_chart(usage, tables.pointwise),
     ]
     sections = [
-        _answer(total, value, recovery_sentence(tables.recovery.iloc[-1], band), bool(doubts)),
+        _answer(
+            total,
+            value,
+            recovery_sentence(tables.recovery.iloc[-1], band),
+            _verdict(tables, doubts),
+        ),
         warnings_section(),
         Chapter("Effect on the total", summary),
         _years(tables, value, len(panel.names) > 1),
@@ -110,7 +115,7 @@ def shock_page(
     return Page(experiment.name, subtitle, [each for each in sections if each.blocks])
 
 
-def _answer(total: pd.DataFrame, value: str, recovery: str, doubted: bool) -> Chapter:
+def _answer(total: pd.DataFrame, value: str, recovery: str, verdict: str) -> Chapter:
     about = (
         f"An effect is by how much {value} differed from the counterfactual: what the baseline "
         "predicts for the same time without the shock."
@@ -119,10 +124,15 @@ def _answer(total: pd.DataFrame, value: str, recovery: str, doubted: bool) -> Ch
     leads += [Lead(_window(effect), _effect(effect, "The")) for _, effect in total.iterrows()]
     leads.append(Lead("Whether it is over", recovery))
     closing = warnings_lead()
-    verdict = (
-        "Some checks on the baseline are poor." if doubted else "The baseline passed its checks."
-    )
     return Chapter("The answer", [*leads, Lead(closing.title, f"{verdict} {closing.text}")])
+
+
+def _verdict(tables: ShockTables, doubts: Sequence[str]) -> str:
+    if doubts:
+        return "Some checks on the baseline are poor."
+    if pd.isna(placebo_rate(tables.checks)):
+        return "The baseline is too short to try the intervals on. It passed its other checks."
+    return "The baseline passed its checks."
 
 
 def _table(frame: pd.DataFrame, caption: str, formats: Mapping[str, str]) -> Table:
