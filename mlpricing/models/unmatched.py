@@ -21,6 +21,8 @@ Uplift = Mapping[str, np.ndarray]
 _LEAST_SHARE = 0.01
 # Strict, since every factor is tried in every fold.
 _SIGNIFICANCE = 0.001
+# Gaps between levels below this root mean square are lost among the errors of any fit.
+_LEAST_SPREAD = 0.02
 _MOST_STEPS = 8
 
 
@@ -115,5 +117,7 @@ def _step(
     variance = np.maximum(variance, volume * variance.sum() / volume.sum()) + 1e-12 * volume**2
     spread = max(float(((gap**2 - variance) / volume).sum() / volume.sum()), 0.0)
     step = np.ones(size)
+    if spread < _LEAST_SPREAD**2:
+        return 1.0, step
     step[known] += spread * volume * gap / (spread * volume**2 + variance)
     return float(special.fdtrc(between, within, (gap**2 / variance).sum() / between)), step
