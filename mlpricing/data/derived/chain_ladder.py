@@ -10,7 +10,12 @@ import numpy as np
 
 # A month with a smaller share paid leans on the expected amount (Bornhuetter and Ferguson).
 MATURE = 0.5
-_MONTHS_TO_EXPECT_FROM, _MONTHS_FOR_A_TREND, _MONTHS_FOR_A_SEASON = 24, 8, 18
+# The expected amount follows so many mature months. A trend and a season need at least these.
+_MONTHS_TO_EXPECT_FROM = 24
+_MONTHS_FOR_A_TREND = 8
+_MONTHS_FOR_A_SEASON = 18
+# Payments are by quarter if every third month holds this share of them.
+_BY_QUARTER = 0.95
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,31 @@ class Development:
 
     @classmethod
     def of(cls, triangle: np.ndarray) -> "Development":
-        size, cumulative = len(triangle), triangle.cumsum(axis=1)
-        factors, volumes, spreads = np.ones(size), np.ones(size), np.zeros(size)
+        """Learn it from all months. Under payments by quarter, each of its months has its own."""
+        months = np.arange(len(triangle))
+        paid_in = (months[:, None] + months) % 3
+        by_place = np.bincount(paid_in.ravel(), np.abs(triangle).ravel())
+        if len(triangle) < 6 or by_place.max() <= _BY_QUARTER * by_place.sum():
+            return cls._of_like_months(triangle)
+        apart = [
+            cls._of_like_months(np.where((months % 3 == place)[:, None], triangle, 0))
+            for place in range(3)
+        ]
+        # Each delay is needed only for the month that has now reached it.
+        own = (months[::-1] % 3, months)
+        return cls(
+            np.array([each.share_paid for each in apart])[own],
+            np.array([each.process for each in apart])[own],
+            np.mean([each.estimation for each in apart], axis=0),
+        )
+
+    @classmethod
+    def _of_like_months(cls, triangle: np.ndarray) -> "Development":
+        size = len(triangle)
+        cumulative = triangle.cumsum(axis=1)
+        factors = np.ones(size)
+        volumes = np.ones(size)
+        spreads = np.zeros(size)
         for delay in range(size - 1):
             before, after = cumulative[: size - 1 - delay, delay : delay + 2].T
             if before.sum() <= 0 or after.sum() <= 0:
@@ -132,7 +160,10 @@ def _line_through(mature: np.ndarray, exposure: np.ndarray, first: int) -> np.nd
 
 
 def _terms(mature: np.ndarray) -> int:
-    return 1 + (len(mature) >= _MONTHS_FOR_A_TREND) + 3 * (len(mature) >= _MONTHS_FOR_A_SEASON)
+    """Count the terms of the line: a level, a trend, and three for the season."""
+    if len(mature) >= _MONTHS_FOR_A_SEASON:
+        return 5
+    return 2 if len(mature) >= _MONTHS_FOR_A_TREND else 1
 
 
 def _noise(

@@ -42,10 +42,13 @@ class Drift:
         return {name: ratio**steps for name, ratio in self.measured[last].items()}
 
 
-def measure_drift(past: Past, base: str, fitted: str, later: Sequence[str]) -> Drift | None:
+def measure_drift(
+    past: Past, base: str, fitted: str, later: Sequence[str], rows: str | None
+) -> Drift | None:
     """Compare the history of the `later` periods with that of `base`, if it has moved.
 
-    Where the files reach none of them, the period before `base` gives the pace.
+    Where the files reach none of them, the period before `base` gives the pace. `rows`, if given,
+    limits the members to those who have one of them.
     """
     periods = [period for period in later if not shortfall(past, period)]
     if not periods:
@@ -60,9 +63,11 @@ def measure_drift(past: Past, base: str, fitted: str, later: Sequence[str]) -> D
         for name, own in totals.items()
     )
 
+    kept = f"member IN (SELECT member FROM {rows})" if rows else "true"
+
     def amounts(period: str) -> str:
         members = f"""SELECT member, last_exposure AS exposure, {selected}
-            FROM {past.sums(past.lookback(period), [])} WHERE last_exposure > 0"""
+            FROM {past.sums(past.lookback(period), [])} WHERE last_exposure > 0 AND {kept}"""
         return store_on_disk(past.connection, "history_level", members)
 
     of_base = amounts(base)

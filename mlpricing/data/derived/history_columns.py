@@ -106,6 +106,3 @@ def text_columns(
     )
     [found] = connection.execute(f"SELECT {', '.join(tests)} FROM {table.name}").fetchall()
     return {alias for alias, is_text in zip(names, found, strict=True) if is_text}
-
-
-_text_columns = text_columns

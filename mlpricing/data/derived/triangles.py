@@ -15,8 +15,8 @@ from mlpricing.data.derived.payments import Payments
 from mlpricing.errors import InputError
 
 # What one member is paid in one cell may add this share of all the cost through the factors, or
-# else as much as this many usual payments. More than that is its excess.
-_MOST_INFLUENCE = 0.01
+# else as much as this many usual payments. A larger payment has an excess.
+_MOST_INFLUENCE = 0.005
 _USUAL_PAYMENTS = 10
 # Even a prompt payment moves its own month, and the trend that the youngest months follow.
 _LEAST_LEVERAGE = 0.5
@@ -149,14 +149,14 @@ def _caps(cells: pd.DataFrame, size: int) -> np.ndarray:
 def _excess(
     connection: duckdb.DuckDBPyConnection, by_member: str, sums: pd.DataFrame, first: int
 ) -> np.ndarray:
-    """Sum, for each cell, what members' payments and refunds have beyond its cap."""
+    """Sum each cell's excess. Of a payment or refund of k times the cap, cap / k is developed."""
     excess = np.zeros(len(sums))
     cells = sums[sums["largest"] > sums["cap"]].reset_index(names="place")
     if cells.empty:
         return excess
     connection.register("capped_cells", cells.assign(month=cells["month"] + first))
     found = connection.execute(
-        f"""SELECT place, sum((own.cost - sign(own.cost) * cap)::DECIMAL(38, 9))::DOUBLE
+        f"""SELECT place, sum((own.cost - cap * cap / own.cost)::DECIMAL(38, 9))::DOUBLE
             FROM {by_member} own JOIN capped_cells USING ({_CELL})
             WHERE abs(own.cost) > cap GROUP BY place"""
     ).fetchall()
@@ -189,11 +189,17 @@ def _by_member(data: DataSection, portfolio: Portfolio, payments: Payments) -> s
 
 
 def _alike_lines(data: DataSection, portfolio: Portfolio) -> str:
-    """Keep the lines of such members as `where` keeps, in any period: others may be paid faster."""
+    """Keep the lines of such members as `where` keeps: others may be paid faster."""
+    if (rows := alike_rows(data, portfolio)) is None:
+        return str(portfolio.lines)
+    return f"(FROM {portfolio.lines} WHERE piece IN (SELECT piece FROM {rows}))"
+
+
+def alike_rows(data: DataSection, portfolio: Portfolio) -> str | None:
+    """Give SQL for the rows that `where` would keep if it named no period. None stands for all."""
     selection = Selection.of(data)
     if not selection.tests:
-        return str(portfolio.lines)
-    rows = f"SELECT row_id FROM {portfolio.members.rows} WHERE {selection.sql(ages=False)}"
-    pieces = f"""SELECT piece FROM {portfolio.all_rows}
-        WHERE row_id IN ({rows}) AND {selection.sql(ages=True)}"""
-    return f"(FROM {portfolio.lines} WHERE selected OR piece IN ({pieces}))"
+        return None
+    passing = f"SELECT row_id FROM {portfolio.members.rows} WHERE {selection.sql(ages=False)}"
+    return f"""(FROM {portfolio.all_rows}
+        WHERE selected OR (row_id IN ({passing}) AND {selection.sql(ages=True)}))"""

@@ -26,6 +26,7 @@ from mlpricing.data.derived.history_columns import load_with_history
 from mlpricing.data.derived.lookback import lookback
 from mlpricing.data.derived.past import Past, PastFiles
 from mlpricing.data.derived.reach import shortfall
+from mlpricing.data.derived.triangles import alike_rows
 from mlpricing.data.periods import (
     DAYS_A_YEAR,
     canonical_period,
@@ -163,7 +164,8 @@ def with_drift(
     if not with_history:
         return applied
     base = applied.base_period if applied.base_period in with_history else with_history[-1]
-    return dataclasses.replace(applied, drift=measure_drift(past, str(base), fitted[-1], later))
+    drift = measure_drift(past, str(base), fitted[-1], later, alike_rows(data, files.portfolio))
+    return dataclasses.replace(applied, drift=drift)
 
 
 def history_settings(experiment: PricingExperiment, applied: Adjustments, past: Past) -> dict:

@@ -156,8 +156,10 @@ def test_one_large_payment_moves_the_rest_by_a_part_of_itself(book, completed, a
     large["paid"] = pd.Timestamp("2024-12-10")
     large["member"] = book[0].groupby("member").size().idxmax()
     usual = completed(known)[1].completion
-    moved = completed(pd.concat([known, large]))[1].completion
-    assert abs(moved.cost - usual.cost) < 0.7 * abs(amount)
+    ready = completed(pd.concat([known, large]))[1]
+    moved = ready.completion
+    assert abs(moved.cost - usual.cost) < 0.2 * abs(amount)
+    assert doubts(ready) == []
 
 
 def test_where_completes_by_the_speed_of_the_members_that_it_keeps(book, completed):
@@ -180,6 +182,25 @@ def test_a_payment_that_is_dated_by_month_is_of_that_whole_month(book, completed
     by_month = completed(known.assign(paid=month))[1].completion
     assert by_month.as_of == by_day.as_of
     pd.testing.assert_frame_equal(by_month.table, by_day.table)
+
+
+def test_a_large_payment_that_is_reversed_adds_neither_cost_nor_error(book, completed):
+    known = book[1].query("paid <= @END")
+    early = known.query("paid < '2022-02-01'")[:1].assign(cost=200_000)
+    reversal = early.assign(cost=-200_000, paid=pd.Timestamp("2024-12-01"))
+    usual, found = (
+        completed(lines)[1].adjustments["completion"]
+        for lines in (known, pd.concat([known, early, reversal]))
+    )
+    for name in ("cost", "std_error"):
+        assert found[name] == pytest.approx(usual[name], rel=0.1)
+
+
+def test_payments_that_are_dated_by_quarter_are_completed_as_well(book, completed):
+    known = book[1].query("paid <= @END")
+    ratio, ready = completed(known.assign(paid=known["paid"].dt.to_period("Q").dt.start_time))
+    assert ratio == pytest.approx(1, abs=0.03)
+    assert doubts(ready) == []
 
 
 @pytest.mark.parametrize("mark", ["1900-01-01", "1970-01-01", "2050-12-31", "2100-01-01"])
