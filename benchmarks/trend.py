@@ -20,6 +20,8 @@ TREND = 0.07
 RENEWING = 0.85
 CONFIDENCE = 0.95
 DEPARTURES = (0.0, 0.01, 0.02, 0.04)
+# Members take long to simulate, so each portfolio meets several draws of the departures.
+DRAWS = 5
 
 
 def simulate(members: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -37,8 +39,8 @@ def simulate(members: int, random: np.random.Generator) -> tuple[np.ndarray, np.
     return np.array(ids), np.array(costs)
 
 
-def forecast(member: np.ndarray, history: np.ndarray) -> tuple[CostOutlook, float]:
-    """Give the outlook of a flat premium without the trend's error, and that error."""
+def forecast(member: np.ndarray, history: np.ndarray) -> tuple[CostOutlook, YearLevels]:
+    """Give the outlook of a flat premium without the trend's error, and the years' levels."""
     totals = history.sum(axis=1)
     together = (member[:, None] == member).astype(np.float32)
     relative = history / history.mean(axis=1, keepdims=True) - 1
@@ -64,7 +66,11 @@ def forecast(member: np.ndarray, history: np.ndarray) -> tuple[CostOutlook, floa
     )
     growth = expected / totals.mean()
     outlook = CostOutlook(sums, expected, *(growth**power / YEARS for power in (1, 2, 3)))
-    return outlook, levels.error(1, weights, sizes, CONFIDENCE, None)
+    return outlook, levels
+
+
+def trend_error(levels: YearLevels) -> float:
+    return levels.error(1, levels.line_weights(1), levels.sizes, CONFIDENCE, None)
 
 
 def study(members: int, portfolios: int, seed: int) -> np.ndarray:
@@ -73,13 +79,15 @@ def study(members: int, portfolios: int, seed: int) -> np.ndarray:
     found = []
     for _ in range(portfolios):
         member, costs = simulate(members, random)
-        for departures in DEPARTURES:
-            logs = np.log1p(TREND) * np.arange(YEARS + 1) + random.normal(0, departures, YEARS + 1)
-            scaled = costs * np.exp(logs)[:, None]
-            alone, error = forecast(member[:-1], scaled[:-1])
-            ours = dataclasses.replace(alone, level_error=error).margin(CONFIDENCE)
-            baseline = alone.margin(CONFIDENCE)
-            excess = scaled[-1].sum() / alone.expected - 1
+        costs *= (1 + TREND) ** np.arange(YEARS + 1)[:, None]
+        alone, steady = forecast(member[:-1], costs[:-1])
+        baseline = alone.margin(CONFIDENCE)
+        for departures in DEPARTURES * DRAWS:
+            moves = random.normal(0, departures, YEARS + 1)
+            levels = dataclasses.replace(steady, logs=steady.logs + moves[:-1])
+            ours = dataclasses.replace(alone, level_error=trend_error(levels)).margin(CONFIDENCE)
+            expected = np.exp(levels.line_weights(1) @ levels.logs)
+            excess = costs[-1].sum() * np.exp(moves[-1]) / expected - 1
             found.append([excess <= ours, excess <= baseline, ours, baseline])
     return np.reshape(found, (-1, len(DEPARTURES), 4)).mean(axis=0)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mlpricing.models.base import PricingEstimator
+from mlpricing.models.wrapping import innermost
 from mlpricing.scoring.forms.rating_table import RatingTable
 from mlpricing.scoring.model import PricingModel
 
@@ -22,6 +23,11 @@ def has_own_table(model: PricingModel) -> bool:
     return all(
         isinstance(each, PricingEstimator) and each.is_tariff for each in model.estimators.values()
     )
+
+
+def is_limited(model: PricingModel) -> bool:
+    """Tell whether the model is a tariff whose rates must keep stated limits."""
+    return any(getattr(innermost(each), "is_limited", False) for each in model.estimators.values())
 
 
 def charged_label(models: Mapping[str, PricingModel]) -> str:

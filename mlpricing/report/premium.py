@@ -211,7 +211,7 @@ def _trend(trend: Trend, base: str, target: str) -> list[Block]:
     source = "estimated from the years below" if trend.estimated else "as stated"
     text = (
         f"The trend is {trend.rate:+.2%} a year, {source}. The middle of {target} lies "
-        f"{trend.years:.3g} years after that of {base}, which makes "
+        f"{12 * trend.years:.3g} months after that of {base}, which makes "
         f"{(1 + trend.rate) ** trend.years - 1:+.2%}."
     )
     if trend.to_base != 1:

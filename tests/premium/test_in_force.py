@@ -96,6 +96,16 @@ def test_a_tariffs_subsidies_are_against_its_teachers_costs(book, price, premium
     np.testing.assert_allclose(subsidy, gap.groupby([last["age"], last["channel"]]).mean(), 0.01)
 
 
+def test_a_limited_tariff_keeps_its_ratio_in_plans_and_its_teachers_total(book, price):
+    rows = book.query("period == 2022 or age > 50 or id % 4 == 0")
+    teacher = {"estimator": "glm", "tune": False, "params": {"alpha": 0}}
+    filed = {"estimator": "tariff", "params": {"teacher": "glm", "max_ratio": {"age": 1.2}}}
+    found = price(rows, models=[teacher, filed], premium={"plans": {"high": {"deductible": 600}}})
+    quoted = found.fitted.result("tariff").model.predict(rows.query("period == 2023"))
+    assert quoted["projected_premium"].sum() == pytest.approx(found.risk["expected_cost"])
+    assert quoted["premium_high"].max() / quoted["premium_high"].min() == pytest.approx(1.2, 1e-4)
+
+
 @pytest.mark.parametrize(
     ("current", "message"),
     [

@@ -86,7 +86,8 @@ def test_a_run_has_the_margin_that_the_coverage_study_measures(price, root):
     columns = {"id": member.ravel(), "period": np.repeat(YEARS, 2000), "paid": costs.ravel()}
     rows = pd.DataFrame(columns).assign(age=30, years=1, visits=1)
     found = price(rows, {"claims": None}, premium=ESTIMATE, write=True)
-    alone, error = study["forecast"](member, costs)
+    alone, levels = study["forecast"](member, costs)
+    error = study["trend_error"](levels)
     assert found.risk["expected_cost"] == pytest.approx(alone.expected)
     assert found.risk["trend_std_dev"] == pytest.approx(error * alone.expected, rel=1e-3)
     variance = alone.total_cost().std_dev ** 2 + (error * alone.expected) ** 2

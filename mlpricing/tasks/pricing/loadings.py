@@ -19,7 +19,7 @@ from mlpricing.premium.margin.outlook import CostOutlook
 from mlpricing.premium.margin.residuals import PricedRows, Residuals, histories
 from mlpricing.premium.margin.risk import bernoulli_risks, risk_of
 from mlpricing.premium.matrix import MatrixRows, matrix_rows
-from mlpricing.premium.rating import charged_label, has_own_table
+from mlpricing.premium.rating import charged_label, has_own_table, is_limited
 from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.target import Target, target_of
 from mlpricing.premium.terms import PremiumTerms
@@ -34,6 +34,8 @@ from mlpricing.tasks.pricing.unseen_prices import out_of_fold_rows, rows_of_test
 _PLAUSIBLE_LOSS_RATIO = 4.0
 # A probability of cover is itself known to about this.
 _COVERAGE_SLACK = 0.02
+# A tariff this close to its teacher's total needs no further step in its price.
+_SAME_TOTAL = 0.0005
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,10 +91,10 @@ def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWith
     )
     shares = terms.shares.by_benefit if terms.shares else {}
     pasts = histories(_paid_rows(inputs, terms, ranking), terms.period, sets_level, shares)
-    results = {
-        label: _with_loadings(model, past, shared)
-        for (label, model), past in zip(models.items(), pasts, strict=True)
-    }
+    results = {}
+    for (label, model), past in zip(models.items(), pasts, strict=True):
+        own = _balanced(model, models[teachers[label]], shared) if label in teachers else shared
+        results[label] = _with_loadings(model, past, own)
     results = _compared(inputs, results, teachers, shared.target, noise)
     if terms.plans or terms.section.distribution:
         results = add_plans(inputs, terms, ranking, shared.target, results)
@@ -214,6 +216,28 @@ def _level_errors(
     return errors
 
 
+def _balanced(model: PricingModel, teacher: PricingModel, shared: _Shared) -> _Shared:
+    """Add the factor that brings a limited tariff to its teacher's total on the target's members.
+
+    It has that total on the fitted rows, but cannot follow a change in what it may not charge for.
+    """
+    if not (is_limited(model) or set(model.used) < set(teacher.used)):
+        return shared
+    target = shared.target
+    own, needed = (
+        target.exposure @ each.price(target.codes, target.insured_value)["pure_premium"]
+        for each in (model, teacher)
+    )
+    if abs(needed / own - 1) < _SAME_TOTAL:
+        return shared
+    assumptions = shared.terms.assumptions
+    factors = {("frequency", "uncharged_mix"): float(needed / own - 1), **assumptions.factors}
+    assumptions = dataclasses.replace(assumptions, factors=factors)
+    return dataclasses.replace(
+        shared, terms=dataclasses.replace(shared.terms, assumptions=assumptions)
+    )
+
+
 def _with_loadings(model: PricingModel, past: Residuals, shared: _Shared) -> ModelWithLoadings:
     terms = shared.terms
     target = shared.target
@@ -229,7 +253,7 @@ def _with_loadings(model: PricingModel, past: Residuals, shared: _Shared) -> Mod
 
     price = model.price(target.codes, target.insured_value)["commercial_premium"]
     payments = float(target.exposure @ price) * assumptions.for_claims
-    sharing = payments / outlook.expected
+    sharing = float(f"{payments / outlook.expected:.13g}")
     return ModelWithLoadings(
         model=model,
         assumptions=assumptions,

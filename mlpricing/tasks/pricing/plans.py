@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from mlpricing.models.wrapping import innermost
 from mlpricing.premium.plans.pricing import FEW_REACH, TargetPremiums, learn_plans, load_plans
 from mlpricing.premium.plans.scenarios import MemberYears
 from mlpricing.premium.plans.scores import check_plans
 from mlpricing.premium.plans.years import YearSums, settled, unpaid_shares
+from mlpricing.premium.rating import is_limited
 from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.target import Target
 from mlpricing.premium.terms import PremiumTerms
@@ -73,8 +73,7 @@ def add_plans(
         premiums = TargetPremiums(target.exposure, {n: own.premium for n, own in rates.items()})
         charges = sum(result.assumptions.charges.values())
         prices, table = load_plans(prices, years, premiums, result.risk, terms.section, charges)
-        estimators = map(innermost, result.model.estimators.values())
-        if any(getattr(each, "is_limited", False) for each in estimators):
+        if is_limited(result.model):
             # A share that rises with the premium would break the tariff's limits.
             means = dict(zip(table["plan"], table["actuarial_value"].tolist(), strict=True))
             prices = dataclasses.replace(prices, same_shares=means)
