@@ -37,6 +37,11 @@ _MOST_CELLS = 80
 # A smaller share of a cell's cost is the rounding of a table, and needs no chapter.
 _LEAST_SUBSIDY = 0.02
 _PER_CENT = ("margin", "coverage", "confidence", "share", "loss ratio", "new loss ratio")
+# The factors that a run adds by itself.
+_OWN_FACTORS = {
+    "to_base_period": "from the fitted years' level to the base period's",
+    "uncharged_mix": "for a change of mix that the tariff may not charge for",
+}
 _SIGNED = ("gap", "change", "value", "renewal change")
 _FORMATS = dict.fromkeys(_PER_CENT, ".2%") | dict.fromkeys(_SIGNED, "+.2%")
 _AMOUNTS = re.compile(r"premium$|^expected cost|at risk$|^(std dev|retention|gap amount|subsidy)$")
@@ -54,7 +59,10 @@ def premium_sections(
         return [Chapter("From base rate to price", price), *_comparison_chapters(results)]
     base = period.name or "the base period"
     target = period.target or "the target period"
-    rows = [(f"{part} factor: {name}", at) for (part, name), at in assumptions.factors.items()]
+    rows = [
+        (_OWN_FACTORS.get(name, f"{part} factor: {name}"), at)
+        for (part, name), at in assumptions.factors.items()
+    ]
     rows += [("margin", assumptions.margin), ("cost sharing", assumptions.cost_sharing - 1)]
     rows += [(f"cost sharing: {n}", at - 1) for n, at in (assumptions.benefit_shares or {}).items()]
     rows += [(f"{name}, as a share of the price", at) for name, at in assumptions.charges.items()]
@@ -150,7 +158,7 @@ def _waterfall(label: str, model: PricingModel) -> Chart:
         axes.text(max(starts[place], ends[place]), place, f"  {text}", va="center", fontsize=8)
     last = "pure premium" if model.loadings is None else "commercial premium"
     axes.set_yticks(range(len(ends)), [*(short(name, 40) for name in steps), last])
-    axes.set(xlim=(0, 1.14 * after.max()), ylim=(len(ends) - 0.4, -0.6))
+    axes.set(xlim=(0, 1.3 * after.max()), ylim=(len(ends) - 0.4, -0.6))
     axes.xaxis.set_major_formatter(lambda amount, _: number_text(amount))
     insured = f", with {model.insured_value} 1,000" if model.insured_value else ""
     caption = f"How {label} prices a made-up member{insured}. Quotes with --explain trace others."

@@ -28,9 +28,10 @@ def test_the_rand_plans_take_their_usage_from_the_randomised_coinsurance(root, t
 
     mlpricing.run(plans, tmp_path / "plans", workers=1)
     values = pd.read_csv(tmp_path / "plans/models/glm/plans.csv", index_col="plan")
-    cost = 0.61 * rows.query("coinsurance == 0 and cover == 1")["cost"]
-    burning = (cost - 150).clip(0).sum() / cost.sum()
-    assert values["actuarial_value"]["deductible"] == pytest.approx(burning, rel=0.3)
+    scores = pd.read_csv(tmp_path / "plans/leaderboard.csv", index_col="model").loc["glm"]
+    # Under a hundred test years pass the deductible, so their payments vary by about a sixth.
+    assert scores["test_actual_over_expected_deductible"] == pytest.approx(1, abs=0.4)
+    assert scores["test_coverage_0.9"] == pytest.approx(0.9, abs=0.02)
     assert values["actuarial_value"]["quarter"] == pytest.approx(0.75, abs=0.005)
 
 
