@@ -106,7 +106,7 @@ def fit(inputs: ForecastInputs, workspace: Workspace) -> ForecastResult:
     folds = f"{inputs.origins}+{experiment.horizon}"
     return ForecastResult(
         models=records,
-        page=partial(forecast_page, experiment.name, inputs.summary, finals, forecasts, backtest),
+        page=partial(forecast_page, experiment, inputs.summary, finals, forecasts, backtest),
         headline=_HEADLINE,
         tags={"data_fingerprint": inputs.fingerprint, "folds_fingerprint": folds},
         summary=inputs.summary,
