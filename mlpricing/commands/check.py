@@ -29,6 +29,7 @@ from mlpricing.report.page import Page, write_page
 from mlpricing.runs.experiment import accept, load_plan
 from mlpricing.scoring.storage import write_json
 from mlpricing.tasks.base import Portfolios, Workspace
+from mlpricing.tracking.recorder import without_autologging
 
 _PAGE = "data_check.html"
 
@@ -118,7 +119,9 @@ def check(
 def _read(settings: Experiment, workspace: Workspace) -> Any:
     """Take the first half of a run, which ends before the first fit."""
     tuning = settings.tuning.model_copy(update={"storage": None, "study": None})
-    return accept(settings.model_copy(update={"tuning": tuning}), workspace).inputs
+    # An outside regressor is tried on a few rows.
+    with without_autologging():
+        return accept(settings.model_copy(update={"tuning": tuning}), workspace).inputs
 
 
 def _check_members(experiment: PricingExperiment, workspace: Workspace) -> Checked:

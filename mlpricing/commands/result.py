@@ -1,6 +1,12 @@
 """A finished run, as an object to work with."""
 
+import atexit
+import contextlib
+import dataclasses
+import json
 import os
+import shutil
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,11 +15,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mlpricing.config.experiment import Experiment
-from mlpricing.errors import InputError, nearest
+from mlpricing.errors import InputError, nearest, redact
 from mlpricing.evaluation.search.journal import JOURNAL, Journal
-from mlpricing.runs.common_files import LEADERBOARD, VARIANTS, trials_table
+from mlpricing.runs.common_files import LEADERBOARD, TRIALS, VARIANTS, trials_table
 from mlpricing.runs.summary import RunSummary
 from mlpricing.scoring.values.spreadsheet_text import unguarded_table
+from mlpricing.tracking.logged_runs import LoggedRun, find_run, is_run_name
 
 if TYPE_CHECKING:
     import optuna
@@ -30,6 +37,8 @@ class Origin:
     experiments: Mapping[str | None, Experiment] = field(default_factory=dict)
     data: pd.DataFrame | None = None
     memory: int | None = None
+    # Whether the folder came from MLflow, which has none of a run's hidden files.
+    is_fetched: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,11 @@ class RunResult:
 
         `value` is the loss that the search lowered. A grid's table begins with `variant`.
         """
+        if not self.swept and self._origin.is_fetched:
+            file = self.folder / TRIALS
+            return (
+                _read_table(file, ["model", "search"]) if file.exists() else trials_table(Journal())
+            )
         if not self.swept:
             return trials_table(self._journal(self._own_folder))
         tables = {name: self.variant(name).trials for name in self._variants}
@@ -101,8 +115,9 @@ class RunResult:
         """
         if name not in self._variants:
             raise InputError(f"no variant is named {name!r}.{_hint(name, self._variants)}")
-        known, origin = self._origin.experiments.get(name), self._origin
-        own = Origin({None: known} if known else {}, origin.data, origin.memory)
+        origin = self._origin
+        known = origin.experiments.get(name)
+        own = dataclasses.replace(origin, experiments={None: known} if known else {})
         return _opened(self._own_folder / VARIANTS / name, own)
 
     def model(self, label: str | None = None) -> "PricingModel | SavedForecaster":
@@ -213,20 +228,33 @@ class RunResult:
         )
 
     def _journal(self, folder: Path) -> Journal:
+        if self._origin.is_fetched:
+            raise InputError(
+                "MLflow holds neither a run's predictions nor its studies. Open the run's output "
+                f"folder, or make one with `mlpricing run runs:/{self.run_id}`."
+            )
         if not (folder / JOURNAL).is_file():
             raise InputError(f"{folder}: {JOURNAL} is missing. Copy a run with its hidden files.")
         return Journal.read(folder / JOURNAL)
 
 
-def open_run(folder: str | os.PathLike[str], *, data: pd.DataFrame | None = None) -> RunResult:
-    """Open a finished run again from its output folder.
+def open_run(
+    folder: str | os.PathLike[str],
+    *,
+    data: pd.DataFrame | None = None,
+    tracking_uri: str | None = None,
+) -> RunResult:
+    """Open a finished run again, from its output folder or from MLflow.
 
     Parameters
     ----------
     folder : str or path
-        The `out` of a run or a grid, or the folder of one variant.
+        The `out` of a run or a grid, or the folder of one variant. ``runs:/RUN_ID``, or the id
+        alone, fetches a run from MLflow into a temporary folder. That has no `predictions`.
     data : pandas.DataFrame, optional
         The members, for `predictions` of a run that was given a DataFrame or whose file has moved.
+    tracking_uri : str, optional
+        The MLflow store. By default MLFLOW_TRACKING_URI, or else mlruns/mlflow.db.
 
     Returns
     -------
@@ -249,7 +277,43 @@ def open_run(folder: str | os.PathLike[str], *, data: pd.DataFrame | None = None
     >>> list(result.leaderboard["model"]), len(result.predictions())
     (['flat'], 200)
     """
+    if is_run_name(folder):
+        return _fetched(find_run(str(folder), tracking_uri))
     return _opened(Path(folder).resolve(), Origin(data=data))
+
+
+def _fetched(logged: LoggedRun) -> RunResult:
+    """Download a run to a folder that lasts as long as this process, and open that."""
+    folder = Path(tempfile.mkdtemp(prefix="mlpricing-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    logged.download(folder)
+    swept = {}
+    if (folder / f"{VARIANTS}.csv").is_file():
+        variants = pd.read_csv(folder / f"{VARIANTS}.csv", dtype=str, keep_default_na=False)
+        variants = unguarded_table(variants).set_index("variant")
+        for key, texts in variants.drop(columns=["state", "group", "reason"]).items():
+            swept[str(key)] = {str(name): _swept_value(text) for name, text in texts.items()}
+    summary = RunSummary(
+        name=logged.name,
+        run_id=logged.run_id,
+        tracking_uri=redact(logged.uri),
+        url=logged.url,
+        headline=logged.scores,
+        warnings=logged.warnings,
+        swept=swept,
+    )
+    summary.save(folder)
+    return dataclasses.replace(_opened(folder, Origin(is_fetched=True)), tracking_uri=logged.uri)
+
+
+def _swept_value(text: str) -> Any:
+    """Read a value of variants.csv back: nothing, true or false, a number, or else text."""
+    if text in ("", "True", "False"):
+        return {"": None, "True": True, "False": False}[text]
+    with contextlib.suppress(ValueError):
+        if isinstance(number := json.loads(text), int | float):
+            return number
+    return text
 
 
 def result_of(
@@ -272,15 +336,19 @@ def result_of(
 def _opened(folder: Path, origin: Origin) -> RunResult:
     if not (folder / LEADERBOARD).is_file():
         raise InputError(f"{folder}: no finished run is here, since it has no {LEADERBOARD}")
-    # A label such as `1` or `NA` is text.
-    texts: Any = dict.fromkeys(["model", "variant", "run_id"], str)
-    leaderboard = unguarded_table(pd.read_csv(folder / LEADERBOARD, converters=texts))
+    leaderboard = _read_table(folder / LEADERBOARD, ["model", "variant", "run_id"])
     summary = RunSummary.load(folder, leaderboard)
     for key, values in summary.swept.items():
         leaderboard[key] = pd.Series(
             [values[name] for name in leaderboard["variant"]], dtype=object
         )
     return result_of(leaderboard, folder, summary, summary.tracking_uri, origin)
+
+
+def _read_table(file: Path, labels: Sequence[str]) -> pd.DataFrame:
+    # A label such as `1` or `NA` is text.
+    texts: Any = dict.fromkeys(labels, str)
+    return unguarded_table(pd.read_csv(file, converters=texts))
 
 
 def _hint(word: str, known: Sequence[str]) -> str:

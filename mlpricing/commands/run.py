@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mlpricing.commands.result import Origin, RunResult, result_of
 from mlpricing.config.document import dotted
@@ -18,10 +18,12 @@ from mlpricing.evaluation.workers.executor import (
     cores,
     may_start_processes,
 )
+from mlpricing.progress import say
 from mlpricing.report.output import check_replaceable, publish
 from mlpricing.runs.experiment import Conductor, RunSource, load_plan
 from mlpricing.runs.resuming import check_grid, unfinished
 from mlpricing.tasks.base import Portfolios, Workspace
+from mlpricing.tracking.logged_runs import LoggedRun, find_run, is_run_name
 from mlpricing.tracking.recorder import Recorder
 from mlpricing.tracking.store import resolve_uri, sqlite_file
 
@@ -49,7 +51,8 @@ def run(
     ----------
     experiment : str, path or mapping
         An experiment's YAML file, or the same keys as a mapping. In a mapping, `models` may hold
-        estimators themselves: mlpricing's, or any scikit-learn regressor.
+        estimators themselves: mlpricing's, or any scikit-learn regressor. ``runs:/RUN_ID`` is
+        the experiment of that run in MLflow.
     out : str or path, optional
         The output folder, by default out/NAME. It appears whole or not at all, and replaces what
         an earlier run wrote there.
@@ -104,6 +107,13 @@ def run(
     >>> list(result.predictions("glm").columns)
     ['set', 'fold', 'frequency', 'severity', 'pure_premium']
     """
+    uri = resolve_uri(tracking_uri)
+    limit = memory_bytes(memory)
+    earlier = find_run(str(experiment), uri) if is_run_name(experiment) else None
+    source = Path(experiment) if isinstance(experiment, str | os.PathLike) else None
+    if earlier:
+        experiment = _logged_experiment(earlier)
+        source = None
     # With copy-on-write, this keeps the rows as they are now at no cost.
     data = data.copy(deep=False) if hasattr(data, "iloc") and data is not None else data
     plan = load_plan(experiment, overrides, data)
@@ -111,12 +121,10 @@ def run(
         {None: plan} if isinstance(plan, Experiment) else {v.name: v.settings for v in plan}
     )
     folder = Path(out or Path("out") / next(iter(experiments.values())).name).resolve()
-    uri, limit = resolve_uri(tracking_uri), memory_bytes(memory)
     if workers is not None and workers < 1:
         raise InputError(f"--workers {workers}: expected at least 1")
     check_replaceable(folder)
     _check_apart(folder, experiments.values(), uri)
-    source = Path(experiment) if isinstance(experiment, str | os.PathLike) else None
     with (
         # First, so that its process holds no copy of the folder's lock.
         closing(
@@ -129,7 +137,9 @@ def run(
         workspace = Workspace(staged, pool, journal, limit, portfolios=portfolios)
         if isinstance(plan, Experiment):
             check_grid(journal, {})
-            done = Conductor(recorder).conduct(plan, workspace, RunSource(source))
+            done = Conductor(recorder).conduct(
+                plan, workspace, RunSource(source, repeats=earlier.tags if earlier else {})
+            )
             leaderboard, summary = done.leaderboard, done.summary
             unlogged: RunError | None = done.recording.unlogged
         else:
@@ -143,6 +153,16 @@ def run(
                 "run the same command with --resume to log them."
             )
     return result_of(leaderboard, folder, summary, uri, Origin(experiments, memory=limit))
+
+
+def _logged_experiment(earlier: LoggedRun) -> dict[str, Any]:
+    """Fetch a run's experiment."""
+    document = earlier.experiment()
+    say(f"Running {earlier.name} again, as the run {earlier.run_id} had it")
+    if "***" in document["tuning"].get("storage", ""):
+        say("MLflow has no password for tuning.storage, so the studies are not stored")
+        document["tuning"] |= {"storage": None, "study": None}
+    return document
 
 
 def _check_apart(folder: Path, experiments: Iterable[Experiment], uri: str) -> None:

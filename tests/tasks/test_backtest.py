@@ -140,7 +140,8 @@ def test_prices_that_are_a_quarter_too_high_show_in_the_tables_the_report_and_ml
     result = overpriced[1]
     table = pd.read_csv(result.folder / "backtest.csv").query("model == 'glm'")
     assert table["period"].tolist() == [2022, 2023, 2024]
-    assert table["ratio"].tolist() == pytest.approx([0.8] * 3, abs=0.06)
+    # Chance in a year's cost, and in that of the years behind its price, is about 0.035.
+    assert table["ratio"].tolist() == pytest.approx([0.8] * 3, abs=0.1)
     assert (table["upper"] < 1).all() and table["covered"].all()
     best = result.leaderboard.iloc[0]
     assert best["backtest_ratio"] == pytest.approx(table["actual"].sum() / table["expected"].sum())

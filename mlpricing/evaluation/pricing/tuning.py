@@ -5,6 +5,7 @@ import hashlib
 import json
 import time
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -23,6 +24,7 @@ from mlpricing.evaluation.pricing.fitting import Fits, fit_everywhere
 from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.search.batches import Prune, search
 from mlpricing.evaluation.search.journal import Journal
+from mlpricing.evaluation.search.studies import SearchLog
 from mlpricing.evaluation.workers.executor import Executor
 from mlpricing.models.base import PricingEstimator
 from mlpricing.models.metrics import cell_mse, mean_scores
@@ -61,7 +63,10 @@ class Tuner:
             variants = [clone(estimator).set_params(**trial.params) for trial in batch]
             return self._run(batch, variants, benefit, None if candidates else prune)
 
-        with track(f"Tuning {name}", len(candidates) or self.tuning.trials) as advance:
+        total = len(candidates) or self.tuning.trials
+        is_over = len(SearchLog(self.journal, name).trials()) >= total
+        bar = nullcontext(lambda steps: None) if is_over else track(f"Tuning {name}", total)
+        with bar as advance:
             trials = search(
                 name,
                 space.distributions,
