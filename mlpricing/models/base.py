@@ -20,7 +20,7 @@ from mlpricing.models.sweepable import Sweepable
 from mlpricing.progress import warn
 from mlpricing.scoring import factors as encoding
 from mlpricing.scoring import storage
-from mlpricing.scoring.exact import coarse, is_exact
+from mlpricing.scoring.exact import is_exact, saved_factor
 from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.forms.base import STATE_FILE, Form
 from mlpricing.scoring.forms.rates import RatePair, Rates, checked
@@ -236,13 +236,11 @@ class PricingEstimator(Form, Sweepable, RegressorMixin, BaseEstimator):
             "estimator": estimator_name(self),
             "params": self._saved_params(),
             "signature": self._signature and asdict(self._signature),
-            "factors": [encoding.factor_as_json(coarse(factor)) for factor in self.factors_],
+            "factors": [saved_factor(factor) for factor in self.factors_],
             "stand_ins": self.stand_ins_,
             "balance": self.balance_,
             "state": self.save_state(folder),
         }
-        if as_read := [factor.name for factor in self.factors_ if is_exact(factor)]:
-            saved["exact"] = as_read
         if self.frequency_limit_:
             saved["frequency_limit"] = self.frequency_limit_
         storage.write_json(folder / STATE_FILE, saved)

@@ -6,13 +6,22 @@ and checks see no difference. `coarse` gives that factor back, and `coarsened` i
 
 import dataclasses
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .factors import MISSING, OTHER, Encoded, Factor, Levels, Numeric
+from .factors import (
+    MISSING,
+    OTHER,
+    Encoded,
+    Factor,
+    Levels,
+    Numeric,
+    factor_as_json,
+    factor_from_json,
+)
 from .values.frames import numbers_of
 from .values.levels import levels_of
 
@@ -117,6 +126,17 @@ def codes_for(wanted: Iterable[Factor], factors: Iterable[Factor], codes: np.nda
         for factor in wanted
     ]
     return np.array(columns).reshape(len(columns), len(codes)).T
+
+
+def saved_factor(factor: Factor) -> dict[str, Any]:
+    """Give any factor as JSON. An exact one is saved as its coarse form, with a mark."""
+    saved = factor_as_json(coarse(factor))
+    return saved | {"exact": True} if is_exact(factor) else saved
+
+
+def loaded_factor(saved: Mapping[str, Any]) -> Factor:
+    factor = factor_from_json({key: value for key, value in saved.items() if key != "exact"})
+    return exact(factor) if saved.get("exact") else factor
 
 
 def _fields(factor: Factor, kind: Any) -> dict[str, Any]:

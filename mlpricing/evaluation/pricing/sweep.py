@@ -153,5 +153,5 @@ def _sweep_one(
         ranking=folding.metric,
         builds_on=[peer.spec.label for peer in peers],
     )
-    say(f"Fitted {spec.label}: cv {model.metric.replace('_', ' ')} {model.cv[model.metric]:.6g}")
+    say(f"Scored {spec.label}: cv {model.metric.replace('_', ' ')} {model.cv[model.metric]:.6g}")
     return model

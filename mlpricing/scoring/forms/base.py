@@ -10,8 +10,8 @@ import numpy as np
 from ...errors import InputError
 from .. import storage
 from ..built_in import form_of
-from ..exact import exact, is_exact
-from ..factors import Factor, factor_from_json
+from ..exact import is_exact, loaded_factor
+from ..factors import Factor
 from .rates import RatePair, Rates, checked
 from .state import from_json, to_json
 
@@ -107,10 +107,7 @@ class Form:
             saved = storage.read_json(folder / STATE_FILE)
             storage.check_format(saved["format"], folder)
             form = cls._unfitted(saved, folder)
-            form.factors_ = tuple(
-                exact(factor) if factor.name in saved.get("exact", ()) else factor
-                for factor in map(factor_from_json, saved["factors"])
-            )
+            form.factors_ = tuple(map(loaded_factor, saved["factors"]))
             form.frequency_limit_ = saved.get("frequency_limit")
             form.stand_ins_ = {int(at): to for at, to in saved["stand_ins"].items()}
             form.balance_ = (saved["balance"][0], saved["balance"][1])
