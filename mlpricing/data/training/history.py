@@ -12,7 +12,7 @@ from mlpricing import limits
 from mlpricing.config.data import DataSection
 from mlpricing.config.data_parts import Benefit, FactorSpec, listed
 from mlpricing.config.history import HistorySection
-from mlpricing.config.pricing import PricingExperiment
+from mlpricing.config.pricing import PricingExperiment, ShockCorrection
 from mlpricing.data.accounting.portfolio import refuse_excess
 from mlpricing.data.accounting.sources import ColumnList
 from mlpricing.data.database import literal, store
@@ -168,7 +168,9 @@ def with_drift(
     return dataclasses.replace(applied, drift=drift)
 
 
-def history_settings(experiment: PricingExperiment, applied: Adjustments, past: Past) -> dict:
+def history_settings(
+    experiment: PricingExperiment, applied: Adjustments, past: Past, last_period: str
+) -> dict[str, Any]:
     """Give what a model saves, so that a quote builds its history as training did."""
     data = experiment.data
     assert data.history
@@ -179,6 +181,7 @@ def history_settings(experiment: PricingExperiment, applied: Adjustments, past: 
     definitions = data.model_dump(mode="json", include=set(_DEFINITIONS))
     return {
         "base_period": applied.base_period,
+        "last_period": last_period,
         "target": experiment.premium and experiment.premium.target_period,
         "history": section,
         "codes_apart": bool(codes and codes.path is not None),
@@ -232,6 +235,24 @@ def _own_index(given: PriceIndex | None, settings: Mapping[str, Any]) -> PriceIn
     return {period: value * own[base] / later[base] for period, value in later.items()} | own
 
 
+def _with_later_shock(
+    saved: Adjustments, shock: ShockCorrection | None, last: str | None, periods: Sequence[str]
+) -> Adjustments:
+    """Add the effects that the experiment states for periods after the model's `last`."""
+    if not (shock and shock.effects and last):
+        return saved
+    if saved.shock_by and shock.factors and list(saved.shock_by) != shock.factors:
+        raise InputError(f"--history: the model's shock is by {', '.join(saved.shock_by)}")
+    effects = list(saved.effects)
+    known = {last, *(own["period"] for own in effects)}
+    for text, given in shock.effects.items():
+        period = canonical_period(text, "shock.effects", periods)
+        if period not in known and in_time_order([period, last])[0] == last:
+            levels = given.items() if isinstance(given, Mapping) else [(None, given)]
+            effects += [{"period": period, "level": level, "effect": f} for level, f in levels]
+    return dataclasses.replace(saved, effects=effects, shock_by=saved.shock_by or shock.factors)
+
+
 def _read_as_fitted(
     connection: duckdb.DuckDBPyConnection, data: DataSection, settings: Mapping[str, Any]
 ) -> PastFiles:
@@ -272,8 +293,9 @@ class QuotedHistory:
         data: DataSection,
         names: Iterable[str],
         settings: Mapping[str, Any],
+        shock: ShockCorrection | None = None,
     ) -> None:
-        """`settings` are those that training saved with the model."""
+        """`settings` are those that training saved. `data` and `shock` are the experiment's."""
         if not data.history:
             raise InputError("--history: the experiment has no data.history")
         self.names = list(names)
@@ -281,13 +303,15 @@ class QuotedHistory:
             raise InputError("--history: the model has no factor from history, so leave it out")
         # The total exposure tells who has a history.
         wanted = dict.fromkeys([*self.names, TOTAL_EXPOSURE], Origin.RECENT_PAST)
-        self._adjustments = Adjustments.saved(History(wanted, settings))
+        saved = Adjustments.saved(History(wanted, settings))
         self._target = settings.get("target")
         self._connection = connection
         self._files = _read_as_fitted(connection, _as_fitted(data, settings), settings)
         self._data = self._files.data
         self._portfolio = self._files.portfolio
         refuse_excess(self._portfolio.summary, data)
+        periods = self._portfolio.all_periods
+        self._adjustments = _with_later_shock(saved, shock, settings.get("last_period"), periods)
         self._ids = ColumnList("history_member", data.member)
         period = Column(str(data.period), "period", required=False)
         self.columns: dict[str, Column] = self._ids.columns("text") | {_PERIOD: period}

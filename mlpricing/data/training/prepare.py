@@ -206,7 +206,7 @@ def _adjusted(
         kept = {name: origin for name, origin in applied.history.items() if name in rows.columns}
         applied = dataclasses.replace(applied, history=kept)
         changes["history"] = figures | _history_figures(applied)
-        settings = history_settings(experiment, applied, past)
+        settings = history_settings(experiment, applied, past, periods[-1])
     rows = with_derived(rows, prepared.portfolio.derived, data.variables)
     adjusted = dataclasses.replace(adjusted, rows=rows)
     time_controls = _time_controls(rows, data) if data.derive else prepared.time_controls

@@ -110,7 +110,9 @@ def quoted():
 
     def quote(ready, experiment, members, period=None):
         saved = json.loads(json.dumps(ready.history_settings))
-        history = QuotedHistory(connect(threads=1), experiment.data, ready.applied.history, saved)
+        history = QuotedHistory(
+            connect(threads=1), experiment.data, ready.applied.history, saved, experiment.shock
+        )
         given = [str(member) for member in members], [period] * len(members)
         return pd.DataFrame(history.factors(dict(zip(history.columns, given, strict=True))))
 

@@ -179,6 +179,20 @@ def test_history_is_net_of_the_shock_of_its_own_period_and_level(
             np.testing.assert_allclose(found[name], usual, atol=1e-5)
 
 
+def test_a_shock_that_came_after_training_is_taken_from_the_experiment(
+    book, prepared, settings, quoted
+):
+    members = book[0]
+    ready = prepared(members.query("year < 2024"), history=True, **OWN)
+    experiment = settings(
+        members, {"shock": {"effects": {2023: 0.5, 2024: -0.2}}}, history=True, **OWN
+    )
+    for year, usage in ((2023, 1), (2024, 0.8)):
+        own = of_year(members, year)
+        found = quoted(ready, experiment, own["member"], str(year + 1))
+        np.testing.assert_allclose(found["prior_cost"], own["cost"] / usage, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("trend", "top", "keys", "risen"),
     [
