@@ -20,6 +20,10 @@ from .values.frames import numbers_of
 from .values.headers import Column, Kind
 from .values.levels import levels_of
 
+# Places in a lookup table, counted from its end.
+_NO_KEY = -2
+_UNLISTED = -1
+
 
 @dataclass(frozen=True)
 class DerivedColumn:
@@ -80,27 +84,39 @@ class Lookup(DerivedColumn):
         return [Column(name, "text") for name in self.key]
 
     @cached_property
-    def _table(self) -> dict[tuple[str, ...], Any]:
-        return dict(zip(zip(*self.key.values(), strict=True), self.values, strict=True))
+    def _keys(self) -> pd.Index:
+        return pd.Index([*map(_joined, *self.key.values())], dtype=object)
+
+    @cached_property
+    def _results(self) -> np.ndarray:
+        """The `values`, then those at the places `_NO_KEY` and `_UNLISTED`."""
+        return np.array(
+            [*self.values, None, self.default], object if self.gives == "text" else float
+        )
 
     def apply(self, values: Mapping[Column, Any]) -> Any:
-        def value(*key: str) -> Any:
-            return self._table.get(self._listed(*key), self.default)
-
-        return by_value(value, self.gives)(*(values[column] for column in self.columns))
+        places, codes = self._places(values)
+        found = self._results[places]
+        return as_text(codes, found.tolist()) if self.gives == "text" else found[codes]
 
     def count_unlisted(self, values: Mapping[Column, Any]) -> int:
         """Count the rows that have a key, but none that the table holds."""
-        lacks = by_value(lambda *key: not self._listed(*key), "number")
-        return int(np.nansum(lacks(*(values[column] for column in self.columns))))
+        places, codes = self._places(values)
+        return int((places[codes] == _UNLISTED).sum())
 
-    def _listed(self, *key: str) -> tuple[str, ...]:
-        """Find the table's key for a row's, which is empty if there is none."""
-        *others, code = key
-        for length in range(len(code), 0, -1) if self.by_prefix else [len(code)]:
-            if (own := (*others, code[:length])) in self._table:
-                return own
-        return ()
+    def _places(self, values: Mapping[Column, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Find each distinct key's place in the table, and which of those keys each row has."""
+        columns = [values[column] for column in self.columns]
+        key = by_value(_joined, "text")(*columns) if len(columns) > 1 else columns[0]
+        asked = key.categories.to_numpy()
+        places = self._keys.get_indexer(asked)
+        longest = max(map(len, asked), default=0) if self.by_prefix else 0
+        for length in range(longest - 1, 0, -1):
+            waiting = np.flatnonzero(places == _UNLISTED)
+            starts = np.array([text[:length] for text in asked[waiting]], object)
+            places[waiting] = self._keys.get_indexer(starts)
+        # A missing key has the code -1, and so takes the last.
+        return np.append(places, _NO_KEY), key.codes
 
     def example(self, column: Column) -> Any:
         return self.key[column.name][0]
@@ -232,6 +248,10 @@ def origins_with(
             # `Origin` lists its kinds by how far back they reach.
             origins[rule.name] = max(inherited, key=list(Origin).index)
     return origins
+
+
+def _joined(*levels: str) -> str:
+    return "\x1f".join(levels)
 
 
 def _days(dates: np.ndarray) -> np.ndarray:

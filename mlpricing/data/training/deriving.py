@@ -262,7 +262,7 @@ def _derived_batches(
             kind = kinds.setdefault(rule.name, kind_of(made[rule.name]))
             if isinstance(rule, Function) and number == 0:
                 _require_row_by_row(rule, _inputs(rule, read, made), made[rule.name])
-            if isinstance(rule, Lookup) and rule.default is None:
+            if isinstance(rule, Lookup) and rule.default is None and pd.isna(made[rule.name]).any():
                 unlisted[rule.name] += rule.count_unlisted(_inputs(rule, read, made))
             table = table.append_column(
                 f"derived_{place}", _arrow(rule.name, made[rule.name], kind)

@@ -132,10 +132,13 @@ def _rounded(value: np.ndarray, digits: np.ndarray | float = 0.0) -> np.ndarray:
 
 def _calendar(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give the year, the month and the day of the month."""
-    dates = np.nan_to_num(days).astype(np.int64).astype("datetime64[D]")
+    # The calendar is slow, and the distinct days are few.
+    places, distinct = pd.factorize(np.nan_to_num(days).astype(np.int64))
+    dates = distinct.astype("datetime64[D]")
     months = dates.astype("datetime64[M]")
     years, month = np.divmod(months.astype(np.int64), 12)
-    return years + 1970, month + 1, (dates - months).astype(np.int64) + 1
+    day = (dates - months).astype(np.int64)
+    return (years + 1970)[places], (month + 1)[places], (day + 1)[places]
 
 
 def _months_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -35,6 +35,7 @@ UNWRAPPING = (
 
 _NARROW = str.maketrans(FULL_WIDTH, HALF_WIDTH)
 _UNTIDY = re.compile(UNTIDY)
+_UNTIDY_LINE = re.compile(UNTIDY.replace("[^ -~]", r"[^ -~\n]"), re.MULTILINE)
 
 
 def level_text(value: object) -> str:
@@ -82,10 +83,16 @@ def distinct_texts(values: Any) -> tuple[np.ndarray, list[str]]:
         given = zip(values, pd.isna(values), strict=True)
         values = np.array([None if gap else level_text(value) for value, gap in given], object)
     index, distinct = pd.factorize(values)
+    if isinstance(distinct.dtype, pd.StringDtype):
+        return index, distinct.tolist()
     return index, [level_text(value) for value in distinct]
 
 
 def levels_of(values: Any) -> tuple[np.ndarray, list[str | None]]:
     """A list of levels, with None for a missing value, and before it each value's place there."""
     index, texts = distinct_texts(values)
+    # Codes such as postcodes are many, and one look at all of them usually finds them tidy.
+    lines = "\n".join(texts)
+    if lines.count("\n") == len(texts) - 1 and not _UNTIDY_LINE.search(lines):
+        return index, [*texts, None]
     return index, [*map(level_of, texts), None]
