@@ -126,6 +126,8 @@ def write_starter(
     name = _experiment_name(roles.book.members.name)
 
     to_do = [f"{table} is not used: {reason}." for table, reason in roles.book.unused.items()]
+    if roles.member_doubt:
+        to_do.append(roles.member_doubt)
     draft = starter_text(name, roles, partial(_paths, None), options)
     result = ""
     before_cover = 0.0

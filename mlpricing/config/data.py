@@ -141,11 +141,11 @@ class DataSection(Section):
         """The `path` of the member table, and of each table that is read with it, by key."""
         sources = {"data.path": self.path}
         sources |= {f"data.join.{place}.path": join.path for place, join in enumerate(self.join)}
-        codes = self.history and self.history.codes
-        tables = {"codes": codes, "codes.groups": getattr(codes, "groups", None)}
-        for key, table in tables.items():
-            if (path := getattr(table, "path", None)) is not None:
-                sources[f"data.history.{key}.path"] = path
+        codes = self.history.codes if self.history else None
+        if codes and codes.path is not None:
+            sources["data.history.codes.path"] = codes.path
+        if codes and codes.groups:
+            sources["data.history.codes.groups.path"] = codes.groups.path
         if isinstance(self.claims_file, ClaimsFile):
             return sources | {"data.claims_file.path": self.claims_file.path}
         for place, file in enumerate(self.claims_files):
@@ -420,7 +420,7 @@ class DataSection(Section):
             raise ValueError("`history` is one member's past: it cannot apply with `cells: true`.")
         if not self.member or not self.period:
             raise ValueError("`history` needs `member` and `period`, to find the earlier rows.")
-        if self.history.codes and not files and not getattr(self.history.codes, "path", None):
+        if self.history.codes and not files and self.history.codes.path is None:
             raise ValueError("`history.codes` needs `claims_file`, whose lines hold the codes.")
         if self.history.lag.months and not (files and all(file.date for file in files)):
             raise ValueError("`history.lag.months` needs `claims_file.date`, the day of care.")

@@ -389,3 +389,31 @@ def test_claims_may_repeat_the_members_details_and_files_may_be_named_by_other_y
     claims = claims.rename(columns={"served": "from"}).assign(to=None, birth_date="1970-05-01")
     _, to_do, out = init(cover_2022=members, lines_2024=claims)
     assert (to_do, summary_of(out)["cost"]) == ([], 6000 * 100.5)
+
+
+@pytest.mark.parametrize(("header", "cost"), [("NetPay", "NetPay"), ("x9", "FILL_IN")])
+def test_a_payment_within_the_bill_is_taken_or_offered_and_statuses_are_kept(init, header, cost):
+    members, claims, random = simple_book()
+    allowed = claims.pop("amount") * random.uniform(1, 9, len(claims))
+    claims = claims.assign(Billed=2 * allowed, Allowed=allowed, **{header: 0.9 * allowed})
+    claims["status"] = random.choice(["Paid", "Denied"], len(claims), p=[0.9, 0.1])
+    data, _, out = init(members=members, claims=claims)
+    found = data["claims_file"]
+    assert (found["cost"], found["where"]) == (cost, {"status": ["Paid"]})
+    assert header in out.read_text()
+
+
+@pytest.mark.parametrize("names_person", [True, False])
+def test_claims_that_name_a_span_go_by_its_person_or_say_that_they_cannot(init, names_person):
+    _, claims, _ = simple_book()
+    spans = pd.DataFrame({"span_id": [f"S{n}" for n in range(600)], "insured": np.arange(600) // 3})
+    years = pd.Series(2022 + np.arange(600) % 3).astype(str)
+    spans = spans.assign(start=years + "-01-01", end=years + "-12-31", plan=list("ab") * 300)
+    person = claims.pop("member")
+    claims["span_id"] = "S" + (3 * person + claims["served"].dt.year - 2022).astype(str)
+    claims = claims.rename(columns={"amount": "x9"})
+    if names_person:
+        claims["insured"] = person
+    data, to_do, _ = init(spans=spans, claims=claims)
+    assert data["member"] == ("insured" if names_person else "span_id")
+    assert ["cv: {group: insured}" in task for task in to_do] == ([] if names_person else [True])

@@ -52,7 +52,9 @@ def guess_claims_file(table: ProfiledTable, links: list[Link]) -> ClaimsGuess:
     free = [column for column in table.columns if column not in member]
     cost, evidence = _cost(free)
     date, paid = _days(free)
-    statuses = _statuses(free, cost) if cost else []
+    # Statuses must not be forgotten because the cost is in doubt: any amount shows what they do.
+    weighed = cost or amount_columns(free)[:1]
+    statuses = _statuses(free, weighed) if weighed else []
     taken = [*cost, *(status.column for status in statuses)]
     free = [column for column in free if column not in taken]
     key = _claim_key(free, member)
@@ -85,11 +87,40 @@ def _added_up(costs: Sequence[Profile]) -> "pd.Series[float]":
     return pd.concat([cost.amounts for cost in costs], axis=1).sum(axis=1)
 
 
+def amount_columns(columns: Sequence[Profile]) -> list[Profile]:
+    """List the columns that may hold money: by their name, or because they have fractions."""
+    named = cost_columns(columns)
+    return [
+        column
+        for column in columns
+        if column in named
+        or (
+            column.numbers is not None
+            and not column.is_dated
+            and (not column.is_whole or (column.has(words.PAID) and column.distinct > 20))
+        )
+    ]
+
+
+def _choice(amounts: Sequence[Profile]) -> str:
+    totals = ", ".join(f"{amount.name} {amount.total:,.2f}" for amount in amounts)
+    return f"what the plan pays: one of, or a list of: {totals}"
+
+
 def _cost(columns: Sequence[Profile]) -> tuple[list[Profile], str]:
     """Find the columns that add up to what the plan pays, or none; and say why."""
-    fractions = [c for c in columns if c.numbers is not None and not c.is_whole and not c.is_dated]
+    amounts = amount_columns(columns)
     named = cost_columns(columns)
-    costs, reasons = plans_own(named or fractions, columns)
+    named += [c for c in amounts if c not in named and c.has(words.PAID) and not c.has(words.TERMS)]
+    costs, reasons = plans_own(named or amounts, columns)
+    if costs and all(cost.has(words.GROSS) for cost in costs):
+        # The plan's payment may be an amount within the bill whose name says nothing.
+        unknown = [c for c in amounts if c not in named and not c.has(words.OTHERS)]
+        if within := [c for c in unknown if c.total > costs[0].total / 5 and is_in(c, costs[0])]:
+            return [], _choice([*within, *costs])
+        if allowed := [cost for cost in costs if cost.has(("allowed",))]:
+            reasons |= {c.name: "more than is allowed" for c in costs if c not in allowed}
+            costs = allowed
     # An amount that is named as the payment stands above a bill of which it is a part.
     paid = [c for c in costs if c.has(words.PAID) and set(c.words) <= _PLAIN]
     for narrower in (paid, [c for c in paid or costs if c.has(words.PLAN) and c.has(words.PAID)]):
@@ -109,12 +140,12 @@ def _cost(columns: Sequence[Profile]) -> tuple[list[Profile], str]:
     if len(kept) > 1:
         together = sum((cost.amounts != 0).to_numpy(int) for cost in kept)
         if not named or pd.Series(together).gt(1).mean() > 0.02:
-            return [], f"{' or '.join(cost.name for cost in kept)}, or a list of them to add up"
+            return [], _choice([*kept, *(c for c in amounts if c not in kept)])
         others.insert(0, "no line has two of them")
     if not kept:
         return [], "; ".join(["no column seems to hold what the plan pays", *others])
     for column in columns:
-        is_payers = column.has(words.PLAN) and column in fractions and column not in named
+        is_payers = column.has(words.PLAN) and column in amounts and column not in named
         if is_payers and is_in(column, kept[0]):
             share = column.total / kept[0].total
             others.append(f"{column.name}, {share:.0%} of it, may be the plan's share")

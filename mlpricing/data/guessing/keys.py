@@ -62,6 +62,8 @@ def member_key(columns: Sequence[Profile], time: Profile | None) -> list[Profile
     keys = [key for key in keys if share_unique([*key, time]) >= _UNIQUE]
     # A record's number tells rows apart too, but would put one member on both sides of a fold.
     recurring = [key for key in keys if time and share_unique(key) < _UNIQUE]
+    # So does a household's with the day of entry, though its rows are several people's.
+    recurring = [key for key in recurring if key[1:] or not key[0].has(words.HOUSEHOLD)]
     return next(iter(recurring or keys), ids[:1])
 
 

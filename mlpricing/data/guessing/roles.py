@@ -39,6 +39,7 @@ class Roles:
     book: Book
     member: list[Profile]
     member_evidence: str
+    member_doubt: str | None
     period: Profile | None
     cover: CoverGuess
     weight: Profile | None
@@ -131,6 +132,7 @@ def guess_roles(book: Book) -> Roles:
         book=book,
         member=member,
         member_evidence=_member_evidence(member, time),
+        member_doubt=_member_doubt(member, _person(columns, time)) if book.claims else None,
         period=period,
         cover=cover,
         weight=next(filter(_is_weight, reasons), None),
@@ -154,6 +156,7 @@ def _member_and_links(
     """Find the member's key, and each claims table's columns for it; none if they do not match."""
     ids = [c for c in columns if keys.is_id(c, time) and keys.may_be_key(c)]
     ids = [c for c in ids if c.has(words.ID | words.HOLDER) or not c.has(words.CODE)]
+    person = _person(columns, time)
     member: list[Profile] = []
     links = []
     for table in claims:
@@ -165,10 +168,30 @@ def _member_and_links(
             if column.has(words.HOLDER) or not (dated and keys.is_counter(column))
         ]
         link = keys.best_link(own, member[:1] or ids)
+        # Lines may name both a span of cover and its person, and the person is the member.
+        if link and person and not member and link.theirs.distinct > person.distinct:
+            link = keys.best_link(own, [person], least=link.share - 0.01) or link
         found = keys.completed(link, own, member or columns, time) if link else []
         member = member or [each.theirs for each in found]
         links.append(found if len(found) == len(member) else [])
     return member or keys.member_key(columns, time), links
+
+
+def _person(columns: Sequence[Profile], time: Profile | None) -> Profile | None:
+    """Find the one column that names a member over several times, if there is one."""
+    key = keys.member_key(columns, time)
+    is_key = len(key) == 1 and share_unique([*key, time]) > 0.98 and share_unique(key) < 0.98
+    return key[0] if time and is_key and not key[0].has(words.HOUSEHOLD) else None
+
+
+def _member_doubt(member: Sequence[Profile], person: Profile | None) -> str | None:
+    if not (member and person) or share_unique(member) < 0.999:
+        return None
+    return (
+        f"The claims match {member[0].name}, which is a row's id, while {person.name} seems to "
+        "name the member. One person may then lie in both training and test rows, and has no "
+        f"history. Add {person.name} to the claims, or set `cv: {{group: {person.name}}}`."
+    )
 
 
 def _member_evidence(member: Sequence[Profile], time: Profile | None) -> str:

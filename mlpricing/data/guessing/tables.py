@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from mlpricing.data.guessing import keys, words
+from mlpricing.data.guessing.claims_file import amount_columns
 from mlpricing.data.guessing.cover import cover_columns, time_of
 from mlpricing.data.guessing.keys import Link
 from mlpricing.data.guessing.outcomes import cost_columns
@@ -73,6 +74,8 @@ def _ids(table: ProfiledTable) -> list[Profile]:
 def _holds_claims(table: ProfiledTable, tables: Sequence[ProfiledTable]) -> bool:
     """Tell lines of claims from members with their own cost, and from plans or payers."""
     costs = cost_columns(table.columns)
+    if any(column.is_dated and not column.has(words.BIRTH) for column in table.columns):
+        costs = costs or amount_columns(table.columns)
     if not costs:
         return False
     cover = cover_columns(table.columns, table.period)
@@ -92,6 +95,8 @@ def _holds_claims(table: ProfiledTable, tables: Sequence[ProfiledTable]) -> bool
     if share_unique([link.ours, time]) < _UNIQUE:
         return True
     if any(column.has(words.BIRTH) for column in table.columns):
+        return False
+    if not cost_columns(table.columns):
         return False
     if not cover and any(column.is_dated for column in table.columns):
         return True

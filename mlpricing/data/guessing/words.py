@@ -30,6 +30,7 @@ HOLDER = any_of(
     "member policy pol contract person patient insured client customer subscriber beneficiary "
     "certificate enrollee mbr bene pat individual participant afiliado paciente asegurado"
 )
+HOUSEHOLD = any_of("household family hh fam")
 DEPENDANT = any_of("suffix dependant dependent dep seq sequence pnum relation")
 OTHER_PARTY = any_of(
     "provider prov physician doctor pharmacy hospital facility organization organisation payer "
@@ -89,7 +90,10 @@ JOINED_COST = re.compile(r"\w+(dol|cost|amt|paid|reimb|pymt|spend)|\w\w+exp|(cos
 # Amounts of the same bills that the plan does not pay.
 GROSS = any_of("billed allowed charge charges gross submitted claimed requested list")
 PLAN = any_of("plan insurer insurance payer net benefit")
-PAID = any_of("paid payment payments pmt pymt reimbursed reimb reimbursement settled approved")
+PAID = any_of(
+    "paid pay netpay payable payout payment payments pmt pymt reimbursed reimb reimbursement "
+    "settled approved"
+)
 UNIT_PRICE = any_of("unit base price each")
 OTHERS = any_of(
     "oop pocket copay copayment coins coinsurance cob patient self benres pppymt share member mbr "
