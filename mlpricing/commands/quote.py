@@ -351,6 +351,7 @@ def history_from(experiment: Any, model: PricingModel) -> Iterator["QuotedHistor
     from mlpricing.config.loading import load_experiment
     from mlpricing.config.pricing import PricingExperiment
     from mlpricing.data.training.history import QuotedHistory
+    from mlpricing.data.training.wildcards import expanded
 
     is_path = isinstance(experiment, str | os.PathLike)
     if hasattr(experiment, "columns") or (is_path and Path(experiment).suffix.lower() in _TABLES):
@@ -358,6 +359,7 @@ def history_from(experiment: Any, model: PricingModel) -> Iterator["QuotedHistor
     settings = load_experiment(experiment)
     if not isinstance(settings, PricingExperiment):
         raise InputError("--history: name a pricing experiment")
+    settings = expanded(settings)
     learnt = model.history or History({})
     names = [name for name in model.inputs if name in learnt.outputs]
     with connect() as connection:

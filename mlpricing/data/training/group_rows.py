@@ -37,6 +37,7 @@ class GroupRows:
     names: Mapping[str, pd.Series]
     # Whether the experiment holds out later periods, in which the same members return.
     by_time: bool
+    year_starts: int | None
 
 
 def with_group_rows(rows: Rows, cells: Cells, by_time: bool, year_starts: int | None) -> Cells:
@@ -81,8 +82,16 @@ def with_group_rows(rows: Rows, cells: Cells, by_time: bool, year_starts: int | 
         year_cost=yearly[member_year],
         names={name: _names(rows, sql) for name, sql in cell_keys(rows, groups).items()},
         by_time=by_time,
+        year_starts=year_starts,
     )
     return dataclasses.replace(cells, group_rows=group_rows)
+
+
+def with_group_rows_of(first: Cells, rows: Rows, cells: Cells) -> Cells:
+    """Give `cells`, which are the `rows` of `first` in other folds, the `GroupRows` that it has."""
+    if first.group_rows is None:
+        return cells
+    return with_group_rows(rows, cells, first.group_rows.by_time, first.group_rows.year_starts)
 
 
 def _year_sql(rows: Rows, year_starts: int | None) -> str:
