@@ -136,6 +136,10 @@ class RunResult:
         from mlpricing.commands.quote import load_model
 
         folder, label, _ = self._line(label)
+        if self._origin.is_fetched and not (folder / "models" / label).exists():
+            raise InputError(
+                f"MLflow no longer has {label!r} of {self.run_id}: its run was deleted"
+            )
         return load_model(folder / "models" / label)
 
     def predictions(self, label: str | None = None) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from mlpricing.errors import InputError
 from mlpricing.models.registry import ENTRY_POINTS
 from mlpricing.progress import warn
 from mlpricing.runs.own_code import OwnCode, file_digest, frame_digest
+from mlpricing.scoring.built_in import BUILT_IN
 from mlpricing.tasks import task_of
 
 # Keys that change no figure.
@@ -82,6 +83,8 @@ class Fingerprint:
         for model in models:
             named = [*shared.values(), *model.get("params", {}).values()]
             columns = [own for name, own in (carried or {}).items() if name in named]
+            if "input" in model:
+                columns.append(_factor_order(settings))
             bases[model.get("label", UNLISTED)] = digest([*common, model or None, *columns])
 
         functions = [value for key, value in _leaves(settings) if key.endswith(".function")]
@@ -101,10 +104,16 @@ class Fingerprint:
             linked=linked,
         )
 
-    @property
+    @cached_property
     def models(self) -> dict[str, str]:
         """By label, one digest of all that decides the model's trials and fits."""
-        return {label: self.bases[label] + self.code[label] for label in self.bases}
+        found = {label: self.bases[label] + self.code[label] for label in self.bases}
+        # An outside regressor's columns follow it. The digests of earlier studies lack it.
+        order = _factor_order(self.settings)
+        for spec in self.settings.models:
+            if spec.estimator not in BUILT_IN:
+                found[spec.label] += order
+        return found
 
     @property
     def tags(self) -> dict[str, str]:
@@ -177,6 +186,10 @@ def warn_of_edited_code(before: Fingerprint, stamps: Stamps) -> None:
 def watch_code(fingerprint: Fingerprint, stamps: Stamps) -> None:
     for path in fingerprint.own_code.files:
         stamps.setdefault(str(path), _stamps(str(path)))
+
+
+def _factor_order(settings: Experiment) -> str:
+    return digest([key for key in given_keys(settings) if is_under(key, ["data.factors"])])
 
 
 def _written_models(settings: Experiment) -> list[dict[str, Any]]:

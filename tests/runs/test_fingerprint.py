@@ -86,6 +86,16 @@ def test_a_models_code_takes_in_its_imports_and_tables_but_not_comments(
     assert len({first, second, code()}) == 3
 
 
+def test_the_order_of_the_factors_counts_for_an_outside_regressor_alone(small_experiment):
+    def models(*names):
+        data = {"factors": dict.fromkeys(names, "numeric")}
+        given = small_experiment(data=data, matrix={"by": ["a"]}, models=["glm", Ridge()])
+        return Fingerprint.of(load_experiment(given), "rows").models
+
+    one, other = models("a", "b"), models("b", "a")
+    assert one["glm"] == other["glm"] and one["Ridge"] != other["Ridge"]
+
+
 def test_code_that_changed_since_its_import_is_warned_of(edit, small_experiment, tmp_path):
     first = code_of(small_experiment, "own:Own")
     (tmp_path / "own.py").write_text(OWN + "MORE = 1")

@@ -135,11 +135,13 @@ def _best_first(lines: Sequence[Mapping[str, object]], labels: Sequence[str]) ->
 def _overall(own: pd.DataFrame) -> dict[str, float]:
     """Give one model's figures over all the periods, for the leaderboard."""
     deviance = own["premium_deviance"] @ own["exposure"] / own["exposure"].sum()
-    return {
+    figures = {
         "backtest_ratio": float(own["actual"].sum() / own["expected"].sum()),
         "backtest_premium_deviance": float(deviance),
-        "backtest_covered": float(own["covered"].mean()),
     }
+    if own["margin"].any():
+        figures["backtest_covered"] = float(own["covered"].mean())
+    return figures
 
 
 def _with_curves(
