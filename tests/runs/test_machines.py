@@ -14,11 +14,11 @@ import sys
 import numpy as np
 from mlpricing.models import openmp
 from mlpricing.data.series.panel import Panel
-from mlpricing.models.forecasters.mlp import MLP
+from mlpricing.models.forecasters.mlp import Mlp
 
 def forecast():
     panel = Panel.of(100 + np.arange(48) + 5 * np.sin(np.arange(48)))
-    return MLP(networks=1).fit(panel, 3).predict().table()["forecast"]
+    return Mlp(networks=1).fit(panel, 3).predict().table()["forecast"]
 
 openmp._is_macos = lambda: True
 apart = forecast()
