@@ -37,3 +37,9 @@ def test_the_readmes_experiment_and_python_run(root, simulated_members, tmp_path
     names = {}
     exec(blocks["python"], names)
     assert len(names["result"].leaderboard) == 4
+
+
+def test_the_walk_through_the_code_names_files_that_exist(root):
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", (root / "docs/walkthrough.md").read_text("utf-8"))
+    assert len(named) > 30
+    assert [n for n in named if not (root / "mlpricing" / n).exists()] == ["mlpricing/"]
