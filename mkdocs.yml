@@ -31,23 +31,35 @@ validation:
 nav:
   - index.md
   - tutorial.md
-  - Guides:
+  - Experiments:
       - experiments.md
       - report.md
+      - backtest.md
+      - grids.md
+      - changing.md
+      - python.md
+  - Data:
       - files.md
       - init.md
       - data.md
       - history.md
+      - derive.md
+  - Models:
       - models.md
       - copula.md
       - estimators.md
-      - python.md
-      - grids.md
-      - premium.md
       - forecast.md
       - shock.md
+  - Prices:
+      - premium.md
+      - plans.md
+      - tariff.md
+      - rate_review.md
+      - groups.md
+  - Production:
       - quoting.md
       - production.md
+      - retraining.md
       - team.md
   - Reference:
       - commands.md
@@ -56,3 +68,4 @@ nav:
       - problems.md
       - benchmarks.md
       - sources.md
+      - walkthrough.md
