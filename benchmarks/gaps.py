@@ -6,17 +6,26 @@ new members, which the simulation knows exactly. The baseline is 1.96 standard e
 means.
 
     python benchmarks/gaps.py --portfolios 400
+    python benchmarks/gaps.py --share-of experiments/demo.yaml
+
+The second gives the share of a run's processor time that its intervals and checks take.
 """
 
 import argparse
 import itertools
+import tempfile
+import time
+from collections.abc import Callable
 
 import numpy as np
 
+import mlpricing
 from mlpricing.config.metric import METRICS
 from mlpricing.evaluation.gaps import Gap, fold_gap
+from mlpricing.evaluation.pricing import held_out, repeats
 from mlpricing.evaluation.pricing.held_out_rows import PricedBatch
 from mlpricing.evaluation.pricing.member_losses import FoldSums, summed
+from mlpricing.tasks import pricing
 
 LEVELS = 6
 # Two factors of equal strength, and the true premium of each pair of their levels.
@@ -85,11 +94,36 @@ def portfolio(
     return losses["a"].gap_to(losses["b"]), by_folds, truths[0] - truths[1]
 
 
+def time_within(experiment: str) -> None:
+    spent = []
+
+    def timed(function: Callable) -> Callable:
+        def call(*arguments: object) -> object:
+            start = time.process_time()
+            found = function(*arguments)
+            spent.append(time.process_time() - start)
+            return found
+
+        return call
+
+    repeats.member_losses = timed(repeats.member_losses)
+    held_out._widening = timed(held_out._widening)
+    pricing.check_prices = timed(pricing.check_prices)
+    with tempfile.TemporaryDirectory() as scratch:
+        store = f"sqlite:///{scratch}/mlflow.db"
+        mlpricing.run(experiment, f"{scratch}/out", tracking_uri=store, workers=1)
+    print(f"Intervals and checks: {sum(spent):.2f} s of {time.process_time():.1f} s")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--portfolios", type=int, default=400)
     parser.add_argument("--members", type=int, default=3000)
+    parser.add_argument("--share-of", metavar="EXPERIMENT")
     asked = parser.parse_args()
+    if asked.share_of:
+        time_within(asked.share_of)
+        return
     print("| claims | years | models | folds | members' interval covers | folds' means cover |")
     print("| --- | --- | --- | --- | --- | --- |")
     designs = itertools.product(("lognormal", "Pareto"), (1, 4), PAIRS, (3, 10))

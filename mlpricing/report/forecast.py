@@ -59,15 +59,14 @@ _SCORES = {
 
 
 def forecast_page(
-    experiment: ForecastExperiment | str,
+    experiment: ForecastExperiment,
     summary: SeriesSummary,
     finals: Sequence[SavedForecaster],
     forecast: pd.DataFrame,
     backtest: pd.DataFrame,
 ) -> Page:
     """Draw the report. `finals` holds the models fitted on all the data, best first."""
-    name = experiment if isinstance(experiment, str) else experiment.name
-    value = "value" if isinstance(experiment, str) else f"“{experiment.data.value}”"
+    value = f"“{experiment.data.value}”"
     panel = summary.panel
     best = finals[0].label
     horizon = finals[0].horizon
@@ -88,7 +87,7 @@ def forecast_page(
     sections.append(Chapter("Data", _data(summary), folded=True))
     shown = [section for section in sections if section.blocks]
     subtitle = f"{value} in {summary.headline()}, forecast {counted(horizon, 'step')} ahead"
-    return Page(name, subtitle, shown)
+    return Page(experiment.name, subtitle, shown)
 
 
 def _answer(

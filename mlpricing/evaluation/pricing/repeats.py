@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from mlpricing.data.training.cells import collapse
 from mlpricing.data.training.folds import Folds
+from mlpricing.data.training.group_rows import with_group_rows_of
 from mlpricing.data.training.member_rows import with_members
 from mlpricing.data.training.rows import Rows
 from mlpricing.errors import InputError, RunError
@@ -64,6 +65,7 @@ def _further_foldings(rows: Rows, first: FoldedCells) -> Iterator[FoldedCells]:
             collapse, rows, cells.factors, folds, cell_rows=cells.cell_rows, small=cells.small
         )
         again = with_members(rows, collapsed(costly=True))
+        again = with_group_rows_of(cells, rows, again)
         pooled = None
         if first.rows:
             pooled = dataclasses.replace(collapsed(keep_rows=True), members=again.members)

@@ -13,7 +13,8 @@ import pandas as pd
 from mlpricing.errors import RunError
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.models.sample import Sample
-from mlpricing.scoring.factors import Factor, factor_as_json, factor_from_json
+from mlpricing.scoring.exact import loaded_factor, saved_factor
+from mlpricing.scoring.factors import Factor
 from mlpricing.scoring.forms.rates import Rates
 
 HELD_OUT = ".predictions.npz"
@@ -35,7 +36,7 @@ def write_held_out(
                 arrays[f"cells {part}"] = _digests(sample.codes, sample.insured_value)
             arrays[f"prices {part} {number}"] = np.stack(rates)
     about = {
-        "factors": [factor_as_json(each) for each in results[0].swept.out_of_fold[0][0].factors],
+        "factors": [saved_factor(each) for each in results[0].swept.out_of_fold[0][0].factors],
         "premium_only": {result.label: result.model.premium_only for result in results},
     }
     np.savez(folder / HELD_OUT, allow_pickle=False, about=json.dumps(about), **arrays)
@@ -52,7 +53,7 @@ class HeldOutPrices:
             self._parts = {
                 part: (saved[f"cells {part}"], saved[f"prices {part} {number}"]) for part in parts
             }
-        self.factors: list[Factor] = [factor_from_json(each) for each in about["factors"]]
+        self.factors: list[Factor] = [loaded_factor(each) for each in about["factors"]]
         self._premium_only = about["premium_only"][label]
 
     def of(self, part: str, codes: np.ndarray, insured_value: np.ndarray) -> np.ndarray:
