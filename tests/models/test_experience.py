@@ -232,7 +232,8 @@ def test_teachers_limits_groups_and_benefits_work_together(tmp_path):
         {"estimator": "glm", "tune": False},
         "blend",
     ]
-    document = {"name": "all", "data": data, "models": models, "cv": {"folds": 2}, "report": False}
+    document = {"name": "all", "data": data, "models": models, "report": False}
+    document["cv"] = {"folds": 2, "repeats": 2}
     with warnings.catch_warnings(action="ignore", category=PricingWarning):
         result = mlpricing.run(document | {"split": {"fraction": 0}}, tmp_path, workers=1)
         prices = {
