@@ -114,6 +114,9 @@ class StoredModel:
         keys = ("name", "seed", "data", "split", "cv", "sample", "matrix", "min_members")
         document = {key: self.document[key] for key in keys if key in self.document}
         document["data"] = new.claims_undated(document["data"])
+        if codes := (document["data"].get("history") or {}).get("codes"):
+            # The model has its own copy of the groups, which may have been a DataFrame.
+            codes.pop("groups", None)
         if self.record.base_period is not None:
             document["premium"] = {"base_period": self.record.base_period}
         experiment = load_experiment(document, new.overrides, new.source)

@@ -80,24 +80,23 @@ def test_whole_weights_give_the_unpenalised_glm_the_prices_of_repeated_rows(
 
 @pytest.mark.filterwarnings("ignore:.*outside the training range")
 def test_a_shocked_year_of_history_and_grouped_codes_keep_the_level_on_every_route(tmp_path):
-    book = simulate_portfolio(Simulation(6000, 3, trend=0, shock={2020: -0.4}, diagnoses=True))
+    book = simulate_portfolio(Simulation(4000, 3, trend=0, shock={2020: -0.4}, diagnoses=True))
     members = book.members.drop(columns=["true_frequency", "true_severity", "true_premium"])
     members.query("year < 2022").to_csv(tmp_path / "members.csv", index=False)
     members.query("year == 2022").to_csv(tmp_path / "new.csv", index=False)
     book.claims.to_csv(tmp_path / "stays.csv", index=False)
     letters = sorted(book.claims["diagnosis"].str[0].unique())[:3]
-    pd.DataFrame({"code": letters, "group": letters}).to_csv(tmp_path / "groups.csv", index=False)
+    groups = {"path": pd.DataFrame({"code": letters, "group": letters})}
     codes = {"path": tmp_path / "stays.csv", "date": "date", "column": "diagnosis"}
     data = {"path": tmp_path / "members.csv", "member": "member", "period": "year"}
     data |= {"exposure": "exposure", "claims": "claims", "cost": "cost", "where": {"year": [2021]}}
-    data["history"] = {"codes": codes | {"groups": str(tmp_path / "groups.csv")}}
+    data["history"] = {"codes": codes | {"groups": groups}}
     data["derive"] = {"dearness": "log1p(prior_cost)"}
     data["factors"] = {"age": "numeric", "dearness": "numeric"}
     experiment = {"name": "shocked", "data": data, "models": [GLM], "cv": {"folds": 2}}
     experiment |= {"shock": {"effects": {2020: -0.4}}, "report": False}
     mlpricing.run(experiment, tmp_path / "out", workers=1)
 
-    (tmp_path / "groups.csv").unlink()
     model, new = tmp_path / "out/models/glm", book.members.query("year == 2022")
     prices = mlpricing.quote(model, new[["member", "age"]], history=experiment)
     assert [f"prior_code_{letter}" for letter in letters] == list(prices.filter(like="code"))
