@@ -29,7 +29,8 @@ def levels_sql(stored: StoredModel, adjusted: AdjustedRows) -> tuple[str, str]:
     by_frequency, by_severity = stored.projection
     if shares and (by_frequency, by_severity) != (1, 1):
         said = ", ".join(f"{at} ({share:.0%})" for at, share in shares.items())
-        say(f"{stored.title} expects these shares of its projection to {period.target}: {said}")
+        aim = period.target or "the next year"
+        say(f"{stored.title} expects these shares of its projection to {aim}: {said}")
     on_frequency = {at: by_frequency**share for at, share in shares.items()}
     on_severity = {at: by_severity**share for at, share in shares.items()}
     usage = f"if(period = {literal(target)}, 1, {adjusted.usage})"
@@ -39,7 +40,7 @@ def levels_sql(stored: StoredModel, adjusted: AdjustedRows) -> tuple[str, str]:
 def without_trend(stored: StoredModel, periods: Sequence[str], data: DataSection) -> str:
     """Name the later `periods` for which the model states no trend, if there are any."""
     period = stored.period
-    if period.target is not None or not period.fitted:
+    if period.target is not None or period.trend_lag is not None or not period.fitted:
         return ""
     ordered = in_time_order({*periods, *period.fitted})
     later = [at for at in ordered[max(map(ordered.index, period.fitted)) :] if at in periods]

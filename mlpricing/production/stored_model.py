@@ -47,6 +47,8 @@ class Expected:
     quoted_cost: np.ndarray
     # What the member would be quoted, per unit of exposure.
     premium: np.ndarray
+    # Every column of a quote.
+    prices: Mapping[str, np.ndarray]
     # By factor and control, the row's place in its labels, and the rows with each kind of surprise.
     positions: Mapping[str, np.ndarray]
     marks: Mapping[str, Mapping[str, np.ndarray]]
@@ -173,6 +175,7 @@ class StoredModel:
             cost=pure_premium * volume,
             quoted_cost=quoted["pure_premium"] * volume,
             premium=quoted[self.premium_name],
+            prices=quoted,
             positions=positions,
             marks=marks,
         )
