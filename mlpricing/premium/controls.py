@@ -7,7 +7,7 @@ import numpy as np
 from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows
 from mlpricing.premium.period import PricePeriod
-from mlpricing.premium.target import Target, target_of
+from mlpricing.premium.target import Target, TargetPremiums, target_of
 from mlpricing.scoring.factors import MISSING, Numeric
 from mlpricing.scoring.forms.rates import Rates
 from mlpricing.scoring.model import PricingModel, over_benefits
@@ -51,15 +51,11 @@ def with_control_mix(model: PricingModel, base: Target | None) -> PricingModel:
     return dataclasses.replace(model, control_mix=mix)
 
 
-def own_costs(model: PricingModel, target: Target) -> np.ndarray:
-    """Give what the plan expects to pay for each cell, at the cell's own levels of the controls.
-
-    It is in proportion only: the caller has the total.
-    """
-    if model.control_mix:
-        model = dataclasses.replace(model, held={})
-    prices = model.price(target.codes, target.insured_value)
-    return prices.get("commercial_premium", prices["pure_premium"])
+def at_own_levels(model: PricingModel, target: Target, held: TargetPremiums) -> TargetPremiums:
+    """Price each cell at its own levels of the controls. `held` has its premiums as charged."""
+    if not model.control_mix:
+        return held
+    return TargetPremiums.of(dataclasses.replace(model, held={}), target)
 
 
 def own_rates(

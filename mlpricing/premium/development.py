@@ -10,8 +10,9 @@ import pandas as pd
 from mlpricing.data.derived.completion import Completion
 from mlpricing.data.periods import by_period
 from mlpricing.data.training.rows import Rows
+from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.plans.years import unpaid_share
-from mlpricing.premium.target import Target
+from mlpricing.premium.target import Target, TargetPremiums
 from mlpricing.scoring.factors import MISSING, Numeric
 from mlpricing.scoring.model import PricingModel
 
@@ -65,7 +66,13 @@ class RatesByAge:
     benefit_mix: Mapping[str, float]
 
 
-def rates_by_age(model: PricingModel, target: Target, others: Sequence[str]) -> RatesByAge:
+def rates_by_age(
+    model: PricingModel,
+    target: Target,
+    premiums: TargetPremiums,
+    assumptions: Assumptions,
+    others: Sequence[str],
+) -> RatesByAge:
     """Average the prices by whole age. A model without an age takes the first of `others`."""
     ages = [age.name for age in model.ages] + [f.name for f in model.rated if _AGE.search(f.name)]
     names = [factor.name for factor in model.factors]
@@ -77,7 +84,10 @@ def rates_by_age(model: PricingModel, target: Target, others: Sequence[str]) -> 
     if name in ages and isinstance(factor, Numeric) and 1 < factor.high - factor.low < _MOST_AGES:
         years, places = np.unique(np.floor(codes), return_inverse=True)
         labels = [MISSING if np.isnan(year) else int(year) for year in years]
-    prices = model.price(target.codes, target.insured_value)
+    commercial = premiums.payments(assumptions) / assumptions.for_claims
+    prices = {"pure_premium": premiums.pure, "commercial_premium": commercial}
+    if model.plans:
+        prices |= model.plans.prices(premiums.by_benefit)
     plans = list(model.plans.plans) if model.plans else []
     shown = ["pure_premium", "commercial_premium", *(f"premium_{plan}" for plan in plans)]
     amounts = {column: prices[column] for column in shown}
@@ -89,9 +99,8 @@ def rates_by_age(model: PricingModel, target: Target, others: Sequence[str]) -> 
         table[f"share_{plan}"] = sums[f"share_{plan}"] / sums["pure_premium"]
     table.insert(0, "exposure", sums["exposure"])
     table.insert(0, "level", pd.Series([labels[at] for at in sums.index], sums.index, object))
-    whole = sums["pure_premium"].sum()
-    mix = {}
-    for benefit in model.estimators:
-        own = prices.get(f"{benefit}_pure_premium", prices["pure_premium"])
-        mix[benefit] = float(target.exposure @ own / whole)
+    mix = {
+        benefit: float(target.exposure @ own) / premiums.total
+        for benefit, own in premiums.by_benefit.items()
+    }
     return RatesByAge(name, table.reset_index(drop=True), mix)

@@ -8,9 +8,11 @@ import pandas as pd
 
 from mlpricing.data.training.cells import cell_keys
 from mlpricing.data.training.rows import Rows
+from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.cell_table import CellTable
 from mlpricing.scoring.factors import encode
 from mlpricing.scoring.model import PricingModel
+from mlpricing.scoring.plans import covered_part
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,36 @@ class Target:
     row_exposure: np.ndarray
     # The cells' values of any further groups.
     groups: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class TargetPremiums:
+    """A model's pure premiums for the target's cells, which are slow to work out twice."""
+
+    exposure: np.ndarray
+    by_benefit: Mapping[str, np.ndarray]
+
+    @classmethod
+    def of(cls, model: PricingModel, target: Target) -> "TargetPremiums":
+        rates = model.benefit_rates(target.codes, target.insured_value)
+        return cls(target.exposure, {benefit: own.premium for benefit, own in rates.items()})
+
+    @property
+    def pure(self) -> np.ndarray:
+        return covered_part(self.by_benefit, None)
+
+    @property
+    def total(self) -> float:
+        return float(self.exposure @ self.pure)
+
+    def payments(self, assumptions: Assumptions) -> np.ndarray:
+        """Give what the plan expects to pay for each cell, in the target period."""
+        if assumptions.benefit_shares is None:
+            return self.pure * (assumptions.projection * assumptions.cost_sharing)
+        paid = {
+            name: own * assumptions.benefit_shares[name] for name, own in self.by_benefit.items()
+        }
+        return covered_part(paid, None) * assumptions.projection
 
 
 def target_of(

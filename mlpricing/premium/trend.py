@@ -106,6 +106,9 @@ class Trend:
     years: float
     # The multiplier from the level of the fitted years together to that of the base period.
     to_base: float = 1.0
+    # Where that step is taken: the latest year's periods, and their cost per unit of exposure at
+    # the base period's level. Each model's own step is to that.
+    anchor: tuple[Sequence[str], float] | None = None
     # The relative standard error that it adds to the target's expected cost.
     error: float = 0.0
     # The content of trend.csv, where there are two years or more.
@@ -120,13 +123,16 @@ class Trend:
         return steps
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BookYears:
     """The levels of a book's years, their names, and the level of prices fitted to them all."""
 
     levels: YearLevels
     names: list[str]
     pooled: float
+    # The periods of the year nearest the base, and their cost per unit of exposure at level 0.
+    latest: list[str]
+    latest_mean: float
 
 
 def check_trend(section: TrendSection, period: PricePeriod) -> None:
@@ -197,6 +203,7 @@ def trend_of(
         estimated=section.rate == "estimate",
         years=years,
         to_base=math.exp(start - book.pooled) if from_line else 1.0,
+        anchor=(book.latest, book.latest_mean * math.exp(start)) if from_line else None,
         error=math.hypot(error, of_rate),
         by_year=pd.DataFrame(by_year),
     )
@@ -248,7 +255,7 @@ def book_years(
     keys = {f"factor {name}": sql for name, sql in band_keys(rows, timeless).items()}
     keys["period"] = "period"
     terms = {"cost": cost, "restated": rows.total("cost"), "volume": "exposure * insured_value"}
-    cells = rows.sums(terms, keys)
+    cells = rows.sums(terms | {"exposure": "exposure"}, keys)
     paid, in_base_money, volume = (cells[name].to_numpy() for name in terms)
     year = np.searchsorted(years, cells["period"].map(year_of))
     by_factor = {
@@ -274,9 +281,11 @@ def book_years(
         chance = _covariance(priced, cost, len(years)) / np.outer(actual, actual)
     names = dataclasses.replace(period, target_months=12).block_names(used)
     return BookYears(
-        YearLevels(times, np.log(actual / sizes), chance, sizes / sizes.sum()),
-        list(dict.fromkeys(names.values())),
-        math.log((volume * pooled.rates)[near].sum() / expected[near].sum()),
+        levels=YearLevels(times, np.log(actual / sizes), chance, sizes / sizes.sum()),
+        names=list(dict.fromkeys(names.values())),
+        pooled=math.log((volume * pooled.rates)[near].sum() / expected[near].sum()),
+        latest=sorted(set(cells["period"][near])),
+        latest_mean=float(expected[near].sum() / cells["exposure"][near].sum()),
     )
 
 

@@ -60,6 +60,15 @@ def test_neither_a_change_of_mix_nor_a_shock_is_trend(plan, price):
     assert found.risk["trend"] == pytest.approx(0, abs=0.006)
 
 
+def test_every_model_starts_from_the_base_periods_cost_whatever_it_knows_of_the_mix(plan, price):
+    rows = plan(YEARS, 3000)
+    rows = rows[(rows["age"] > 50) | (rows["id"] % 7 >= rows["period"] - 2019)]
+    found = price(rows, premium=ESTIMATE)
+    flat = found.fitted.result("flat").with_loadings.risk
+    assert flat.expected_cost == pytest.approx(found.risk["expected_cost"])
+    assert flat.expected_cost == pytest.approx(rows.query("period == 2024")["paid"].sum(), 0.03)
+
+
 def test_a_season_is_no_trend_in_part_of_a_year(plan, price):
     months = pd.period_range("2021-10", "2024-06", freq="M")
     level = {str(at): (1.5 if at.month < 4 else 1) * 1.1 ** (n / 12) for n, at in enumerate(months)}

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,8 @@ from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.margin.outlook import CostOutlook
 from mlpricing.premium.margin.risk import Risk
 from mlpricing.premium.plans.scenarios import MemberYears, learn_distribution
-from mlpricing.scoring.plans import Cover, Plan, PlanPrices, covered_part
+from mlpricing.premium.target import TargetPremiums
+from mlpricing.scoring.plans import Cover, Plan, PlanPrices
 
 # A layer that fewer years reach rests on the fitted tail, and its spread cannot be seen in them.
 FEW_REACH = 30
@@ -30,14 +30,6 @@ _COLUMNS = (
     "coverage",
     "years_reaching",
 )
-
-
-@dataclass(frozen=True)
-class TargetPremiums:
-    """The target period's cells: their exposure, and their pure premium by benefit."""
-
-    exposure: np.ndarray
-    by_benefit: Mapping[str, np.ndarray]
 
 
 def plans_of(section: PremiumSection, benefits: Sequence[str]) -> dict[str, Plan]:
@@ -83,7 +75,7 @@ def load_plans(
     payments = prices.prices(target.by_benefit)
     dearer = dataclasses.replace(prices, projection=1.01 * prices.projection)
     if_dearer = dearer.prices(target.by_benefit)
-    whole = target.exposure @ covered_part(target.by_benefit, None) * prices.projection
+    whole = target.total * prices.projection
     exposure = target.exposure.sum()
     rows = []
     for name, plan in prices.plans.items():

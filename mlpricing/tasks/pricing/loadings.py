@@ -9,9 +9,10 @@ from mlpricing.config.premium import CostSharing, Margin
 from mlpricing.data.training.adjustments import index_factors
 from mlpricing.data.training.rows import Rows
 from mlpricing.evaluation.pricing.results import fitted_model
+from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.claim_sizes import paid_by_plan
 from mlpricing.premium.comparison import CellPrices, compare, subsidies
-from mlpricing.premium.controls import in_base, own_costs, with_control_mix
+from mlpricing.premium.controls import at_own_levels, in_base, with_control_mix
 from mlpricing.premium.development import base_claims, rates_by_age
 from mlpricing.premium.margin.cell_noise import CellNoise, cell_noise
 from mlpricing.premium.margin.distribution import TotalCost, poisson_total
@@ -19,9 +20,10 @@ from mlpricing.premium.margin.outlook import CostOutlook
 from mlpricing.premium.margin.residuals import PricedRows, Residuals, histories
 from mlpricing.premium.margin.risk import bernoulli_risks, risk_of
 from mlpricing.premium.matrix import MatrixRows, matrix_rows
+from mlpricing.premium.period import among
 from mlpricing.premium.rating import charged_label, has_own_table, is_limited
 from mlpricing.premium.result import ModelWithLoadings
-from mlpricing.premium.target import Target, target_of
+from mlpricing.premium.target import Target, TargetPremiums, target_of
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import say, warn
 from mlpricing.scoring.model import PricingModel
@@ -49,15 +51,15 @@ class _Shared:
     level_errors: dict[str, float]
     noise: CellNoise | None
 
-    def outlook_of(self, model: PricingModel, past: Residuals) -> CostOutlook:
+    def outlook_of(
+        self, premiums: TargetPremiums, assumptions: Assumptions, past: Residuals
+    ) -> CostOutlook:
         """Give the outlook of what the plan pays, on the scale of the cost before sharing."""
-        model = dataclasses.replace(model, loadings=self.terms.assumptions.loadings())
-        prices = model.price(self.target.codes, self.target.insured_value)
-        exposure = self.target.exposure
-        projected = exposure @ prices["projected_premium"]
-        paid = prices["commercial_premium"]
-        error = math.hypot(*self.level_errors.values())
-        return past.outlook(exposure, paid * (projected / (exposure @ paid)), error)
+        paid = premiums.payments(assumptions)
+        scale = premiums.total * assumptions.projection / (premiums.exposure @ paid)
+        return past.outlook(
+            premiums.exposure, paid * scale, math.hypot(*self.level_errors.values())
+        )
 
 
 def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWithLoadings]:
@@ -68,53 +70,54 @@ def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWith
         swept.spec.label: with_control_mix(fitted_model(swept, training.template), training.base)
         for swept in ranking.models
     }
+    results = {label: ModelWithLoadings(model=model) for label, model in models.items()}
     teachers = _teachers(ranking, models)
-    base = in_base(training.rows, training.template, training.period)
-    if terms is None:
-        results = {label: ModelWithLoadings(model=model) for label, model in models.items()}
-        if teachers:
-            target = _target(inputs, training, inputs.prepared.rows.where(base))
-            results = _compared(inputs, results, teachers, target, None)
+    if terms is None and not teachers:
         return results
+    is_base = in_base(training.rows, training.template, training.period)
+    base = (terms.rows if terms else inputs.prepared.rows).where(is_base)
+    target = _target(inputs, training, base)
+    premiums = {label: TargetPremiums.of(model, target) for label, model in models.items()}
+    if terms is None:
+        return _compared(inputs, results, teachers, target, premiums, None)
 
     # With a control of time, only the base period's rows tell how high prices should be.
-    sets_level = base if terms.period.time_controls else "true"
+    sets_level = is_base if terms.period.time_controls else "true"
     noise = None
     if inputs.experiment.data.cells:
         noise = cell_noise(training.rows, training.template.factors, sets_level)
     shared = _Shared(
         terms=terms,
         training=training,
-        target=_target(inputs, training, terms.rows.where(base)),
+        target=target,
         level_errors=_level_errors(inputs, terms, training, sets_level),
         noise=noise,
     )
     shares = terms.shares.by_benefit if terms.shares else {}
     pasts = histories(_paid_rows(inputs, terms, ranking), terms.period, sets_level, shares)
-    results = {}
     for (label, model), past in zip(models.items(), pasts, strict=True):
-        own = _balanced(model, models[teachers[label]], shared) if label in teachers else shared
-        results[label] = _with_loadings(model, past, own)
-    results = _compared(inputs, results, teachers, shared.target, noise)
+        teacher = teachers.get(label, label)
+        if not (is_limited(model) or set(model.used) < set(models[teacher].used)):
+            teacher = label
+        own = _own_terms(models[teacher], premiums[teacher].total / premiums[label].total, shared)
+        results[label] = _with_loadings(model, premiums[label], own, past, shared)
+    results = _compared(inputs, results, teachers, target, premiums, noise)
     if terms.plans or terms.section.distribution:
-        results = add_plans(inputs, terms, ranking, shared.target, results)
+        results = add_plans(inputs, terms, ranking, premiums, results)
     best = next(iter(results))
-    _comment(best, results[best], shared)
+    _comment(best, results[best], premiums[best], shared)
     if terms.in_force:
-        charged = charged_label({label: own.model for label, own in results.items()})
+        charged = charged_label(models)
         _comment_in_force(charged, results[charged])
 
     sample = inputs.experiment.sample or 1.0
-    completion = inputs.prepared.completion
-    claims = base_claims(terms.rows.where(base), training.rows, _index(inputs), completion, sample)
-    return {
-        label: dataclasses.replace(
-            own,
-            base_claims=claims,
-            rates_by_age=rates_by_age(own.model, shared.target, inputs.experiment.matrix_by),
-        )
-        for label, own in results.items()
-    }
+    claims = base_claims(base, training.rows, _index(inputs), inputs.prepared.completion, sample)
+    for label, result in results.items():
+        assert result.assumptions is not None
+        by = inputs.experiment.matrix_by
+        rates = rates_by_age(result.model, target, premiums[label], result.assumptions, by)
+        results[label] = dataclasses.replace(result, base_claims=claims, rates_by_age=rates)
+    return results
 
 
 def _target(inputs: PricingInputs, training: TrainingCells, base: Rows) -> Target:
@@ -154,6 +157,7 @@ def _compared(
     results: Mapping[str, ModelWithLoadings],
     teachers: Mapping[str, str],
     target: Target,
+    premiums: Mapping[str, TargetPremiums],
     noise: CellNoise | None,
 ) -> dict[str, ModelWithLoadings]:
     """Set each tariff beside its cells' own cost, and every model beside any premiums in force."""
@@ -164,11 +168,14 @@ def _compared(
         if not (in_force or label in teachers):
             continue
         model = result.model
-        prices = model.price(target.codes, target.insured_value)
-        price = prices.get("commercial_premium", prices["pure_premium"])
-        for_claims = price * (result.assumptions.for_claims if result.assumptions else 1.0)
-        cost = own_costs(results[teachers.get(label, label)].model, target)
+        assumptions = result.assumptions or Assumptions()
+        for_claims = premiums[label].payments(assumptions)
+        teacher = teachers.get(label, label)
+        cost = at_own_levels(results[teacher].model, target, premiums[teacher]).payments(
+            assumptions
+        )
         cost = cost * ((target.exposure @ for_claims) / (target.exposure @ cost))
+        price = for_claims / assumptions.for_claims
         cells = CellPrices(price=price, for_claims=for_claims, cost=cost)
         if in_force and in_force.table:
             table = in_force.table
@@ -198,7 +205,7 @@ def _level_errors(
 ) -> dict[str, float]:
     errors = {}
     rows = training.rows.where(sets_level)
-    if terms.trend and (terms.trend.estimated or terms.trend.to_base != 1):
+    if terms.trend and (terms.trend.estimated or terms.trend.anchor):
         # The line's value at the target leans on the last year about as much as on all together.
         rows = rows.where(terms.period.in_span)
     # A deductible stays put, so the plan bears more than its share of a change in claims' size.
@@ -208,54 +215,57 @@ def _level_errors(
         by_period = dict(zip(costs["period"], costs["cost"], strict=True))
         errors["shock"] = inputs.shocked.correction.level_error(by_period)
     if completion := inputs.prepared.completion:
-        errors["completion"] = leverage * completion.relative_error(
-            rows.distinct("period") - {None}
-        )
+        periods = rows.distinct("period") - {None}
+        errors["completion"] = leverage * completion.relative_error(periods)
     if terms.trend:
         errors["trend"] = leverage * terms.trend.error
     return errors
 
 
-def _balanced(model: PricingModel, teacher: PricingModel, shared: _Shared) -> _Shared:
-    """Add the factor that brings a limited tariff to its teacher's total on the target's members.
+def _own_terms(sets_total: PricingModel, ratio: float, shared: _Shared) -> PremiumTerms:
+    """Settle the factors that differ between models.
 
-    It has that total on the fitted rows, but cannot follow a change in what it may not charge for.
+    `sets_total` is the model itself, or the teacher of a limited tariff. The tariff has its
+    teacher's total on the fitted rows, but cannot follow a change in what it may not charge for.
+    On the target's members, the teacher's total is `ratio` times its own.
     """
-    if not (is_limited(model) or set(model.used) < set(teacher.used)):
-        return shared
-    target = shared.target
-    own, needed = (
-        target.exposure @ each.price(target.codes, target.insured_value)["pure_premium"]
-        for each in (model, teacher)
-    )
-    if abs(needed / own - 1) < _SAME_TOTAL:
-        return shared
-    assumptions = shared.terms.assumptions
-    factors = {("frequency", "uncharged_mix"): float(needed / own - 1), **assumptions.factors}
-    assumptions = dataclasses.replace(assumptions, factors=factors)
-    return dataclasses.replace(
-        shared, terms=dataclasses.replace(shared.terms, assumptions=assumptions)
-    )
-
-
-def _with_loadings(model: PricingModel, past: Residuals, shared: _Shared) -> ModelWithLoadings:
     terms = shared.terms
-    target = shared.target
-    outlook = shared.outlook_of(model, shared.noise.onto(past) if shared.noise else past)
+    trend = terms.trend
+    factors = dict(terms.assumptions.factors)
+    if trend and trend.anchor:
+        periods, needed = trend.anchor
+        rows = shared.training.rows.where(among(periods))
+        latest = TargetPremiums.of(sets_total, target_of(rows, sets_total, None, None))
+        trend = dataclasses.replace(trend, to_base=needed * latest.exposure.sum() / latest.total)
+        factors |= trend.factors
+    if abs(ratio - 1) > _SAME_TOTAL:
+        factors = {("frequency", "uncharged_mix"): ratio - 1} | factors
+    assumptions = dataclasses.replace(terms.assumptions, factors=factors)
+    return dataclasses.replace(terms, trend=trend, assumptions=assumptions)
+
+
+def _with_loadings(
+    model: PricingModel,
+    premiums: TargetPremiums,
+    terms: PremiumTerms,
+    past: Residuals,
+    shared: _Shared,
+) -> ModelWithLoadings:
+    if shared.noise:
+        past = shared.noise.onto(past)
+    outlook = shared.outlook_of(premiums, terms.assumptions, past)
     asked = terms.section.margin
     if model.premium_only and isinstance(asked, Margin) and asked.method == "bernoulli":
         # Without a frequency there is no chance of a claim.
         asked = asked.model_copy(update={"method": "members"})
-    classic = _classic(model, outlook.expected, shared)
-    risk = risk_of(outlook, float(target.exposure.sum()), asked, classic)
+    classic = _classic(model, outlook.expected, terms, shared.target)
+    risk = risk_of(outlook, float(premiums.exposure.sum()), asked, classic)
     assumptions = dataclasses.replace(terms.assumptions, margin=risk.margin)
-    model = dataclasses.replace(model, loadings=assumptions.loadings())
-
-    price = model.price(target.codes, target.insured_value)["commercial_premium"]
-    payments = float(target.exposure @ price) * assumptions.for_claims
-    sharing = float(f"{payments / outlook.expected:.13g}")
+    sharing = assumptions.cost_sharing
+    if assumptions.benefit_shares:
+        sharing = float(premiums.exposure @ premiums.payments(assumptions)) / outlook.expected
     return ModelWithLoadings(
-        model=model,
+        model=dataclasses.replace(model, loadings=assumptions.loadings()),
         assumptions=assumptions,
         risk=dataclasses.replace(risk, level_errors=shared.level_errors, cost_sharing=sharing),
         uniform=_uniform(shared.training),
@@ -272,9 +282,9 @@ def _uniform(training: TrainingCells) -> dict[str, float]:
     return found
 
 
-def _classic(model: PricingModel, expected: float, shared: _Shared) -> dict[str, TotalCost]:
-    terms = shared.terms
-    target = shared.target
+def _classic(
+    model: PricingModel, expected: float, terms: PremiumTerms, target: Target
+) -> dict[str, TotalCost]:
     classic = {}
     for name, moments in terms.claim_moments.items():
         classic[name] = poisson_total(expected / terms.claim_moments["poisson"][0], moments)
@@ -286,7 +296,9 @@ def _classic(model: PricingModel, expected: float, shared: _Shared) -> dict[str,
     return classic
 
 
-def _comment(label: str, best: ModelWithLoadings, shared: _Shared) -> None:
+def _comment(
+    label: str, best: ModelWithLoadings, premiums: TargetPremiums, shared: _Shared
+) -> None:
     """Say the best model's total, and warn of what its figures cannot be trusted for."""
     risk = best.risk
     assert risk is not None
@@ -305,7 +317,8 @@ def _comment(label: str, best: ModelWithLoadings, shared: _Shared) -> None:
             f"takes {risk.minimum_margin:.2%}: leave out `method` to charge that."
         )
     if risk.method == "members" and noise and not noise.repeated:
-        least = shared.outlook_of(best.model, noise.at(1.0)).margin(risk.confidence)
+        steady = shared.outlook_of(premiums, shared.terms.assumptions, noise.at(1.0))
+        least = steady.margin(risk.confidence)
         warn(
             "premium.margin: with `cells: true` and few cells that repeat over periods, chance "
             f"cannot be told from misfit. The margin of {risk.margin:.1%} may be far too high: "

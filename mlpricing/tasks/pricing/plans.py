@@ -5,13 +5,13 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from mlpricing.premium.plans.pricing import FEW_REACH, TargetPremiums, learn_plans, load_plans
+from mlpricing.premium.plans.pricing import FEW_REACH, learn_plans, load_plans
 from mlpricing.premium.plans.scenarios import MemberYears
 from mlpricing.premium.plans.scores import check_plans
 from mlpricing.premium.plans.years import YearSums, settled, unpaid_shares
 from mlpricing.premium.rating import is_limited
 from mlpricing.premium.result import ModelWithLoadings
-from mlpricing.premium.target import Target
+from mlpricing.premium.target import TargetPremiums
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import warn
 from mlpricing.scoring.plans import Cover
@@ -29,7 +29,7 @@ def add_plans(
     inputs: PricingInputs,
     terms: PremiumTerms,
     ranking: Ranking,
-    target: Target,
+    premiums: Mapping[str, TargetPremiums],
     results: Mapping[str, ModelWithLoadings],
 ) -> dict[str, ModelWithLoadings]:
     """Give the `results`, which come best first, their plans."""
@@ -69,10 +69,10 @@ def add_plans(
                 own = years_of(trained, place, trained)
                 unseen = learn_plans(terms.plans, own, result.assumptions, least)
             checks = check_plans(unseen, years_of(tested, place, trained), least, tested=True)
-        rates = result.model.benefit_rates(target.codes, target.insured_value)
-        premiums = TargetPremiums(target.exposure, {n: own.premium for n, own in rates.items()})
         charges = sum(result.assumptions.charges.values())
-        prices, table = load_plans(prices, years, premiums, result.risk, terms.section, charges)
+        prices, table = load_plans(
+            prices, years, premiums[label], result.risk, terms.section, charges
+        )
         if is_limited(result.model):
             # A share that rises with the premium would break the tariff's limits.
             means = dict(zip(table["plan"], table["actuarial_value"].tolist(), strict=True))
