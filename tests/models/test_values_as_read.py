@@ -47,7 +47,7 @@ def members(simulated_members):
 def run(members, small_experiment, tmp_path_factory):
     def run(*models):
         factors = {"sex": "categorical", "code": "categorical", "age": "numeric"}
-        experiment = small_experiment(models=list(models), data={"factors": factors})
+        experiment = small_experiment(models=list(models), data={"factors": factors}, report=False)
         out = tmp_path_factory.mktemp("as_read") / "out"
         return mlpricing.run(experiment, out, data=members, workers=1)
 
@@ -84,6 +84,13 @@ def test_a_regressor_gets_text_and_numbers_as_read_also_where_training_saw_none(
     assert model.estimators["total"].inner.inner.columns_ == ["code", "age"]
 
 
+def test_the_test_rows_prices_can_be_had_again(result, members):
+    tested = members["set"] == "test"
+    for label in ("raw", "old", "glm"):
+        wanted = result.model(label).predict(members[tested])["pure_premium"]
+        np.testing.assert_allclose(result.predictions(label)["pure_premium"][tested], wanted)
+
+
 def test_numbers_are_not_binned(result, members):
     train = members.query("set == 'train'")
     own = LinearRegression().fit(train[["age"]], train["paid"] / train["years"], train["years"])
@@ -103,9 +110,11 @@ def test_the_other_models_are_as_if_swept_alone(result, run, members):
         assert saved["format"] == 2
 
 
-def test_no_model_builds_on_the_score_unasked_and_none_saves_a_rare_code(result, members):
+def test_no_model_builds_on_the_score_unasked_and_none_saves_an_unnamed_code(result, members):
     assert "score" not in {*result.model("blend").inputs, *result.model("tariff").inputs}
-    rare = members["code"].dropna().drop_duplicates(keep=False)
+    [factor] = [each for each in result.model("glm").factors if each.name == "code"]
+    rare = set(members["code"].dropna()) - {*factor.labels, *factor.pooled}
+    assert len(rare) > 100
     for file in (result.folder / "models").rglob("*.json"):
         text = file.read_text()
         assert not [code for code in rare if f'"{code}"' in text], file
