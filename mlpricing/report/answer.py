@@ -105,21 +105,30 @@ def _lead(results: Sequence[ModelResult]) -> str:
     return " ".join(sentences)
 
 
+def _means(best: ModelResult) -> str:
+    risk = best.with_loadings.risk
+    assumptions = best.with_loadings.assumptions
+    if risk is None or assumptions is None:
+        pure = np.average(best.matrix["pure_premium"], weights=best.matrix["exposure"])
+        return f"The mean pure premium is {money(pure)} per unit of exposure, on the training rows."
+    projected = risk.expected_cost / risk.exposure
+    commercial = projected * assumptions.cost_sharing / assumptions.for_claims
+    return (
+        f"The mean pure premium is {money(projected / assumptions.projection)} per unit of "
+        f"exposure, and the mean commercial premium {money(commercial)}, over the members whom "
+        "the target period is priced for."
+    )
+
+
 def _charges(best: ModelResult) -> str:
-    matrix = best.matrix
-    pure = money(np.average(matrix["pure_premium"], weights=matrix["exposure"]))
-    text = f"The mean pure premium is {pure} per unit of exposure"
-    if "commercial_premium" in matrix:
-        commercial = money(np.average(matrix["commercial_premium"], weights=matrix["exposure"]))
-        text += f", and the mean commercial premium {commercial}"
-    text += "."
+    text = _means(best)
     importance = best.tables.get(IMPORTANCE)
     if importance is None or not importance["importance"].any():
         return text
     spread = best.tables[SPREAD].set_index("exposure_below")["pure_premium"]
     main = importance["factor"][importance["share"] >= _MAIN_SHARE].head(3).tolist()
     return (
-        f"{text} In a sample of the members, eight in ten pure premiums lie between "
+        f"{text} In a sample of the training rows, eight in ten pure premiums lie between "
         f"{money(spread[0.1])} and {money(spread[0.9])}, and they depend most on "
         f"{listed(main or importance['factor'].head(3).tolist())}."
     )

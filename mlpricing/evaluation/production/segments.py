@@ -1,5 +1,6 @@
 """Actual over expected cost by any column, and what each level gains or loses by a model."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -42,6 +43,10 @@ class Segment:
         numbers = found["value"].to_numpy(float)
         exposure = found["exposure"].to_numpy()
         edges = list(values.bands or learn_numeric(name, numbers, exposure, False).bands)
+        if not values.bands and edges[0]:
+            # The least value is one member's own, so only two digits of it show.
+            step = 10.0 ** (math.floor(math.log10(abs(edges[0]))) - 1)
+            edges[0] = min(edges[0], float(f"{math.floor(round(edges[0] / step, 9)) * step:.2g}"))
         if numbers[0] < edges[0]:
             edges.insert(0, -np.inf)
         place = bin_of(values.sql, edges[1:], range(len(edges)))

@@ -246,6 +246,7 @@ def test_segments_hold_every_row_at_a_price_fitted_without_it(fit, members):
     assert (found["lower"] < found["ratio"]).sum() == (found["ratio"] < found["upper"]).sum() == 3
     ages = table.loc["age"]
     assert 5 <= len(ages) <= 10 and ages["expected"].sum() == pytest.approx(found["expected"].sum())
+    assert ages.index[0].startswith("[18, ")
     plain, _ = fit(rows, {"weight": "weight"}, **keys)
     assert plain.result("region").metrics == fitted.result("region").metrics
 
@@ -292,10 +293,15 @@ def test_the_test_rows_are_set_against_the_projected_prices(rise, fit, simulated
     rows = simulated_members(members=6000, years=2)
     rows["paid"] *= np.where(rows["year"] == 2021, rise, 1)
     premium = {"target_period": 2021, "severity_factors": {"inflation": 0.4}, "margin": 0.1}
+    premium |= {"expenses": 0.2, "cost_sharing": 0.9}
     fitted, _ = fit(rows, split={"from_period": 2021}, models=MODELS[:1], premium=premium)
     balance = fitted.results[0].metrics["test_projected_balance"]
     assert balance == pytest.approx(1.4 / rise, rel=0.07)
     assert any("too high" in doubt for doubt in fitted.doubts) == (rise == 1)
+    [mean] = re.findall(r"mean commercial premium ([\d.]+)", answer(fitted)["What it charges"])
+    base = rows[rows["year"] == 2020]
+    quoted = fitted.results[0].model.predict(base)["commercial_premium"]
+    assert float(mean) == pytest.approx(np.average(quoted, weights=base["years"]), abs=0.006)
     assert "the margin" in answer(fitted)["What was not checked"]
 
 
