@@ -4,7 +4,7 @@ import dataclasses
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,7 @@ from mlpricing.runs.common_files import (
     write_leaderboard,
 )
 from mlpricing.runs.fingerprint import (
+    ChangedFile,
     Fingerprint,
     require_same_files,
     warn_of_edited_code,
@@ -199,9 +200,7 @@ class Conductor:
         """Take the first step of `conduct`, which ends before the report."""
         task = task_of(settings)
         with collecting() as warned:
-            # A grid has said what its variants read.
-            with withholding() if source.grid else nullcontext():
-                accepted = accepted or accept(settings, workspace, source.variant)
+            accepted = accepted or _accept_from(source, settings, workspace)
             for text in accepted.warnings:
                 warn(text)
             fingerprint = accepted.fingerprint
@@ -308,6 +307,27 @@ class Conductor:
             if log.label in models and not settings.tuning.study:
                 key = models[log.label], repr(settings.tuning)
                 self._searches.setdefault(key, {})[log.name] = log.trials()
+
+
+def _accept_from(
+    source: RunSource, settings: Experiment, workspace: Workspace
+) -> CheckedExperiment:
+    """Accept the experiment. If a file is replaced meanwhile, a command's first one reads anew."""
+    if source.grid:
+        # The grid has said what its variants read.
+        with withholding():
+            return accept(settings, workspace, source.variant)
+    is_first = not workspace.stamps
+    try:
+        return accept(settings, workspace)
+    except ChangedFile:
+        # The experiment that names this one holds rows of its own in the same database.
+        if not is_first:
+            raise
+    warn("a file was replaced while the run read it, so all were read again")
+    workspace.portfolios.close()
+    workspace.stamps.clear()
+    return accept(settings, workspace)
 
 
 def _warn_of_differences(earlier: Mapping[str, str], tags: Mapping[str, str]) -> None:

@@ -45,6 +45,10 @@ _READ_ONCE = ("data.path", "data.claims_file", "data.join")
 Stamps = dict[str, list[tuple[str, int, int, int]]]
 
 
+class ChangedFile(InputError):
+    """A file that was replaced while a run could still read it."""
+
+
 @dataclass(frozen=True)
 class Fingerprint:
     """Resuming, stored studies and a grid all ask this whether earlier work still holds."""
@@ -167,7 +171,7 @@ def require_same_files(settings: Experiment, stamps: Stamps, copies_serve: bool 
         if copies_serve and is_under(key, _READ_ONCE) and not any(map(_may_be_parquet, names)):
             warn(f"{key}: {source} changed during the run. The results are of the earlier file.")
         else:
-            raise InputError(
+            raise ChangedFile(
                 f"{key}: {source} changed while the run was reading it, so the result could mix "
                 "the old rows with the new. Run again, on a copy if the file is often replaced."
             )

@@ -1,6 +1,5 @@
 """What a result rests on may change: between two runs, or during one."""
 
-import os
 import sys
 import types
 
@@ -14,6 +13,7 @@ from sklearn.preprocessing import FunctionTransformer
 import mlpricing
 from mlpricing.config.loading import load_experiment
 from mlpricing.runs.fingerprint import Fingerprint
+from mlpricing.tasks import pricing
 from mlpricing.tasks.base import Portfolios
 
 OWN = """
@@ -123,7 +123,7 @@ def test_edited_code_ends_a_study_and_an_unfinished_run_and_is_refitted_after_a_
     stored = {"tuning.storage": f"sqlite:///{tmp_path}/studies.db", "tuning.study": "mine"}
 
     def run(out, overrides=(), resume=False):
-        given = small_experiment(models=[SEARCHED])
+        given = small_experiment(models=[SEARCHED], report=False)
         keys = {"data": simulated_members(300), "workers": 1, "resume": resume}
         return mlpricing.run(given, tmp_path / out, overrides, **keys)
 
@@ -152,7 +152,7 @@ def two_files(tmp_path, simulated_members, small_experiment):
     lines.assign(paid=lines["paid"] / 2).to_parquet(tmp_path / "next.parquet")
     claims = {"path": str(tmp_path / "claims.parquet"), "cost": "paid"}
     data = {"claims": None, "cost": None, "claims_file": claims}
-    return small_experiment(tmp_path / "members.csv", data=data, models=[])
+    return small_experiment(tmp_path / "members.csv", data=data, models=[], report=False)
 
 
 def after(monkeypatch, owner, name, change):
@@ -166,18 +166,24 @@ def after(monkeypatch, owner, name, change):
     monkeypatch.setattr(owner, name, then_change)
 
 
-@pytest.mark.parametrize("moment", ["reading", "fitting"])
-def test_a_parquet_file_that_is_replaced_during_a_run_is_refused(
-    two_files, tmp_path, monkeypatch, moment
+def replace_claims(folder):
+    if (folder / "next.parquet").exists():
+        (folder / "next.parquet").replace(folder / "claims.parquet")
+
+
+def test_a_file_that_is_replaced_while_it_is_read_is_read_again(two_files, tmp_path, monkeypatch):
+    after(monkeypatch, Portfolios, "load", lambda: replace_claims(tmp_path))
+    with pytest.warns(mlpricing.PricingWarning, match="all were read again"):
+        result = mlpricing.run(two_files, tmp_path / "out", workers=1)
+    training = pd.read_csv(tmp_path / "members.csv").query("set != 'test'")
+    price = result.model("flat").predict(training.query("20 < age < 70"))["pure_premium"]
+    assert price.iloc[0] == pytest.approx(training["paid"].sum() / 2 / training["years"].sum())
+
+
+def test_a_parquet_file_that_is_replaced_during_the_fits_is_refused(
+    two_files, tmp_path, monkeypatch
 ):
-    from mlpricing.tasks import pricing
-
-    def replace():
-        if (tmp_path / "next.parquet").exists():
-            os.replace(tmp_path / "next.parquet", tmp_path / "claims.parquet")  # noqa: PTH105
-
-    step = (Portfolios, "load") if moment == "reading" else (pricing, "rank_models")
-    after(monkeypatch, *step, replace)
+    after(monkeypatch, pricing, "rank_models", lambda: replace_claims(tmp_path))
     with pytest.raises(mlpricing.InputError, match=r"claims\.parquet changed while the run"):
         mlpricing.run(two_files, tmp_path / "out", workers=1)
     assert not (tmp_path / "out").exists()
@@ -186,8 +192,6 @@ def test_a_parquet_file_that_is_replaced_during_a_run_is_refused(
 def test_a_text_file_that_is_replaced_once_it_is_read_costs_no_result(
     two_files, tmp_path, monkeypatch
 ):
-    from mlpricing.tasks import pricing
-
     training = pd.read_csv(tmp_path / "members.csv").query("set != 'test'")
     after(monkeypatch, pricing, "rank_models", lambda: (tmp_path / "members.csv").write_text("x"))
     with pytest.warns(mlpricing.PricingWarning, match="results are of the earlier file"):
