@@ -10,6 +10,7 @@ import mlpricing
 from mlpricing.config.grid import grid_document, load_variants
 from mlpricing.config.loading import resolved
 from mlpricing.evaluation.pricing import tuning
+from mlpricing.progress import silenced
 
 MODELS = [
     "glm",
@@ -98,8 +99,9 @@ def test_a_run_opens_and_runs_again_from_mlflow_alone(project):
 
     same_output(mlpricing.run(f"runs:/{first.run_id}", project / "again", workers=1), first)
     members.to_csv(project / "members.csv", index=False)
-    with pytest.warns(mlpricing.PricingWarning, match="other rows than the one that it repeats"):
-        mlpricing.run(f"runs:/{first.run_id}", project / "later", workers=1)
+    with silenced():
+        later = mlpricing.run(f"runs:/{first.run_id}", project / "later", workers=1)
+    assert any("other rows than the one that it repeats" in text for text in later.warnings)
     with pytest.raises(mlpricing.InputError, match="has no run"):
         mlpricing.open_run("runs:/" + "0" * 32)
 

@@ -12,6 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import mlpricing
 from mlpricing.config.loading import load_experiment
+from mlpricing.progress import silenced
 from mlpricing.runs.fingerprint import Fingerprint
 from mlpricing.tasks import pricing
 from mlpricing.tasks.base import Portfolios
@@ -173,8 +174,9 @@ def replace_claims(folder):
 
 def test_a_file_that_is_replaced_while_it_is_read_is_read_again(two_files, tmp_path, monkeypatch):
     after(monkeypatch, Portfolios, "load", lambda: replace_claims(tmp_path))
-    with pytest.warns(mlpricing.PricingWarning, match="all were read again"):
+    with silenced():
         result = mlpricing.run(two_files, tmp_path / "out", workers=1)
+    assert any("all were read again" in text for text in result.warnings)
     training = pd.read_csv(tmp_path / "members.csv").query("set != 'test'")
     price = result.model("flat").predict(training.query("20 < age < 70"))["pure_premium"]
     assert price.iloc[0] == pytest.approx(training["paid"].sum() / 2 / training["years"].sum())
@@ -194,7 +196,8 @@ def test_a_text_file_that_is_replaced_once_it_is_read_costs_no_result(
 ):
     training = pd.read_csv(tmp_path / "members.csv").query("set != 'test'")
     after(monkeypatch, pricing, "rank_models", lambda: (tmp_path / "members.csv").write_text("x"))
-    with pytest.warns(mlpricing.PricingWarning, match="results are of the earlier file"):
+    with silenced():
         result = mlpricing.run(two_files, tmp_path / "out", workers=1)
+    assert any("results are of the earlier file" in text for text in result.warnings)
     price = result.model("flat").predict(training.query("20 < age < 70"))["pure_premium"]
     assert price.iloc[0] == pytest.approx(training["paid"].sum() / training["years"].sum())

@@ -132,12 +132,13 @@ def overpriced(tmp_path_factory):
     premium = {"severity_factors": {"prices": 0.325}, "margin": 0.02}
     data = {"index": INDEX, "segments": ["insurer"]}
     given = plan(*simulated(1500), data=data, premium=premium, models=["glm"], backtest=3)
-    with pytest.warns(mlpricing.PricingWarning, match="In the backtest, glm priced 3 periods"):
+    with silenced():
         return given, mlpricing.run(given, tmp_path_factory.mktemp("over") / "out", workers=2)
 
 
 def test_prices_that_are_a_quarter_too_high_show_in_the_tables_the_report_and_mlflow(overpriced):
     result = overpriced[1]
+    assert any("In the backtest, glm priced 3 periods" in text for text in result.warnings)
     table = pd.read_csv(result.folder / "backtest.csv").query("model == 'glm'")
     assert table["period"].tolist() == [2022, 2023, 2024]
     # Chance in a year's cost, and in that of the years behind its price, is about 0.035.
