@@ -122,10 +122,10 @@ def _develop(triangle: Triangle, cover: MonthlyCover, place_in_year: int) -> _De
     covariance = found.covariance
     if triangle.pattern_excess.any():
         volume = np.abs(triangle.capped).sum()
-        loading = max(1 + triangle.pattern_excess.sum() / volume, 0)
+        loading = max(1 + triangle.slowness * triangle.pattern_excess.sum() / volume, 0)
         # Excess comes as a compound Poisson sum does, and its share is known no better.
         # A payment and its reversal are of one month of care, and cancel.
-        variance = (triangle.pattern_excess.sum(axis=1) ** 2).sum() / volume
+        variance = triangle.slowness * (triangle.pattern_excess.sum(axis=1) ** 2).sum() / volume
         of_excess = np.diag(np.abs(unpaid)) + np.outer(unpaid, unpaid) / volume
         covariance = loading**2 * covariance + variance * of_excess
         unpaid = loading * unpaid

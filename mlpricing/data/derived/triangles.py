@@ -20,6 +20,8 @@ _MOST_INFLUENCE = 0.005
 _USUAL_PAYMENTS = 10
 # Even a prompt payment moves its own month, and the trend that the youngest months follow.
 _LEAST_LEVERAGE = 0.5
+# So many of the largest payments show how slowly the excess is paid.
+_LARGE_PAYMENTS = 30
 _CELL = "benefit, known_to, selected, month, delay"
 
 
@@ -39,6 +41,8 @@ class Triangle:
     in_use: np.ndarray
     pattern_excess: np.ndarray
     excess_in_use: np.ndarray
+    # How many times as much of the excess is unpaid as of the rest.
+    slowness: float
     # By month of care, the lines in use that wait for their payment.
     waiting: np.ndarray
     # For each cell, the number of members in use who were paid.
@@ -91,7 +95,10 @@ def read_triangles(
     sums["month"] -= first
     sums["cap"] = np.inf
     for _, own in sums.dropna().groupby(["benefit", "known_to"]):
-        sums.loc[own.index, "cap"] = _caps(own, month_of(own["known_to"].iloc[0]) - first + 1)
+        leverage = _leverage(own, month_of(own["known_to"].iloc[0]) - first + 1)
+        share = max(_MOST_INFLUENCE, _USUAL_PAYMENTS / max(own["members"].sum(), 1))
+        influence = share * own["cost"].abs().sum()
+        sums.loc[own.index, "cap"] = influence / np.maximum(leverage, _LEAST_LEVERAGE)
     sums["excess"] = _excess(connection, by_member, sums, first)
 
     triangles = []
@@ -127,23 +134,33 @@ def _triangle(
         in_use=square(in_use, outcome),
         pattern_excess=square(paid, "excess"),
         excess_in_use=square(in_use, "excess"),
+        slowness=_slowness(paid, size),
         waiting=np.bincount(waiting["month"].to_numpy(int), waiting[outcome].to_numpy(float)),
         members=square(in_use, "members"),
     )
 
 
-def _caps(cells: pd.DataFrame, size: int) -> np.ndarray:
-    """Give the cap on one member's payment in each cell.
+def _leverage(cells: pd.DataFrame, size: int) -> np.ndarray:
+    """Give, for each cell, how many times the chain ladder expects one of its payments again.
 
-    The chain ladder expects a payment again, in proportion, in every month that has not reached its
-    delay. That proportion, its leverage, is vast for the delays that only the oldest months show.
+    It does so, in proportion, in every month that has not reached that delay. So the leverage is
+    vast for the delays that only the oldest months show.
     """
     by_month = np.bincount(cells["month"].to_numpy(int), cells["members"], size)
     reached = np.maximum(by_month.cumsum()[::-1], 1)
-    leverage = np.maximum(by_month.sum() / reached - 1, _LEAST_LEVERAGE)
-    share = max(_MOST_INFLUENCE, _USUAL_PAYMENTS / max(by_month.sum(), 1))
-    delays = np.clip(cells["delay"].to_numpy(int), 0, size - 1)
-    return share * cells["cost"].abs().sum() / leverage[delays]
+    by_delay = by_month.sum() / reached - 1
+    return by_delay[np.clip(cells["delay"].to_numpy(int), 0, size - 1)]
+
+
+def _slowness(cells: pd.DataFrame, size: int) -> float:
+    """Compare the leverage of the largest payments with that of all, counting at most 1."""
+    if not cells["excess"].any():
+        return 1.0
+    leverage = np.clip(_leverage(cells, size), 0, 1)
+    capped = (cells["cost"] - cells["excess"]).abs()
+    usual = leverage @ capped / capped.sum()
+    largest = np.argsort(-cells["largest"].to_numpy(), kind="stable")[:_LARGE_PAYMENTS]
+    return float(leverage[largest].mean() / usual) if usual > 0 else 1.0
 
 
 def _excess(
