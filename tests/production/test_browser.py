@@ -164,9 +164,12 @@ def test_the_promoted_models_page_shows_its_version(weeks, page):
     page.get_by_role("link", name="Models", exact=True).click()
     page.get_by_text("Logged from").wait_for()
     page.set_viewport_size({"width": 2200, "height": 900})
-    api.expect(page.get_by_role("link", name=re.compile(r"weeks\s*v1"))).to_have_count(
-        1, timeout=60_000
-    )
+    registered = page.get_by_role("row").filter(has=page.locator("a[href*='/weeks/versions/1']"))
+    api.expect(registered).to_have_count(1, timeout=30_000)
+    # Newest first, the grid's two models are followed by the promoted one.
+    page.get_by_role("link", name="glm", exact=True).nth(2).click()
+    page.get_by_text("Model versions").wait_for()
+    api.expect(page.get_by_text("v1", exact=True)).to_be_visible(timeout=30_000)
 
 
 def test_a_reports_links_work_inside_mlflow(weeks, page):

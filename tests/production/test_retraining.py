@@ -30,8 +30,10 @@ def book():
     return pd.concat(months, ignore_index=True)
 
 
-@pytest.mark.filterwarnings("ignore:.*may flatter it")
-def test_twelve_extracts_need_no_force(either_store, tmp_path):
+@pytest.mark.filterwarnings("ignore:.*may be trend")
+def test_twelve_extracts_need_no_force(team_server, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", team_server[0])
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     everything = book()
     file = tmp_path / "extract.csv"
     data = {
@@ -60,7 +62,7 @@ def test_twelve_extracts_need_no_force(either_store, tmp_path):
         if number:
             newest = {"data.where": {"month": [MONTHS[number + 5]]}}
             watched = mlpricing.monitor(
-                "models:/monthly@production", file, tmp_path / "watch", newest
+                "models:/monthly@production", file, tmp_path / "watch", newest, false_alarms=0.002
             )
             assert bool(watched.breaches) is (number == FAULTY)
 
