@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 import yaml
+from pydantic import BaseModel
 
 from mlpricing.config.document import dotted
+from mlpricing.config.loading import schema_of
 from mlpricing.errors import InputError, redact
 from mlpricing.evaluation.comparable import MATRIX
 from mlpricing.evaluation.gaps import LOSSES, Gap, PairedLosses
@@ -40,6 +42,7 @@ def differences(registry: Registry, first: ModelRun, second: ModelRun) -> pd.Dat
     if first.task != second.task:
         raise InputError(f"--diff: one is a {first.task} run, and the other a {second.task} run")
     described = [_described(registry, run) for run in (first, second)]
+    _drop_lone_defaults(first.task, described[0]["key"], described[1]["key"])
     rows = []
     for kind in described[0]:
         own, other = (each[kind] for each in described)
@@ -95,3 +98,20 @@ def _keys(registry: Registry, run: ModelRun) -> dict[str, str]:
     return {
         key: redact(value) for key, value in dotted(document).items() if value not in (None, [], {})
     }
+
+
+def _drop_lone_defaults(task: str, one: dict[str, str], other: dict[str, str]) -> None:
+    """Drop the keys that only one run has, at their default: of a new section, or release."""
+    for key in one.keys() ^ other.keys():
+        keys = one if key in one else other
+        if keys[key] in map(str, _defaults(schema_of(task), key.split("."))):
+            del keys[key]
+
+
+def _defaults(kind: Any, path: list[str]) -> list[Any]:
+    """Find the default at `path` in a section, or in each section that a type may hold."""
+    if not (isinstance(kind, type) and issubclass(kind, BaseModel)):
+        return [found for inner in get_args(kind) for found in _defaults(inner, path)]
+    if (field := kind.model_fields.get(path[0])) is None:
+        return []
+    return _defaults(field.annotation, path[1:]) if path[1:] else [field.default]

@@ -43,6 +43,9 @@ MAX_CHANGE = 0.25
 # may be low through its season, or through claims that are still to come.
 _LEAST_OF_A_FITTED_PERIOD = 0.9
 _LEAST_OF_A_LATER_PERIOD = 0.5
+# Two fits of one model differ a little, and a test alone then refuses about one retrain in 25.
+# So a candidate is worse only by more than an error of this share in every price would make it.
+_HARMLESS_ERROR = 0.03
 _ADVICE = "Give --data FILE, or `data=` in Python, with the candidate's rows or newer ones."
 
 
@@ -57,6 +60,8 @@ class _Sums:
     loss: PairedLoss = field(default_factory=PairedLoss)
     exposure: float = 0.0
     periods: set[str] = field(default_factory=set)
+    # Over all the rows, the total premium before and after of each plan that both models price.
+    plans: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def judge(
@@ -106,7 +111,8 @@ def judge(
         checks += _lost_claims(observed, sums, production)
     names = " to ".join(dict.fromkeys([production.premium_name, candidate.premium_name]))
     title = f"{names}, over {observed.portfolio.summary.used.rows:,} rows"
-    return Verdict([*unlike, *checks, _change(sums.impact, names, max_change)], sums.impact, title)
+    checks += [_change(sums, names, max_change), *_lost_plans(candidate, production)]
+    return Verdict([*unlike, *checks], sums.impact, title)
 
 
 def _on_rows(observed: ObservedRows, sums: _Sums, verified: bool) -> list[Check]:
@@ -156,17 +162,31 @@ def _lost_claims(observed: ObservedRows, sums: _Sums, production: StoredModel) -
     return [Check("extract", False, detail)]
 
 
-def _change(impact: Impact, names: str, limit: float) -> Check:
-    """Limit the change in what is charged. No other check sees a mistyped loading."""
-    before, after = impact.totals
+def _change(sums: _Sums, names: str, limit: float) -> Check:
+    """Limit the change in what is charged. No other check sees a mistyped loading or term."""
+    before, after = sums.impact.totals
     change = after / before - 1
+    by_plan = {name: new / old - 1 for name, (old, new) in sums.plans.items() if old}
+    moves = "".join(f", that of {name} by {own:+.1%}" for name, own in by_plan.items())
     detail = (
-        f"the total premium ({names}) moves by {change:+.1%}, and the limit is {100 * limit:g}%"
+        f"the total premium ({names}) moves by {change:+.1%}{moves}, and the limit is "
+        f"{100 * limit:g}%"
     )
-    within = bool(abs(change) <= limit)
+    within = all(abs(each) <= limit for each in (change, *by_plan.values()))
     if not within:
         detail += ". If that is meant, raise --max-change"
     return Check("change", within, detail)
+
+
+def _plans(stored: StoredModel) -> list[str]:
+    return list(stored.model.plans.plans) if stored.model.plans else []
+
+
+def _lost_plans(candidate: StoredModel, production: StoredModel) -> list[Check]:
+    if not (lost := [name for name in _plans(production) if name not in _plans(candidate)]):
+        return []
+    detail = f"production prices {', '.join(lost)}, and its callers would lose those columns."
+    return [Check("plans", None, detail)]
 
 
 def _measure(observed: ObservedRows, unfitted: Sequence[str]) -> _Sums:
@@ -181,6 +201,7 @@ def _measure(observed: ObservedRows, unfitted: Sequence[str]) -> _Sums:
     fitted = observed.models[-1].record.periods
     groups = np.array([0 if at in fitted else place for place, at in enumerate(periods, 1)] or [0])
     seen = np.zeros(len(periods) or 1, bool)
+    shared = [name for name in _plans(candidate) if name in _plans(observed.models[-1])]
     for batch in observed.batches(" AND ".join(f"({sql})" for sql in unfitted)):
         ours, *others = batch.expected
         kept = batch.chosen
@@ -193,6 +214,9 @@ def _measure(observed: ObservedRows, unfitted: Sequence[str]) -> _Sums:
             sums.loss.add(member, batch.exposure[kept], cost, ours.cost[kept], theirs.cost[kept])
             sums.by_period.add(member, groups[batch.period[kept]], cost, theirs.cost[kept])
             sums.impact.add(ours.positions, batch.exposure, theirs.premium, ours.premium)
+            for name in shared:
+                totals = [own.prices[f"premium_{name}"] @ batch.exposure for own in (theirs, ours)]
+                sums.plans[name] = sums.plans.get(name, 0) + np.array(totals)
     sums.periods = set(compress(periods, seen))
     return sums
 
@@ -210,12 +234,14 @@ def _balance(ratio: float, low: float, high: float, note: str = "", advice: str 
 
 
 def _accuracy(loss: PairedLoss) -> Check:
-    # The same prices from two fits may differ in their last digits, with no noise to excuse it.
-    worse = loss.gap > stats.norm.isf(ACCURACY_MISS) * loss.std_error + 1e-9
+    at_least = loss.gap - stats.norm.isf(ACCURACY_MISS) * loss.std_error
+    worse = at_least > loss.gap_of_error(_HARMLESS_ERROR)
     detail = (
         f"premium deviance is {abs(loss.gap):.4g} {'above' if loss.gap > 0 else 'below'} "
         f"production's (standard error {loss.std_error:.2g})"
     )
+    if at_least > 0 and not worse:
+        detail += ", which is too little to matter"
     return accuracy_check(bool(worse), detail)
 
 

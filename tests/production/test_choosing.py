@@ -57,6 +57,22 @@ def test_a_mape_over_other_cells_does_not_compare(document, tmp_path):
         mlpricing.promote("cells")
 
 
+@pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
+def test_a_mistyped_deductible_is_stopped_by_its_plans_premium(document, tmp_path):
+    def run(plans):
+        keys = {"name": "planned", "models": ["flat"], "premium": {"plans": plans}, "report": False}
+        result = mlpricing.run(document | keys, tmp_path / "out", workers=1)
+        return pd.read_csv(result.best / "plans.csv")["commercial_premium"][0]
+
+    before = run({"silver": {"deductible": 500}, "full": {}})
+    mlpricing.promote("planned")
+    after = run({"silver": {"deductible": 50}})
+    checks = {check.name: check for check in mlpricing.promote("planned", dry_run=True).checks}
+    assert checks["change"].passed is False
+    assert f"silver by {after / before - 1:+.1%}" in checks["change"].detail
+    assert checks["plans"].passed is None and "full" in checks["plans"].detail
+
+
 def test_a_forecaster_in_production_keeps_its_backtest(tracking_uri, tmp_path):
     months = pd.period_range("2018-01", periods=48, freq="M").astype(str)
     noise = np.random.default_rng(0).normal(0, 1, 48)

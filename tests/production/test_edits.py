@@ -21,14 +21,19 @@ PRODUCTION = f"models:/{NAME}@production"
 
 @pytest.fixture(scope="module")
 def runs(either_store, simulate, describe, tmp_path_factory):
-    """Two runs on the same folds. The second has one factor more."""
+    """Two runs on the same folds. The second has one factor more, and a loading."""
     folder = tmp_path_factory.mktemp("edited")
     simulate(3000).to_csv(folder / "members.csv", index=False)
     keys = {"name": NAME, "models": [{"estimator": "glm", "tune": False}], "cv": {"folds": 2}}
     fewer = {"factors": {"region": "categorical", "sex": "categorical"}}
     return [
-        mlpricing.run(describe(str(folder / "members.csv"), data, **keys), folder / out, workers=1)
-        for out, data in (("first", fewer), ("second", None))
+        mlpricing.run(
+            describe(str(folder / "members.csv"), data, **keys, **more), folder / out, workers=1
+        )
+        for out, data, more in (
+            ("first", fewer, {}),
+            ("second", None, {"premium": {"profit": 0.01}}),
+        )
     ]
 
 
@@ -62,9 +67,7 @@ def test_two_runs_differ_by_their_keys_and_a_paired_gap(runs, command):
     first, second = runs
     table = mlpricing.compare(NAME, diff=(first.run_id[:8], f"runs:/{second.run_id}"))
     keys = table.query("kind == 'key'")
-    assert "data.factors.age" in " ".join(keys["key"]) and "data.factors.sex" not in " ".join(
-        keys["key"]
-    )
+    assert sorted(keys["key"]) == ["data.factors.age.kind", "premium.profit"]
     assert table.query("kind == 'data'")["key"].tolist() == ["data"]
     score = table.iloc[-1]
     before, after = (own.leaderboard["cv_premium_deviance"][0] for own in runs)

@@ -12,6 +12,7 @@ from sklearn.metrics import mean_tweedie_deviance
 from mlpricing.data.database import connect
 from mlpricing.data.simulation import Simulation, simulate_portfolio
 from mlpricing.errors import PricingWarning
+from mlpricing.evaluation.production.actual_expected import PairedLoss
 from mlpricing.production import observed_rows
 from mlpricing.production.gate import judge
 from mlpricing.production.new_rows import NewRows
@@ -119,6 +120,16 @@ def test_the_figures_equal_those_from_the_rows(fit, rows, file, monkeypatch):
 @pytest.mark.parametrize(("by", "passes"), [(0.7, False), (1.02, True), (1.4, False)])
 def test_balance_allows_for_noise_and_no_more(fit, rows, file, by, passes):
     assert checks(scaled(fit(file(rows), "flat", **SPLIT), by))["balance"].passed is passes
+
+
+def test_the_allowance_for_a_refit_is_the_deviance_of_so_large_an_error():
+    price = np.array([100.0, 400.0, 2500.0])
+    exposure = np.array([1.0, 0.5, 2.0])
+    loss = PairedLoss()
+    loss.add(np.arange(3), exposure, price * exposure, 1.03 * price * exposure, price * exposure)
+    wanted = mean_tweedie_deviance(price, 1.03 * price, sample_weight=exposure, power=1.5)
+    assert loss.gap == pytest.approx(wanted)
+    assert loss.gap_of_error(0.03) == pytest.approx(wanted, rel=0.05)
 
 
 def test_a_mistyped_loading_is_stopped_by_the_premium_that_is_charged(fit, rows, file):

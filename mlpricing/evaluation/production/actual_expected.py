@@ -107,6 +107,8 @@ class PairedLoss:
 
     # Of the members' difference d and exposure x: d, x, d², d·x, x².
     sums: np.ndarray = field(default_factory=lambda: np.zeros(5))
+    # The sum of exposure times the root of the other model's price.
+    roots: float = 0.0
 
     def add(
         self,
@@ -121,6 +123,14 @@ class PairedLoss:
         d = np.bincount(member, 2 * (ours - theirs))
         x = np.bincount(member, exposure)
         self.sums += [d.sum(), x.sum(), d @ d, d @ x, x @ x]
+        self.roots += float(np.sqrt(other * exposure).sum())
+
+    def gap_of_error(self, share: float) -> float:
+        """Give the gap that an error of this `share` in every price would make.
+
+        Near a true price m, the Tweedie deviance of power 1.5 grows by share² times the root of m.
+        """
+        return share**2 * self.roots / float(self.sums[1])
 
     @property
     def gap(self) -> float:
