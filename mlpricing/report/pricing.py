@@ -90,7 +90,9 @@ def _subtitle(experiment: PricingExperiment, summary: Summary, best: ModelResult
     unit = f"“{data.exposure}”" if isinstance(data.exposure, str) else "exposure"
     text += f" Premiums are per unit of {unit}."
     if experiment.sample:
-        text += f" All figures are of a seeded sample of {experiment.sample:.1%} of the members."
+        text += (
+            f" Fits and scores are of a seeded sample of {experiment.sample:.1%} of the members."
+        )
     return text
 
 
