@@ -41,6 +41,9 @@ def outcomes(seeds: range, laws: list[Callable], each: int, minutes: float) -> I
 def no_warning(product: Product, drawn: draws.Draw) -> None:
     """Check the first fit of a draw, which every law makes on sound data."""
     said = product.warnings[0] if product.warnings else []
+    if drawn["loadings"] == "poisson":
+        # That formula is too low for these members, so its warning is no false alarm.
+        said = [text for text in said if "the poisson formula gives" not in text]
     assert not said, said
 
 

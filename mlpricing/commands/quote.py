@@ -362,8 +362,13 @@ def history_from(experiment: Any, model: PricingModel) -> Iterator["QuotedHistor
     settings = expanded(settings)
     learnt = model.history or History({})
     names = [name for name in model.inputs if name in learnt.outputs]
+    if model.history and not names:
+        # A script may quote whichever model of a run won, and this one has its own `factors`.
+        say("The model charges by no factor from history, so none is built")
+        yield None
+        return
     with connect() as connection:
-        yield QuotedHistory(connection, settings.data, names, learnt.settings)
+        yield QuotedHistory(connection, settings.data, names, learnt.settings, settings.shock)
 
 
 def _level_names(values: Any) -> np.ndarray:

@@ -317,7 +317,7 @@ def _claims_files(drawn, lines):
 def _model_keys(drawn):
     model = {"estimator": "glm", "label": "model", "tune": False}
     if drawn["model"] == "tuned_glm":
-        model |= {"tune": True, "search": {"alpha": {"low": 1e-5, "high": 1e-2, "log": True}}}
+        model |= {"tune": True, "search": {"alpha": {"low": 0.1, "high": 100, "log": True}}}
         tuning = {
             "trials": 2,
             "batch": 2,
@@ -326,8 +326,9 @@ def _model_keys(drawn):
         }
         return {"models": [model], "tuning": tuning}
     if drawn["model"] == "narrow_glm":
-        model |= {"factors": ["age", "region", "prior_*"][: 2 + bool(drawn["history"])]}
-        model |= {"params": {"alpha": 0.001}}
+        # The law of names calls a column `prior_score`, which a shorter wildcard would take in.
+        model |= {"factors": ["age", "region", "prior_c*"][: 2 + bool(drawn["history"])]}
+        model |= {"params": {"alpha": 0.5}}
     if drawn["model"] in ("gbm", "cart", "tariff"):
         model["estimator"] = drawn["model"]
     if drawn["model"] == "outside":
@@ -377,7 +378,10 @@ def _premium_keys(drawn):
         premium["current"] = {"column": "premium_now", "max_increase": 0.6}
     if drawn["current"] == "table":
         table = pd.DataFrame({"region": sorted(drawn.book.members["region"].unique())})
-        table["charged"] = 600 * drawn.money
+        # The terms leave the plan about a third of the cost, and the mean insured value is 1.5.
+        share = 1 / 3 if drawn["sharing"] == "terms" else 1
+        per_value = 1 / 1.5 if drawn["scale"] == "insured_value" else 1
+        table["charged"] = 600 * drawn.money * share * per_value
         premium["current"] = {"path": table, "value": "charged", "scale": 0.9}
     return premium
 

@@ -78,6 +78,9 @@ def rows_of(fitted, year):
 def as_of(product, drawn):
     """Training builds a period's factors as a quote does from files that end as it begins."""
     drawn = with_history(drawn)
+    if drawn["model"] in ("limited_tariff", "outside", "column"):
+        # These charge by no factor from history, so their quotes build none.
+        drawn = drawn.but(model="glm")
     fitted = product.fit(experiment(drawn))
     trained = rows_of(fitted, LAST_YEAR)
     members = applicants(drawn, LAST_YEAR - 1).set_index("id", drop=False)

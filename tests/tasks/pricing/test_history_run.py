@@ -105,3 +105,36 @@ def test_a_shocked_year_of_history_and_grouped_codes_keep_the_level_on_every_rou
     watched = mlpricing.monitor(model, tmp_path / "new.csv", tmp_path / "watch")
     overall = watched.actual_expected.query("measure == 'cost'").iloc[0]
     assert overall["expected"] == pytest.approx(expected)
+
+
+@pytest.fixture
+def run_of_two_years(tmp_path):
+    """Run on two of three years. The model `ages` charges by age alone."""
+    members = simulate_portfolio(Simulation(1500, 3, trend=0)).members
+    members = members[["member", "year", "age", "exposure", "claims", "cost"]]
+    data = {"member": "member", "period": "year", "exposure": "exposure", "history": True}
+    data |= {"claims": "claims", "cost": "cost", "factors": {"age": "numeric"}}
+    models = [GLM, GLM | {"label": "ages", "factors": ["age"]}]
+    experiment = {"name": "later", "data": data, "models": models, "cv": {"folds": 2}}
+    earlier = members.query("year < 2022")
+    mlpricing.run(experiment | {"report": False}, tmp_path / "out", data=earlier, workers=1)
+    return experiment | {"data": data | {"path": members}}, members.query("year == 2022")
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
+def test_a_quote_takes_a_later_shock_out_of_history(run_of_two_years, tmp_path):
+    experiment, last = run_of_two_years
+    shocked = experiment | {"shock": {"effects": {2022: -0.2}}}
+    quoted = mlpricing.quote(tmp_path / "out/models/glm", last[["member", "age"]], history=shocked)
+    whole = (last["exposure"] == 1).to_numpy()
+    assert last["cost"][whole].any()
+    np.testing.assert_allclose(quoted["prior_cost"][whole], last["cost"][whole] / 0.8, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
+def test_history_may_be_given_to_a_model_that_charges_by_none(run_of_two_years, tmp_path):
+    experiment, last = run_of_two_years
+    model, rows = tmp_path / "out/models/ages", last[["member", "age"]]
+    pd.testing.assert_frame_equal(
+        mlpricing.quote(model, rows, history=experiment), mlpricing.quote(model, rows)
+    )
