@@ -1,13 +1,18 @@
 """Wall time and peak memory of a command, over all its processes."""
 
+import compileall
 import contextlib
 import subprocess
+import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import psutil
+
+CHECKOUT = Path(__file__).resolve().parents[1]
 
 
 @dataclass(frozen=True)
@@ -16,8 +21,21 @@ class Usage:
     peak_mb: float
 
 
+@cache
+def compile_bytecode(checkout: Path = CHECKOUT) -> None:
+    """Compile the package, as pip does for all but an editable install."""
+    compileall.compile_dir(checkout / "mlpricing", quiet=1)
+
+
+def python_of(checkout: Path = CHECKOUT) -> list[str]:
+    """Give the words that start Python with the package of this checkout, or of another."""
+    compile_bytecode(checkout)
+    return ["env", f"PYTHONPATH={checkout.resolve()}", sys.executable]
+
+
 def measure(command: Sequence[str | Path], cwd: Path | None = None) -> Usage:
     """Run `command`, sampling the memory of its process tree."""
+    compile_bytecode()
     start, peak = time.perf_counter(), 0
     process = psutil.Popen([str(word) for word in command], cwd=cwd, stdout=subprocess.DEVNULL)
     while True:

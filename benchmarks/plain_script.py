@@ -7,7 +7,6 @@
 and write the test rows' frequency and severity.
 """
 
-import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -84,7 +83,6 @@ def tuned_lightgbm(experiment: dict[str, Any], target: Target, table: pd.DataFra
         "objective": target.family,
         "learning_rate": 0.05,
         "bagging_freq": 1,
-        "num_threads": os.cpu_count(),
         "seed": 0,
         "verbose": -1,
     }

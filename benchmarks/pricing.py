@@ -7,10 +7,8 @@ are kept in that folder, so that a benchmark of several hours can be taken in pa
 """
 
 import argparse
-import compileall
 import dataclasses
 import json
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -19,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import yaml
-from measure import Usage, measure
+from measure import CHECKOUT, Usage, measure, python_of
 from plain_script import read
 from sklearn.metrics import mean_tweedie_deviance
 
@@ -32,7 +30,7 @@ SWEEPS = {"gbm": ["gbm"], "all": ["glm", "cart", "gbm", "blend"]}
 DRAWS = 1000
 
 
-def run_step(step: str, experiment: Path, folder: Path) -> Usage:
+def run_step(step: str, experiment: Path, folder: Path, checkout: Path = CHECKOUT) -> Usage:
     """Time one step as a whole command, unless `folder` has its result."""
     kept = folder / f"{step}.json"
     if not kept.exists():
@@ -41,7 +39,8 @@ def run_step(step: str, experiment: Path, folder: Path) -> Usage:
         else:
             words = ["-m", "mlpricing", "run", experiment, "--out", step]
             words += ["--set", f"models={SWEEPS[step]}", "--tracking-uri", f"sqlite:///{step}.db"]
-        kept.write_text(json.dumps(dataclasses.asdict(measure([sys.executable, *words], folder))))
+        used = measure([*python_of(checkout), *words], folder)
+        kept.write_text(json.dumps(dataclasses.asdict(used)))
     return Usage(**json.loads(kept.read_text()))
 
 
@@ -103,14 +102,19 @@ def interval(gap: np.ndarray, weight: np.ndarray, members: np.ndarray) -> np.nda
     return np.percentile([gap[drawn].sum() / weight[drawn].sum() for drawn in draws], [2.5, 97.5])
 
 
-def compare(name: str, data_folder: Path, folder: Path, steps: list[str]) -> pd.DataFrame:
+def write_experiment(name: str, file: Path, folder: Path) -> Path:
+    """Write the experiment of the portfolio `name`, whose rows are in `file`."""
     settings = PORTFOLIOS[name] | {"name": name, "cv": {"folds": 5}, "tuning": {"trials": 25}}
-    data = settings["data"] = settings["data"] | {
-        "path": str(data_folder / settings["data"]["path"])
-    }
+    settings["data"] = settings["data"] | {"path": str(file)}
     folder.mkdir(parents=True, exist_ok=True)
     experiment = folder / "experiment.yaml"
     experiment.write_text(yaml.safe_dump(settings, sort_keys=False))
+    return experiment
+
+
+def compare(name: str, data_folder: Path, folder: Path, steps: list[str]) -> pd.DataFrame:
+    data = PORTFOLIOS[name]["data"]
+    experiment = write_experiment(name, data_folder / data["path"], folder)
     _, table, is_test = read(experiment)
     test = table[is_test]
     members = pd.factorize(test[data["member"]])[0] if "member" in data else np.arange(len(test))
@@ -148,8 +152,6 @@ def main() -> None:
     parser.add_argument("--work", type=Path)
     options = parser.parse_args()
     steps = [step for step in (*SCRIPTS, *SWEEPS) if step not in options.skip]
-    # pip compiles the script's libraries, but not an editable install.
-    compileall.compile_dir(Path(mlpricing.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.only:
             folder = (options.work or Path(scratch)).resolve() / name

@@ -6,14 +6,13 @@ python benchmarks/scale.py [--members N] [--only parquet csv claims-file] [--wor
 
 import argparse
 import os
-import sys
 import tempfile
 from pathlib import Path
 
-from measure import measure
+from measure import measure, python_of
 
 FORMS = {"parquet": ["--no-claims-file"], "csv": ["--no-claims-file", "--csv"], "claims-file": []}
-MLPRICING = [sys.executable, "-m", "mlpricing"]
+MLPRICING = ["-m", "mlpricing"]
 SWEEP = ["--set", "models=[glm, cart, gbm]", "--set", "tuning.trials=25"]
 
 
@@ -34,9 +33,9 @@ def main() -> None:
     parser.add_argument("--work", type=Path, help="keeps the simulated files for another time")
     parser.add_argument("--baseline", type=Path, help="a checkout of another version to run too")
     options = parser.parse_args()
-    versions: dict[str, list[str]] = {"this version": []}
+    versions: dict[str, list[str]] = {"this version": python_of()}
     if options.baseline:
-        versions["baseline"] = ["env", f"PYTHONPATH={options.baseline.resolve()}"]
+        versions["baseline"] = python_of(options.baseline)
     for form in options.only:
         times: dict[str, list[tuple[float, float]]] = {version: [] for version in versions}
         for members in (options.members // 10, options.members):
@@ -44,7 +43,8 @@ def main() -> None:
                 files = (options.work or Path(scratch)).resolve() / f"{form}-{members}"
                 if not files.exists():
                     size = ["--members", str(members), "--years", "1"]
-                    measure([*MLPRICING, "simulate", "--out", files, *size, *FORMS[form]])
+                    words = ["simulate", "--out", files, *size, *FORMS[form]]
+                    measure([*python_of(), *MLPRICING, *words])
                 for version, prefix in versions.items():
                     name = f"{form}, {members:,} members, {version}"
                     times[version].append(sweep(name, prefix, files / "experiment.yaml"))
