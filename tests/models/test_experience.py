@@ -87,6 +87,20 @@ def test_a_hand_worked_renewal_pools_a_member_s_months_together():
     assert table["modification"] @ table["exposure"] == pytest.approx(40)
 
 
+def two_firms(largest):
+    """Firm a costs 100 a member, but for one who costs `largest`. Firm b costs 200."""
+    rows = pd.DataFrame({"id": range(40), "firm": [*"a" * 10, *"b" * 30], "year": 2020, "sex": "F"})
+    return rows.assign(cost=[largest, *[100] * 9, *[200] * 30])
+
+
+@pytest.mark.parametrize("largest", [1000, 100_000])
+@pytest.mark.parametrize(("pooling", "counted"), [(500, 500), (2000, 1000)])
+def test_a_costly_member_counts_up_to_the_cap_or_the_pooling_point(largest, pooling, counted):
+    sample = whole_sample(two_firms(largest), {"cap": 1000})
+    table = groups_of(sample, pooling=pooling, credibility=10)
+    np.testing.assert_allclose(table["pooled_cost"], [(counted + 900) / 10, 200])
+
+
 def employers(seed, spread=0.3, firms=120, years=2):
     random = np.random.default_rng(seed)
     firm = np.repeat(np.arange(firms), np.exp(random.uniform(0, np.log(300), firms)).astype(int))

@@ -31,7 +31,7 @@ class GroupRows:
     # Unweighted, and before a shock's correction.
     cover: np.ndarray
     cost: Mapping[str, np.ndarray]
-    # The member's actual cost in the row's year, over all benefits and unweighted.
+    # The member's cost in the row's year within `data.cap`, over all benefits and unweighted.
     year_cost: np.ndarray
     # For each `Group` factor, the name of each code.
     names: Mapping[str, pd.Series]
@@ -46,7 +46,9 @@ def with_group_rows(rows: Rows, cells: Cells, by_time: bool, year_starts: int | 
     if not groups:
         return cells
     assert cells.costly is not None
-    amounts = [rows.weigh("exposure"), "raw_exposure", rows.total("cost")]
+    # A year is pooled by the share of it that lies above a point, so both must be net of the cap.
+    within_cap = f"{rows.total('fit_cost')} * insured_value"
+    amounts = [rows.weigh("exposure"), "raw_exposure", within_cap]
     amounts += [rows.weigh(f"fit_cost_{i}") for i in range(len(rows.benefits))]
     selection = ", ".join(f"({sql})::DOUBLE" for sql in amounts)
     query = f"""SELECT key, {_year_sql(rows, year_starts)}, {cells.costly.digest}, {selection}
