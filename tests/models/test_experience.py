@@ -101,6 +101,16 @@ def test_a_costly_member_counts_up_to_the_cap_or_the_pooling_point(largest, pool
     np.testing.assert_allclose(table["pooled_cost"], [(counted + 900) / 10, 200])
 
 
+def test_the_table_s_premiums_hold_the_cost_above_the_cap():
+    table = groups_of(whole_sample(two_firms(9000), {"cap": 1000}), pooling=500, credibility=10)
+    manual = (9000 + 900 + 6000) / 40
+    np.testing.assert_allclose(table["manual_premium"], manual)
+    experience = table["pooled_cost"] + table["pooling_charge"]
+    np.testing.assert_allclose(table["experience_premium"], experience)
+    moved = 1 + table["credibility"] * (experience / manual - 1)
+    np.testing.assert_allclose(table["modification"], moved)
+
+
 def employers(seed, spread=0.3, firms=120, years=2):
     random = np.random.default_rng(seed)
     firm = np.repeat(np.arange(firms), np.exp(random.uniform(0, np.log(300), firms)).astype(int))

@@ -148,7 +148,6 @@ class Experience(ExperienceForm, PricingEstimator):
             "exposure": exposure * sample.unit_weight,
             "manual_premium": manual / exposure,
             "pooled_cost": pooled / exposure,
-            "pooling_charge": (manual * ratio - pooled) / exposure,
             "experience_premium": manual * ratio / exposure,
             "credibility": credibility,
             "modification": modification,
@@ -157,6 +156,10 @@ class Experience(ExperienceForm, PricingEstimator):
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
         figures = self._figures
         table = figures.loc[self.groups_]
+        # A quote adds the cost above `data.cap` as a loading, which is part of the pooling charge.
+        fitted = (self.fitted_.premium * sample.insured_value) @ sample["exposure"]
+        table[["manual_premium", "experience_premium"]] *= sample["actual_cost"].sum() / fitted
+        table["pooling_charge"] = table["experience_premium"] - table["pooled_cost"]
         table.insert(0, "group", _rows(sample).names[self._name].reindex(self.groups_))
         table = table.sort_values("group", key=lambda names: names.map(natural_order))
         unrated = 1 - table["exposure"].sum() / figures["exposure"].sum()
