@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
+import mlpricing
 from mlpricing.errors import InputError
 from mlpricing.models.base import Peer
 from mlpricing.models.flat import Flat
@@ -165,3 +166,19 @@ def test_only_a_tariff_with_limits_needs_the_third_format(taught):
 def test_limits_that_cannot_hold_are_refused(taught, params, cause):
     with pytest.raises(InputError, match=cause):
         Tariff(**params).check_params(taught.sample.factors)
+
+
+def test_the_table_gives_the_quote_s_prices_under_a_cap(tmp_path):
+    rows = pd.DataFrame({"area": [*"ab"] * 50, "claims": 1, "cost": [100.0, 200.0] * 50})
+    rows.loc[:9, "cost"] = 2000.0
+    data = {"claims": "claims", "cost": "cost", "cap": 500, "factors": {"area": "categorical"}}
+    params = {"teacher": "glm", "fixed": {"area": {"a": 1, "b": 1.5}}}
+    models = [{"estimator": "glm", "tune": False}, {"estimator": "tariff", "params": params}]
+    document = {"name": "capped", "data": data, "models": models, "report": False}
+    document |= {"split": {"fraction": 0}, "cv": {"folds": 2}}
+    result = mlpricing.run(document, tmp_path / "out", data=rows, workers=1)
+    table = pd.read_csv(result.folder / "models" / "tariff" / "rating_table.csv")
+    base = table["pure_premium"][0]
+    assert base == pytest.approx(rows["cost"].mean() / 1.25)
+    quoted = result.model("tariff").predict(rows[:2])["pure_premium"]
+    np.testing.assert_allclose(quoted, [base, 1.5 * base])

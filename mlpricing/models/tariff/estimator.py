@@ -163,7 +163,10 @@ class Tariff(TariffForm, PricingEstimator):
         return holding((self.base_rate, self.terms_), held)
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
-        base = self.base_[0] * self.balance_[0], self.base_rate
+        # A quote adds the cost above `data.cap` as a loading, and a filed table must hold it too.
+        fitted = (self.fitted_.premium * sample.insured_value) @ sample["exposure"]
+        excess = sample["actual_cost"].sum() / fitted
+        base = self.base_[0] * self.balance_[0], self.base_rate * excess
         weighted = sample["exposure"] * sample.unit_weight
         rows: list[tuple] = [("base rate", "", "", weighted.sum(), *base)]
         for term in self.terms_:
