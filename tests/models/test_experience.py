@@ -276,3 +276,21 @@ def test_teachers_limits_groups_and_benefits_work_together(tmp_path):
     assert result.leaderboard["model"][0] == "experience"
     held_out = result.predictions("experience")["pure_premium"]
     assert np.corrcoef(held_out, prices["experience"])[0, 1] > 0.8
+
+
+def test_a_plan_s_premiums_keep_the_limits_of_the_teacher(tmp_path):
+    rows = employers(5, firms=30)
+    rows["cost"] *= np.where(rows["sex"] == "F", 3, 1)
+    limits = {"teacher": "glm", "max_ratio": {"sex": 1.5}}
+    models = [
+        {"estimator": "glm", "tune": False},
+        {"estimator": "tariff", "params": limits},
+        {"estimator": "experience", "params": {"teacher": "tariff", "group": "firm"}},
+    ]
+    document = {"name": "plans", "data": DATA, "models": models, "cv": {"folds": 2}}
+    document |= {"premium": {"plans": {"high": {"deductible": 300}}}, "report": False}
+    with warnings.catch_warnings(action="ignore", category=PricingWarning):
+        result = mlpricing.run(document, tmp_path / "out", data=rows, workers=1)
+    pair = pd.DataFrame({"sex": [*"FM"], "firm": rows["firm"].mode()[0]})
+    women, men = result.model("experience").predict(pair)["premium_high"]
+    assert women / men == pytest.approx(1.5)

@@ -22,6 +22,7 @@ from mlpricing.models.parts import PREMIUM
 from mlpricing.models.sample import Sample
 from mlpricing.models.sweepable import Sweepable, Traits
 from mlpricing.models.trial import Trial
+from mlpricing.models.wrapping import innermost
 from mlpricing.progress import warn
 from mlpricing.scoring.distinct import distinct_values
 from mlpricing.scoring.factors import Factor, Group, natural_order
@@ -63,6 +64,11 @@ class Experience(ExperienceForm, PricingEstimator):
         self.teacher = teacher
         self.pooling = pooling
         self.credibility = credibility
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether its teacher is a tariff with limits, which hold within each group too."""
+        return bool(getattr(innermost(getattr(self, "teacher_", None)), "is_limited", False))
 
     def builds_on(self, others: Mapping[str, Sweepable]) -> list[str]:
         if self.teacher is None:
