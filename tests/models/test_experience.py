@@ -111,6 +111,15 @@ def test_the_table_s_premiums_hold_the_cost_above_the_cap():
     np.testing.assert_allclose(table["modification"], moved)
 
 
+@pytest.mark.parametrize("periods", [["2020", "2021", "2022"], ["2020-01", "2020-02", "2020-03"]])
+def test_without_ids_a_small_group_s_periods_do_not_count_as_members(periods):
+    members = pd.DataFrame({"firm": [*"aa", *"b" * 40], "sex": "F", "cost": range(100, 142)})
+    rows = pd.concat([members.assign(year=period) for period in periods], ignore_index=True)
+    exposure = 1 / 12 if "-" in periods[0] else 1.0
+    table = groups_of(whole_sample(rows, {"member": None, "exposure": exposure}), credibility=10)
+    assert list(table.index) == ["b"]
+
+
 def employers(seed, spread=0.3, firms=120, years=2):
     random = np.random.default_rng(seed)
     firm = np.repeat(np.arange(firms), np.exp(random.uniform(0, np.log(300), firms)).astype(int))

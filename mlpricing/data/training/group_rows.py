@@ -38,6 +38,8 @@ class GroupRows:
     # Whether the experiment holds out later periods, in which the same members return.
     by_time: bool
     year_starts: int | None
+    # Whether there are several periods, and no id by which to know a member in two of them.
+    unlinked: bool
 
 
 def with_group_rows(rows: Rows, cells: Cells, by_time: bool, year_starts: int | None) -> Cells:
@@ -85,6 +87,7 @@ def with_group_rows(rows: Rows, cells: Cells, by_time: bool, year_starts: int | 
         names={name: _names(rows, sql) for name, sql in cell_keys(rows, groups).items()},
         by_time=by_time,
         year_starts=year_starts,
+        unlinked=rows.one_each and len(rows.distinct("period")) > 1,
     )
     return dataclasses.replace(cells, group_rows=group_rows)
 

@@ -32,6 +32,8 @@ from mlpricing.scoring.forms.rates import Rates
 FORMULA = "buhlmann_straub"
 # With a larger share of the exposure in groups too small to be rated, the user is told.
 _MUCH_UNRATED = 0.2
+# A few members' cover may exceed their number by this much, in a leap year or from rounding.
+_COVER_SLACK = 0.05
 
 
 class Experience(ExperienceForm, PricingEstimator):
@@ -239,11 +241,12 @@ def _record(
         rated=np.zeros(len(codes), bool),
     )
     members = np.rint(record.by_group(1 / np.bincount(record.stay)[record.stay])).astype(int)
-    if sample.cell_rows:
-        # A member may be in each year's cells, but each year of cover in one year takes a member.
+    if sample.cell_rows or rows.unlinked:
+        # A member may be in each year's rows, but each year of cover in one year takes a member.
         years = int(record.year.max()) + 1
         cover = np.bincount(record.group * years + record.year, record.cover, len(codes) * years)
-        members = np.ceil(cover.reshape(-1, years).max(axis=1)).astype(int)
+        most = cover.reshape(-1, years).max(axis=1)
+        members = np.ceil(most - _COVER_SLACK).clip(1).astype(int)
     # The code 0 is no group, and a small group's price would show what its members cost.
     record.rated[:] = (members >= cells.small.min_members) & (codes != 0)
     return record, members
