@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import mlpricing
-from mlpricing.errors import InputError
+from mlpricing.errors import InputError, PricingWarning
 from mlpricing.models.base import Peer
 from mlpricing.models.flat import Flat
 from mlpricing.models.sample import sample_of
@@ -182,3 +182,10 @@ def test_the_table_gives_the_quote_s_prices_under_a_cap(tmp_path):
     assert base == pytest.approx(rows["cost"].mean() / 1.25)
     quoted = result.model("tariff").predict(rows[:2])["pure_premium"]
     np.testing.assert_allclose(quoted, [base, 1.5 * base])
+
+
+def test_fixed_bands_that_no_quote_can_reach_get_a_warning(taught):
+    tariff = taught(fixed={"age": {0: 0.5, 5: 0.7, 21: 1, 70: 2, 75: 2, 80: 3}})
+    with pytest.warns(PricingWarning, match="fixed.age: .* start at 0, 80, .* `bands`"):
+        tariff.tables(taught.sample, [])
+    taught(fixed={"age": {0: 0.7, 21: 1, 70: 2, 75: 2}}).tables(taught.sample, [])

@@ -18,6 +18,7 @@ from mlpricing.models.tariff.fitting import PricedCells, fit_table
 from mlpricing.models.tariff.limits import Limit, read_limits
 from mlpricing.models.tariff.structure import TableShape
 from mlpricing.models.trial import Trial
+from mlpricing.progress import warn
 from mlpricing.scoring import storage
 from mlpricing.scoring.exact import coarse, codes_for
 from mlpricing.scoring.factors import Factor, Group
@@ -163,6 +164,8 @@ class Tariff(TariffForm, PricingEstimator):
         return holding((self.base_rate, self.terms_), held)
 
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
+        for limit in self._limits(sample.factors):
+            _doubt_bands(limit)
         # A quote adds the cost above `data.cap` as a loading, and a filed table must hold it too.
         fitted = (self.fitted_.premium * sample.insured_value) @ sample["exposure"]
         excess = sample["actual_cost"].sum() / fitted
@@ -201,6 +204,17 @@ class Tariff(TariffForm, PricingEstimator):
         name, given = ("blend", peers) if boosted else (self.teacher or "gbm", None)
         teacher = build_estimator(name, {}, PricingEstimator, self.random_state)
         return teacher.fit_sample(sample, given)
+
+
+def _doubt_bands(limit: Limit) -> None:
+    if edges := limit.unreached():
+        name = limit.factor.name
+        warn(
+            f"params.fixed.{name}: no training row is in the bands that start at "
+            f"{', '.join(f'{edge:g}' for edge in edges)}, so a quote prices their members as the "
+            f"nearest {name} that was seen, and not at the fixed multiplier. Give {name} the "
+            "fixed edges as its `bands` in data.factors."
+        )
 
 
 def _gaps(cells: PricedCells, premium: np.ndarray) -> dict[str, float]:

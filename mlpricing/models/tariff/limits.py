@@ -49,6 +49,19 @@ class Limit:
         edges = tuple(edge for edge in sorted(self.fixed) if edge > factor.low)
         return Grouping(self.column, len(edges) + 1 + factor.has_missing, edges)
 
+    def unreached(self) -> list[float]:
+        """List the edges of fixed bands whose numbers are priced at another band's multiplier."""
+        factor = self.factor
+        if not isinstance(factor, Numeric):
+            return []
+        edges = sorted(self.fixed)
+        lowest = [edge for edge in edges if edge <= factor.low]
+        highest = [edge for edge in edges if edge <= factor.high]
+        below = [edge for edge in lowest if self.fixed[edge] != self.fixed[lowest[-1]]]
+        above = edges[len(highest) :]
+        charged = self.fixed[highest[-1]] if highest else None
+        return below + [edge for edge in above if self.fixed[edge] != charged]
+
     def is_broken_by(self, terms: Sequence[RatingTable]) -> bool:
         """Tell whether any two members who differ in this factor alone break a limit."""
         axes = [
