@@ -87,6 +87,39 @@ def test_a_hand_worked_renewal_pools_a_member_s_months_together():
     assert table["modification"] @ table["exposure"] == pytest.approx(40)
 
 
+def two_firms(largest):
+    """Firm a costs 100 a member, but for one who costs `largest`. Firm b costs 200."""
+    rows = pd.DataFrame({"id": range(40), "firm": [*"a" * 10, *"b" * 30], "year": 2020, "sex": "F"})
+    return rows.assign(cost=[largest, *[100] * 9, *[200] * 30])
+
+
+@pytest.mark.parametrize("largest", [1000, 100_000])
+@pytest.mark.parametrize(("pooling", "counted"), [(500, 500), (2000, 1000)])
+def test_a_costly_member_counts_up_to_the_cap_or_the_pooling_point(largest, pooling, counted):
+    sample = whole_sample(two_firms(largest), {"cap": 1000})
+    table = groups_of(sample, pooling=pooling, credibility=10)
+    np.testing.assert_allclose(table["pooled_cost"], [(counted + 900) / 10, 200])
+
+
+def test_the_table_s_premiums_hold_the_cost_above_the_cap():
+    table = groups_of(whole_sample(two_firms(9000), {"cap": 1000}), pooling=500, credibility=10)
+    manual = (9000 + 900 + 6000) / 40
+    np.testing.assert_allclose(table["manual_premium"], manual)
+    experience = table["pooled_cost"] + table["pooling_charge"]
+    np.testing.assert_allclose(table["experience_premium"], experience)
+    moved = 1 + table["credibility"] * (experience / manual - 1)
+    np.testing.assert_allclose(table["modification"], moved)
+
+
+@pytest.mark.parametrize("periods", [["2020", "2021", "2022"], ["2020-01", "2020-02", "2020-03"]])
+def test_without_ids_a_small_group_s_periods_do_not_count_as_members(periods):
+    members = pd.DataFrame({"firm": [*"aa", *"b" * 40], "sex": "F", "cost": range(100, 142)})
+    rows = pd.concat([members.assign(year=period) for period in periods], ignore_index=True)
+    exposure = 1 / 12 if "-" in periods[0] else 1.0
+    table = groups_of(whole_sample(rows, {"member": None, "exposure": exposure}), credibility=10)
+    assert list(table.index) == ["b"]
+
+
 def employers(seed, spread=0.3, firms=120, years=2):
     random = np.random.default_rng(seed)
     firm = np.repeat(np.arange(firms), np.exp(random.uniform(0, np.log(300), firms)).astype(int))
@@ -252,3 +285,21 @@ def test_teachers_limits_groups_and_benefits_work_together(tmp_path):
     assert result.leaderboard["model"][0] == "experience"
     held_out = result.predictions("experience")["pure_premium"]
     assert np.corrcoef(held_out, prices["experience"])[0, 1] > 0.8
+
+
+def test_a_plan_s_premiums_keep_the_limits_of_the_teacher(tmp_path):
+    rows = employers(5, firms=30)
+    rows["cost"] *= np.where(rows["sex"] == "F", 3, 1)
+    limits = {"teacher": "glm", "max_ratio": {"sex": 1.5}}
+    models = [
+        {"estimator": "glm", "tune": False},
+        {"estimator": "tariff", "params": limits},
+        {"estimator": "experience", "params": {"teacher": "tariff", "group": "firm"}},
+    ]
+    document = {"name": "plans", "data": DATA, "models": models, "cv": {"folds": 2}}
+    document |= {"premium": {"plans": {"high": {"deductible": 300}}}, "report": False}
+    with warnings.catch_warnings(action="ignore", category=PricingWarning):
+        result = mlpricing.run(document, tmp_path / "out", data=rows, workers=1)
+    pair = pd.DataFrame({"sex": [*"FM"], "firm": rows["firm"].mode()[0]})
+    women, men = result.model("experience").predict(pair)["premium_high"]
+    assert women / men == pytest.approx(1.5)

@@ -31,13 +31,15 @@ class GroupRows:
     # Unweighted, and before a shock's correction.
     cover: np.ndarray
     cost: Mapping[str, np.ndarray]
-    # The member's actual cost in the row's year, over all benefits and unweighted.
+    # The member's cost in the row's year within `data.cap`, over all benefits and unweighted.
     year_cost: np.ndarray
     # For each `Group` factor, the name of each code.
     names: Mapping[str, pd.Series]
     # Whether the experiment holds out later periods, in which the same members return.
     by_time: bool
     year_starts: int | None
+    # Whether there are several periods, and no id by which to know a member in two of them.
+    unlinked: bool
 
 
 def with_group_rows(rows: Rows, cells: Cells, by_time: bool, year_starts: int | None) -> Cells:
@@ -46,7 +48,9 @@ def with_group_rows(rows: Rows, cells: Cells, by_time: bool, year_starts: int | 
     if not groups:
         return cells
     assert cells.costly is not None
-    amounts = [rows.weigh("exposure"), "raw_exposure", rows.total("cost")]
+    # A year is pooled by the share of it that lies above a point, so both must be net of the cap.
+    within_cap = f"{rows.total('fit_cost')} * insured_value"
+    amounts = [rows.weigh("exposure"), "raw_exposure", within_cap]
     amounts += [rows.weigh(f"fit_cost_{i}") for i in range(len(rows.benefits))]
     selection = ", ".join(f"({sql})::DOUBLE" for sql in amounts)
     query = f"""SELECT key, {_year_sql(rows, year_starts)}, {cells.costly.digest}, {selection}
@@ -83,6 +87,7 @@ def with_group_rows(rows: Rows, cells: Cells, by_time: bool, year_starts: int | 
         names={name: _names(rows, sql) for name, sql in cell_keys(rows, groups).items()},
         by_time=by_time,
         year_starts=year_starts,
+        unlinked=rows.one_each and len(rows.distinct("period")) > 1,
     )
     return dataclasses.replace(cells, group_rows=group_rows)
 

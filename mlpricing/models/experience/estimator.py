@@ -22,6 +22,7 @@ from mlpricing.models.parts import PREMIUM
 from mlpricing.models.sample import Sample
 from mlpricing.models.sweepable import Sweepable, Traits
 from mlpricing.models.trial import Trial
+from mlpricing.models.wrapping import innermost
 from mlpricing.progress import warn
 from mlpricing.scoring.distinct import distinct_values
 from mlpricing.scoring.factors import Factor, Group, natural_order
@@ -31,6 +32,8 @@ from mlpricing.scoring.forms.rates import Rates
 FORMULA = "buhlmann_straub"
 # With a larger share of the exposure in groups too small to be rated, the user is told.
 _MUCH_UNRATED = 0.2
+# A few members' cover may exceed their number by this much, in a leap year or from rounding.
+_COVER_SLACK = 0.05
 
 
 class Experience(ExperienceForm, PricingEstimator):
@@ -63,6 +66,11 @@ class Experience(ExperienceForm, PricingEstimator):
         self.teacher = teacher
         self.pooling = pooling
         self.credibility = credibility
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether its teacher is a tariff with limits, which hold within each group too."""
+        return bool(getattr(innermost(getattr(self, "teacher_", None)), "is_limited", False))
 
     def builds_on(self, others: Mapping[str, Sweepable]) -> list[str]:
         if self.teacher is None:
@@ -148,7 +156,6 @@ class Experience(ExperienceForm, PricingEstimator):
             "exposure": exposure * sample.unit_weight,
             "manual_premium": manual / exposure,
             "pooled_cost": pooled / exposure,
-            "pooling_charge": (manual * ratio - pooled) / exposure,
             "experience_premium": manual * ratio / exposure,
             "credibility": credibility,
             "modification": modification,
@@ -157,6 +164,10 @@ class Experience(ExperienceForm, PricingEstimator):
     def tables(self, sample: Sample, trials: Sequence[Trial]) -> dict[str, Any]:
         figures = self._figures
         table = figures.loc[self.groups_]
+        # A quote adds the cost above `data.cap` as a loading, which is part of the pooling charge.
+        fitted = (self.fitted_.premium * sample.insured_value) @ sample["exposure"]
+        table[["manual_premium", "experience_premium"]] *= sample["actual_cost"].sum() / fitted
+        table["pooling_charge"] = table["experience_premium"] - table["pooled_cost"]
         table.insert(0, "group", _rows(sample).names[self._name].reindex(self.groups_))
         table = table.sort_values("group", key=lambda names: names.map(natural_order))
         unrated = 1 - table["exposure"].sum() / figures["exposure"].sum()
@@ -230,11 +241,12 @@ def _record(
         rated=np.zeros(len(codes), bool),
     )
     members = np.rint(record.by_group(1 / np.bincount(record.stay)[record.stay])).astype(int)
-    if sample.cell_rows:
-        # A member may be in each year's cells, but each year of cover in one year takes a member.
+    if sample.cell_rows or rows.unlinked:
+        # A member may be in each year's rows, but each year of cover in one year takes a member.
         years = int(record.year.max()) + 1
         cover = np.bincount(record.group * years + record.year, record.cover, len(codes) * years)
-        members = np.ceil(cover.reshape(-1, years).max(axis=1)).astype(int)
+        most = cover.reshape(-1, years).max(axis=1)
+        members = np.ceil(most - _COVER_SLACK).clip(1).astype(int)
     # The code 0 is no group, and a small group's price would show what its members cost.
     record.rated[:] = (members >= cells.small.min_members) & (codes != 0)
     return record, members
