@@ -17,6 +17,7 @@ from mlpricing.scoring.factors import Levels
 from mlpricing.scoring.forms.base import standing_in
 from mlpricing.scoring.forms.gbm import Boosted, features
 from mlpricing.scoring.forms.rates import Rates
+from mlpricing.scoring.forms.trees import Trees
 
 # Rounds between looks at the held-out loss, and looks without a gain before stopping.
 STRIDE = 4
@@ -76,12 +77,12 @@ class Boosting:
         for _ in range(rounds):
             booster.update()
         # As text and back, so that the model in memory is to the bit the one that is saved.
-        kept = lightgbm.Booster(model_str=booster.model_to_string())
+        kept = Trees(booster.model_to_string())
         prices = self._starting_prices(self.train).copy()
         if rounds:
             prices[used] *= _multipliers(booster.eval_train)
             if not used.all():
-                prices[~used] *= kept.predict(self._features(self.train)[~used])
+                prices[~used] *= np.exp(kept.score(self._features(self.train)[~used]))
         return Boosted(self.part.name, self._start, kept), np.log(prices)
 
     def stop_early(self, held: Sample) -> tuple[list[float], np.ndarray]:

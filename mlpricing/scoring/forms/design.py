@@ -11,7 +11,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from ..distinct import distinct_values
 
@@ -58,16 +57,37 @@ class Term:
     def _spline(self, column: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         missing = np.isnan(column)
         along = compressed(column, self.origin, self.scale)
-        inside = np.clip(np.where(missing, self.knots[0], along), self.knots[0], self.knots[-1])
-        spline = BSpline.construct_fast(
-            np.array(self.knots), np.ascontiguousarray(coefficients[: self.splines]), self.degree
-        )
-        effect = spline(inside)
+        # Unlike `clip`, these put a missing value at the first knot.
+        inside = np.fmin(np.fmax(along, self.knots[0]), self.knots[-1])
+        first, weights = self._splines_at(inside)
+        shape = (len(column),) + (1,) * (coefficients.ndim - 1)
+        effect = weights[0].reshape(shape) * coefficients[first]
+        for place, weight in enumerate(weights[1:], 1):
+            effect += weight.reshape(shape) * coefficients[first + place]
         if self.floor:
             effect[column <= self.origin] = coefficients[self.splines]
         if len(self.labels) > self.splines + self.floor:
             effect[missing] = coefficients[-1]
         return effect
+
+    def _splines_at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the first spline that is not 0 at each value, and a row for it and each next one.
+
+        This is de Boor's recursion. Importing SciPy's would take a third of a short quote.
+        """
+        degree = self.degree
+        knots = np.array(self.knots)
+        first = knots[degree + 1 : self.splines].searchsorted(values, "right")
+        around = knots[first + np.arange(1, 2 * degree + 1)[:, None]]
+        weights = np.zeros((degree + 1, len(values)))
+        weights[0] = 1
+        for order in range(1, degree + 1):
+            low = around[degree - order : degree]
+            high = around[degree : degree + order]
+            share = weights[:order] / (high - low)
+            weights[:order] = share * (high - values)
+            weights[1 : order + 1] += share * (values - low)
+        return first, weights
 
     def free(self, column: np.ndarray) -> np.ndarray:
         """The term's columns without the base."""

@@ -10,6 +10,7 @@ import numpy as np
 from ..factors import MISSING, Factor, Levels
 from .base import Form, standing_in
 from .rates import Rates
+from .trees import Trees
 
 
 @dataclass(frozen=True)
@@ -18,20 +19,19 @@ class Boosted:
 
     part: str
     start: Form
-    booster: Any
+    trees: Trees
 
     def log_price(self, codes: np.ndarray, starting_prices: Rates) -> np.ndarray:
         """`starting_prices` are those of `start` for `codes`, which several boosters share."""
-        log_price = np.log(starting_prices.part(self.part))
-        if self.booster.num_trees():
-            log_price += self.booster.predict(features(self.start.factors_, codes), raw_score=True)
-        return log_price
+        score = self.trees.score(features(self.start.factors_, codes))
+        return np.log(starting_prices.part(self.part)) + score
 
     def contributions(self, codes: np.ndarray) -> np.ndarray:
         """LightGBM's own contributions (SHAP values), added to those of the starting prices."""
         parts = self.start.stepwise(codes, lambda rates: rates.part(self.part))
-        if self.booster.num_trees():
-            shares = self.booster.predict(features(self.start.factors_, codes), pred_contrib=True)
+        if not self.trees.is_empty:
+            values = features(self.start.factors_, codes)
+            shares = self.trees.booster.predict(values, pred_contrib=True)
             parts += np.roll(shares, 1, axis=1)
         return parts
 
@@ -64,19 +64,15 @@ class GbmForm(Form):
     def save_state(self, folder: Path) -> dict[str, Any]:
         for number, boosted in enumerate(self.boosted_):
             boosted.start.save(folder / f"start_{number}")
-            (folder / f"booster_{number}.txt").write_bytes(
-                boosted.booster.model_to_string().encode()
-            )
+            (folder / f"booster_{number}.txt").write_bytes(boosted.trees.text.encode())
         return {"parts": [boosted.part for boosted in self.boosted_]}
 
     def load_state(self, state: Mapping[str, Any], folder: Path) -> None:
-        import lightgbm
-
         self.boosted_ = [
             Boosted(
                 name,
                 self.load(folder / f"start_{number}"),
-                lightgbm.Booster(model_str=(folder / f"booster_{number}.txt").read_text("utf-8")),
+                Trees((folder / f"booster_{number}.txt").read_text("utf-8")),
             )
             for number, name in enumerate(state["parts"])
         ]

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from .base import Form
 from .design import Design
@@ -43,7 +42,7 @@ class GlmForm(Form):
             return np.exp(linear)
         link = self.links_[part]
         if link["link"] == "logit":
-            return link["unit"] * expit(linear)
+            return link["unit"] * np.exp(-np.logaddexp(0, -linear))
         return link["unit"] * np.maximum(linear, link["floor"])
 
     def save_state(self, folder: Path) -> dict[str, Any]:
