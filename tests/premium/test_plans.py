@@ -152,6 +152,31 @@ def test_years_at_other_price_levels_do_not_widen_the_distribution(plan, price):
     np.testing.assert_allclose(shares, true_shares(plan, terms), rtol=0.1)
 
 
+def test_one_member_with_more_months_does_not_part_the_years_of_the_others(plan, price):
+    rows = plan(range(12), 3000, years=1 / 12, frailty=1.0)
+    rows = pd.concat([rows, rows.head(3).assign(period=[12, 13, 14])])
+    found = price(rows, {"period": None}, premium={"plans": {"s": SILVER}})
+    years = rows[rows["id"] > 0].groupby("id")["paid"].sum()
+    truth = Plan(**SILVER).pays(years, 0).sum() / years.sum()
+    assert found.tables["plans.csv"]["actuarial_value"][0] == pytest.approx(truth, rel=0.03)
+    assert not [said for said in found.said if "premium.plans" in said]
+
+
+def test_rows_of_several_years_do_not_narrow_the_distribution(plan, price):
+    years = plan([2021, 2022, 2023], 9000, frailty=1e6)
+    kept = years[(years["id"] % 9 < 4) | (years["period"] == 2023)]
+    rows = kept.groupby(["id", "age"], as_index=False)[["years", "visits", "paid"]].sum()
+    found = price(rows, {"period": None}, premium={"plans": {"high": {"deductible": 800}}})
+    truth = (years["paid"] - 800).clip(0).mean()
+    assert found.tables["plans.csv"]["expected_cost"][0] == pytest.approx(truth, rel=0.06)
+
+
+def test_long_rows_are_warned_of_though_part_years_outnumber_them(plan, price):
+    rows = plan([2023], 900, years=np.resize([0.3, 0.5, 2.0], 900))
+    found = price(rows, {"period": None}, premium={"plans": {"s": SILVER}})
+    assert any("cover more than a year" in said for said in found.said)
+
+
 def test_part_years_alone_are_joined_with_a_warning(plan, price):
     found = price(plan([2023], 12_000, years=0.25, frailty=1e6), premium={"plans": {"s": SILVER}})
     truth = true_shares(plan, SILVER, frailty=1e6)

@@ -70,11 +70,12 @@ class YearSums:
         groups = {"member": "key", "year": f"CASE period {cases} END" if years else "0"}
         priced = part.with_values(cells, rates)
         table = priced.sums(terms, groups, weighted=False)
-        if not period.span and (table["cover"] > _LONGEST).any():
-            # Without periods, a member's several rows may each be a year.
-            apart = {"row": "piece"}
-            table = priced.sums(terms, groups | apart, weighted=False)
-            table = table.drop(columns="row")
+        longer = table["cover"] > _LONGEST
+        if not period.span and longer.any():
+            # Without periods, the several rows of a member with more cover may each be a year.
+            apart = priced.sums(terms, groups | {"row": "piece"}, weighted=False)
+            apart = apart[apart["member"].isin(table["member"][longer])].drop(columns="row")
+            table = pd.concat([table[~longer], apart], ignore_index=True)
         return cls(table, covers)
 
     def joined(self, other: "YearSums") -> "YearSums":
@@ -96,7 +97,13 @@ class YearSums:
 
     @property
     def mostly_longer(self) -> bool:
-        return bool(self.table["cover"].median() > _LONGEST)
+        """Tell whether most of what counts as whole years is cover for longer."""
+        return bool((self.table["cover"] > _LONGEST).sum() > self.is_whole.sum() / 2)
+
+    def without_longer(self) -> "YearSums":
+        """Leave out cover for over a year, which varies less, if enough whole years remain."""
+        others = YearSums(self.table[self.table["cover"] <= _LONGEST], self.covers)
+        return others if _are_enough(others.is_whole.sum(), self.is_whole.sum()) else self
 
     @property
     def most_years_a_member(self) -> int:
@@ -180,5 +187,8 @@ def unpaid_share(completion: Completion, periods: Collection[str]) -> float:
 def settled(sums: YearSums, unpaid: Collection[int]) -> YearSums:
     """Leave out the `unpaid` years, if enough others remain."""
     others = sums.without(unpaid)
-    enough = min(len(sums.table) / 3, _ENOUGH_YEARS)
-    return others if len(others.table) >= enough else sums
+    return others if _are_enough(len(others.table), len(sums.table)) else sums
+
+
+def _are_enough(left: int, of_all: int) -> bool:
+    return left >= min(of_all / 3, _ENOUGH_YEARS)

@@ -37,6 +37,10 @@ def add_plans(
     covers = list(dict.fromkeys([None, *(plan.benefits for plan in terms.plans.values())]))
     year_of = period.years(inputs.prepared.portfolio.periods)
     unpaid = unpaid_shares(inputs.prepared.completion, year_of)
+
+    def usable(sums: YearSums) -> YearSums:
+        return settled(sums, unpaid).without_longer()
+
     part = out_of_fold_rows(inputs, ranking, as_quoted=True)
     trained = YearSums.of(part, covers, period, year_of)
     fitted = trained
@@ -46,10 +50,10 @@ def add_plans(
         tested = YearSums.of(part, covers, period, year_of)
         if inputs.experiment.refit:
             fitted = trained.joined(tested)
-        tested = settled(tested, unpaid)
+        tested = usable(tested)
     refitted = fitted is not trained
-    trained = settled(trained, unpaid)
-    fitted = settled(fitted, unpaid)
+    trained = usable(trained)
+    fitted = usable(fitted)
     least = (inputs.experiment.min_members - 1) * fitted.most_years_a_member + 1
 
     def years_of(sums: YearSums, model: int, sets_level: YearSums) -> dict[Cover, MemberYears]:
@@ -95,7 +99,7 @@ def _doubt_years(sums: YearSums, count: int, unpaid: Mapping[int, float]) -> Non
         )
     elif sums.mostly_longer:
         warn(
-            f"{key}: most rows cover more than a year. Their cost varies less than a year's, so "
+            f"{key}: many rows cover more than a year. Their cost varies less than a year's, so "
             "the share above a deductible is too low. Give yearly rows, with exposure in years."
         )
     if count < _FEW_YEARS:
