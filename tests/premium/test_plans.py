@@ -177,6 +177,23 @@ def test_long_rows_are_warned_of_though_part_years_outnumber_them(plan, price):
     assert any("cover more than a year" in said for said in found.said)
 
 
+def test_the_year_before_any_history_does_not_widen_the_distribution(plan, price):
+    rows = plan([2022, 2023], 8000, frailty=1.0)
+    model = {"estimator": "gbm", "label": "glm", "tune": False}
+    premium = {"plans": {"high": {"deductible": 1500}}}
+    found = price(rows, {"history": True}, models=[model], premium=premium)
+    last = rows["paid"][rows["period"] == 2023]
+    truth = (last - 1500).clip(0).sum() / last.sum()
+    assert found.tables["plans.csv"]["actuarial_value"][0] == pytest.approx(truth, rel=0.05)
+
+
+def test_too_few_years_with_a_history_are_warned_of(plan, price):
+    rows = plan([2022, 2023], 1000)
+    rows = rows[(rows["period"] == 2022) | (rows["id"] < 200)]
+    found = price(rows, {"history": True}, premium={"plans": {"s": SILVER}})
+    assert any("too few settled years have a history" in said for said in found.said)
+
+
 def test_part_years_alone_are_joined_with_a_warning(plan, price):
     found = price(plan([2023], 12_000, years=0.25, frailty=1e6), premium={"plans": {"s": SILVER}})
     truth = true_shares(plan, SILVER, frailty=1e6)

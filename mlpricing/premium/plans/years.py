@@ -56,7 +56,10 @@ class YearSums:
             "exposure": "exposure",
             "weighted": rows.weigh("exposure"),
         }
-        rates = {}
+        # Empty for a member without a last period. Without history, all members count alike.
+        earlier = cells.get("factor prior_exposure", pd.Series(0.0, cells.index))
+        rates = {"has_history": earlier.notna().to_numpy(float)}
+        terms["with_history"] = "has_history"
         by_model = part.pricer(codes, cells["fold"].to_numpy(int))
         for number, cover in enumerate(covers):
             places = [rows.benefits.index(name) for name in cover or rows.benefits]
@@ -83,6 +86,12 @@ class YearSums:
 
     def without(self, years: Collection[int]) -> "YearSums":
         return YearSums(self.table[~self.table["year"].isin(years)], self.covers)
+
+    @property
+    def before_history(self) -> set[int]:
+        """Give the years in which no member has a history, if members have one in others."""
+        known = self.table.groupby("year")["with_history"].sum() > 0
+        return set(known.index[~known]) if known.any() else set()
 
     @property
     def is_whole(self) -> np.ndarray:
@@ -184,9 +193,17 @@ def unpaid_share(completion: Completion, periods: Collection[str]) -> float:
     return float(1 - months @ completion.table["paid"].to_numpy() / ultimate) if ultimate else 0.0
 
 
-def settled(sums: YearSums, unpaid: Collection[int]) -> YearSums:
-    """Leave out the `unpaid` years, if enough others remain."""
-    others = sums.without(unpaid)
+def usable_years(sums: YearSums, unpaid: Collection[int]) -> YearSums:
+    """Leave out what varies unlike a year of the target, wherever enough else remains.
+
+    A premium without history explains less of the cost, so the years before it vary too much.
+    """
+    settled = _without_if_enough(sums, unpaid)
+    return _without_if_enough(settled, sums.before_history).without_longer()
+
+
+def _without_if_enough(sums: YearSums, years: Collection[int]) -> YearSums:
+    others = sums.without(years)
     return others if _are_enough(len(others.table), len(sums.table)) else sums
 
 

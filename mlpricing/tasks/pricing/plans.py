@@ -1,14 +1,14 @@
 """The step that gives each model its distribution of cost, and prices the plans from it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 
 from mlpricing.premium.plans.pricing import FEW_REACH, learn_plans, load_plans
 from mlpricing.premium.plans.scenarios import MemberYears
 from mlpricing.premium.plans.scores import check_plans
-from mlpricing.premium.plans.years import YearSums, settled, unpaid_shares
+from mlpricing.premium.plans.years import YearSums, unpaid_shares, usable_years
 from mlpricing.premium.rating import is_limited
 from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.target import TargetPremiums
@@ -37,10 +37,6 @@ def add_plans(
     covers = list(dict.fromkeys([None, *(plan.benefits for plan in terms.plans.values())]))
     year_of = period.years(inputs.prepared.portfolio.periods)
     unpaid = unpaid_shares(inputs.prepared.completion, year_of)
-
-    def usable(sums: YearSums) -> YearSums:
-        return settled(sums, unpaid).without_longer()
-
     part = out_of_fold_rows(inputs, ranking, as_quoted=True)
     trained = YearSums.of(part, covers, period, year_of)
     fitted = trained
@@ -50,10 +46,11 @@ def add_plans(
         tested = YearSums.of(part, covers, period, year_of)
         if inputs.experiment.refit:
             fitted = trained.joined(tested)
-        tested = usable(tested)
+        tested = usable_years(tested, unpaid)
     refitted = fitted is not trained
-    trained = usable(trained)
-    fitted = usable(fitted)
+    trained = usable_years(trained, unpaid)
+    before_history = fitted.before_history
+    fitted = usable_years(fitted, unpaid)
     least = (inputs.experiment.min_members - 1) * fitted.most_years_a_member + 1
 
     def years_of(sums: YearSums, model: int, sets_level: YearSums) -> dict[Cover, MemberYears]:
@@ -85,6 +82,7 @@ def add_plans(
         found[label] = dataclasses.replace(result, model=model, plans=table, plan_checks=checks)
         if place == 0:
             _doubt_years(fitted, len(years[None]), unpaid)
+            _doubt_history(fitted, before_history)
             _doubt_layers(table, len(years[None]), fitted.most_years_a_member)
     return found
 
@@ -109,6 +107,15 @@ def _doubt_years(sums: YearSums, count: int, unpaid: Mapping[int, float]) -> Non
         warn(
             f"{key}: {share:.0%} of the cost is not paid yet, and cannot be told by member. If "
             "large claims are paid last, shares above a deductible are too low. Add earlier years."
+        )
+
+
+def _doubt_history(sums: YearSums, before_history: Collection[int]) -> None:
+    if sums.table["year"].isin(before_history).any():
+        warn(
+            "premium.plans: too few settled years have a history, so the distribution of cost is "
+            "learnt from years without one. Those vary more about their premium, so a model that "
+            "uses history gives too high a share above a deductible. Add earlier years."
         )
 
 
