@@ -194,6 +194,25 @@ def test_too_few_years_with_a_history_are_warned_of(plan, price):
     assert any("too few settled years have a history" in said for said in found.said)
 
 
+def test_a_tariff_within_limits_charges_in_all_what_the_plan_pays(plan, price):
+    rows = plan([2023], 8000).assign(teeth=lambda rows: 300.0 * (rows["id"] % 3 == 0))
+    benefits = {"care": {"cost": "paid"}, "dental": {"cost": "teeth"}}
+    data = {"claims": None, "cost": None, "benefits": benefits}
+    tariff = {"estimator": "tariff", "label": "glm"}
+    tariff["params"] = {"teacher": "free", "max_ratio": {"age": 1.3}}
+    models = [{"estimator": "glm", "label": "free", "tune": False}, tariff]
+    plans = {"all": {"deductible": 1000}, "care": {"deductible": 1000, "benefits": "care"}}
+    found = price(rows, data, models=models, premium={"plans": plans})
+    quoted = found.model.predict(rows)
+    scores = found.fitted.result("glm").with_loadings.plan_checks.scores
+    for name, cost in {"all": rows["paid"] + rows["teeth"], "care": rows["paid"]}.items():
+        truth = (cost - 1000).clip(0).mean()
+        assert quoted[f"share_{name}"].nunique() == 1
+        assert quoted[f"premium_{name}"].mean() == pytest.approx(truth, rel=0.04)
+        ratio = truth / quoted[f"premium_{name}"].mean()
+        assert scores[f"actual_over_expected_{name}"] == pytest.approx(ratio, rel=0.005)
+
+
 def test_part_years_alone_are_joined_with_a_warning(plan, price):
     found = price(plan([2023], 12_000, years=0.25, frailty=1e6), premium={"plans": {"s": SILVER}})
     truth = true_shares(plan, SILVER, frailty=1e6)

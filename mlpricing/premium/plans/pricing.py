@@ -12,9 +12,11 @@ from mlpricing.errors import InputError, nearest
 from mlpricing.premium.assumptions import Assumptions
 from mlpricing.premium.margin.outlook import CostOutlook
 from mlpricing.premium.margin.risk import Risk
+from mlpricing.premium.plans.calibration import calibrate
 from mlpricing.premium.plans.scenarios import MemberYears, learn_distribution
+from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.target import TargetPremiums
-from mlpricing.scoring.plans import Cover, Plan, PlanPrices
+from mlpricing.scoring.plans import Cover, Plan, PlanPrices, covered_part
 
 # A layer that fewer years reach rests on the fitted tail, and its spread cannot be seen in them.
 FEW_REACH = 30
@@ -66,27 +68,26 @@ def learn_plans(
 def load_plans(
     prices: PlanPrices,
     years: Mapping[Cover, MemberYears],
-    target: TargetPremiums,
+    targets: Mapping[Cover, TargetPremiums],
     risk: Risk,
     section: PremiumSection,
     charges: float,
 ) -> tuple[PlanPrices, pd.DataFrame]:
     """Give each plan its margin and the `charges`. The table is the content of plans.csv."""
-    payments = prices.prices(target.by_benefit)
     dearer = dataclasses.replace(prices, projection=1.01 * prices.projection)
-    if_dearer = dearer.prices(target.by_benefit)
-    whole = target.total * prices.projection
-    exposure = target.exposure.sum()
+    whole = targets[None].total * prices.projection
+    exposure = targets[None].exposure.sum()
     rows = []
     for name, plan in prices.plans.items():
-        expected = float(target.exposure @ payments[f"premium_{name}"])
+        target = targets[plan.benefits]
+        expected = _total_payments(prices, name, target)
         own = years[plan.benefits]
         margin = 0.0 if isinstance(section.margin, Margin) else section.margin
         std_dev = 0.0
         coverage = 1.0
         if expected > 0:
             # A deductible stays put, so the plan bears more than its share of an error of level.
-            leverage = math.log(target.exposure @ if_dearer[f"premium_{name}"] / expected, 1.01)
+            leverage = math.log(_total_payments(dearer, name, target) / expected, 1.01)
             outlook = plan_outlook(prices, name, own, years[None], risk.outlook, expected, leverage)
             if isinstance(section.margin, Margin):
                 margin = outlook.margin(risk.confidence)
@@ -107,6 +108,37 @@ def load_plans(
         )
     loadings = {str(row["plan"]): (1 + float(row["margin"])) / (1 - charges) for row in rows}
     return dataclasses.replace(prices, loadings=loadings), pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def load_same_shares(
+    prices: PlanPrices,
+    years: Mapping[Cover, MemberYears],
+    target: TargetPremiums,
+    result: ModelWithLoadings,
+    section: PremiumSection,
+    least: int,
+) -> tuple[PlanPrices, pd.DataFrame]:
+    """Load the plans of a tariff within limits, which charges all members one share.
+
+    Limits draw premiums together, but not costs. So the share comes from what members cost.
+    """
+    assert result.assumptions and result.risk
+    costs = {}
+    targets = {}
+    for cover, own in years.items():
+        costs[cover], targets[cover] = calibrate(own, target, cover)
+    learnt = learn_plans(prices.plans, costs, result.assumptions, least)
+    charges = sum(result.assumptions.charges.values())
+    loaded, table = load_plans(learnt, costs, targets, result.risk, section, charges)
+    shares = dict(zip(table["plan"], table["actuarial_value"].tolist(), strict=True))
+    return dataclasses.replace(prices, loadings=loaded.loadings, same_shares=shares), table
+
+
+def _total_payments(prices: PlanPrices, name: str, target: TargetPremiums) -> float:
+    plan = prices.plans[name]
+    covered = covered_part(target.by_benefit, plan.benefits)
+    paid = covered * prices.share_of_covered(name, covered)
+    return float(target.exposure @ paid) * prices.projection * plan.usage
 
 
 def plan_outlook(

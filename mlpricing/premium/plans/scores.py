@@ -43,7 +43,7 @@ def check_plans(
         scores[f"coverage_{level}"] = float(np.average(covered, weights=whole.weight))
     shares = []
     for name, plan in prices.plans.items():
-        sums = _by_fifth(prices, name, years[plan.benefits])
+        sums = _by_fifth(prices, name, years[plan.benefits], _shares(prices, name, years))
         total = sums.sum()
         ratio = total["paid"] / total["expected"] if total["expected"] else np.nan
         scores[f"actual_over_expected_{name}"] = float(ratio)
@@ -64,7 +64,17 @@ def check_plans(
     )
 
 
-def _by_fifth(prices: PlanPrices, name: str, years: MemberYears) -> pd.DataFrame:
+def _shares(prices: PlanPrices, name: str, years: Mapping[Cover, MemberYears]) -> np.ndarray:
+    """Give the share that each year is charged, of the premium for what the plan covers."""
+    own = years[prices.plans[name].benefits]
+    if name not in prices.same_shares:
+        return prices.share_of_covered(name, own.premium)
+    whole = years[None]
+    covered = (own.weight @ own.premium) / (whole.weight @ whole.premium)
+    return np.full(len(own), prices.same_shares[name] / covered)
+
+
+def _by_fifth(prices: PlanPrices, name: str, years: MemberYears, share: np.ndarray) -> pd.DataFrame:
     """Sum what the plan paid and expected to, by fifth of the premium for what it covers."""
     scale = prices.projection * prices.plans[name].usage
     premium = years.premium * scale
@@ -72,7 +82,7 @@ def _by_fifth(prices: PlanPrices, name: str, years: MemberYears) -> pd.DataFrame
         "weight": np.ones(len(years)),
         "premium": premium,
         "cost": years.cost * scale,
-        "expected": premium * prices.share_of_covered(name, years.premium),
+        "expected": premium * share,
         "paid": prices.payments(name, years.cost, years.claims),
     }
     relative = np.round(years.premium / years.premium.mean(), 6)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import pandas as pd
 
-from mlpricing.premium.plans.pricing import FEW_REACH, learn_plans, load_plans
+from mlpricing.premium.plans.pricing import FEW_REACH, learn_plans, load_plans, load_same_shares
 from mlpricing.premium.plans.scenarios import MemberYears
 from mlpricing.premium.plans.scores import check_plans
 from mlpricing.premium.plans.years import YearSums, unpaid_shares, usable_years
@@ -14,7 +14,7 @@ from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.target import TargetPremiums
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import warn
-from mlpricing.scoring.plans import Cover
+from mlpricing.scoring.plans import Cover, PlanPrices
 from mlpricing.tasks.pricing.fitting import Ranking
 from mlpricing.tasks.pricing.reading import PricingInputs
 from mlpricing.tasks.pricing.unseen_prices import out_of_fold_rows, rows_of_test
@@ -57,27 +57,28 @@ def add_plans(
         timed = bool(period.time_controls)
         return {own: sums.years(model, own, sets_level.levels(model, own, timed)) for own in covers}
 
+    def priced(label: str, years: Mapping[Cover, MemberYears]) -> tuple[PlanPrices, pd.DataFrame]:
+        result = results[label]
+        assert result.assumptions and result.risk
+        prices = learn_plans(terms.plans, years, result.assumptions, least)
+        if is_limited(result.model):
+            # A share that rises with the premium would break the tariff's limits.
+            return load_same_shares(prices, years, premiums[label], result, terms.section, least)
+        charges = sum(result.assumptions.charges.values())
+        targets = dict.fromkeys(covers, premiums[label])
+        return load_plans(prices, years, targets, result.risk, terms.section, charges)
+
     found = {}
     for place, (label, result) in enumerate(results.items()):
-        assert result.assumptions and result.risk
         years = years_of(fitted, place, fitted)
-        prices = learn_plans(terms.plans, years, result.assumptions, least)
+        prices, table = priced(label, years)
         if tested is None:
             checks = check_plans(prices, years, least, tested=False)
         else:
             unseen = prices
             if refitted:
-                own = years_of(trained, place, trained)
-                unseen = learn_plans(terms.plans, own, result.assumptions, least)
+                unseen, _ = priced(label, years_of(trained, place, trained))
             checks = check_plans(unseen, years_of(tested, place, trained), least, tested=True)
-        charges = sum(result.assumptions.charges.values())
-        prices, table = load_plans(
-            prices, years, premiums[label], result.risk, terms.section, charges
-        )
-        if is_limited(result.model):
-            # A share that rises with the premium would break the tariff's limits.
-            means = dict(zip(table["plan"], table["actuarial_value"].tolist(), strict=True))
-            prices = dataclasses.replace(prices, same_shares=means)
         model = dataclasses.replace(result.model, plans=prices)
         found[label] = dataclasses.replace(result, model=model, plans=table, plan_checks=checks)
         if place == 0:
