@@ -1,6 +1,7 @@
 """Plans and the distribution of cost, against closed forms and simulated truth."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -211,6 +212,16 @@ def test_a_tariff_within_limits_charges_in_all_what_the_plan_pays(plan, price):
         assert quoted[f"premium_{name}"].mean() == pytest.approx(truth, rel=0.04)
         ratio = truth / quoted[f"premium_{name}"].mean()
         assert scores[f"actual_over_expected_{name}"] == pytest.approx(ratio, rel=0.005)
+
+
+def test_a_cap_that_draws_premiums_together_is_warned_of_for_the_plan(plan, price):
+    rows = plan([2023], 8000)
+    premium = {"plans": {"high": {"deductible": 1000}, "full": {}}}
+    found = price(rows, {"cap": 500}, premium=premium)
+    ratio = (rows["paid"] - 1000).clip(0).mean() / found.tables["plans.csv"]["expected_cost"][0]
+    [said] = [said for said in found.said if said.startswith("premium.plans")]
+    stated = re.search(r"what glm expects are (\d+)% for high\.", said)
+    assert int(stated[1]) == pytest.approx(100 * ratio, rel=0.03)
 
 
 def test_part_years_alone_are_joined_with_a_warning(plan, price):

@@ -13,6 +13,11 @@ _LEVELS = (0.5, 0.9, 0.99)
 # The amounts of the curves, as multiples of the mean cost.
 _AMOUNTS = (0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 7, 10, 15, 25, 50, 100)
 _FIFTHS = 5
+# A plan's payments miss if they are this far off, by so many standard errors. With fewer years in
+# its layer, a heavy tail makes the standard error itself too unsure.
+_MISS = 0.05
+_STD_ERRORS = 3
+_LEAST_PAID = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +67,26 @@ def check_plans(
         above=_above(prices, whole, least),
         shares=pd.concat(shares, ignore_index=True) if shares else pd.DataFrame(),
     )
+
+
+def missed_payments(prices: PlanPrices, years: Mapping[Cover, MemberYears]) -> dict[str, float]:
+    """Give actual over expected payments in `years`, for the plans that miss them beyond chance.
+
+    Costs are first brought to the premiums' total, so only the plan's share is judged.
+    """
+    missed = {}
+    for name, plan in prices.plans.items():
+        own = years[plan.benefits]
+        level = (own.weight @ own.premium) / (own.weight @ own.cost or 1.0)
+        paid = own.weight * prices.payments(name, own.cost * level, own.claims * level)
+        if np.count_nonzero(paid) < _LEAST_PAID:
+            continue
+        share = _shares(prices, name, years)
+        expected = own.weight * own.premium * share * prices.projection * plan.usage
+        gap = paid - expected
+        if abs(gap.sum()) > max(_MISS * expected.sum(), _STD_ERRORS * np.sqrt(gap @ gap)):
+            missed[name] = float(paid.sum() / expected.sum())
+    return missed
 
 
 def _shares(prices: PlanPrices, name: str, years: Mapping[Cover, MemberYears]) -> np.ndarray:

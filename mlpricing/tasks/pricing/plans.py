@@ -7,7 +7,7 @@ import pandas as pd
 
 from mlpricing.premium.plans.pricing import FEW_REACH, learn_plans, load_plans, load_same_shares
 from mlpricing.premium.plans.scenarios import MemberYears
-from mlpricing.premium.plans.scores import check_plans
+from mlpricing.premium.plans.scores import check_plans, missed_payments
 from mlpricing.premium.plans.years import YearSums, unpaid_shares, usable_years
 from mlpricing.premium.rating import is_limited
 from mlpricing.premium.result import ModelWithLoadings
@@ -81,6 +81,8 @@ def add_plans(
             checks = check_plans(unseen, years_of(tested, place, trained), least, tested=True)
         model = dataclasses.replace(result.model, plans=prices)
         found[label] = dataclasses.replace(result, model=model, plans=table, plan_checks=checks)
+        if not prices.same_shares:
+            _doubt_payments(label, missed_payments(prices, years))
         if place == 0:
             _doubt_years(fitted, len(years[None]), unpaid)
             _doubt_history(fitted, before_history)
@@ -108,6 +110,17 @@ def _doubt_years(sums: YearSums, count: int, unpaid: Mapping[int, float]) -> Non
         warn(
             f"{key}: {share:.0%} of the cost is not paid yet, and cannot be told by member. If "
             "large claims are paid last, shares above a deductible are too low. Add earlier years."
+        )
+
+
+def _doubt_payments(label: str, missed: Mapping[str, float]) -> None:
+    if missed:
+        listed = ", ".join(f"{ratio:.0%} for {name}" for name, ratio in missed.items())
+        warn(
+            f"premium.plans: in the fitted years, payments as a share of what {label} expects are "
+            f"{listed}. That is beyond chance, and no margin covers it. The usual cause is that "
+            "premiums lie closer together than members' costs, as under a low data.cap, or "
+            "further apart."
         )
 
 
