@@ -113,6 +113,15 @@ class PlanTerms(Section):
         None, min_length=1, description="The benefits that the plan covers. Default: all."
     )
 
+    @field_validator(
+        "deductible", "coinsurance", "out_of_pocket", "limit", "per_claim", "usage", mode="before"
+    )
+    @classmethod
+    def _no_switch(cls, given: Any) -> Any:
+        if isinstance(given, bool):
+            raise ValueError("give a number, or leave the key out")
+        return given
+
     @field_validator("benefits", mode="before")
     @classmethod
     def _one_or_many(cls, given: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -173,6 +174,7 @@ def _numbers(given: Any, key: str, below: float, expected: str) -> list[float]:
         if not 0 <= number < below:
             raise InputError(f"{key} {each}: give {expected}")
         numbers.append(number)
-    if isinstance(given, str) and any(each.startswith("00") for each in given.split(",")):
+    # No one writes 050 for 50, so it is the end of an amount such as 12,050.
+    if isinstance(given, str) and re.search(r"(^|,)0\d", given):
         raise InputError(f"{key} {given}: a comma parts two values. Give {expected}")
     return numbers

@@ -280,6 +280,7 @@ def test_a_plan_of_some_benefits_is_saved_quoted_and_drawn(plan, price, tmp_path
         ({"plans": {"a": {}}}, {"cells": True, "member": None}, "`cells: true`"),
         ({"plans": {"a": {"per_claim": 5}}}, {"claims": None}, "number of claims"),
         ({"plans": {"a": {"benefits": ["eyes"]}}}, {}, "no 'eyes'"),
+        ({"plans": {"a": {"limit": True}}}, {}, "give a number"),
         ({"plans": {"a": {}, "A": {}}}, {}, "same columns"),
         ({"plans": {"deductible": 5}}, {}, "name each plan"),
     ],
@@ -289,7 +290,9 @@ def test_plans_that_cannot_be_priced_are_refused(plan, price, premium, data, mes
         price(plan([2023], 50), data, premium=premium)
 
 
-@pytest.mark.parametrize("asked", [{"quantiles": 95}, {"above": -1}, {"above": "50,000"}])
+@pytest.mark.parametrize(
+    "asked", [{"quantiles": 95}, {"above": -1}, {"above": "50,000"}, {"above": "12,050"}]
+)
 def test_a_quantile_or_amount_that_is_none_is_refused(asked):
     with pytest.raises(InputError, match="such as"):
         cost_columns(None, np.ones(1), **asked)
