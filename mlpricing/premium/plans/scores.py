@@ -84,7 +84,10 @@ def missed_payments(prices: PlanPrices, years: Mapping[Cover, MemberYears]) -> d
         share = _shares(prices, name, years)
         expected = own.weight * own.premium * share * prices.projection * plan.usage
         gap = paid - expected
-        if abs(gap.sum()) > max(_MISS * expected.sum(), _STD_ERRORS * np.sqrt(gap @ gap)):
+        # The part of the gap that follows the cost is no chance, since the costs' total is fixed.
+        deviation = own.weight * (own.cost * level - own.premium)
+        chance = gap - deviation * (gap @ deviation) / (deviation @ deviation or 1.0)
+        if abs(gap.sum()) > max(_MISS * expected.sum(), _STD_ERRORS * np.sqrt(chance @ chance)):
             missed[name] = float(paid.sum() / expected.sum())
     return missed
 

@@ -118,9 +118,9 @@ def _doubt_payments(label: str, missed: Mapping[str, float]) -> None:
         listed = ", ".join(f"{ratio:.0%} for {name}" for name, ratio in missed.items())
         warn(
             f"premium.plans: in the fitted years, payments as a share of what {label} expects are "
-            f"{listed}. That is beyond chance, and no margin covers it. The usual cause is that "
-            "premiums lie closer together than members' costs, as under a low data.cap, or "
-            "further apart."
+            f"{listed}. That is beyond chance, and no margin covers it. Its premiums may lie "
+            "closer together than members' costs, as under a low data.cap, or further apart. "
+            "Compare the other models' plans.csv."
         )
 
 
