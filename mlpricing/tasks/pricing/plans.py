@@ -81,7 +81,8 @@ def add_plans(
             checks = check_plans(unseen, years_of(tested, place, trained), least, tested=True)
         model = dataclasses.replace(result.model, plans=prices)
         found[label] = dataclasses.replace(result, model=model, plans=table, plan_checks=checks)
-        if not prices.same_shares:
+        # The flat premium stands in every run as a yardstick, and is charged only if it is best.
+        if not prices.same_shares and (place == 0 or label != "flat"):
             _doubt_payments(label, missed_payments(prices, years))
         if place == 0:
             _doubt_years(fitted, len(years[None]), unpaid)
@@ -120,7 +121,7 @@ def _doubt_payments(label: str, missed: Mapping[str, float]) -> None:
             f"premium.plans: in the fitted years, payments as a share of what {label} expects are "
             f"{listed}. That is beyond chance, and no margin covers it. Its premiums may lie "
             "closer together than members' costs, as under a low data.cap, or further apart. "
-            "Compare the other models' plans.csv."
+            "In a high layer, the fitted tail may also suit the data badly."
         )
 
 
