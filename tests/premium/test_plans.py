@@ -1,6 +1,7 @@
 """Plans and the distribution of cost, against closed forms and simulated truth."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -152,6 +153,77 @@ def test_years_at_other_price_levels_do_not_widen_the_distribution(plan, price):
     np.testing.assert_allclose(shares, true_shares(plan, terms), rtol=0.1)
 
 
+def test_one_member_with_more_months_does_not_part_the_years_of_the_others(plan, price):
+    rows = plan(range(12), 3000, years=1 / 12, frailty=1.0)
+    rows = pd.concat([rows, rows.head(3).assign(period=[12, 13, 14])])
+    found = price(rows, {"period": None}, premium={"plans": {"s": SILVER}})
+    years = rows[rows["id"] > 0].groupby("id")["paid"].sum()
+    truth = Plan(**SILVER).pays(years, 0).sum() / years.sum()
+    assert found.tables["plans.csv"]["actuarial_value"][0] == pytest.approx(truth, rel=0.03)
+    assert not [said for said in found.said if "premium.plans" in said]
+
+
+def test_rows_of_several_years_do_not_narrow_the_distribution(plan, price):
+    years = plan([2021, 2022, 2023], 9000, frailty=1e6)
+    kept = years[(years["id"] % 9 < 4) | (years["period"] == 2023)]
+    rows = kept.groupby(["id", "age"], as_index=False)[["years", "visits", "paid"]].sum()
+    found = price(rows, {"period": None}, premium={"plans": {"high": {"deductible": 800}}})
+    truth = (years["paid"] - 800).clip(0).mean()
+    assert found.tables["plans.csv"]["expected_cost"][0] == pytest.approx(truth, rel=0.06)
+
+
+def test_long_rows_are_warned_of_though_part_years_outnumber_them(plan, price):
+    rows = plan([2023], 900, years=np.resize([0.3, 0.5, 2.0], 900))
+    found = price(rows, {"period": None}, premium={"plans": {"s": SILVER}})
+    assert any("cover more than a year" in said for said in found.said)
+
+
+def test_the_year_before_any_history_does_not_widen_the_distribution(plan, price):
+    rows = plan([2022, 2023], 8000, frailty=1.0)
+    model = {"estimator": "gbm", "label": "glm", "tune": False}
+    premium = {"plans": {"high": {"deductible": 1500}}}
+    found = price(rows, {"history": True}, models=[model], premium=premium)
+    last = rows["paid"][rows["period"] == 2023]
+    truth = (last - 1500).clip(0).sum() / last.sum()
+    assert found.tables["plans.csv"]["actuarial_value"][0] == pytest.approx(truth, rel=0.05)
+
+
+def test_too_few_years_with_a_history_are_warned_of(plan, price):
+    rows = plan([2022, 2023], 1000)
+    rows = rows[(rows["period"] == 2022) | (rows["id"] < 200)]
+    found = price(rows, {"history": True}, premium={"plans": {"s": SILVER}})
+    assert any("too few settled years have a history" in said for said in found.said)
+
+
+def test_a_tariff_within_limits_charges_in_all_what_the_plan_pays(plan, price):
+    rows = plan([2023], 8000).assign(teeth=lambda rows: 300.0 * (rows["id"] % 3 == 0))
+    benefits = {"care": {"cost": "paid"}, "dental": {"cost": "teeth"}}
+    data = {"claims": None, "cost": None, "benefits": benefits}
+    tariff = {"estimator": "tariff", "label": "glm"}
+    tariff["params"] = {"teacher": "free", "max_ratio": {"age": 1.3}}
+    models = [{"estimator": "glm", "label": "free", "tune": False}, tariff]
+    plans = {"all": {"deductible": 1000}, "care": {"deductible": 1000, "benefits": "care"}}
+    found = price(rows, data, models=models, premium={"plans": plans})
+    quoted = found.model.predict(rows)
+    scores = found.fitted.result("glm").with_loadings.plan_checks.scores
+    for name, cost in {"all": rows["paid"] + rows["teeth"], "care": rows["paid"]}.items():
+        truth = (cost - 1000).clip(0).mean()
+        assert quoted[f"share_{name}"].nunique() == 1
+        assert quoted[f"premium_{name}"].mean() == pytest.approx(truth, rel=0.04)
+        ratio = truth / quoted[f"premium_{name}"].mean()
+        assert scores[f"actual_over_expected_{name}"] == pytest.approx(ratio, rel=0.005)
+
+
+def test_a_cap_that_draws_premiums_together_is_warned_of_for_the_plan(plan, price):
+    rows = plan([2023], 8000)
+    premium = {"plans": {"high": {"deductible": 1000}, "full": {}}}
+    found = price(rows, {"cap": 500}, premium=premium)
+    ratio = (rows["paid"] - 1000).clip(0).mean() / found.tables["plans.csv"]["expected_cost"][0]
+    [said] = [said for said in found.said if said.startswith("premium.plans")]
+    stated = re.search(r"what glm expects are (\d+)% for high\.", said)
+    assert int(stated[1]) == pytest.approx(100 * ratio, rel=0.03)
+
+
 def test_part_years_alone_are_joined_with_a_warning(plan, price):
     found = price(plan([2023], 12_000, years=0.25, frailty=1e6), premium={"plans": {"s": SILVER}})
     truth = true_shares(plan, SILVER, frailty=1e6)
@@ -208,6 +280,7 @@ def test_a_plan_of_some_benefits_is_saved_quoted_and_drawn(plan, price, tmp_path
         ({"plans": {"a": {}}}, {"cells": True, "member": None}, "`cells: true`"),
         ({"plans": {"a": {"per_claim": 5}}}, {"claims": None}, "number of claims"),
         ({"plans": {"a": {"benefits": ["eyes"]}}}, {}, "no 'eyes'"),
+        ({"plans": {"a": {"limit": True}}}, {}, "give a number"),
         ({"plans": {"a": {}, "A": {}}}, {}, "same columns"),
         ({"plans": {"deductible": 5}}, {}, "name each plan"),
     ],
@@ -217,7 +290,9 @@ def test_plans_that_cannot_be_priced_are_refused(plan, price, premium, data, mes
         price(plan([2023], 50), data, premium=premium)
 
 
-@pytest.mark.parametrize("asked", [{"quantiles": 95}, {"above": -1}, {"above": "50,000"}])
+@pytest.mark.parametrize(
+    "asked", [{"quantiles": 95}, {"above": -1}, {"above": "50,000"}, {"above": "12,050"}]
+)
 def test_a_quantile_or_amount_that_is_none_is_refused(asked):
     with pytest.raises(InputError, match="such as"):
         cost_columns(None, np.ones(1), **asked)

@@ -13,6 +13,11 @@ _LEVELS = (0.5, 0.9, 0.99)
 # The amounts of the curves, as multiples of the mean cost.
 _AMOUNTS = (0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 7, 10, 15, 25, 50, 100)
 _FIFTHS = 5
+# A plan's payments miss if they are this far off, by so many standard errors. With fewer years in
+# its layer, a heavy tail makes the standard error itself too unsure.
+_MISS = 0.05
+_STD_ERRORS = 3
+_LEAST_PAID = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +48,7 @@ def check_plans(
         scores[f"coverage_{level}"] = float(np.average(covered, weights=whole.weight))
     shares = []
     for name, plan in prices.plans.items():
-        sums = _by_fifth(prices, name, years[plan.benefits])
+        sums = _by_fifth(prices, name, years[plan.benefits], _shares(prices, name, years))
         total = sums.sum()
         ratio = total["paid"] / total["expected"] if total["expected"] else np.nan
         scores[f"actual_over_expected_{name}"] = float(ratio)
@@ -64,7 +69,40 @@ def check_plans(
     )
 
 
-def _by_fifth(prices: PlanPrices, name: str, years: MemberYears) -> pd.DataFrame:
+def missed_payments(prices: PlanPrices, years: Mapping[Cover, MemberYears]) -> dict[str, float]:
+    """Give actual over expected payments in `years`, for the plans that miss them beyond chance.
+
+    Costs are first brought to the premiums' total, so only the plan's share is judged.
+    """
+    missed = {}
+    for name, plan in prices.plans.items():
+        own = years[plan.benefits]
+        level = (own.weight @ own.premium) / (own.weight @ own.cost or 1.0)
+        paid = own.weight * prices.payments(name, own.cost * level, own.claims * level)
+        if np.count_nonzero(paid) < _LEAST_PAID:
+            continue
+        share = _shares(prices, name, years)
+        expected = own.weight * own.premium * share * prices.projection * plan.usage
+        gap = paid - expected
+        # The part of the gap that follows the cost is no chance, since the costs' total is fixed.
+        deviation = own.weight * (own.cost * level - own.premium)
+        chance = gap - deviation * (gap @ deviation) / (deviation @ deviation or 1.0)
+        if abs(gap.sum()) > max(_MISS * expected.sum(), _STD_ERRORS * np.sqrt(chance @ chance)):
+            missed[name] = float(paid.sum() / expected.sum())
+    return missed
+
+
+def _shares(prices: PlanPrices, name: str, years: Mapping[Cover, MemberYears]) -> np.ndarray:
+    """Give the share that each year is charged, of the premium for what the plan covers."""
+    own = years[prices.plans[name].benefits]
+    if name not in prices.same_shares:
+        return prices.share_of_covered(name, own.premium)
+    whole = years[None]
+    covered = (own.weight @ own.premium) / (whole.weight @ whole.premium)
+    return np.full(len(own), prices.same_shares[name] / covered)
+
+
+def _by_fifth(prices: PlanPrices, name: str, years: MemberYears, share: np.ndarray) -> pd.DataFrame:
     """Sum what the plan paid and expected to, by fifth of the premium for what it covers."""
     scale = prices.projection * prices.plans[name].usage
     premium = years.premium * scale
@@ -72,7 +110,7 @@ def _by_fifth(prices: PlanPrices, name: str, years: MemberYears) -> pd.DataFrame
         "weight": np.ones(len(years)),
         "premium": premium,
         "cost": years.cost * scale,
-        "expected": premium * prices.share_of_covered(name, years.premium),
+        "expected": premium * share,
         "paid": prices.payments(name, years.cost, years.claims),
     }
     relative = np.round(years.premium / years.premium.mean(), 6)

@@ -56,7 +56,10 @@ class YearSums:
             "exposure": "exposure",
             "weighted": rows.weigh("exposure"),
         }
-        rates = {}
+        # Empty for a member without a last period. Without history, all members count alike.
+        earlier = cells.get("factor prior_exposure", pd.Series(0.0, cells.index))
+        rates = {"has_history": earlier.notna().to_numpy(float)}
+        terms["with_history"] = "has_history"
         by_model = part.pricer(codes, cells["fold"].to_numpy(int))
         for number, cover in enumerate(covers):
             places = [rows.benefits.index(name) for name in cover or rows.benefits]
@@ -70,11 +73,12 @@ class YearSums:
         groups = {"member": "key", "year": f"CASE period {cases} END" if years else "0"}
         priced = part.with_values(cells, rates)
         table = priced.sums(terms, groups, weighted=False)
-        if not period.span and (table["cover"] > _LONGEST).any():
-            # Without periods, a member's several rows may each be a year.
-            apart = {"row": "piece"}
-            table = priced.sums(terms, groups | apart, weighted=False)
-            table = table.drop(columns="row")
+        longer = table["cover"] > _LONGEST
+        if not period.span and longer.any():
+            # Without periods, the several rows of a member with more cover may each be a year.
+            apart = priced.sums(terms, groups | {"row": "piece"}, weighted=False)
+            apart = apart[apart["member"].isin(table["member"][longer])].drop(columns="row")
+            table = pd.concat([table[~longer], apart], ignore_index=True)
         return cls(table, covers)
 
     def joined(self, other: "YearSums") -> "YearSums":
@@ -82,6 +86,12 @@ class YearSums:
 
     def without(self, years: Collection[int]) -> "YearSums":
         return YearSums(self.table[~self.table["year"].isin(years)], self.covers)
+
+    @property
+    def before_history(self) -> set[int]:
+        """Give the years in which no member has a history, if members have one in others."""
+        known = self.table.groupby("year")["with_history"].sum() > 0
+        return set(known.index[~known]) if known.any() else set()
 
     @property
     def is_whole(self) -> np.ndarray:
@@ -96,7 +106,13 @@ class YearSums:
 
     @property
     def mostly_longer(self) -> bool:
-        return bool(self.table["cover"].median() > _LONGEST)
+        """Tell whether most of what counts as whole years is cover for longer."""
+        return bool((self.table["cover"] > _LONGEST).sum() > self.is_whole.sum() / 2)
+
+    def without_longer(self) -> "YearSums":
+        """Leave out cover for over a year, which varies less, if enough whole years remain."""
+        others = YearSums(self.table[self.table["cover"] <= _LONGEST], self.covers)
+        return others if _are_enough(others.is_whole.sum(), self.is_whole.sum()) else self
 
     @property
     def most_years_a_member(self) -> int:
@@ -177,8 +193,19 @@ def unpaid_share(completion: Completion, periods: Collection[str]) -> float:
     return float(1 - months @ completion.table["paid"].to_numpy() / ultimate) if ultimate else 0.0
 
 
-def settled(sums: YearSums, unpaid: Collection[int]) -> YearSums:
-    """Leave out the `unpaid` years, if enough others remain."""
-    others = sums.without(unpaid)
-    enough = min(len(sums.table) / 3, _ENOUGH_YEARS)
-    return others if len(others.table) >= enough else sums
+def usable_years(sums: YearSums, unpaid: Collection[int]) -> YearSums:
+    """Leave out what varies unlike a year of the target, wherever enough else remains.
+
+    A premium without history explains less of the cost, so the years before it vary too much.
+    """
+    settled = _without_if_enough(sums, unpaid)
+    return _without_if_enough(settled, sums.before_history).without_longer()
+
+
+def _without_if_enough(sums: YearSums, years: Collection[int]) -> YearSums:
+    others = sums.without(years)
+    return others if _are_enough(len(others.table), len(sums.table)) else sums
+
+
+def _are_enough(left: int, of_all: int) -> bool:
+    return left >= min(of_all / 3, _ENOUGH_YEARS)

@@ -1,20 +1,20 @@
 """The step that gives each model its distribution of cost, and prices the plans from it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 
-from mlpricing.premium.plans.pricing import FEW_REACH, learn_plans, load_plans
+from mlpricing.premium.plans.pricing import FEW_REACH, learn_plans, load_plans, load_same_shares
 from mlpricing.premium.plans.scenarios import MemberYears
-from mlpricing.premium.plans.scores import check_plans
-from mlpricing.premium.plans.years import YearSums, settled, unpaid_shares
+from mlpricing.premium.plans.scores import check_plans, missed_payments
+from mlpricing.premium.plans.years import YearSums, unpaid_shares, usable_years
 from mlpricing.premium.rating import is_limited
 from mlpricing.premium.result import ModelWithLoadings
 from mlpricing.premium.target import TargetPremiums
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import warn
-from mlpricing.scoring.plans import Cover
+from mlpricing.scoring.plans import Cover, PlanPrices
 from mlpricing.tasks.pricing.fitting import Ranking
 from mlpricing.tasks.pricing.reading import PricingInputs
 from mlpricing.tasks.pricing.unseen_prices import out_of_fold_rows, rows_of_test
@@ -46,41 +46,47 @@ def add_plans(
         tested = YearSums.of(part, covers, period, year_of)
         if inputs.experiment.refit:
             fitted = trained.joined(tested)
-        tested = settled(tested, unpaid)
+        tested = usable_years(tested, unpaid)
     refitted = fitted is not trained
-    trained = settled(trained, unpaid)
-    fitted = settled(fitted, unpaid)
+    trained = usable_years(trained, unpaid)
+    before_history = fitted.before_history
+    fitted = usable_years(fitted, unpaid)
     least = (inputs.experiment.min_members - 1) * fitted.most_years_a_member + 1
 
     def years_of(sums: YearSums, model: int, sets_level: YearSums) -> dict[Cover, MemberYears]:
         timed = bool(period.time_controls)
         return {own: sums.years(model, own, sets_level.levels(model, own, timed)) for own in covers}
 
+    def priced(label: str, years: Mapping[Cover, MemberYears]) -> tuple[PlanPrices, pd.DataFrame]:
+        result = results[label]
+        assert result.assumptions and result.risk
+        prices = learn_plans(terms.plans, years, result.assumptions, least)
+        if is_limited(result.model):
+            # A share that rises with the premium would break the tariff's limits.
+            return load_same_shares(prices, years, premiums[label], result, terms.section, least)
+        charges = sum(result.assumptions.charges.values())
+        targets = dict.fromkeys(covers, premiums[label])
+        return load_plans(prices, years, targets, result.risk, terms.section, charges)
+
     found = {}
     for place, (label, result) in enumerate(results.items()):
-        assert result.assumptions and result.risk
         years = years_of(fitted, place, fitted)
-        prices = learn_plans(terms.plans, years, result.assumptions, least)
+        prices, table = priced(label, years)
         if tested is None:
             checks = check_plans(prices, years, least, tested=False)
         else:
             unseen = prices
             if refitted:
-                own = years_of(trained, place, trained)
-                unseen = learn_plans(terms.plans, own, result.assumptions, least)
+                unseen, _ = priced(label, years_of(trained, place, trained))
             checks = check_plans(unseen, years_of(tested, place, trained), least, tested=True)
-        charges = sum(result.assumptions.charges.values())
-        prices, table = load_plans(
-            prices, years, premiums[label], result.risk, terms.section, charges
-        )
-        if is_limited(result.model):
-            # A share that rises with the premium would break the tariff's limits.
-            means = dict(zip(table["plan"], table["actuarial_value"].tolist(), strict=True))
-            prices = dataclasses.replace(prices, same_shares=means)
         model = dataclasses.replace(result.model, plans=prices)
         found[label] = dataclasses.replace(result, model=model, plans=table, plan_checks=checks)
+        # The flat premium stands in every run as a yardstick, and is charged only if it is best.
+        if not prices.same_shares and (place == 0 or label != "flat"):
+            _doubt_payments(label, missed_payments(prices, years))
         if place == 0:
             _doubt_years(fitted, len(years[None]), unpaid)
+            _doubt_history(fitted, before_history)
             _doubt_layers(table, len(years[None]), fitted.most_years_a_member)
     return found
 
@@ -95,7 +101,7 @@ def _doubt_years(sums: YearSums, count: int, unpaid: Mapping[int, float]) -> Non
         )
     elif sums.mostly_longer:
         warn(
-            f"{key}: most rows cover more than a year. Their cost varies less than a year's, so "
+            f"{key}: many rows cover more than a year. Their cost varies less than a year's, so "
             "the share above a deductible is too low. Give yearly rows, with exposure in years."
         )
     if count < _FEW_YEARS:
@@ -105,6 +111,26 @@ def _doubt_years(sums: YearSums, count: int, unpaid: Mapping[int, float]) -> Non
         warn(
             f"{key}: {share:.0%} of the cost is not paid yet, and cannot be told by member. If "
             "large claims are paid last, shares above a deductible are too low. Add earlier years."
+        )
+
+
+def _doubt_payments(label: str, missed: Mapping[str, float]) -> None:
+    if missed:
+        listed = ", ".join(f"{ratio:.0%} for {name}" for name, ratio in missed.items())
+        warn(
+            f"premium.plans: in the fitted years, payments as a share of what {label} expects are "
+            f"{listed}. That is beyond chance, and no margin covers it. Its premiums may lie "
+            "closer together than members' costs, as under a low data.cap, or further apart. "
+            "In a high layer, the fitted tail may also suit the data badly."
+        )
+
+
+def _doubt_history(sums: YearSums, before_history: Collection[int]) -> None:
+    if sums.table["year"].isin(before_history).any():
+        warn(
+            "premium.plans: too few settled years have a history, so the distribution of cost is "
+            "learnt from years without one. Those vary more about their premium, so a model that "
+            "uses history gives too high a share above a deductible. Add earlier years."
         )
 
 
