@@ -5,7 +5,7 @@ import pandas as pd
 from mlpricing.data.database import literal
 from mlpricing.data.training.rows import Rows
 from mlpricing.production.observed_rows import ObservedRows
-from mlpricing.scoring.factors import MISSING, OTHER, Factor, Levels, Numeric, is_number
+from mlpricing.scoring.factors import MISSING, OTHER, Factor, Group, Levels, Numeric, is_number
 
 COLUMNS = ["factor", "change", "value", "rows", "treatment"]
 # A level is called gone if at least so many members were due: by chance, under 1 time in 100.
@@ -23,7 +23,8 @@ def changed_values(
     changes: list[Change] = []
     for factor in observed.models[0].model.rated:
         # A new member has no history, and a long one outgrows any training range.
-        if factor.origin.is_history:
+        # A model keeps no list of groups, and its quotes warn of those that it does not rate.
+        if factor.origin.is_history or isinstance(factor, Group):
             continue
         if is_number(factor):
             changes += _out_of_range(rows, factor)

@@ -8,9 +8,11 @@ import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet
+from duckdb import DuckDBPyConnection
 
 from mlpricing.data.database import connect, literal
 from mlpricing.errors import InputError
@@ -52,12 +54,24 @@ def _write_csv(schema: pa.Schema, batches: Batches, path: Path) -> int:
 
         def append(batch: pa.Table) -> None:
             # SQL would not tell `age` from `Age`.
-            connection.register("batch", batch.rename_columns([*map(str, range(len(schema)))]))
+            columns = [_written_once(connection, column) for column in batch.columns]
+            connection.register("batch", pa.table(columns, [*map(str, range(len(schema)))]))
             connection.execute(f"COPY batch TO {literal(str(piece))} (FORMAT csv, HEADER false)")
             with piece.open("rb") as written:
                 shutil.copyfileobj(written, file)
 
         return _write_behind(batches, append)
+
+
+def _written_once(connection: DuckDBPyConnection, column: pa.ChunkedArray) -> Any:
+    """Turn numbers that repeat, as prices do, into text once each. Digits are slow to find."""
+    if not pa.types.is_float64(column.type):
+        return column
+    coded = column.combine_chunks().dictionary_encode()
+    if 2 * len(coded.dictionary) > len(column):
+        return column
+    numbers = connection.from_arrow(pa.table({"number": coded.dictionary}))
+    return numbers.project("number::VARCHAR").to_arrow_table()[0].take(coded.indices)
 
 
 def _write_behind(batches: Batches, write: Callable[[pa.Table], None]) -> int:

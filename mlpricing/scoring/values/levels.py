@@ -78,6 +78,9 @@ def level_of(text: str) -> str | None:
 def distinct_texts(values: Any) -> tuple[np.ndarray, list[str]]:
     """For each value its place in a list of texts, or -1 where it is missing; and that list."""
     values = plain_values(values)
+    if len(values) == 1 and isinstance(only := values[0], str):
+        # Hashing would take a fifth of a single quote.
+        return np.zeros(1, np.intp), [str(only)]
     if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
         # As Python's values, 1 and True would be the same.
         given = zip(values, pd.isna(values), strict=True)
