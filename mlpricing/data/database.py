@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import math
 import os
 import re
 import shutil
@@ -89,6 +90,9 @@ def literal(value: object) -> str:
         return str(value).upper()
     if isinstance(value, int):
         return f"({value})"
+    if isinstance(value, float) and math.isfinite(value):
+        # With an exponent it is a DOUBLE as it stands, and spares the planner a cast.
+        return f"({value:.16e})"
     if isinstance(value, float):
         return f"'{float(value)!r}'::DOUBLE"
     return "'" + str(value).replace("'", "''") + "'"

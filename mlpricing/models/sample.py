@@ -64,11 +64,13 @@ class Sample:
         self._draw = draw
         # Held-out cells must learn nothing from themselves, so they know the cells to fit on.
         self._train: Sample | None = None
+        # For the cells to fit on in a fold, the sample that was split.
+        self.whole: Sample | None = None
         self._kept: dict[Hashable, Any] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_locks": {}}
+        return vars(self) | {"_locks": {}, "whole": None}
 
     def __len__(self) -> int:
         return len(self.index)
@@ -228,6 +230,7 @@ class Sample:
             Sample(self.cells, self.benefit, self.parts & marked, 1 - draw, self.premium_only)
             for marked in (earlier, folds == fold)
         )
+        train.whole = self
         # A twin, so that what `train` caches is freed with it.
         held._train = Sample(self.cells, self.benefit, train.parts, 0, self.premium_only)
         return train, held

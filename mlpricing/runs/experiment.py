@@ -144,14 +144,13 @@ class RunSource:
 
 @dataclass(frozen=True, kw_only=True)
 class WrittenRun:
-    """A run whose folder lacks only the report, and which is still open in MLflow."""
+    """A run that is still open in MLflow. Its folder lacks only the report and the leaderboard."""
 
     name: str
     result: TaskResult
     workspace: Workspace
     recording: Recording
-    # The MLflow runs of its models, and the tags that say what they were scored on.
-    run_ids: Sequence[str]
+    # They say what its models were scored on.
     tags: Mapping[str, str]
     warnings: Sequence[str]
     report_job: ReportJob
@@ -228,15 +227,12 @@ class Conductor:
                 write_common(settings, result, journal, workspace.folder)
                 tags = {**result.tags, **task.tags, **fingerprint.tags}
                 _warn_of_differences(source.repeats, tags)
-                run_ids = recording.models(result.models, tags)
-                write_leaderboard(result, run_ids, workspace.folder)
         page = result.page if settings.report else None
         return WrittenRun(
             name=settings.name,
             result=result,
             workspace=workspace,
             recording=recording,
-            run_ids=run_ids,
             tags=tags | task.ranking.as_tags(),
             warnings=warned,
             report_job=ReportJob(page, warned, workspace.folder, source.swept),
@@ -249,8 +245,11 @@ class Conductor:
         folder = written.workspace.folder
         with abandoning(recording), collecting() as warned:
             warned += written.warnings
+            # Not sooner: while the report was drawn, the writer may have been making the store.
+            run_ids = recording.models(result.models, written.tags)
+            write_leaderboard(result, run_ids, folder)
             recording.finish(folder, result.metrics)
-        run_ids = [""] * len(result.models) if recording.unlogged else written.run_ids
+        run_ids = [""] * len(result.models) if recording.unlogged else run_ids
         leaderboard = write_leaderboard(result, run_ids, folder)
         uri = self._recorder.uri
         summary = RunSummary.of(written.name, recording, uri, result.headline, written.warnings)

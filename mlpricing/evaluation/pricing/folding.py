@@ -132,7 +132,8 @@ class FoldedCells:
         if key in kept:
             return kept[key]
         cells = Sample(self.cells, benefit)
-        own = Sample(self.rows, benefit) if self.rows and estimator.needs_rows else cells
         if draw is None or fold is None:
+            own = Sample(self.rows, benefit) if self.rows and estimator.needs_rows else cells
             return kept.setdefault(key, own)
-        return kept.setdefault(key, (own.split(draw, fold)[0], cells.split(draw, fold)[1]))
+        train = self.whole(estimator, benefit).split(draw, fold)[0]
+        return kept.setdefault(key, (train, cells.split(draw, fold)[1]))

@@ -99,11 +99,15 @@ def _checksum(fit: Fit) -> float:
 def _table_as_json(table: Any) -> dict[str, Any]:
     if not isinstance(table, pd.DataFrame):
         return {"content": to_json(table, "a table")}
-    columns = [
-        (name, str(column.dtype), column.astype(object).where(column.notna(), None).tolist())
-        for name, column in table.items()
-    ]
+    columns = [(name, str(column.dtype), _values(column)) for name, column in table.items()]
     return {"columns": to_json(columns, "a table")}
+
+
+def _values(column: pd.Series) -> Any:
+    """An array of numbers is turned into JSON at once, and a list value by value."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf" and column.notna().all():
+        return column.to_numpy()
+    return column.astype(object).where(column.notna(), None).tolist()
 
 
 def _table_from_json(saved: dict[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Tuning a pricing estimator by cross-validation, one job for each trial and fold."""
+"""Tuning a pricing estimator by cross-validation, with the trials' folds as jobs."""
 
 import dataclasses
 import hashlib
@@ -31,6 +31,9 @@ from mlpricing.models.metrics import cell_mse, mean_scores
 from mlpricing.models.trial import Trial, best_trial
 from mlpricing.progress import collecting, say, track, unwarned, warn
 from mlpricing.scoring.forms.base import checked
+
+# An estimator, a benefit and a fold.
+_Job = tuple[PricingEstimator, str, int | None]
 
 
 @dataclass(frozen=True)
@@ -147,7 +150,7 @@ class Tuner:
         """The folds that `prune` judges run one by one. Without it, each trial is also assessed."""
         answers: list[dict[int | None, _Answer]] = [{} for _ in batch]
 
-        def run(positions: Sequence[int], folds: Sequence[int | None]) -> None:
+        def run(positions: Sequence[int], folds: Sequence[int]) -> None:
             places = [(position, fold) for fold in folds for position in positions]
             jobs = [(variants[position], benefit, fold) for position, fold in places]
             done = self.executor.map(_attempt, jobs, self.folding, variants[0].suits_threads)
@@ -158,7 +161,11 @@ class Tuner:
         folds = range(self.folding.count)
         going = list(range(len(batch)))
         if not prune:
-            run(going, [None, *folds])
+            # A candidate's folds may start from its whole fit, so one worker does them all.
+            steps = [None, *folds]
+            jobs = [[(variant, benefit, step) for step in steps] for variant in variants]
+            done = self.executor.map(_attempts, jobs, self.folding, variants[0].suits_threads)
+            answers = [dict(zip(steps, own, strict=True)) for own in done]
         else:
             # Workers that would stand idle run ahead. What they do for a stopped trial is dropped.
             ahead = self.executor.workers >= 3 * len(batch)
@@ -209,7 +216,11 @@ def _finished(
     )
 
 
-def _attempt(folding: FoldedCells, job: tuple[PricingEstimator, str, int | None]) -> _Answer:
+def _attempts(folding: FoldedCells, jobs: Sequence[_Job]) -> list[_Answer]:
+    return [_attempt(folding, job) for job in jobs]
+
+
+def _attempt(folding: FoldedCells, job: _Job) -> _Answer:
     """One fold of a trial or, without a fold, its assessment. A failure is only this trial's."""
     estimator, benefit, fold = job
     start = time.perf_counter()

@@ -108,15 +108,20 @@ def rn_test(
     left, below = u <= u[:, None], v <= v[:, None]
     model = fitted.cdf(u, v)
     spread = np.sqrt(np.maximum(model * (1 - model), _SMALLEST))
-    terms = (left & below).astype(float)
-    statistic = float(np.sum(((terms.mean(axis=1) - model) / spread) ** 2))
+    both = left & below
+    statistic = float(np.sum(((_shares(both) - model) / spread) ** 2))
 
     step = 1e-6 * (1 + abs(theta))
     theta_slope = (fitted.at(theta + step).cdf(u, v) - model) / step
-    terms -= _empirical_slope(u, below)[:, None] * left + _empirical_slope(v, left)[:, None] * below
-    terms -= np.outer(theta_slope, _influence(ranks, fitted))
-    terms = (terms - terms.mean(axis=1, keepdims=True)) / (size * spread[:, None])
-    replicates = np.sum((terms @ random.standard_normal((size, draws))) ** 2, axis=0)
+    # The replicates are only compared with the statistic, so half the digits do, in half the time.
+    short = np.float32
+    terms = both.astype(short)
+    terms -= _empirical_slope(u, below).astype(short)[:, None] * left
+    terms -= _empirical_slope(v, left).astype(short)[:, None] * below
+    terms -= np.outer(theta_slope.astype(short), _influence(ranks, fitted).astype(short))
+    terms -= terms.mean(axis=1, keepdims=True)
+    terms /= (size * spread).astype(short)[:, None]
+    replicates = np.sum((terms @ random.standard_normal((size, draws)).astype(short)) ** 2, axis=0)
     return statistic, float((np.sum(replicates >= statistic) + 0.5) / (draws + 1))
 
 
@@ -125,7 +130,11 @@ def _empirical_slope(u: Array, other_below: Array) -> Array:
     width = 1 / np.sqrt(len(u))
     low, high = np.maximum(u - width, 0), np.minimum(u + width, 1)
     inside = (u > low[:, None]) & (u <= high[:, None]) & other_below
-    return inside.mean(axis=1) / (2 * width)
+    return _shares(inside) / (2 * width)
+
+
+def _shares(marks: Array) -> Array:
+    return marks.sum(axis=1, dtype=np.int32) / marks.shape[1]
 
 
 def _influence(ranks: Array, fitted: Dependence) -> Array:
@@ -192,14 +201,17 @@ def _sum_above(ranks: Array, values: Array) -> Array:
 
 def _sum_below(ranks: Array, values: Array) -> Array:
     """For each row, the sum of `values` over the rows that are lower in both ranks."""
-    first, order = ranks[0] - 1, np.argsort(ranks[1])
+    # NumPy sorts small integers by their digits, which is far quicker.
+    first = (ranks[0] - 1).astype(np.min_scalar_type(len(values)))
+    order = np.argsort(ranks[1])
     total = np.zeros(len(values))
     # As in a merge sort: split each block of first ranks in two, in order of the second rank,
     # and credit the upper half with what precedes it in the lower half.
     for bit in reversed(range(len(values).bit_length())):
-        upper = (first[order] >> bit) & 1 == 1
+        half = first[order] >> bit
+        upper = half & 1 == 1
         running = np.append(0.0, np.cumsum(np.where(upper, 0.0, values[order])))
-        block_start = first[order] >> (bit + 1) << (bit + 1)
+        block_start = half >> 1 << (bit + 1)
         total[order] += np.where(upper, running[:-1] - running[block_start], 0.0)
-        order = order[np.argsort(first[order] >> bit, kind="stable")]
+        order = order[np.argsort(half, kind="stable")]
     return total

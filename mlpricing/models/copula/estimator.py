@@ -16,6 +16,7 @@ from mlpricing.models.copula.families import FAMILIES
 from mlpricing.models.copula.newton import FitError
 from mlpricing.models.copula.pricing import (
     experience_of,
+    fit_from,
     fit_model,
     independent_model,
     whole_claims,
@@ -32,7 +33,7 @@ from mlpricing.models.metrics import cell_mse, score
 from mlpricing.models.params import require_choice, require_number
 from mlpricing.models.rating import Rated, read_off
 from mlpricing.models.sample import Sample
-from mlpricing.models.sweepable import Traits
+from mlpricing.models.sweepable import Evaluation, Traits
 from mlpricing.models.trial import Trial
 from mlpricing.progress import warn
 from mlpricing.scoring.distinct import distinct_rows
@@ -78,6 +79,8 @@ class Copula(CopulaForm, PricingEstimator):
     traits = Traits(always_ranks=True, report_kind="copula")
     # The candidates that `learn` ranked itself. A loaded model has none.
     _trials: Sequence[Trial] = ()
+    # For a fit that only ranks a candidate on a fold, the sample whose fit it starts from.
+    _whole: Sample | None = None
 
     def __init__(
         self,
@@ -113,7 +116,10 @@ class Copula(CopulaForm, PricingEstimator):
         self._trials = [self._try(sample, each) for each in candidates if len(candidates) > 1]
         chosen = self.settle(self._trials) if self._trials else candidates[0]
         try:
-            self.model_ = fit_model(sample, **chosen)
+            if self._whole is None:
+                self.model_ = fit_model(sample, **chosen)
+            else:
+                self.model_ = fit_from(self._whole, sample, **chosen)
         except FitError as error:
             raise RunError(f"copula: {_named(chosen)} cannot be fitted: {error}") from error
         # `tables` and `cell_columns` fill it.
@@ -136,6 +142,11 @@ class Copula(CopulaForm, PricingEstimator):
                     require_choice(name, each, known)
             options.append([each for each in known if given is None or each in listed])
         return [dict(zip(CHOICES, each, strict=True)) for each in itertools.product(*options)]
+
+    def evaluate(self, train: Sample, held: Sample) -> Evaluation:
+        candidate = clone(self)
+        candidate._whole = train.whole
+        return Evaluation(*candidate.fit_sample(train).price(held.codes))
 
     def assess(self, sample: Sample) -> dict[str, Any]:
         (params,) = self.candidates()

@@ -76,11 +76,19 @@ class TrainingRows:
             except FitError as error:
                 errors.append(error)
             else:
-                values = maximum.values | self._any_claim[1]
-                fits.append(JointFit(candidate, values, maximum.loglik, not self.cell_rows))
+                self._maxima[candidate] = maximum
+                fits.append(self._as_fit(candidate, maximum))
         if not fits:
             raise errors[0]
         return max(fits, key=lambda fit: fit.loglik)
+
+    def fit_near(self, whole: "TrainingRows", fit: JointFit) -> JointFit:
+        """Fit a candidate from its `fit` to `whole`, which has this design and further rows."""
+        known = whole._maxima[fit.candidate]
+        share = self.outcomes.weight.sum() / whole.outcomes.weight.sum()
+        near = replace(known, information=share * known.information)
+        maximum = self._joint(fit.candidate, fit.shapes).maximise(near=near)
+        return self._as_fit(fit.candidate, maximum)
 
     def independent(self, candidate: Candidate) -> dict[str, Array]:
         """The estimates of a candidate's margins when each is fitted alone."""
@@ -112,6 +120,14 @@ class TrainingRows:
     @cached_property
     def _margins(self) -> dict[str, Margin]:
         return {}
+
+    @cached_property
+    def _maxima(self) -> dict[Candidate, Maximum]:
+        return {}
+
+    def _as_fit(self, candidate: Candidate, maximum: Maximum) -> JointFit:
+        values = maximum.values | self._any_claim[1]
+        return JointFit(candidate, values, maximum.loglik, not self.cell_rows)
 
     def _openings(self, candidate: Candidate) -> list[tuple[Candidate, dict[str, float]]]:
         """The rotations worth a joint fit, each with its best start at the margins' own fits."""

@@ -12,6 +12,7 @@ import numpy as np
 from mlpricing.models.copula.dual import Array, Dual, Number
 
 _TOLERANCE = 1e-7  # twice the log-likelihood that one more step would gain
+_TOLERANCE_NEAR = 1e-4  # the same for a fit that only ranks: a hundredth of a standard error
 _ROUNDING_TOLERANCE = 2e-3  # the same, where rounding hides any further gain
 _LONGEST_STEP = 2.0
 _MOST_STEPS = 300
@@ -38,6 +39,8 @@ class Maximum:
 
     values: dict[str, Array]
     loglik: float
+    # As the last step had it, with which a fit of nearly the same rows can begin.
+    information: Array
 
 
 @dataclass(frozen=True)
@@ -69,12 +72,18 @@ class Likelihood:
         for name, part in self._slices.items():
             self._prior[part, part] = coordinates[name].prior
 
-    def maximise(self, rival: float = -np.inf) -> Maximum:
-        """Projected quasi-Newton steps, given up once a `rival` log-likelihood is beyond reach."""
-        start = np.concatenate([each.start for each in self._coordinates.values()])
+    def maximise(self, rival: float = -np.inf, near: Maximum | None = None) -> Maximum:
+        """Take projected quasi-Newton steps, from the coordinates' starts or from `near`.
+
+        It gives up once a `rival` log-likelihood is beyond reach.
+        """
+        starts = (
+            near.values[name] if near else own.start for name, own in self._coordinates.items()
+        )
+        start = np.clip(np.concatenate([*starts]), self._lower, self._upper)
         with np.errstate(all="ignore"):
-            point = self._climb(self._at(np.clip(start, self._lower, self._upper)), rival)
-        return Maximum(self._split(point.vector), point.loglik)
+            point, information = self._climb(self._at(start), rival, near)
+        return Maximum(self._split(point.vector), point.loglik, information)
 
     def std_errors(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """From the observed information; NaN for an estimate that rests on a bound."""
@@ -86,24 +95,26 @@ class Likelihood:
         errors[free] = np.sqrt(np.diag(np.linalg.inv(information)))
         return self._split(errors)
 
-    def _climb(self, point: _Point, rival: float) -> _Point:
+    def _climb(self, point: _Point, rival: float, near: Maximum | None) -> tuple[_Point, Array]:
         if not np.isfinite(point.objective):
             raise FitError("the likelihood is zero at the starting values")
-        age = _STEPS_PER_HESSIAN
+        information = near.information if near else self._prior
+        age = 1 if near else _STEPS_PER_HESSIAN
+        tolerance = _TOLERANCE_NEAR if near else _TOLERANCE
         for _ in range(_MOST_STEPS):
             if age >= _STEPS_PER_HESSIAN:
                 information, age = _positive(self._information(point)), 0
             step = self._step(point, information)
             gain = step @ point.gradient
             # Out of reach: six times the predicted gain, and a margin, would not close the gap.
-            if gain < _TOLERANCE or point.loglik + 3 * gain + 10 < rival:
-                return point
+            if gain < tolerance or point.loglik + 3 * gain + 10 < rival:
+                return point, information
             following = self._search(point, step)
             if following is not None:
                 information = _updated(information, point, following)
                 point, age = following, age + 1
             elif gain < _ROUNDING_TOLERANCE:
-                return point
+                return point, information
             elif age:
                 age = _STEPS_PER_HESSIAN
             else:

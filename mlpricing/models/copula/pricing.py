@@ -37,10 +37,25 @@ def fit_model(sample: Sample, severity: str, count: str, family: str) -> JointMo
 
     def fitted() -> JointModel:
         design, experience = experience_of(sample)
-        fit, exposure = experience.fit(severity, count, family), _mean_exposure(sample)
-        return JointModel(design, fit, exposure, _dependence_curve(design, fit, exposure))
+        return _model(sample, design, experience.fit(severity, count, family))
 
     return sample.cached(("copula", severity, count, family), fitted)
+
+
+def fit_from(whole: Sample, fold: Sample, severity: str, count: str, family: str) -> JointModel:
+    """Fit a candidate to a fold in a few steps, from its fit to the whole sample.
+
+    The fold takes over the knots and the rotation, so this may rank candidates but not score one.
+    """
+    start = fit_model(whole, severity, count, family)
+    design = start.design
+    rows = fold.cached(("copula", design), lambda: _training_rows(fold, design))
+    return _model(fold, design, rows.fit_near(experience_of(whole)[1], start.fit))
+
+
+def _model(sample: Sample, design: Design, fit: JointFit) -> JointModel:
+    exposure = _mean_exposure(sample)
+    return JointModel(design, fit, exposure, _dependence_curve(design, fit, exposure))
 
 
 def independent_model(sample: Sample, candidate: Candidate) -> JointModel:
@@ -54,24 +69,28 @@ def experience_of(sample: Sample) -> tuple[Design, TrainingRows]:
     """The sample's design and rows, which all candidates share."""
 
     def prepared() -> tuple[Design, TrainingRows]:
-        design, rows = learn_design(sample), sample["rows"]
-        first, cell = distinct_rows(sample.codes)
-        of, claims, share = whole_claims(sample)
-        # A row that is split between two counts keeps its average cost.
-        average = sample["cost"] / np.where(sample["claims"] > 0, sample["claims"], np.inf)
-        experience = TrainingRows(
-            design=design.dense(sample.codes[first]),
-            prior=_prior(design, sample),
-            cell=cell[of],
-            exposure=(sample["exposure"] / rows)[of],
-            claims=claims,
-            cost=average[of] * claims,
-            weight=rows[of] * share,
-            cell_rows=sample.cell_rows,
-        )
-        return design, experience
+        design = learn_design(sample)
+        return design, _training_rows(sample, design)
 
     return sample.cached("copula", prepared)
+
+
+def _training_rows(sample: Sample, design: Design) -> TrainingRows:
+    rows = sample["rows"]
+    first, cell = distinct_rows(sample.codes)
+    of, claims, share = whole_claims(sample)
+    # A row that is split between two counts keeps its average cost.
+    average = sample["cost"] / np.where(sample["claims"] > 0, sample["claims"], np.inf)
+    return TrainingRows(
+        design=design.dense(sample.codes[first]),
+        prior=_prior(design, sample),
+        cell=cell[of],
+        exposure=(sample["exposure"] / rows)[of],
+        claims=claims,
+        cost=average[of] * claims,
+        weight=rows[of] * share,
+        cell_rows=sample.cell_rows,
+    )
 
 
 def whole_claims(sample: Sample) -> tuple[Array, Array, Array]:

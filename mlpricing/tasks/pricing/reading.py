@@ -27,7 +27,9 @@ from mlpricing.evaluation.pricing.entrants import Entrant, check_entrants, entra
 from mlpricing.evaluation.pricing.folding import FoldedCells
 from mlpricing.evaluation.production.actual_expected import residual_squares
 from mlpricing.evaluation.training_record import TrainingRecord, record_fingerprints
+from mlpricing.models.glm.estimator import Glm
 from mlpricing.models.sample import Sample
+from mlpricing.models.wrapping import innermost
 from mlpricing.premium.controls import base_mix
 from mlpricing.premium.doubts import with_doubts
 from mlpricing.premium.linked_forecasts import Forecasts
@@ -68,11 +70,12 @@ def training_on(
     rows: Rows,
     prepared: PreparedRows,
     experiment: PricingExperiment,
-    needs_rows: Sequence[str],
+    models: Sequence[Entrant],
     memory: int | None,
 ) -> TrainingCells:
-    """`needs_rows` labels the models that cannot fit on cells."""
+    """Collapse the rows to cells, and keep what more of them the `models` need."""
     data = experiment.data
+    needs_rows = [spec.label for spec, estimator in models if estimator.needs_rows]
     period = price_period(experiment, prepared)
     origins = origins_with(prepared.portfolio.derived, prepared.applied.history)
     factors, held = learn_factors(rows, experiment, _held_at(period, rows), origins)
@@ -93,7 +96,8 @@ def training_on(
         benefit_costs=experiment.ranking.needs_rows,
         small=small,
     )
-    cells = with_members(rows, cells)
+    if any(isinstance(innermost(estimator), Glm) for _, estimator in models):
+        cells = with_members(rows, cells)
     by_time = folds.rolling or experiment.split.from_period is not None
     cells = with_group_rows(rows, cells, by_time, data.year_starts)
     pooled = None
@@ -258,7 +262,7 @@ class PricingInputs:
 
     def training_on(self, prepared: PreparedRows, *, with_test_rows: bool) -> TrainingCells:
         rows = prepared.rows if with_test_rows else prepared.training
-        return training_on(rows, prepared, self.experiment, _row_bound(self.models), self.memory)
+        return training_on(rows, prepared, self.experiment, self.models, self.memory)
 
 
 def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
@@ -273,7 +277,7 @@ def read(experiment: PricingExperiment, workspace: Workspace) -> PricingInputs:
     )
     terms = read_terms(experiment, prepared)
     check_shock(experiment, prepared)
-    training = training_on(prepared.training, prepared, experiment, _row_bound(models), memory)
+    training = training_on(prepared.training, prepared, experiment, models, memory)
     models = check_entrants(
         models, training.folding, experiment.data.controls, list(experiment.data.variables)
     )
@@ -350,7 +354,3 @@ def _base_shock(inputs: PricingInputs) -> float:
     cost = rows.total("cost")
     seen, normal = rows.sums({"seen": cost, "normal": f"{cost} * raw_exposure / exposure"}).iloc[0]
     return round(seen / normal - 1, 9) if normal else 0.0
-
-
-def _row_bound(models: Models) -> list[str]:
-    return [spec.label for spec, estimator in models if estimator.needs_rows]
