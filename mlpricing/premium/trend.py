@@ -28,6 +28,8 @@ from mlpricing.scoring.factors import Factor
 _USUAL_DEPARTURE = 0.02
 # Years and factors may be correlated, so the fit needs more rounds than a total would.
 _ROUNDS = 50
+# From this ratio of likelihoods, Kass and Raftery (1995) call evidence positive.
+_CLEARLY_LIKELIER = 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,13 @@ class YearLevels:
     @property
     def slope(self) -> float:
         return float(self.slope_weights @ self.logs)
+
+    def bears_out(self, rate: float) -> bool:
+        """Tell whether the years are clearly likelier to have moved at `rate` than not at all."""
+        weights = self.slope_weights
+        variance = weights @ self.chance @ weights + _USUAL_DEPARTURE**2 * weights @ weights
+        gain = self.slope**2 - (self.slope - math.log1p(rate)) ** 2
+        return bool(gain > 2 * variance * math.log(_CLEARLY_LIKELIER))
 
     def departures(self) -> float:
         """Estimate how far years lie from the line, beyond their members' chance."""
@@ -171,6 +180,8 @@ def trend_of(
     if timed:
         from_line = False
     elif section.rate == "estimate":
+        from_line = True
+    elif experiment.data.index is None and levels.bears_out(section.rate):
         from_line = True
     else:
         periods = prepared.portfolio.periods

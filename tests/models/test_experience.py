@@ -303,3 +303,23 @@ def test_a_plan_s_premiums_keep_the_limits_of_the_teacher(tmp_path):
     pair = pd.DataFrame({"sex": [*"FM"], "firm": rows["firm"].mode()[0]})
     women, men = result.model("experience").predict(pair)["premium_high"]
     assert women / men == pytest.approx(1.5)
+
+
+def test_a_new_group_pays_the_tariff_that_follows_an_uncharged_mix(tmp_path):
+    rows = employers(6, firms=30)
+    last = rows["year"] == rows["year"].max()
+    rows = rows[~(last & (rows["sex"] == "M") & (np.arange(len(rows)) % 3 > 0))]
+    rows = rows.assign(cost=rows["cost"] * np.where(rows["sex"] == "F", 3, 1))
+    models = [
+        {"estimator": "glm", "tune": False},
+        {"estimator": "tariff", "params": {"teacher": "glm", "max_ratio": {"sex": 1.1}}},
+        {"estimator": "experience", "params": {"teacher": "tariff", "group": "firm"}},
+    ]
+    document = {"name": "mix", "data": DATA, "models": models, "cv": {"folds": 2}}
+    document |= {"premium": {"margin": 0.02}, "report": False}
+    with warnings.catch_warnings(action="ignore", category=PricingWarning):
+        result = mlpricing.run(document, tmp_path / "out", data=rows, workers=1)
+        new = pd.DataFrame({"sex": [*"FM"], "firm": "a new one"})
+        filed, renewed = (result.model(label).predict(new) for label in ("tariff", "experience"))
+    assert (filed["projected_premium"] > 1.05 * filed["pure_premium"]).all()
+    np.testing.assert_allclose(renewed["commercial_premium"], filed["commercial_premium"])

@@ -53,6 +53,14 @@ def test_a_stated_rate_starts_from_the_base_periods_level(plan, price):
     assert price(rows, premium={"trend": 0.05}).assumptions.projection == pytest.approx(1.05)
 
 
+def test_a_small_book_that_bears_out_the_stated_rate_starts_from_the_base(plan, price):
+    rows = plan([2022], 150)
+    rows = rising(pd.concat([rows.assign(period=year) for year in (2022, 2023, 2024)]), 0.08)
+    found = price(rows, premium={"trend": 0.08})
+    last = rows.query("period == 2024 and age == 30")
+    assert projected(found) == pytest.approx(1.08 * last["paid"].mean(), rel=0.002)
+
+
 def test_neither_a_change_of_mix_nor_a_shock_is_trend(plan, price):
     rows = plan(YEARS, 6000, level=lambda rows: np.where(rows["period"] == 2024, 0.7, 1))
     leaving = (rows["age"] < 50) & (rows["id"] % 7 < rows["period"] - 2019)

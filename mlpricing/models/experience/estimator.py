@@ -51,6 +51,25 @@ class Experience(ExperienceForm, PricingEstimator):
     credibility : float or "buhlmann_straub", optional
         The volume, in years of an average member, at which a group's record counts half; or that
         estimator of it. By default it is chosen on held-out rows.
+
+    Examples
+    --------
+    It needs a teacher and the members' rows, so it is fitted in a run:
+
+    >>> import mlpricing
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> number = np.arange(2000)
+    >>> members = pd.DataFrame({"firm": number % 20, "sex": np.where(number < 1000, "F", "M")})
+    >>> usual = np.where(members["firm"] < 10, 100, 300)
+    >>> members["cost"] = np.random.default_rng(0).gamma(4, usual / 4)
+    >>> data = {"cost": "cost", "factors": {"sex": "categorical"}}
+    >>> models = [{"estimator": "glm", "tune": False}, mlpricing.Experience("firm", "glm")]
+    >>> experiment = {"name": "firms", "data": data, "models": models, "report": False}
+    >>> result = mlpricing.run(experiment, "out/firms", data=members, workers=1)
+    >>> firms = pd.DataFrame({"firm": [3, 14], "sex": "F"})
+    >>> result.model("experience").predict(firms)["pure_premium"].round(-2).tolist()
+    [100.0, 300.0]
     """
 
     traits = Traits(uses_peers=True, uses_groups=True, suits_threads=True, report_kind="experience")

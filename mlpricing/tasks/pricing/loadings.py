@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from mlpricing.config.premium import CostSharing, Margin
@@ -95,11 +95,13 @@ def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWith
     )
     shares = terms.shares.by_benefit if terms.shares else {}
     pasts = histories(_paid_rows(inputs, terms, ranking), terms.period, sets_level, shares)
+    manuals = _manual_tariffs(ranking, teachers)
     for (label, model), past in zip(models.items(), pasts, strict=True):
-        teacher = teachers.get(label, label)
-        if not (is_limited(model) or set(model.used) < set(models[teacher].used)):
-            teacher = label
-        own = _own_terms(models[teacher], premiums[teacher].total / premiums[label].total, shared)
+        filed = manuals.get(label, label)
+        teacher = teachers.get(filed, filed)
+        if not (is_limited(models[filed]) or set(models[filed].used) < set(models[teacher].used)):
+            teacher = filed = label
+        own = _own_terms(models[teacher], premiums[teacher].total / premiums[filed].total, shared)
         results[label] = _with_loadings(model, premiums[label], own, past, shared)
     results = _compared(inputs, results, teachers, target, premiums, noise)
     if terms.plans or terms.section.distribution:
@@ -150,6 +152,15 @@ def _teachers(ranking: Ranking, models: Mapping[str, PricingModel]) -> dict[str,
         elif others := [each for each in better if each != "flat"]:
             teachers[label] = others[0]
     return teachers
+
+
+def _manual_tariffs(ranking: Ranking, tariffs: Collection[str]) -> dict[str, str]:
+    """Name the tariff of each model that rates groups on top of one, and so shares its factors."""
+    return {
+        swept.spec.label: str(swept.spec.params["teacher"])
+        for swept in ranking.models
+        if swept.spec.estimator == "experience" and swept.spec.params.get("teacher") in tariffs
+    }
 
 
 def _compared(
