@@ -165,7 +165,8 @@ def trend_of(
     factors: Sequence[Factor],
 ) -> Trend:
     """Settle the rate, the level that it starts from, and the error of the two."""
-    years = period.years_ahead(indexed=experiment.data.index is not None)
+    is_indexed = experiment.data.index is not None
+    years = period.years_ahead(indexed=is_indexed)
     of_rate = years * section.std_error
     book = book_years(experiment, prepared, period, factors)
     if book is None:
@@ -179,9 +180,7 @@ def trend_of(
     counted = np.eye(len(levels.times))[np.abs(levels.times).argmin()] if timed else levels.sizes
     if timed:
         from_line = False
-    elif section.rate == "estimate":
-        from_line = True
-    elif experiment.data.index is None and levels.bears_out(section.rate):
+    elif section.rate == "estimate" or (not is_indexed and levels.bears_out(section.rate)):
         from_line = True
     else:
         periods = prepared.portfolio.periods
