@@ -99,7 +99,7 @@ def promote(
     max_change : float, default 0.25
         The share by which the total premium may rise or fall.
     dry_run : bool, default False
-        Make the checks, and move nothing.
+        Make the checks, and move nothing. The result's `passed` is what ``--check`` exits by.
     force : bool, default False
         Promote although a check fails. The history records it.
     tracking_uri : str, optional

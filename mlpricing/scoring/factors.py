@@ -245,7 +245,7 @@ def is_number(factor: Factor) -> bool:
 
 
 def column_of(factor: Factor) -> Column:
-    """Say how the factor's raw values are read. Only one of 0 and 1 takes true and false."""
+    """Say how the factor's raw values are read. In JSON, only one of 0 and 1 takes `true`."""
     if not is_number(factor):
         return Column(factor.name, "text")
     ends = (factor.low, factor.high) if isinstance(factor, Numeric) else factor.edges

@@ -22,6 +22,8 @@ from .wanted import ColumnRequest, RawColumn, unfit
 FRAME = "the DataFrame"
 # In the `attrs` of a frame that holds the cells of a text, what separated them.
 SEPARATOR = "mlpricing_separator"
+# In the `attrs` of a frame that came as JSON, where `true` is no number as it is in pandas.
+IS_JSON = "mlpricing_json"
 
 
 def headers_of(frame: pd.DataFrame) -> list[str]:
@@ -43,6 +45,9 @@ def read_columns(frame: pd.DataFrame, wanted: ColumnRequest, label: str = FRAME)
         alias: (headers[position].strip(), _column_at(frame, position))
         for alias, position in wanted.positions(headers, label).items()
     }
+    for alias, (header, values) in given.items() if IS_JSON in frame.attrs else ():
+        if not wanted.columns[alias].takes_truths:
+            _refuse_truths(plain_values(values), label, header)
     return _read(given, wanted, label, frame.attrs.get(SEPARATOR, ",") == ",")
 
 
@@ -110,8 +115,6 @@ def _read(
         read[alias] = values = plain_values(values)
         if content := unfit_content(values):
             raise unfit(label, header, content)
-        if not wanted.columns[alias].takes_truths:
-            _refuse_truths(values, label, header)
         if wanted.columns[alias].kind == "number":
             read[alias], rest = _stored_numbers(values)
             if rest is not None:
@@ -134,9 +137,7 @@ def _read(
 
 
 def _refuse_truths(values: Any, label: str, header: str) -> None:
-    for row, value in enumerate(
-        values if values.dtype.kind == "b" or values.dtype == object else ()
-    ):
+    for row, value in enumerate(values):
         if isinstance(value, bool | np.bool_):
             found = RawColumn[int](
                 label, header, lambda place: (place + 1, level_text(values[place]))

@@ -18,7 +18,7 @@ class Column:
     required: bool = True
     # Whether text keeps its spelling, as the diagnosis 401.0 must.
     as_written: bool = False
-    # Whether true and false may stand for the numbers 1 and 0.
+    # Whether true and false in JSON may stand for the numbers 1 and 0.
     takes_truths: bool = True
 
 

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, PricingWarning
-from ...scoring.values.frames import SEPARATOR
+from ...scoring.values.frames import IS_JSON, SEPARATOR
 
 _MARK = "leaves_reading_to_mlpricing"
 _TEXT = "mlpricing_csv"
@@ -45,12 +45,18 @@ def as_frame(body: Any) -> pd.DataFrame:
         }
         if len({len(own) for own in columns.values() if isinstance(own, list)}) > 1:
             raise InputError("the request's columns differ in length. Send null for a gap.")
-        return pd.DataFrame(columns, dtype=object)
+        return _as_json(pd.DataFrame(columns, dtype=object))
     records = [body] if isinstance(body, dict) else body
     if not (isinstance(records, list) and all(isinstance(each, dict) for each in records)):
         raise InputError('the request has no named columns. Send {"dataframe_records": [{...}]}.')
     rows = [{name: _bare(value) for name, value in each.items()} for each in records]
-    return pd.DataFrame(rows, dtype=object)
+    return _as_json(pd.DataFrame(rows, dtype=object))
+
+
+def _as_json(parsed: Any) -> Any:
+    if isinstance(parsed, pd.DataFrame):
+        parsed.attrs[IS_JSON] = True
+    return parsed
 
 
 def _bare(value: Any) -> Any:
@@ -90,7 +96,7 @@ def _takes_any_type(schema: Any) -> bool:
 
 def _keep_records(original: Callable[..., Any], data: Any, schema: Any = None) -> Any:
     if list(data) not in (["instances"], ["inputs"]):
-        return original(data, schema)
+        return _as_json(original(data, schema))
     [(form, body)] = data.items()
     are_records = isinstance(body, list) and body and all(isinstance(each, dict) for each in body)
     if schema and _takes_any_type(schema) and (are_records or isinstance(body, dict)):
