@@ -9,6 +9,8 @@ import shutil
 import sys
 import tempfile
 import weakref
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import duckdb
@@ -138,3 +140,16 @@ def store_on_disk(connection: duckdb.DuckDBPyConnection, label: str, query: str)
     path = literal(str(spill_file(connection, label)))
     connection.execute(f"COPY ({query}) TO {path} ({_QUICK_PARQUET})")
     return view(connection, label, f"FROM read_parquet({path}, hive_partitioning = false)")
+
+
+def write_behind(batches: Iterable[pyarrow.Table], write: Callable[[pyarrow.Table], None]) -> int:
+    """Write each batch while the next is made, and count the rows."""
+    rows, writing = 0, None
+    with ThreadPoolExecutor(1) as writer:
+        for batch in batches:
+            if writing:
+                writing.result()
+            writing, rows = writer.submit(write, batch), rows + len(batch)
+        if writing:
+            writing.result()
+    return rows

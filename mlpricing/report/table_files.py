@@ -6,7 +6,6 @@ import io
 import itertools
 import shutil
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 from duckdb import DuckDBPyConnection
 
-from mlpricing.data.database import connect, literal
+from mlpricing.data.database import connect, literal, write_behind
 from mlpricing.errors import InputError
 from mlpricing.report.output import staged_file
 from mlpricing.scoring.values.spreadsheet_text import guarded
@@ -41,7 +40,7 @@ def _write_parquet(schema: pa.Schema, batches: Batches, path: Path) -> int:
     # A dictionary of numbers takes longer to build than everything else in a quote.
     texts = [field.name for field in schema if not pa.types.is_primitive(field.type)]
     with pyarrow.parquet.ParquetWriter(path, schema, use_dictionary=texts) as file:
-        return _write_behind(batches, file.write_table)
+        return write_behind(batches, file.write_table)
 
 
 def _write_csv(schema: pa.Schema, batches: Batches, path: Path) -> int:
@@ -60,7 +59,7 @@ def _write_csv(schema: pa.Schema, batches: Batches, path: Path) -> int:
             with piece.open("rb") as written:
                 shutil.copyfileobj(written, file)
 
-        return _write_behind(batches, append)
+        return write_behind(batches, append)
 
 
 def _written_once(connection: DuckDBPyConnection, column: pa.ChunkedArray) -> Any:
@@ -72,16 +71,3 @@ def _written_once(connection: DuckDBPyConnection, column: pa.ChunkedArray) -> An
         return column
     numbers = connection.from_arrow(pa.table({"number": coded.dictionary}))
     return numbers.project("number::VARCHAR").to_arrow_table()[0].take(coded.indices)
-
-
-def _write_behind(batches: Batches, write: Callable[[pa.Table], None]) -> int:
-    """Write each batch while the next is made, and count the rows."""
-    rows, writing = 0, None
-    with ThreadPoolExecutor(1) as writer:
-        for batch in batches:
-            if writing:
-                writing.result()
-            writing, rows = writer.submit(write, batch), rows + len(batch)
-        if writing:
-            writing.result()
-    return rows

@@ -254,5 +254,6 @@ def test_medicaid(shared, tmp_path):
     # statsforecast's figures for the same origins.
     assert metrics["naive"]["mape"] == pytest.approx(5.01, abs=0.005)
     assert metrics["drift"]["mape"] == pytest.approx(5.03, abs=0.005)
+    # This backtest shaped the network, so the limit guards against change, and proves nothing.
     assert max(metrics["mlp"]["mape"], metrics["combination"]["mape"]) <= 4.2
     assert metrics["combination"]["coverage"] >= 0.8

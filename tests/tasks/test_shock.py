@@ -187,5 +187,6 @@ def test_quiet_windows_in_scotland_show_no_effect_unless_one_is_put_there(shared
             quiet, dropped = (measure_effect(observed * k, paths, np.arange(16)) for k in (1, 0.9))
             false += quiet.lower > 0 or quiet.upper < 0
             found += dropped.upper < 0
+    # These windows shaped the priors, so the limits guard against change, and prove nothing.
     assert false <= 6
     assert found >= 40

@@ -99,10 +99,11 @@ def text_columns(
     columns = {alias: Column(name, "text") for alias, name in names.items()}
     table = read_member_table(connection, data, columns).table
     tests = (
-        rf"""bool_or(regexp_matches({alias}, '^0\d|\d[-/:]\d') OR (regexp_matches({alias}, '\pL')
-            AND try_cast({alias} AS DOUBLE) IS NULL
-            AND upper({alias}) NOT IN ('NA', 'N/A', 'NULL')))"""
+        rf"""EXISTS (FROM (SELECT DISTINCT {alias} AS text FROM {table.name})
+            WHERE regexp_matches(text, '^0\d|\d[-/:]\d') OR (regexp_matches(text, '\pL')
+                AND try_cast(text AS DOUBLE) IS NULL
+                AND upper(text) NOT IN ('NA', 'N/A', 'NULL')))"""
         for alias in names
     )
-    [found] = connection.execute(f"SELECT {', '.join(tests)} FROM {table.name}").fetchall()
+    [found] = connection.execute(f"SELECT {', '.join(tests)}").fetchall()
     return {alias for alias, is_text in zip(names, found, strict=True) if is_text}

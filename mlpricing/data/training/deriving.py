@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import uuid
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -20,7 +19,14 @@ from mlpricing.config.data_parts import FactorSpec
 from mlpricing.config.derive import FunctionRule, LookupRule, in_working_order, inputs_of
 from mlpricing.data.accounting.carried import carried
 from mlpricing.data.accounting.joins import member_headers
-from mlpricing.data.database import column_types, identifier, literal, view
+from mlpricing.data.database import (
+    column_types,
+    identifier,
+    literal,
+    spill_file,
+    view,
+    write_behind,
+)
 from mlpricing.data.derived.history_columns import text_columns
 from mlpricing.data.reading.table import read_frame
 from mlpricing.data.training.rows import Rows
@@ -210,8 +216,7 @@ def with_derived(
             made = ", ".join(sorted(set(rows.columns) - set(variables)))
             more = f" History makes {made}." if made else ""
             raise _unknown(rule.name, name, rows.columns, more)
-    [(folder,)] = connection.execute("SELECT current_setting('temp_directory')").fetchall()
-    path = Path(folder, f"derived_{uuid.uuid4().hex}.parquet")
+    path = spill_file(connection, "derivation")
     # Another model may have derived a column of the same name from the same rows.
     kept = column_types(connection, rows.source)
     kinds = {name: _KINDS[spec.kind] for name, spec in variables.items()}
@@ -242,8 +247,7 @@ def _write(batches: Iterator[pa.Table], path: Path) -> None:
     with pyarrow.parquet.ParquetWriter(path, first.schema, **options) as file:
         file.write_table(first)
         del first
-        for batch in batches:
-            file.write_table(batch)
+        write_behind(batches, file.write_table)
 
 
 def _derived_batches(

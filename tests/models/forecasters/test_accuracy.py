@@ -55,6 +55,7 @@ def test_the_combination_keeps_up_with_drift_on_smooth_enrolment(series):
         values = 10_000 + steps.cumsum(axis=1)
         errors.append([mape(model, values) for model in (Combination(), Drift())])
     combination, drift = np.mean(errors, axis=0)
+    # A guard against change, set beyond a measured figure. The aim is 5%.
     assert combination < 1.08 * drift
 
 
