@@ -332,8 +332,9 @@ def _model_keys(drawn):
     if drawn["model"] in ("gbm", "cart", "tariff"):
         model["estimator"] = drawn["model"]
     if drawn["model"] == "outside":
-        model |= {"estimator": "sklearn.linear_model:PoissonRegressor", "input": "numbers"}
-        model |= {"params": {"solver": "newton-cholesky", "alpha": 1e-9, "tol": 1e-9}}
+        # Its fit is exact, and the same in any currency, although the indicators are collinear.
+        model |= {"estimator": "sklearn.linear_model:Ridge", "input": "numbers"}
+        model |= {"params": {"solver": "svd", "alpha": 1e-6}}
         model |= {"factors": ["age", "region", "score"]}
     if drawn["model"] == "column":
         model |= {"estimator": "column", "params": {"name": "premium_now"}}
