@@ -231,9 +231,12 @@ def faults_of(plan: Plan, prices: pd.DataFrame, risk: dict[str, Any]) -> list[st
     for name, group in (("all", old >= 0), ("young", old == 0), ("old", old == 1)):
         compare(f"price of {name}", charged[group].sum(), paid[0][group], paid[1][group])
     compare("expected cost", risk["expected_cost"], cost, spread)
-    if abs(noise := risk["process_std_dev"] / np.sqrt(spread.sum()) - 1) > NOISE_TOLERANCE:
+    # The risk is that of what the plan pays.
+    paid_deviation = share * np.sqrt(paid[1].sum())
+    noise = risk["process_std_dev"] * risk["cost_sharing"] / paid_deviation - 1
+    if abs(noise) > NOISE_TOLERANCE:
         faults.append(f"standard deviation {noise:+.0%}")
-    if choice["margin"] and not 0 < risk["margin"] < 4 * np.sqrt(spread.sum()) / cost.sum():
+    if choice["margin"] and not 0 < risk["margin"] < 4 * np.sqrt(paid[1].sum()) / paid[0].sum():
         faults.append(f"margin {risk['margin']:.1%}")
     return faults
 

@@ -29,7 +29,9 @@ def test_the_same_experiment_gives_every_file_and_column_and_the_same_figures(re
         assert again.exists()
         if path.suffix == ".csv":
             assert set(pd.read_csv(path)) <= set(pd.read_csv(again))
-    released = pd.read_csv("out/leaderboard.csv").drop(columns=["run_id", "fit_seconds"])
+    # The release took `gap_std_error` from the folds' means, which covered too seldom.
+    differing = ["run_id", "fit_seconds", "gap_std_error"]
+    released = pd.read_csv("out/leaderboard.csv").drop(columns=differing)
     pd.testing.assert_frame_equal(result.leaderboard[list(released)], released, rtol=1e-5)
 
 

@@ -42,7 +42,7 @@ def health_of(registry: Registry, number: int) -> VersionHealth:
     if not error:
         fault = (
             f"the model of version {number} was deleted in MLflow's Models tab, so `mlflow gc` "
-            "would remove its files"
+            "may remove its files"
         )
         return VersionHealth(fault, address)
     _, run_id = registry.origin(number)

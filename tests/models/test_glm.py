@@ -130,6 +130,8 @@ def test_the_binned_matrix_and_its_newton_steps_agree_with_the_full_ones(rows):
     np.testing.assert_allclose(dense.T @ residual, 3 * penalty(design) @ found, atol=1e-2)
 
 
+# The reference model's few terms miss the children, and the run says so.
+@pytest.mark.filterwarnings("ignore:.*That is beyond chance")
 def test_r_gives_the_same_coefficients_on_the_health_fund(shared, tmp_path):
     models = [
         {"estimator": "glm", "label": count, "params": {"alpha": 0, "count": count}, "tune": False}

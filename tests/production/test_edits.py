@@ -190,12 +190,14 @@ def test_a_kill_at_any_write_leaves_one_version_serving(runs, client):
     assert child.exitcode == 0 and set(served[:-1]) == {glm_of(own) for own in runs}
 
 
-def test_production_is_repaired_after_its_model_is_deleted(runs, client, either_store, command):
+def test_production_is_repaired_after_its_model_is_deleted(
+    runs, client, either_store, command, tmp_path
+):
     mlpricing.promote(NAME, run_id=runs[0].run_id)
     mlpricing.promote(NAME)
     client.delete_logged_model(logged_model(client, runs[1]).model_id)
     status, output, _ = command("promote", NAME, "--check")
-    assert status == 0 and "would remove its files" in output
+    assert status == 0 and "may remove its files" in output
 
     words = [
         "--backend-store-uri",
@@ -203,7 +205,10 @@ def test_production_is_repaired_after_its_model_is_deleted(runs, client, either_
         "--tracking-uri",
         os.environ["MLFLOW_TRACKING_URI"],
     ]
-    subprocess.run([sys.executable, "-m", "mlflow", "gc", *words], check=True, capture_output=True)
+    # From MLflow 3.19, gc spares the models of the registry that it sees.
+    elsewhere = os.environ | {"MLFLOW_REGISTRY_URI": f"sqlite:///{tmp_path}/other.db"}
+    collect = [sys.executable, "-m", "mlflow", "gc", *words]
+    subprocess.run(collect, check=True, capture_output=True, env=elsewhere)
     status, output, _ = command("promote", NAME, "--check")
     assert status == 1 and "version 2 is broken" in output
     status, output, errors = command("promote", NAME)

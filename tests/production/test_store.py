@@ -106,7 +106,8 @@ def test_production_outlives_its_run(client):
     collect_garbage()
     assert not Path("mlruns/artifacts", run.info.run_id, "artifacts", "model").exists()
     assert prices(PRODUCTION) == prices("first/models/glm")
-    promotion = mlpricing.promote("plan", "glm")
+    with pytest.warns(mlpricing.PricingWarning, match="parent run of 1 of the models was deleted"):
+        promotion = mlpricing.promote("plan", "glm")
     assert "accuracy" in [check.name for check in promotion.checks]
     assert mlpricing.rollback("plan").version == 1
 

@@ -146,10 +146,11 @@ def test_poor_checks_warn_and_show_in_the_report(tmp_path):
     params = {"level": "fixed", "noise": "independent", "calibrate": False, "draws": 100}
     with pytest.warns(PricingWarning) as caught, collecting():
         findings = run(tmp_path, frame, models=[{"estimator": "bsts", "params": params}, "drift"])
+        page = findings.page()
     texts = [str(each.message) for each in caught]
     for expected in ("has a MAPE of", "cover only", "placebo windows in the baseline", "few draws"):
         assert any(expected in text for text in texts), expected
-    assert [block.text for block in findings.page().sections[1].blocks] == texts
+    assert [block.text for block in page.sections[1].blocks] == texts
 
 
 def test_gaps_and_empty_series_are_reported(tmp_path):

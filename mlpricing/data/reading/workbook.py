@@ -42,10 +42,7 @@ def open_workbook(
     try:
         faults = _inspect_archive(path, label) if zipfile.is_zipfile(path) else {}
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            sheets = {
-                name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-                for name in _sheet_names(book, label, request)
-            }
+            sheets = {name: _cells(book, name) for name in _sheet_names(book, label, request)}
     except (
         CalamineError,
         zipfile.BadZipFile,
@@ -65,6 +62,11 @@ def open_workbook(
             grid[row][column] = text
     label = f"{label}, sheet {name!r}" if len(sheets) > 1 or request.options.sheet else label
     return _read_grid(connection, grid, label, request)
+
+
+def _cells(book: CalamineWorkbook, name: str) -> Grid:
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+    return sheet.to_python(skip_empty_area=False)
 
 
 def _inspect_archive(path: Path, label: str) -> dict[str, list[tuple[int, int, str]]]:

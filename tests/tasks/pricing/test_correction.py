@@ -41,7 +41,8 @@ def workspace_in(folder, paths):
     links, inner = {}, Workspace(folder / "s")
     for path in paths:
         experiment = load_experiment(path)
-        findings = shock.fit(shock.read(experiment, inner), inner)
+        inner.folder.mkdir(exist_ok=True)
+        findings = shock.write(shock.fit(shock.read(experiment, inner), inner), inner)
         links[path] = Linked(experiment, findings, inner.folder)
     return Workspace(folder, links=links)
 

@@ -136,8 +136,9 @@ def test_rare_levels_are_pooled_by_their_training_exposure_alone(run, members):
     train = table.loc[training]
     pooled = train.assign(plan=train.plan.replace({"gold": "rare", "silver": "rare"}))
     result = run(table, {"rare_level": 0.005})
-    (warning,) = result.warnings
-    assert "test rows, plan: 600 rows have an unseen" in warning
+    unseen, mispriced = result.warnings
+    assert "test rows, plan: 600 rows have an unseen" in unseen
+    assert mispriced.startswith("The test rows cost")
     prices = quoted(result, train)
     np.testing.assert_allclose(prices.pure_premium, per_year(pooled, pooled.paid), rtol=1e-5)
 
