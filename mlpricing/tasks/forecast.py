@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from mlpricing.config.experiment import ModelSpec
 from mlpricing.config.forecast import ForecastExperiment
+from mlpricing.data.series.carried import known_after
 from mlpricing.data.series.loading import load_panel
 from mlpricing.data.series.summary import SeriesSummary, fingerprint, summarise_series
 from mlpricing.errors import InputError
@@ -193,7 +194,7 @@ def _tune(spec: ModelSpec, inputs: ForecastInputs, workspace: Workspace) -> dict
                 f"{spec.label}/{panel.timeline.label(origin - 1)}",
                 estimator,
                 space,
-                panel.window(origin)[0],
+                known_after(panel, origin)[0],
                 experiment.horizon,
                 tuning,
                 experiment.seed,

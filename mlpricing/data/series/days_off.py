@@ -22,7 +22,10 @@ def times_off(panel: Panel, steps: NDArray[np.int64]) -> NDArray[np.bool_]:
         return np.zeros((len(panel.names), len(steps)), bool)
     seen = np.column_stack([panel.observed[:, at::season].sum(axis=1) for at in range(season)])
     most = seen.max(axis=1, keepdims=True)
-    return ((seen < _RARELY * most) & (most >= _FEWEST_CYCLES))[:, steps % season]
+    # A weekly count may have become a daily one.
+    lately = [panel.observed[:, at::season][:, -_FEWEST_CYCLES:] for at in range(season)]
+    has_begun = np.column_stack([own.sum(axis=1) == _FEWEST_CYCLES for own in lately])
+    return ((seen < _RARELY * most) & (most >= _FEWEST_CYCLES) & ~has_begun)[:, steps % season]
 
 
 def named_times(panel: Panel, steps: NDArray[np.int64]) -> str:

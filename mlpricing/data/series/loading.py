@@ -12,7 +12,7 @@ from mlpricing.config.forecast import SeriesData
 from mlpricing.config.shock import SEPARATOR
 from mlpricing.data.database import connect
 from mlpricing.data.reading.table import read_table
-from mlpricing.data.series.carried import carried_forward
+from mlpricing.data.series.carried import without_carried
 from mlpricing.data.series.panel import TOTAL, Array, Panel, fill_gaps
 from mlpricing.data.series.timeline import IrregularTimeError, Timeline, infer_timeline
 from mlpricing.errors import InputError
@@ -23,10 +23,7 @@ Locate = Callable[[int], str]
 
 def load_panel(data: SeriesData) -> Panel:
     """Read the series to forecast. Figures that were only carried forward become gaps."""
-    panel = read_panel(data)
-    carried = carried_forward(panel)
-    names = tuple(name for name, own in zip(panel.names, carried, strict=True) if own.any())
-    return replace(panel, values=np.where(carried, np.nan, panel.values), carried=names)
+    return without_carried(read_panel(data))
 
 
 def read_panel(data: SeriesData, covariates: Sequence[str] = ()) -> Panel:

@@ -19,7 +19,8 @@ class Panel:
 
     `levels` maps each of the user's series columns to its value in every series, and
     `covariates` holds further columns in the shape of `values`. Series of averages have `weights`,
-    one for each. `carried` names the series in which repeated figures were made gaps.
+    one for each. `carried` marks the gaps that held a repeat of the value before, if any were
+    looked for.
     """
 
     names: tuple[str, ...]
@@ -28,7 +29,7 @@ class Panel:
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     covariates: Mapping[str, Array] = field(default_factory=dict)
     weights: Array | None = None
-    carried: tuple[str, ...] = ()
+    carried: NDArray[np.bool_] | None = None
 
     @classmethod
     def of(
@@ -56,6 +57,13 @@ class Panel:
         return ~np.isnan(self.values)
 
     @property
+    def has_carried(self) -> NDArray[np.bool_]:
+        """For each series, whether any of its repeats were made gaps."""
+        if self.carried is None:
+            return np.zeros(len(self.names), bool)
+        return np.asarray(self.carried.any(axis=1))
+
+    @property
     def starts(self) -> NDArray[np.int64]:
         """The step of each series' first value."""
         return np.asarray(self.observed.argmax(axis=1))
@@ -72,6 +80,10 @@ class Panel:
             return np.ones(len(self.names))
         return self.weights / self.weights.sum() if self.weights.any() else self.weights * np.nan
 
+    def steps_ahead(self, horizon: int) -> NDArray[np.int64]:
+        """Count how far each of the next `horizon` times lies from each series' last value."""
+        return np.asarray((self.length - self.ends)[:, None] + np.arange(1, horizon + 1))
+
     def total(self, rows: Array) -> Array:
         """The sum over the series on the first axis, or the weighted mean of averages."""
         return np.asarray((rows.T * self.shares).T.sum(axis=0))
@@ -79,7 +91,16 @@ class Panel:
     def until(self, length: int) -> "Panel":
         """The first `length` steps. Series that start later stay, as rows of NaN."""
         covariates = {name: rows[:, :length] for name, rows in self.covariates.items()}
-        return replace(self, values=self.values[:, :length], covariates=covariates)
+        carried = None if self.carried is None else self.carried[:, :length]
+        return replace(self, values=self.values[:, :length], covariates=covariates, carried=carried)
+
+    def as_reported(self) -> "Panel":
+        """The panel with its carried figures put back."""
+        if self.carried is None:
+            return self
+        counted = np.maximum.accumulate(self.observed * np.arange(self.length), axis=1)
+        last_count = np.take_along_axis(self.values, counted, axis=1)
+        return replace(self, values=np.where(self.carried, last_count, self.values), carried=None)
 
     def select(self, rows: ArrayLike) -> "Panel":
         """The series at these positions, or under this mask."""
@@ -91,6 +112,7 @@ class Panel:
             {name: tuple(column[row] for row in kept) for name, column in self.levels.items()},
             {name: column[kept] for name, column in self.covariates.items()},
             None if self.weights is None else self.weights[kept],
+            None if self.carried is None else self.carried[kept],
         )
 
     def window(self, length: int) -> tuple["Panel", NDArray[np.int64]]:

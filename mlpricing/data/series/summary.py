@@ -33,8 +33,8 @@ _TREATMENTS = {
     ),
     "ends early": (
         "An early end",
-        "Such a series is carried forward and counts in the total. If it has closed, give it "
-        "zeros or remove it.",
+        "Such a series is forecast from there, and counts in the total. If it has closed, give "
+        "it zeros or remove it.",
     ),
     "starts late": ("A late start", "A series enters the backtest once it has a value."),
     "short": ("A short history", "It shows little or no season, and the intervals are rough."),
@@ -117,7 +117,7 @@ class SeriesSummary:
         finding, treatment = _TREATMENTS[kind]
         if "{times}" in finding:
             cycle = np.arange(self.panel.timeline.season)
-            off = cycle[times_off(self.panel, cycle).any(axis=0)]
+            off = cycle[times_off(self.panel.as_reported(), cycle).any(axis=0)]
             finding = finding.format(times=named_times(self.panel, off))
         return f"{finding} in {len(names):,} series ({listed}). {treatment}"
 
@@ -125,13 +125,13 @@ class SeriesSummary:
 def summarise_series(panel: Panel) -> SeriesSummary:
     values, counts = panel.values, panel.observed.sum(axis=1)
     steps = np.arange(panel.length)
-    off = times_off(panel, steps)
+    off = times_off(panel.as_reported(), steps)
     lacking, ended = ~panel.observed & ~off, steps >= panel.ends[:, None]
     begun = steps >= panel.starts[:, None]
-    is_carried = np.isin(panel.names, panel.carried)
+    is_carried = panel.has_carried
     # The latest repeats leave no value at the end, although the series goes on.
     ended &= ~is_carried[:, None]
-    has_times_off = off.any(axis=1) & ~is_carried
+    has_times_off = off.any(axis=1)
     is_daily = panel.timeline.frequency == "daily"
     found = {
         "gaps": (lacking & begun & ~ended).any(axis=1) & ~is_carried,
@@ -153,7 +153,7 @@ def summarise_series(panel: Panel) -> SeriesSummary:
 
 def fingerprint(panel: Panel) -> str:
     digest = hashlib.sha256(repr((panel.names, panel.timeline)).encode())
-    for rows in (panel.values, *panel.covariates.values()):
+    for rows in (panel.as_reported().values, *panel.covariates.values()):
         digest.update(np.nan_to_num(rows, nan=np.inf).tobytes())
     if panel.weights is not None:
         digest.update(panel.weights.tobytes())

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.base import clone
 
+from mlpricing.data.series.carried import known_after
 from mlpricing.data.series.panel import Panel
 from mlpricing.errors import InputError
 from mlpricing.evaluation.search.journal import Journal
@@ -71,13 +72,13 @@ def fit_windows(
 ) -> dict[Slot, FittedForecaster]:
     """Each estimator as `fit` on its origin's window leaves it. The journal keeps those done."""
     origins = sorted({origin for origin, _ in estimators})
-    shared, together = (panel, horizon), max(1, _SERIES_AT_ONCE // len(panel.names))
+    together = max(1, _SERIES_AT_ONCE // len(panel.names))
     fitted = {}
     for first in range(0, len(origins), together):
-        windows = {origin: panel.window(origin)[0] for origin in origins[first : first + together]}
+        windows = {at: known_after(panel, at)[0] for at in origins[first : first + together]}
         slots = [slot for slot in estimators if slot[0] in windows]
         waiting = {slot: estimators[slot] for slot in slots if not journal.recall(_key(slot))}
-        studies = _study_parts(waiting, windows, executor, shared)
+        studies = _study_parts(waiting, windows, executor, horizon)
         for slot, estimator in waiting.items():
             start, window = time.perf_counter(), windows[slot[0]]
             parts = [studies[slot[0], _identity(part)] for part in estimator.parts() or [estimator]]
@@ -101,7 +102,7 @@ def _study_parts(
     estimators: Mapping[Slot, Forecaster],
     windows: Mapping[int, Panel],
     executor: Executor,
-    shared: tuple[Panel, int],
+    horizon: int,
 ) -> dict[tuple[int, str], tuple[WindowFit, float]]:
     """One study, and its seconds, for each distinct estimator and window, however many use it."""
     distinct = {
@@ -117,6 +118,7 @@ def _study_parts(
             keys.append(key)
             pieces.append((part, key[0], range(first, min(first + size, count))))
     results: dict[tuple[int, str], list[tuple[WindowFit, float]]] = {key: [] for key in distinct}
+    shared = windows, horizon
     for key, result in zip(keys, executor.map(_study_piece, pieces, shared), strict=True):
         results[key].append(result)
     return {
@@ -126,11 +128,11 @@ def _study_parts(
 
 
 def _study_piece(
-    shared: tuple[Panel, int], piece: tuple[Forecaster, int, range]
+    shared: tuple[Mapping[int, Panel], int], piece: tuple[Forecaster, int, range]
 ) -> tuple[WindowFit, float]:
-    (panel, horizon), (estimator, origin, rows) = shared, piece
+    (windows, horizon), (estimator, origin, rows) = shared, piece
     start = time.perf_counter()
-    study = estimator.study(panel.window(origin)[0].select(rows), horizon)
+    study = estimator.study(windows[origin].select(rows), horizon)
     return study, time.perf_counter() - start
 
 

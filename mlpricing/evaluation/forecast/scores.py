@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mlpricing.data.series.carried import known_after
 from mlpricing.data.series.panel import TOTAL, Array, Panel
 from mlpricing.models.forecasters.base import Forecast
 from mlpricing.models.forecasters.intervals import COVERAGE
@@ -12,7 +13,7 @@ BACKTEST_COLUMNS = ["model", "series", "origin", "time", "forecast", "lower", "u
 
 def backtest_rows(forecast: Forecast, panel: Panel, origin: int) -> pd.DataFrame:
     """The forecast's table with `origin` (the last time known), `actual`, `step` and `unit`."""
-    window, rows = panel.window(origin)
+    window, rows = known_after(panel, origin)
     steps = np.arange(1, len(forecast.times) + 1)
     later = np.pad(panel.values[rows, origin:], ((0, 0), (0, len(steps))), constant_values=np.nan)
     actual = later[:, : len(steps)]

@@ -51,9 +51,10 @@ def passing_share(adjusted: Array) -> Array:
 
 
 def adjust(state: State, panel: Panel) -> Array:
-    """The series without size and season. Gaps are filled; steps before a start stay NaN."""
+    """The series without size and season. Gaps are filled; steps outside its span stay NaN."""
     adjusted = fill_gaps(_scaled(state, panel) - state["season"] @ _waves(panel, 0, panel.length).T)
-    adjusted[np.arange(panel.length) < panel.starts[:, None]] = np.nan
+    steps = np.arange(panel.length)
+    adjusted[(steps < panel.starts[:, None]) | (steps >= panel.ends[:, None])] = np.nan
     return adjusted
 
 

@@ -70,9 +70,10 @@ class Arima(Forecaster):
 
     def project(self, state: State, panel: Panel, horizon: int) -> Array:
         fits = zip(state["orders"][:, 1], state["ar"], state["ma"], state["mean"], strict=True)
+        furthest = panel.steps_ahead(horizon)[:, -1]
         future = [
-            _forecast(row[~np.isnan(row)], *fit, horizon)
-            for row, fit in zip(adjust(state, panel), fits, strict=True)
+            _forecast(row[~np.isnan(row)], *fit, steps)[-horizon:]
+            for row, fit, steps in zip(adjust(state, panel), fits, furthest, strict=True)
         ]
         return readjust(state, panel, np.array(future))
 

@@ -54,7 +54,7 @@ class Forecast:
     def after(cls, panel: Panel, forecast: Array, lower: Array, upper: Array) -> "Forecast":
         """The figures of the steps that follow `panel`."""
         end = panel.length + forecast.shape[1]
-        off = times_off(panel, np.arange(panel.length, end))
+        off = times_off(panel.as_reported(), np.arange(panel.length, end))
         # A clinic may close on Sundays, but a month without a value was only not counted.
         off &= panel.timeline.frequency == "daily"
         names, times = (*panel.names, TOTAL), tuple(panel.timeline.labels(panel.length, end))
@@ -198,7 +198,7 @@ class Forecaster(BaseEstimator):
             from mlpricing.data.series.loading import panel_of
 
             panel = panel_of(panel, series, time, value, weight)
-            if panel.carried:
+            if panel.has_carried.any():
                 warn(summarise_series(panel).sentence("carried"))
         elif not isinstance(panel, Panel):
             raise InputError("A forecaster fits a DataFrame with a row for each series and time.")

@@ -79,7 +79,9 @@ class Ets(Forecaster):
 
     def project(self, state: State, panel: Panel, horizon: int) -> Array:
         _, level, trend = smooth(adjust(state, panel), *state["parameters"].T)
-        reach = np.cumsum(state["parameters"][:, 2:3] ** np.arange(1, horizon + 1), axis=1)
+        ahead = panel.steps_ahead(horizon)
+        reach = np.cumsum(state["parameters"][:, 2:3] ** np.arange(1, ahead.max() + 1), axis=1)
+        reach = np.take_along_axis(reach, ahead - 1, axis=1)
         return readjust(state, panel, level[:, None] + trend[:, None] * reach)
 
     def describe(self) -> Mapping[str, pd.DataFrame]:
@@ -112,7 +114,7 @@ def _screen(values: Array) -> Array:
     """For each series the best row of the grid, followed by its initial level and trend."""
     forms, (alpha, beta, phi) = _GRID[:, 0].astype(int), _GRID[:, 1:].T
     counts = (~np.isnan(values)).sum(axis=1)
-    aligned = np.array([np.roll(row, count) for row, count in zip(values, counts, strict=True)])
+    aligned = np.array([np.roll(row, -np.isnan(row).argmin()) for row in values])
     inside = ~np.isnan(aligned).T
     zero, one = np.zeros(len(_GRID)), np.ones(len(_GRID))
     errors, _, _ = smooth((aligned - aligned[:, :1])[:, None, :], alpha, beta, phi, zero, zero)

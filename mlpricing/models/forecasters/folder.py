@@ -51,6 +51,8 @@ def write_folder(model: Any, folder: Path, label: str) -> None:
     }
     if panel.weights is not None:
         content["weights"] = panel.weights.tolist()
+    if panel.has_carried.any():
+        content["carried"] = np.flatnonzero(panel.carried).tolist()
     write_manifest(folder, TASK, content, [folder / _TENSORS])
 
 
@@ -63,5 +65,7 @@ def read_folder(folder: Path, base: type[Model]) -> tuple[str, Model]:
         levels = {column: tuple(values) for column, values in content["levels"].items()}
         weights = np.array(content["weights"], float) if "weights" in content else None
         timeline = Timeline(**content["timeline"])
-        panel = Panel(tuple(content["series"]), history, timeline, levels, weights=weights)
+        carried = np.zeros(history.shape, bool)
+        carried.flat[content.get("carried", [])] = True
+        panel = Panel(tuple(content["series"]), history, timeline, levels, {}, weights, carried)
         return content["label"], model.restore(panel, state, widths)

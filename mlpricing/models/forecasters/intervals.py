@@ -45,7 +45,7 @@ def calibrate(panel: Panel, replay: Replay, horizon: int) -> Array:
     excess = _lasting_excess(errors[:-1], spread[:-1], float(np.median(power[:-1])))
     excess = excess * (1 + _UNSEEN * np.minimum(power, 1))[:, None]
     # A series that ended early is forecast from further back.
-    ahead = steps + np.append(panel.length - panel.ends, 0)[:, None]
+    ahead = np.vstack([panel.steps_ahead(horizon), steps])
     widths = size[:, None] * ahead ** power[:, None] * np.maximum(quantile, excess)
     if len(replay.origins):
         learning = _LEARNING * np.clip(1 - power, 0, 1)[:, None]
@@ -101,8 +101,11 @@ def _error_growth(errors: Array, stride: int) -> tuple[Array, Array, Array]:
     size, power = np.sqrt(variances[np.arange(len(errors)), best]), _POWERS[best]
 
     # A series with next to no past errors borrows those of the others.
-    blind, seen = counts[:, 0] < 3, counts[:-1, 0] >= 3
-    borrowed = np.median(size[:-1][seen]) if seen.any() else _IGNORANCE * (counts[:, 0] == 0)
+    # Where only every third month was counted, all errors lie at every third step.
+    most = counts.max(axis=1)
+    blind = most < 3
+    seen = ~blind[:-1]
+    borrowed = np.median(size[:-1][seen]) if seen.any() else _IGNORANCE * (most == 0)
     size = np.where(blind, np.maximum(size, borrowed), size)
     return size, power, np.maximum(_FREEDOM * independent, 3)
 

@@ -104,8 +104,16 @@ class Mlp(Forecaster):
         return self._train(panel, horizon, networks=1, steps=40)
 
     def project(self, state: State, panel: Panel, horizon: int) -> Array:
-        adjusted = adjust(state, panel)
-        future = self._ahead(state, adjusted, np.array([panel.length - 1]))[:, 0, :horizon]
+        # Each series is moved to the right, until it ends with its last value.
+        rows = zip(adjust(state, panel), panel.length - panel.ends, strict=True)
+        adjusted = np.array([np.roll(row, lacking) for row, lacking in rows])
+        path = self._ahead(state, adjusted, np.array([panel.length - 1]))[:, 0]
+        # Beyond the steps that the network has learnt, its path goes on at the same mean pace.
+        learnt = path.shape[1]
+        pace = (path[:, -1:] - path[:, :1]) / max(learnt - 1, 1)
+        ahead = panel.steps_ahead(horizon)
+        within = np.minimum(ahead, learnt)
+        future = np.take_along_axis(path, within - 1, axis=1) + pace * (ahead - within)
         return readjust(state, panel, future)
 
     def _ahead(self, state: State, adjusted: Array, origins: NDArray[np.int64]) -> Array:

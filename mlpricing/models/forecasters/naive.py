@@ -51,8 +51,7 @@ class Drift(Naive):
         rows, starts, ends = np.arange(len(panel.names)), panel.starts, panel.ends
         last = panel.values[rows, ends - 1]
         slope = (last - panel.values[rows, starts]) / np.maximum(ends - 1 - starts, 1)
-        ahead = (panel.length - ends)[:, None] + np.arange(1, horizon + 1)
-        return np.asarray(last[:, None] + slope[:, None] * ahead)
+        return np.asarray(last[:, None] + slope[:, None] * panel.steps_ahead(horizon))
 
 
 class SeasonalNaive(Naive):

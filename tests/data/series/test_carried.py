@@ -1,11 +1,14 @@
 """Figures that were carried forward, and series whose frequency changes. All data is simulated."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mlpricing import Drift, Ets, InputError, PricingWarning
+import mlpricing
+from mlpricing import Arima, Drift, Ets, InputError, Mlp, PricingWarning
 from mlpricing.data.series.carried import carried_forward
 from mlpricing.data.series.loading import panel_of
 from mlpricing.data.series.panel import Panel
@@ -87,3 +90,57 @@ def test_the_interval_score_is_the_width_and_forty_times_the_miss():
     rows = pd.DataFrame({"actual": [100.0, 125.0, 80.0], "lower": 90.0, "upper": 120.0})
     scored = errors(rows.assign(series="a", forecast=100.0, unit=1.0))
     assert_allclose(scored["interval_score"], [30, 100 * 230 / 125, 100 * 430 / 80])
+
+
+def test_blanks_among_the_repeats_hide_none_of_the_others():
+    values = members()[:, np.where(STEPS < 36, STEPS // 3 * 3, STEPS)]
+    blank = np.isin(STEPS, [4, 13, 23, 31])
+    values[:, blank] = np.nan
+    assert (carried_forward(Panel.of(values)) == (STEPS < 36) & (STEPS % 3 > 0) & ~blank).all()
+
+
+def test_half_years_that_hold_for_a_year_keep_their_steps():
+    values = members()[:, np.where(STEPS >= 24, STEPS // 2 * 2, STEPS)]
+    assert not carried_forward(Panel.of(values, "2000-01-01", "half-yearly")).any()
+
+
+@pytest.mark.parametrize("model", [Drift, Ets, Arima, Mlp])
+@pytest.mark.parametrize("first_held", [12, 36])
+def test_a_series_that_ends_in_repeats_keeps_its_growth_and_a_narrow_interval(model, first_held):
+    line = 50_000 + 200.0 * np.arange(60)
+    counts = (line[:48] + np.random.default_rng(0).normal(0, 5, (4, 48))).round()
+    reported = counts[:, np.where(first_held <= STEPS, STEPS // 3 * 3, STEPS)]
+    with pytest.warns(PricingWarning, match="carried forward"):
+        found = model().fit(table(reported), 12, series="area").predict()
+    # Two months of growth, which the repeats lack, are 0.7%.
+    assert_allclose(found.forecast[:-1, :3], np.tile(line[48:51], (4, 1)), rtol=0.002)
+    assert np.diff(found.forecast[:-1]).mean() == pytest.approx(200, rel=0.2)
+    assert ((found.upper - found.lower) / found.forecast).max() < 0.05
+
+
+def test_a_weekly_count_that_is_repeated_or_became_daily_is_forecast_for_every_day(tmp_path):
+    days = np.arange(400)
+    counts = (50_000 + 20 * days + np.random.default_rng(0).normal(0, 3, 400)).round()
+    dates = pd.date_range("2023-01-02", periods=400).astype(str)
+    repeated = counts[np.where(days < 20, days, days // 7 * 7)]
+    became_daily = np.where((days % 7 == 0) | (days >= 372), counts, np.nan)
+    for values in (repeated, became_daily):
+        with warnings.catch_warnings(action="ignore", category=PricingWarning):
+            model = Drift().fit(pd.DataFrame({"time": dates, "value": values}), 14)
+        model.save(tmp_path)
+        assert len(Drift.load(tmp_path).forecast()) == 2 * 14
+
+
+@pytest.mark.filterwarnings("ignore:Figures that were carried")
+def test_months_after_an_origin_do_not_say_which_before_it_were_counted(tmp_path):
+    quarterly = members(3)[:, STEPS // 3 * 3]
+    then_monthly = np.where(STEPS < 36, quarterly, members(3))
+    found = []
+    for place, values in enumerate((quarterly, then_monthly)):
+        data = {"path": table(values), "series": "area", "time": "month", "value": "members"}
+        experiment = {"name": "t", "task": "forecast", "data": data, "horizon": 12}
+        experiment |= {"backtest": {"origins": 1}, "models": ["ets", "drift"]}
+        folder = mlpricing.run(experiment, tmp_path / str(place), workers=1).folder
+        backtest = pd.read_csv(folder / "backtest.csv", index_col=["model", "series", "time"])
+        found.append(backtest[["forecast", "lower", "upper"]].sort_index())
+    pd.testing.assert_frame_equal(*found)
