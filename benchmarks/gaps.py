@@ -23,7 +23,7 @@ import mlpricing
 from mlpricing.config.metric import METRICS
 from mlpricing.evaluation.gaps import Gap, fold_gap
 from mlpricing.evaluation.pricing import held_out, repeats
-from mlpricing.evaluation.pricing.held_out_rows import PricedBatch
+from mlpricing.evaluation.pricing.held_out_rows import HeldOutBatch
 from mlpricing.evaluation.pricing.member_losses import FoldSums, summed
 from mlpricing.tasks import pricing
 
@@ -77,7 +77,7 @@ def portfolio(
         scores[label] = np.bincount(fold, deviance(cost, prices[label])) / np.bincount(fold)
         # The part of the deviance that differs between models is linear in the cost.
         truths.append(deviance(FREQUENCY * SEVERITY, np.array(tables)).mean())
-    batch = PricedBatch(
+    batch = HeldOutBatch(
         member=member.astype(np.uint64),
         unit=member.astype(np.uint64),
         fold=fold,

@@ -30,7 +30,7 @@ def test_the_readme_names_every_page_and_command(root):
 def test_the_readmes_experiment_and_python_run(root, simulated_members, tmp_path, monkeypatch):
     blocks = dict(re.findall(r"```(yaml|python)\n(.*?)```", (root / "README.md").read_text(), re.S))
     monkeypatch.chdir(tmp_path)
-    members = simulated_members(years=1).assign(years=1.0)
+    members = simulated_members(6000, years=1).assign(years=1.0)
     members.to_csv("members.csv", index=False)
     members[["age", "region"]].assign(age=50).to_csv("new_members.csv", index=False)
     (tmp_path / "my-plan.yaml").write_text(blocks["yaml"] + "tuning: {trials: 1}\ncv: {folds: 2}\n")

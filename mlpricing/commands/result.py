@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Origin:
+class RunOrigin:
     """What a result was run on, as far as its folder cannot tell."""
 
     # The experiment of each variant; without a grid, of None.
@@ -76,7 +76,7 @@ class RunResult:
     url: str = field(default="", repr=False)
     warnings: tuple[str, ...] = field(default=(), repr=False)
     swept: tuple[str, ...] = field(default=(), repr=False)
-    _origin: Origin = field(default=Origin(), repr=False)
+    _origin: RunOrigin = field(default=RunOrigin(), repr=False)
 
     @property
     def best(self) -> Path:
@@ -283,7 +283,7 @@ def open_run(
     """
     if is_run_name(folder):
         return _fetched(find_run(str(folder), tracking_uri))
-    return _opened(Path(folder).resolve(), Origin(data=data))
+    return _opened(Path(folder).resolve(), RunOrigin(data=data))
 
 
 def _fetched(logged: LoggedRun) -> RunResult:
@@ -307,7 +307,7 @@ def _fetched(logged: LoggedRun) -> RunResult:
         swept=swept,
     )
     summary.save(folder)
-    return dataclasses.replace(_opened(folder, Origin(is_fetched=True)), tracking_uri=logged.uri)
+    return dataclasses.replace(_opened(folder, RunOrigin(is_fetched=True)), tracking_uri=logged.uri)
 
 
 def _swept_value(text: str) -> Any:
@@ -321,7 +321,7 @@ def _swept_value(text: str) -> Any:
 
 
 def result_of(
-    leaderboard: pd.DataFrame, folder: Path, summary: RunSummary, uri: str, origin: Origin
+    leaderboard: pd.DataFrame, folder: Path, summary: RunSummary, uri: str, origin: RunOrigin
 ) -> RunResult:
     return RunResult(
         leaderboard,
@@ -337,7 +337,7 @@ def result_of(
     )
 
 
-def _opened(folder: Path, origin: Origin) -> RunResult:
+def _opened(folder: Path, origin: RunOrigin) -> RunResult:
     if not (folder / LEADERBOARD).is_file():
         raise InputError(f"{folder}: no finished run is here, since it has no {LEADERBOARD}")
     leaderboard = _read_table(folder / LEADERBOARD, ["model", "variant", "run_id"])

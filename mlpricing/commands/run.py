@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mlpricing.commands.result import Origin, RunResult, result_of
+from mlpricing.commands.result import RunOrigin, RunResult, result_of
 from mlpricing.config.document import dotted
 from mlpricing.config.experiment import Experiment
 from mlpricing.config.loading import ExperimentSource, Overrides, resolved
@@ -152,7 +152,7 @@ def run(
                 f"{unlogged}\nThe results are in {folder}, but not in MLflow. When it is back, "
                 "run the same command with --resume to log them."
             )
-    return result_of(leaderboard, folder, summary, uri, Origin(experiments, memory=limit))
+    return result_of(leaderboard, folder, summary, uri, RunOrigin(experiments, memory=limit))
 
 
 def _logged_experiment(earlier: LoggedRun) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from mlpricing import limits
 from mlpricing.config.base import Section
 
 
-class Backtest(Section):
+class PricingBacktest(Section):
     """Past periods, each priced from what was known before it. A number stands for `origins`."""
 
     origins: int = Field(

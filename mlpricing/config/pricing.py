@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
 
 from mlpricing import limits
-from mlpricing.config.backtest import Backtest
+from mlpricing.config.backtest import PricingBacktest
 from mlpricing.config.base import FilePath, Level, Section
 from mlpricing.config.data import DataSection
 from mlpricing.config.experiment import Experiment, ModelSpec
@@ -177,7 +177,7 @@ class PricingExperiment(Experiment):
     )
     premium: PremiumSection | None = Field(None, description="From pure premium to price.")
     shock: ShockCorrection | None = Field(None, description="A shock to take out of the prices.")
-    backtest: Backtest | None = Field(
+    backtest: PricingBacktest | None = Field(
         None,
         description="Price past periods as they could have been priced, and compare with what "
         "they cost.",

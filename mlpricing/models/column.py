@@ -14,7 +14,7 @@ from mlpricing.scoring.factors import Factor, Numeric
 from mlpricing.scoring.forms.column import ColumnForm
 
 
-class Column(ColumnForm, PricingEstimator):
+class ExistingScore(ColumnForm, PricingEstimator):
     """An existing score or price, multiplied so that it adds up to the total cost.
 
     Parameters
@@ -26,9 +26,9 @@ class Column(ColumnForm, PricingEstimator):
     Examples
     --------
     >>> import pandas as pd
-    >>> from mlpricing import Column
+    >>> from mlpricing import ExistingScore
     >>> X = pd.DataFrame({"risk_score": [0.5, 1.5]})
-    >>> Column("risk_score").fit(X, [300.0, 500.0]).predict(X)
+    >>> ExistingScore("risk_score").fit(X, [300.0, 500.0]).predict(X)
     array([200., 600.])
     """
 

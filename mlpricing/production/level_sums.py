@@ -22,7 +22,7 @@ UNSEEN = "(unseen)"
 
 
 @dataclass(frozen=True)
-class Tally:
+class LevelTally:
     """`groupings` opens with the whole portfolio. `members` is Kish's effective number."""
 
     groupings: list[LevelSums]
@@ -32,7 +32,7 @@ class Tally:
     controls: list[str]
 
 
-def tally(observed: ObservedRows, min_members: int) -> Tally:
+def tally(observed: ObservedRows, min_members: int) -> LevelTally:
     """Sum the actual and the expected amounts overall, and by factor, segment and period."""
     stored = observed.models[0]
     periods = observed.portfolio.periods
@@ -82,7 +82,7 @@ def tally(observed: ObservedRows, min_members: int) -> Tally:
         weights += weight.sum(), weight @ weight
     groupings = [overall, *charged, *by_factor, *by_segment, *by_period]
     asked = [*(own.name for own in segments if own not in apart.values()), *apart]
-    return Tally(groupings, weights[0] ** 2 / weights[1], asked, controls)
+    return LevelTally(groupings, weights[0] ** 2 / weights[1], asked, controls)
 
 
 def member_controls(observed: ObservedRows) -> list[str]:

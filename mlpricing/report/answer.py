@@ -18,7 +18,7 @@ _MAIN_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Check:
+class PriceCheck:
     """What one check of the prices found, in whole sentences. A later one of a subject wins."""
 
     subject: str
@@ -26,22 +26,22 @@ class Check:
     outcome: Literal["passed", "doubted", "not made"]
 
     @classmethod
-    def passing(cls, subject: str, text: str) -> "Check":
+    def passing(cls, subject: str, text: str) -> "PriceCheck":
         return cls(subject, text, "passed")
 
     @classmethod
-    def doubting(cls, subject: str, text: str) -> "Check":
+    def doubting(cls, subject: str, text: str) -> "PriceCheck":
         """Warn of `text`, which so joins the run's one list of doubts."""
         warn(text)
         return cls(subject, text, "doubted")
 
     @classmethod
-    def not_made(cls, subject: str, text: str) -> "Check":
+    def not_made(cls, subject: str, text: str) -> "PriceCheck":
         return cls(subject, text, "not made")
 
 
 def answer_section(
-    results: Sequence[ModelResult], incumbent: str, checks: Sequence[Check]
+    results: Sequence[ModelResult], incumbent: str, checks: Sequence[PriceCheck]
 ) -> Chapter:
     """Sum up the run. `results` come best first."""
     latest = {check.subject: check for check in checks}.values()

@@ -9,7 +9,7 @@ from scipy.stats import binom
 from mlpricing.config.premium import Margin
 from mlpricing.config.pricing import PricingExperiment
 from mlpricing.report import charts
-from mlpricing.report.answer import LATER_PERIODS, Check
+from mlpricing.report.answer import LATER_PERIODS, PriceCheck
 from mlpricing.report.page import MONEY, Block, Chapter, Chart, Details, Notice, Table, Text
 from mlpricing.report.words import counted, listed
 
@@ -25,20 +25,20 @@ _FORMATS |= {"actual": MONEY, "expected": MONEY, "exposure": ",.0f"}
 
 def backtest_checks(
     experiment: PricingExperiment, own: pd.DataFrame, missed: Sequence[bool]
-) -> list[Check]:
+) -> list[PriceCheck]:
     """Judge one model's lines. `missed` marks the periods whose miss is beyond chance."""
     label = own["model"].iloc[0]
     opening = f"In the backtest, {label} priced {counted(len(own), 'period')} from earlier data."
     wrong = own[np.array(missed) & ((own["ratio"] - 1).abs() > _MATERIAL)]
     if wrong.empty:
         text = f"{opening} Their cost was {_ratios(own)}."
-        checks = [Check.passing(LATER_PERIODS, text)]
+        checks = [PriceCheck.passing(LATER_PERIODS, text)]
     else:
         text = (
             f"{opening} Cost was {_ratios(wrong)}, which chance does not explain. "
             "Check premium.trend and the other factors of the projection."
         )
-        checks = [Check.doubting(LATER_PERIODS, text)]
+        checks = [PriceCheck.doubting(LATER_PERIODS, text)]
     if not _has_margin(experiment):
         return checks
     enough = int(own["covered"].sum())
@@ -50,8 +50,8 @@ def backtest_checks(
             f"In the backtest, the margin of {label} would have been enough in only {enough} of "
             f"{counted(len(own), 'period')}."
         )
-        return [*checks, Check.doubting("margin", text)]
-    return [*checks, Check.passing("margin", text)]
+        return [*checks, PriceCheck.doubting("margin", text)]
+    return [*checks, PriceCheck.passing("margin", text)]
 
 
 def backtest_section(

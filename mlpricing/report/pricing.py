@@ -13,7 +13,7 @@ from mlpricing.config.pricing import PricingExperiment
 from mlpricing.data.accounting.reconciliation import Summary
 from mlpricing.evaluation.pricing.held_out import HeldOut
 from mlpricing.evaluation.pricing.results import ModelResult
-from mlpricing.report.answer import Check, answer_section
+from mlpricing.report.answer import PriceCheck, answer_section
 from mlpricing.report.charts import INK, chart, colour, new_figure, short
 from mlpricing.report.data_check import summary_section
 from mlpricing.report.explanation import explanation_section
@@ -52,7 +52,7 @@ def pricing_page(
     results: Sequence[ModelResult],
     folded: HeldOut,
     tested: HeldOut | None,
-    checks: Sequence[Check],
+    checks: Sequence[PriceCheck],
     further: Sequence[Chapter],
 ) -> Page:
     """Draw the report. `results` come best first, and `further` follows the pricing matrices."""

@@ -34,7 +34,7 @@ BUILT_IN = {
         "experience:ExperienceForm",
         view="groups:EXPERIENCE_VIEW",
     ),
-    "column": BuiltIn("column:Column", "column:ColumnForm", reads="name"),
+    "column": BuiltIn("column:ExistingScore", "column:ColumnForm", reads="name"),
     "restricted": BuiltIn("restricted:Restricted", "restricted:RestrictedForm", is_wrapper=True),
     "outside": BuiltIn("outside.estimator:Outside", is_wrapper=True),
     "naive": BuiltIn("forecasters.naive:Naive"),

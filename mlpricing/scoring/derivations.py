@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from . import storage
-from .derived_columns import DerivedColumn, Expression, Function, Lookup
+from .derived_columns import DerivedColumn, Expression, Function, TableLookup
 from .factors import PRIOR, Origin
 
 
@@ -57,7 +57,7 @@ _KINDS: dict[str, type[Derivation]] = {
     "age": Age,
     "history": History,
     "expression": Expression,
-    "lookup": Lookup,
+    "lookup": TableLookup,
     "function": Function,
 }
 

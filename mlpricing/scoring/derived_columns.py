@@ -69,7 +69,7 @@ class Expression(DerivedColumn):
 
 
 @dataclass(frozen=True)
-class Lookup(DerivedColumn):
+class TableLookup(DerivedColumn):
     """The whole table: for each of the `key` columns its levels, and the `values` beside them."""
 
     key: Mapping[str, Sequence[str]]

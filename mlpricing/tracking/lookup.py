@@ -173,6 +173,9 @@ def save_view(client: Any, experiment_id: str, ranking: Ranking, logged: Collect
         return len(client.search_runs([experiment_id], query, max_results=most))
 
     tags = [tag for tag in TAGS_SHOWN if count(f"metrics.rank > 0 AND tags.`{tag}` LIKE '%'", 1)]
+    # Only a copula has this score, and it need not be the best model.
+    if count("metrics.rank > 0 AND metrics.xvcic != 0", 1):
+        logged = {*logged, "xvcic"}
     several = count(f"metrics.rank = 1 AND {_FINISHED}", 2) > 1
     client.set_experiment_tag(experiment_id, VIEW_TAG, view_of(ranking, logged, tags, several))
 

@@ -18,6 +18,8 @@ def document(simulate, describe, tmp_path_factory):
     return describe(str(file), models=[{"estimator": "glm", "tune": False}], cv={"folds": 2})
 
 
+# The penalty of 1,000 flattens the effect of age, and the run says so.
+@pytest.mark.filterwarnings("ignore:.*That is beyond chance")
 def test_a_grid_is_one_run_whose_best_model_is_promoted(document, tracking_uri, tmp_path):
     sweep = {"models.0.params.alpha": [1000.0, 0.001]}
     keys = {"name": "gridded", "metric": "gini", "sweep": sweep}

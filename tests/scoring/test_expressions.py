@@ -11,7 +11,7 @@ import pytest
 from dateutil.relativedelta import relativedelta
 
 from mlpricing.errors import InputError
-from mlpricing.scoring.derived_columns import Expression, Function, Lookup, derive
+from mlpricing.scoring.derived_columns import Expression, Function, TableLookup, derive
 from mlpricing.scoring.expressions.operations import FUNCTIONS
 
 NA = None
@@ -197,7 +197,7 @@ def test_no_text_crashes_the_parser_or_runs_anything():
 
 def test_a_lookup_takes_the_longest_beginning_or_its_default():
     table = {"code": ["E1", "E11", "007"]}
-    rule = Lookup("x", table, ["other", "diabetes", None], "text", "none", by_prefix=True)
+    rule = TableLookup("x", table, ["other", "diabetes", None], "text", "none", by_prefix=True)
     found = derive([rule], lambda _: pd.Series(["E11.9", "E14", "E", None, "007", "7"]))["x"]
     assert list(found.add_categories("-").fillna("-")) == [
         "diabetes",

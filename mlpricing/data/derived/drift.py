@@ -22,7 +22,7 @@ _BEYOND_CHANCE = 3.0
 
 
 @dataclass(frozen=True)
-class Drift:
+class HistoryDrift:
     """By period, the level of each total over that in the history of `base`."""
 
     base: str
@@ -44,7 +44,7 @@ class Drift:
 
 def measure_drift(
     past: Past, base: str, fitted: str, later: Sequence[str], rows: str | None
-) -> Drift | None:
+) -> HistoryDrift | None:
     """Compare the history of the `later` periods with that of `base`, if it has moved.
 
     Where the files reach none of them, the period before `base` gives the pace. `rows`, if given,
@@ -81,7 +81,7 @@ def measure_drift(
             recent, error = changes[name.replace("mean_", "")]
             if abs(np.log(recent)) > _BEYOND_CHANCE * error:
                 drift[period][name] = round(ratio, 6)
-    return Drift(base, fitted, drift) if any(drift.values()) else None
+    return HistoryDrift(base, fitted, drift) if any(drift.values()) else None
 
 
 def _years(start: str, end: str) -> float:

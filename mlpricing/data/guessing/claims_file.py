@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mlpricing.data.guessing import words
-from mlpricing.data.guessing.keys import Link
+from mlpricing.data.guessing.keys import KeyMatch
 from mlpricing.data.guessing.outcomes import cost_columns, is_in, plans_own
 from mlpricing.data.guessing.sample import Profile, ProfiledTable
 from mlpricing.data.statuses import counted_statuses, may_hold_statuses
@@ -29,7 +29,7 @@ class ClaimsGuess:
     """`repeats` is the key, if any, that says what the equal lines of an id are."""
 
     table: ProfiledTable
-    member: list[Link]
+    member: list[KeyMatch]
     cost: list[Profile]
     cost_evidence: str
     date: Profile | None
@@ -46,7 +46,7 @@ class ClaimsGuess:
         return _added_up(self.cost)
 
 
-def guess_claims_file(table: ProfiledTable, links: list[Link]) -> ClaimsGuess:
+def guess_claims_file(table: ProfiledTable, links: list[KeyMatch]) -> ClaimsGuess:
     """Guess the columns of `table`, which `links` join to the members."""
     member = [link.ours for link in links]
     free = [column for column in table.columns if column not in member]

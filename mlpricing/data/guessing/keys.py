@@ -19,7 +19,7 @@ _LONG_NUMBER = 100_000
 
 
 @dataclass(frozen=True)
-class Link:
+class KeyMatch:
     """`share` of the filled rows of `ours` have a value that `theirs` has too."""
 
     ours: Profile
@@ -69,7 +69,7 @@ def member_key(columns: Sequence[Profile], time: Profile | None) -> list[Profile
 
 def best_link(
     ours: Sequence[Profile], theirs: Sequence[Profile], least: float = 0.5
-) -> Link | None:
+) -> KeyMatch | None:
     """Find the pair of columns most likely to be one key, of those where `least` rows match."""
     ranked = []
     for own in filter(may_be_key, ours):
@@ -86,13 +86,13 @@ def best_link(
             # A table's own row numbers match any small whole numbers by chance.
             by_chance = is_counter(own) + is_counter(other)
             rank = (likeness > 1, share >= 0.9, likeness, -by_chance, matched * share)
-            ranked.append((rank, Link(own, other, share)))
+            ranked.append((rank, KeyMatch(own, other, share)))
     return max(ranked, key=lambda each: each[0])[1] if ranked else None
 
 
 def completed(
-    link: Link, ours: Sequence[Profile], theirs: Sequence[Profile], time: Profile | None
-) -> list[Link]:
+    link: KeyMatch, ours: Sequence[Profile], theirs: Sequence[Profile], time: Profile | None
+) -> list[KeyMatch]:
     """Add the parts of a key that both tables have, such as a dependant's number."""
     links = [link]
     by_name = {bare_name(column.name): column for column in ours if column is not link.ours}
@@ -103,7 +103,7 @@ def completed(
             share = float(other.holds(own.levels.dropna()).mean())
             gain = share_unique([*key, other, time]) - share_unique([*key, time])
             if share >= 0.9 and gain > 0 and not set(other.words) <= words.ID:
-                links.append(Link(own, other, share))
+                links.append(KeyMatch(own, other, share))
     return links
 
 

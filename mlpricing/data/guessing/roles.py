@@ -18,10 +18,10 @@ from mlpricing.data.guessing.cover import (
     measures_cover,
     time_of,
 )
-from mlpricing.data.guessing.keys import Link
+from mlpricing.data.guessing.keys import KeyMatch
 from mlpricing.data.guessing.outcomes import Outcome
 from mlpricing.data.guessing.sample import Profile, ProfiledTable, share_unique
-from mlpricing.data.guessing.tables import Book
+from mlpricing.data.guessing.tables import PlanTables
 from mlpricing.data.periods import Span, period_spans
 
 # No factor that is known beforehand has so high a rank correlation with a member's claims.
@@ -36,7 +36,7 @@ class Roles:
     before the member's first cover. `factors` has each one's kind.
     """
 
-    book: Book
+    book: PlanTables
     member: list[Profile]
     member_evidence: str
     member_doubt: str | None
@@ -85,7 +85,7 @@ class Roles:
         return self.cover.has_days or self.needs_first_month or bool(period_spans(self._periods))
 
 
-def guess_roles(book: Book) -> Roles:
+def guess_roles(book: PlanTables) -> Roles:
     """Give each column at most one role. What is in doubt is left out, and never a factor."""
     period = book.members.period
     split = next(filter(_is_split, book.columns), None)
@@ -152,7 +152,7 @@ def guess_roles(book: Book) -> Roles:
 
 def _member_and_links(
     columns: Sequence[Profile], claims: Sequence[ProfiledTable], time: Profile | None
-) -> tuple[list[Profile], list[list[Link]]]:
+) -> tuple[list[Profile], list[list[KeyMatch]]]:
     """Find the member's key, and each claims table's columns for it; none if they do not match."""
     ids = [c for c in columns if keys.is_id(c, time) and keys.may_be_key(c)]
     ids = [c for c in ids if c.has(words.ID | words.HOLDER) or not c.has(words.CODE)]

@@ -8,7 +8,7 @@ import pandas as pd
 from mlpricing.data.guessing import keys, words
 from mlpricing.data.guessing.claims_file import amount_columns
 from mlpricing.data.guessing.cover import cover_columns, time_of
-from mlpricing.data.guessing.keys import Link
+from mlpricing.data.guessing.keys import KeyMatch
 from mlpricing.data.guessing.outcomes import cost_columns
 from mlpricing.data.guessing.sample import Profile, ProfiledTable, share_unique
 from mlpricing.scoring.values.headers import bare_name
@@ -22,14 +22,14 @@ _LONGEST_STAY = pd.Timedelta(days=20)
 @dataclass(frozen=True)
 class JoinGuess:
     table: ProfiledTable
-    links: list[Link]
+    links: list[KeyMatch]
     by_period: bool
     # The share of the member rows that find a match.
     share: float
 
 
 @dataclass
-class Book:
+class PlanTables:
     """`columns` are those of `members` and of its `joins`. `unused` says why a table is."""
 
     members: ProfiledTable
@@ -39,7 +39,7 @@ class Book:
     unused: dict[str, str] = field(default_factory=dict)
 
 
-def arrange(tables: Sequence[ProfiledTable], claims: Sequence[ProfiledTable]) -> Book:
+def arrange(tables: Sequence[ProfiledTable], claims: Sequence[ProfiledTable]) -> PlanTables:
     """Give each of `tables` its part. Unless `claims` are named, they are looked for among them."""
     others = list(tables)
     found = []
@@ -56,7 +56,7 @@ def arrange(tables: Sequence[ProfiledTable], claims: Sequence[ProfiledTable]) ->
     others = [table for table in others if table.name not in unused] or others
     members = max(others, key=_rank_as_members)
     lines = [*claims, *(table for table in found if table.name not in unused)]
-    book = Book(members=members, columns=list(members.columns), claims=lines, unused=unused)
+    book = PlanTables(members=members, columns=list(members.columns), claims=lines, unused=unused)
     waiting = [table for table in others if table is not members]
     # A table may be linked only by a column that another brings.
     while joined := [table for table in waiting if _join(book, table)]:
@@ -124,7 +124,7 @@ def _rank_as_members(table: ProfiledTable) -> tuple[bool, bool, bool, int]:
     return covers, covers and named, has_members and table.period is not None, table.rows
 
 
-def _join(book: Book, table: ProfiledTable) -> bool:
+def _join(book: PlanTables, table: ProfiledTable) -> bool:
     """Add `table` to the book, if its key is among the members' columns."""
     cover = cover_columns(book.members.columns, book.members.period)
     period = table.period if book.members.period or cover.keys() & {"start", "month"} else None
@@ -137,7 +137,7 @@ def _join(book: Book, table: ProfiledTable) -> bool:
     if link is None:
         # A table may hold only some members, such as those with a condition.
         back = keys.best_link(targets, _ids(book.members), least=0.9)
-        link = back and Link(back.theirs, back.ours, 0.0)
+        link = back and KeyMatch(back.theirs, back.ours, 0.0)
     if link is None:
         return False
     links = keys.completed(link, book.columns, table.columns, period)

@@ -16,7 +16,7 @@ from mlpricing.data.accounting.problems import some
 from mlpricing.data.database import literal
 from mlpricing.data.derived.claims_history import join_history
 from mlpricing.data.derived.codes import Groups
-from mlpricing.data.derived.drift import Drift
+from mlpricing.data.derived.drift import HistoryDrift
 from mlpricing.data.derived.past import Past, PastFiles, PastRules
 from mlpricing.data.periods import by_period, canonical_period
 from mlpricing.data.reading.table import column_names, read_frame
@@ -43,7 +43,7 @@ class Adjustments:
     shock_by: Sequence[str] = ()
     # The user's grouping of codes, and the trend that is taken out of later periods' history.
     code_groups: Groups | None = None
-    drift: Drift | None = None
+    drift: HistoryDrift | None = None
     # Whether history is built as release 0.2 built it, for a model that learned from that.
     as_read: bool = False
 
@@ -53,7 +53,7 @@ class Adjustments:
         own = history.settings.get("adjustments")
         if own is None:
             return cls(history.settings.get("base_period"), history.outputs, as_read=True)
-        drift = own["drift"] and Drift(**own["drift"])
+        drift = own["drift"] and HistoryDrift(**own["drift"])
         return cls(history=history.outputs, **(own | {"drift": drift}))
 
     def as_json(self) -> dict[str, Any]:

@@ -36,7 +36,7 @@ from mlpricing.scoring.derived_columns import (
     DerivedColumn,
     Expression,
     Function,
-    Lookup,
+    TableLookup,
     as_kind,
     derive,
     find_function,
@@ -152,7 +152,7 @@ def _whole_rule(name: str, data: DataSection, kinds: _ColumnKinds) -> DerivedCol
     return expression
 
 
-def _lookup(name: str, rule: LookupRule, declared: Kind | None) -> Lookup:
+def _lookup(name: str, rule: LookupRule, declared: Kind | None) -> TableLookup:
     keys = {f"key_{at}": Column(header, "text") for at, header in enumerate(rule.key.values())}
 
     def read(kind: Kind) -> pd.DataFrame:
@@ -177,7 +177,7 @@ def _lookup(name: str, rule: LookupRule, declared: Kind | None) -> Lookup:
             default = float(default)
         except ValueError:
             raise InputError(f"the default '{shorten(default)}' is no number.") from None
-    return Lookup(
+    return TableLookup(
         name=name,
         key={column: table[alias].tolist() for column, alias in zip(rule.key, keys, strict=True)},
         values=[None if pd.isna(value) else value for value in table["value"].tolist()],
@@ -266,7 +266,11 @@ def _derived_batches(
             kind = kinds.setdefault(rule.name, kind_of(made[rule.name]))
             if isinstance(rule, Function) and number == 0:
                 _require_row_by_row(rule, _inputs(rule, read, made), made[rule.name])
-            if isinstance(rule, Lookup) and rule.default is None and pd.isna(made[rule.name]).any():
+            if (
+                isinstance(rule, TableLookup)
+                and rule.default is None
+                and pd.isna(made[rule.name]).any()
+            ):
                 unlisted[rule.name] += rule.count_unlisted(_inputs(rule, read, made))
             table = table.append_column(
                 f"derived_{place}", _arrow(rule.name, made[rule.name], kind)

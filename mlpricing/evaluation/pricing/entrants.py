@@ -88,7 +88,7 @@ def check_entrants(
     specs = [spec for spec, _ in models]
     entered = {spec.label: (spec, estimator) for spec, estimator in models}
     peers = peers_of(models)
-    views: dict[str, _View | None] = {}
+    views: dict[str, _OwnFactors | None] = {}
     checked = {}
     for label in fitting_order(peers):
         spec, estimator = entered[label]
@@ -109,7 +109,7 @@ def check_entrants(
 
 
 @dataclass(frozen=True)
-class _View:
+class _OwnFactors:
     """The factors that a model would have if it were swept alone, and those not wanted as read."""
 
     names: frozenset[str]
@@ -121,11 +121,11 @@ class _View:
 
 def _view(
     spec: ModelSpec, specs: Sequence[ModelSpec], factors: Sequence[Factor], controls: Sequence[str]
-) -> _View:
+) -> _OwnFactors:
     names = {*_offered(spec, specs, factors), *_names(spec, specs, factors, controls)}
     as_read = {factor.name for factor in factors if is_exact(factor)}
     coarsen = (as_read & names) - _as_read(spec, specs, factors, controls)
-    return _View(frozenset(names), frozenset(coarsen))
+    return _OwnFactors(frozenset(names), frozenset(coarsen))
 
 
 def _offered(spec: ModelSpec, specs: Sequence[ModelSpec], factors: Sequence[Factor]) -> list[str]:

@@ -20,7 +20,7 @@ _BATCH_ROWS = 250_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class PricedBatch:
+class HeldOutBatch:
     """Held-out rows. Their amounts are weighted, and summed over the benefits."""
 
     # Hashes of the row's member and of its `Rows.unit`. Rows in order are sorted by the second.
@@ -42,7 +42,7 @@ def priced_batches(
     columns: Mapping[str, str] | None = None,
     part: str = "premium",
     in_order: bool = True,
-) -> Iterator[PricedBatch]:
+) -> Iterator[HeldOutBatch]:
     """Join rows to the prices, by label, of the cells that they were collapsed to.
 
     A side is the training or the test rows. `part` chooses the premium, the frequency or the
@@ -65,7 +65,7 @@ def priced_batches(
         if not held_out.any():
             continue
         kept = {name: values[held_out] for name, values in batch.items()}
-        yield PricedBatch(
+        yield HeldOutBatch(
             member=kept["member"],
             unit=kept["unit"],
             fold=fold_of_part[kept["part"]],

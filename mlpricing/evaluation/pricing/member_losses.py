@@ -14,7 +14,7 @@ from mlpricing.config.metric import Metric
 from mlpricing.data.training.rows import Rows
 from mlpricing.evaluation.gaps import PairedLosses
 from mlpricing.evaluation.pricing.folding import FoldedCells
-from mlpricing.evaluation.pricing.held_out_rows import HeldPrices, PricedBatch, priced_batches
+from mlpricing.evaluation.pricing.held_out_rows import HeldOutBatch, HeldPrices, priced_batches
 from mlpricing.models.metrics import PARTS, gini, mape
 from mlpricing.models.parts import Part
 
@@ -70,7 +70,7 @@ def member_losses(
 
 def summed(
     metric: Metric,
-    batches: Iterable[PricedBatch],
+    batches: Iterable[HeldOutBatch],
     sums: FoldSums,
     scores: Mapping[str, np.ndarray],
 ) -> dict[str, PairedLosses]:
@@ -98,7 +98,7 @@ def summed(
 
 def _bucketed(
     metric: Metric,
-    batches: Iterable[PricedBatch],
+    batches: Iterable[HeldOutBatch],
     sums: FoldSums,
     scores: Mapping[str, np.ndarray],
     rows_per_member: int,
@@ -130,7 +130,7 @@ def _bucketed(
 
 
 def _row_parts(
-    metric: Metric, batch: PricedBatch, mean: np.ndarray, sums: FoldSums, scores: np.ndarray
+    metric: Metric, batch: HeldOutBatch, mean: np.ndarray, sums: FoldSums, scores: np.ndarray
 ) -> np.ndarray:
     """Take the first-order change that each row makes in the mean of the folds' scores."""
     part = PARTS[metric.part]
@@ -158,7 +158,7 @@ def _row_parts(
     return np.where(np.isfinite(parts), parts, 0.0)
 
 
-def _outcomes(part: Part, batch: PricedBatch) -> tuple[np.ndarray, np.ndarray]:
+def _outcomes(part: Part, batch: HeldOutBatch) -> tuple[np.ndarray, np.ndarray]:
     """Give each row's total and weight. Only a row with claims and cost has a severity."""
     if part.name == "severity":
         paid = (batch.claims > 0) & (batch.cost > 0)
@@ -175,7 +175,7 @@ def _unit_deviance(part: Part, seen: np.ndarray, mean: np.ndarray) -> np.ndarray
 def resampled(
     metric: Metric,
     compute: RowMetric,
-    batches: Sequence[PricedBatch],
+    batches: Sequence[HeldOutBatch],
     groups: np.ndarray,
     scores: Mapping[str, np.ndarray],
 ) -> dict[str, PairedLosses]:

@@ -122,7 +122,7 @@ def choose(
     Each row is priced from its group's earlier years, or without any from its own. The member's
     own rows are left out of that record, unless the experiment holds out rows `by_time`.
     """
-    trial = _Trial(record, by_time)
+    trial = _JudgingRows(record, by_time)
     rows = trial.rows
     if not len(rows):
         return points[-1], math.inf if constant is None else constant
@@ -143,7 +143,7 @@ def choose(
     return min(losses, key=losses.__getitem__)
 
 
-class _Trial:
+class _JudgingRows:
     """The rows that judge a choice, in stages that each know some of the other rows."""
 
     def __init__(self, record: Record, by_time: bool) -> None:

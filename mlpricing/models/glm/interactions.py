@@ -63,7 +63,7 @@ def choose_pairs(
     sides = [_Side.of(sample, column) for column in range(len(sample.factors))]
     varied = [column for column, side in enumerate(sides) if len(side.term.labels) > 1]
     pairs = [p for p in combinations(varied, 2) if _combinations(sample.factors, p) <= _MOST_CHOSEN]
-    folds: list[list[_Residuals]] = [[] for _ in parts]
+    folds: list[list[_FoldResiduals]] = [[] for _ in parts]
     for halves in sample.folds() if pairs else ():
         price = fit(halves[0])
         rates = [price(half.codes) for half in halves]
@@ -72,7 +72,9 @@ def choose_pairs(
         groups = [[s.group[np.searchsorted(sample.index, h.index)] for s in sides] for h in halves]
         for part, own in zip(parts, folds, strict=True):
             means = [each.part(part.name) for each in rates]
-            own.append(_Residuals(part, max(part.dispersion(sample), 0.1), halves, means, groups))
+            own.append(
+                _FoldResiduals(part, max(part.dispersion(sample), 0.1), halves, means, groups)
+            )
     if len(folds[0]) < 2:
         return []
     luck, chosen = 1 + np.log(len(pairs)), list[Columns]()
@@ -120,7 +122,7 @@ class _Side:
 
 
 @dataclass
-class _Residuals:
+class _FoldResiduals:
     """One part in one fold. Each list holds the training cells' value, then the held-out ones'."""
 
     part: Part
@@ -158,8 +160,8 @@ class _Residuals:
 
 
 def _tried(
-    pair: Columns, sides: Sequence[_Side], folds: Sequence[Sequence[_Residuals]]
-) -> tuple[np.ndarray, list[tuple[_Residuals, np.ndarray]]]:
+    pair: Columns, sides: Sequence[_Side], folds: Sequence[Sequence[_FoldResiduals]]
+) -> tuple[np.ndarray, list[tuple[_FoldResiduals, np.ndarray]]]:
     """Each fold's gain in log-likelihood over the parts that gain, and the effects behind it."""
     one, other = (sides[column].term for column in pair)
     shape = len(one.labels), len(other.labels)
@@ -169,7 +171,7 @@ def _tried(
     alone += np.kron(means[0] / shape[0], roughness(other)) + 1e-6 * np.eye(len(alone))
     crossed = pair_roughness(one, other)
     priors = [_PRECISIONS[0] * alone + precision * crossed for precision in (1e7, *_PRECISIONS)]
-    gains, kept = np.zeros(len(folds[0])), list[tuple[_Residuals, np.ndarray]]()
+    gains, kept = np.zeros(len(folds[0])), list[tuple[_FoldResiduals, np.ndarray]]()
     for own in folds:
         part, effects, losses = own[0].part, [], []
         for fold in own:

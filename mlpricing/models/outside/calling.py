@@ -24,7 +24,7 @@ _CATBOOST_SETTINGS = {"thread_count": 1, "allow_writing_files": False}
 
 
 @dataclass(frozen=True)
-class TrainingRows:
+class RegressorRows:
     """The regressor's table, each row's cost per unit of exposure, and that exposure."""
 
     X: pd.DataFrame
@@ -38,9 +38,9 @@ class TrainingRows:
     def is_weighted(self) -> bool:
         return not np.allclose(self.weight, self.weight[0], 1e-9, 0)
 
-    def take(self, places: np.ndarray) -> "TrainingRows":
+    def take(self, places: np.ndarray) -> "RegressorRows":
         X = self.X.iloc[places].reset_index(drop=True)
-        return TrainingRows(X, self.y[places], self.weight[places])
+        return RegressorRows(X, self.y[places], self.weight[places])
 
 
 def parts_of(regressor: Any) -> Iterator[Any]:
@@ -84,7 +84,7 @@ def is_from(value: Any, package: str) -> bool:
     return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
 
 
-def weighting(regressor: Any, rows: TrainingRows) -> dict[str, Any]:
+def weighting(regressor: Any, rows: RegressorRows) -> dict[str, Any]:
     """Give the argument of `fit` that takes the weights. Only equal weights may be left out."""
     prefix = ""
     while isinstance(regressor, Pipeline):
@@ -100,7 +100,7 @@ def weighting(regressor: Any, rows: TrainingRows) -> dict[str, Any]:
     return {}
 
 
-def fit(regressor: Any, rows: TrainingRows, seed: int) -> Any:
+def fit(regressor: Any, rows: RegressorRows, seed: int) -> Any:
     options = weighting(regressor, rows)
     if is_from(regressor, "catboost") and not regressor.get_params().get("cat_features"):
         options["cat_features"] = list(rows.X.select_dtypes(exclude="number"))

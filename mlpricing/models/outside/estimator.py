@@ -10,7 +10,7 @@ import pandas as pd
 from mlpricing.errors import InputError
 from mlpricing.models.floor import FLOOR, warn_of_floor
 from mlpricing.models.outside import privacy, saving
-from mlpricing.models.outside.calling import TrainingRows, explained, fit, fresh, parts_of, predict
+from mlpricing.models.outside.calling import RegressorRows, explained, fit, fresh, parts_of, predict
 from mlpricing.models.outside.features import TABLES, guessed_input, released_input
 from mlpricing.models.outside.rehearsal import rehearse
 from mlpricing.models.sample import Sample
@@ -119,7 +119,7 @@ class Outside(Adapter):
     def _table(self, factors: Sequence[Factor], codes: np.ndarray) -> pd.DataFrame:
         return TABLES[self._input]([(factors[at], codes[:, at]) for at in self._columns(factors)])
 
-    def _rows(self, sample: Sample) -> TrainingRows:
+    def _rows(self, sample: Sample) -> RegressorRows:
         exposure = sample["exposure"]
         cells = np.arange(len(sample))
         records = np.ones(len(sample), int)
@@ -127,7 +127,7 @@ class Outside(Adapter):
             # Cells are sorted, which would mislead a regressor that holds out its last rows.
             records = np.rint(sample["records"]).astype(int)
             cells = np.random.default_rng(0).permutation(np.repeat(cells, records))
-        return TrainingRows(
+        return RegressorRows(
             self._table(sample.factors, sample.codes[cells]),
             (sample["cost"] / exposure)[cells],
             (exposure / records)[cells],

@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 
-from mlpricing.models.outside.calling import TrainingRows, is_from, predict
+from mlpricing.models.outside.calling import RegressorRows, is_from, predict
 from mlpricing.models.outside.saving import attributes, within
 from mlpricing.models.sample import Sample
 
@@ -21,7 +21,7 @@ _PROBES = 200
 _NEAR = (0.002, 0.02)
 
 
-def drop_figures_of_rows(regressor: Any, rows: TrainingRows) -> None:
+def drop_figures_of_rows(regressor: Any, rows: RegressorRows) -> None:
     """Empty each attribute that has a figure for every training row, if no price needs it."""
     # An imputer needs its rows only where a value is missing.
     places = np.argsort(rows.X.notna().all(axis=1).to_numpy(), kind="stable")
@@ -38,7 +38,7 @@ def drop_figures_of_rows(regressor: Any, rows: TrainingRows) -> None:
         vars(owner)[name] = value
 
 
-def holder_of_rows(regressor: Any, rows: TrainingRows, is_telling: bool) -> str | None:
+def holder_of_rows(regressor: Any, rows: RegressorRows, is_telling: bool) -> str | None:
     """Name a part that holds training rows, as they came or as an earlier step made them.
 
     If the number of rows `is_telling`, any array of that length counts.

@@ -12,7 +12,14 @@ import pandas as pd
 
 from mlpricing.errors import InputError
 from mlpricing.models.outside import privacy, saving
-from mlpricing.models.outside.calling import TrainingRows, explained, fit, fresh, predict, weighting
+from mlpricing.models.outside.calling import (
+    RegressorRows,
+    explained,
+    fit,
+    fresh,
+    predict,
+    weighting,
+)
 from mlpricing.progress import warn
 
 # A prime, which no setting of a regressor is likely to be, so an array this long is one of rows.
@@ -23,7 +30,7 @@ _MOST_NAMED_COLUMNS = 12
 
 
 def rehearse(
-    regressor: Any, rows: TrainingRows, changes: Sequence[Mapping[str, Any]], seed: int
+    regressor: Any, rows: RegressorRows, changes: Sequence[Mapping[str, Any]], seed: int
 ) -> None:
     """Refuse a regressor that fails, ignores weights, cannot be saved or keeps members' rows."""
     name = type(regressor).__name__
@@ -60,7 +67,7 @@ def rehearse(
         warn(f"{name}: to load it in another process, set {saving.TRUST}={','.join(doubtful)}")
 
 
-def _first_fit(regressor: Any, rows: TrainingRows, seed: int) -> tuple[Any, TrainingRows]:
+def _first_fit(regressor: Any, rows: RegressorRows, seed: int) -> tuple[Any, RegressorRows]:
     """Fit a draw of the rows. Should that fail, only a failure on all of them counts."""
     if len(rows) > _ROWS:
         drawn = rows.take(_draw(rows.y > 0))
@@ -92,7 +99,7 @@ def _draw(has_cost: np.ndarray) -> np.ndarray:
 
 
 def _require_weighting(
-    regressor: Any, rows: TrainingRows, seed: int, probes: pd.DataFrame, prices: np.ndarray
+    regressor: Any, rows: RegressorRows, seed: int, probes: pd.DataFrame, prices: np.ndarray
 ) -> None:
     name = type(regressor).__name__
     tilted = replace(rows, weight=rows.weight * np.where(rows.y > np.median(rows.y), 3.0, 0.5))
@@ -103,7 +110,7 @@ def _require_weighting(
 
 
 def _require_saving(
-    fitted: Any, rows: TrainingRows, probes: pd.DataFrame, prices: np.ndarray
+    fitted: Any, rows: RegressorRows, probes: pd.DataFrame, prices: np.ndarray
 ) -> list[str]:
     """Save and load the regressor, judge the copy, and give the types that loading must trust."""
     name = type(fitted).__name__

@@ -50,7 +50,7 @@ class LoadingCells:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Curve:
+class PaymentCurve:
     """Where a plan's payments stand, as a straight line from each pure premium to the next."""
 
     starts: str
@@ -131,7 +131,7 @@ def rated_calculator(
     model: PricingModel,
     placed: Sequence[Placed],
     steps: LoadingCells,
-    curves: Mapping[str, Curve],
+    curves: Mapping[str, PaymentCurve],
 ) -> None:
     sheet.put(1, 0, "Type over the made-up members, or copy a row down for more.", "note")
     axes = {
@@ -307,7 +307,7 @@ def _write_premiums(
     return premium
 
 
-def write_curves(sheet: Sheet, plans: PlanPrices) -> dict[str, Curve]:
+def write_curves(sheet: Sheet, plans: PlanPrices) -> dict[str, PaymentCurve]:
     """Write what each plan pays, by the pure premium of the benefits that it covers."""
     note = "A plan's share is intercept / pure premium + slope, at the trend of the run."
     sheet.put(0, 0, note, "note")
@@ -325,7 +325,7 @@ def write_curves(sheet: Sheet, plans: PlanPrices) -> dict[str, Curve]:
             sheet.down(2, 4 * place + at, head, own.tolist(), "multiplier")
             for at, (head, own) in enumerate(columns.items())
         )
-        curves[name] = Curve(
+        curves[name] = PaymentCurve(
             starts=starts,
             intercepts=intercepts,
             slopes=rises,
@@ -336,7 +336,7 @@ def write_curves(sheet: Sheet, plans: PlanPrices) -> dict[str, Curve]:
 
 
 def _plan_share(
-    model: PricingModel, name: str, curve: Curve, pure: Figure, parts: Mapping[str, Figure]
+    model: PricingModel, name: str, curve: PaymentCurve, pure: Figure, parts: Mapping[str, Figure]
 ) -> Figure:
     assert model.plans is not None
     if (same := model.plans.same_shares.get(name)) is not None:

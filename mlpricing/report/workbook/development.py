@@ -11,7 +11,7 @@ _RATES = 4
 
 
 @dataclass
-class _Lines:
+class _FigureWriter:
     """Writes one labelled figure under another, and gives each back to use in a formula."""
 
     sheet: Sheet
@@ -53,7 +53,7 @@ def write_development(sheet: Sheet, result: ModelWithLoadings, steps: LoadingCel
     sheet.raw.set_column(0, 0, 38)
     sheet.raw.set_column(2, 2, 44)
     sheet.raw.set_column(3, 3, 3)
-    lines = _Lines(sheet)
+    lines = _FigureWriter(sheet)
     pure = _pure_premium(lines, result)
     if pure is not None:
         needed, trended = _needed(lines, result, steps, pure)
@@ -62,7 +62,7 @@ def write_development(sheet: Sheet, result: ModelWithLoadings, steps: LoadingCel
     _monthly_rates(sheet, result, steps)
 
 
-def _pure_premium(lines: _Lines, result: ModelWithLoadings) -> Figure | None:
+def _pure_premium(lines: _FigureWriter, result: ModelWithLoadings) -> Figure | None:
     """Write the base period's claims, up to the target's mean pure premium."""
     claims = result.base_claims
     assert claims
@@ -88,7 +88,7 @@ def _pure_premium(lines: _Lines, result: ModelWithLoadings) -> Figure | None:
 
 
 def _needed(
-    lines: _Lines, result: ModelWithLoadings, steps: LoadingCells, pure: Figure
+    lines: _FigureWriter, result: ModelWithLoadings, steps: LoadingCells, pure: Figure
 ) -> tuple[Figure, Figure]:
     """Write the target period's totals. Give the needed premium and the trended claims."""
     assert result.risk
@@ -117,7 +117,7 @@ def _needed(
     return needed, trended
 
 
-def _against_in_force(lines: _Lines, result: ModelWithLoadings, needed: Figure) -> None:
+def _against_in_force(lines: _FigureWriter, result: ModelWithLoadings, needed: Figure) -> None:
     if not (result.comparison and (total := result.comparison.total)):
         return
     lines.head("Against the premium in force")
@@ -137,7 +137,9 @@ def _against_in_force(lines: _Lines, result: ModelWithLoadings, needed: Figure) 
         lines.formula("shortfall", (f"{needed[0]}-{renewal[0]}", total["shortfall"]))
 
 
-def _plans(lines: _Lines, result: ModelWithLoadings, steps: LoadingCells, trended: Figure) -> None:
+def _plans(
+    lines: _FigureWriter, result: ModelWithLoadings, steps: LoadingCells, trended: Figure
+) -> None:
     for row in [] if result.plans is None else result.plans.to_dict("records"):
         name = row["plan"]
         lines.head(f"Plan {name}")

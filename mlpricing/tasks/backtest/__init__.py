@@ -14,8 +14,8 @@ from mlpricing.report.words import readable
 from mlpricing.scoring.model import PricingModel
 from mlpricing.tasks import pricing
 from mlpricing.tasks.backtest.origins import (
+    BacktestOrigin,
     LaterOrigins,
-    Origin,
     check_origin,
     fit_later_origin,
     fit_origin,
@@ -98,8 +98,11 @@ def write(backtested: BacktestedFit, workspace: Workspace) -> pricing.PricingRes
 
 
 def _fitted_origins(
-    first: Origin, waiting: Sequence[Origin], inputs: pricing.PricingInputs, workspace: Workspace
-) -> Iterator[tuple[Origin, Mapping[str, PricingModel]]]:
+    first: BacktestOrigin,
+    waiting: Sequence[BacktestOrigin],
+    inputs: pricing.PricingInputs,
+    workspace: Workspace,
+) -> Iterator[tuple[BacktestOrigin, Mapping[str, PricingModel]]]:
     """Fit the `waiting` origins. Only the first tunes, on rows that every other one knows too."""
     shock = inputs.experiment.shock
     links = {

@@ -29,7 +29,7 @@ from mlpricing.tasks.base import Linked, Portfolios, Workspace
 
 
 @dataclass(frozen=True)
-class Origin:
+class BacktestOrigin:
     """`experiment` knows the data up to the end of the period `name`, and prices `period`."""
 
     name: str
@@ -49,7 +49,7 @@ class LaterOrigins:
     memory: int | None
 
 
-def origins_of(inputs: pricing.PricingInputs) -> list[Origin]:
+def origins_of(inputs: pricing.PricingInputs) -> list[BacktestOrigin]:
     """List the experiment's origins, the earliest first."""
     experiment = inputs.experiment
     asked = experiment.backtest
@@ -69,11 +69,11 @@ def origins_of(inputs: pricing.PricingInputs) -> list[Origin]:
     for place in range(len(periods) - asked.origins, len(periods)):
         known = periods[: place - asked.ahead + 1]
         then = _as_of(experiment, known[-1], periods[place], bool(tested & set(known)))
-        origins.append(Origin(known[-1], periods[place], then))
+        origins.append(BacktestOrigin(known[-1], periods[place], then))
     return origins
 
 
-def check_origin(origin: Origin, memory: int | None) -> None:
+def check_origin(origin: BacktestOrigin, memory: int | None) -> None:
     """Refuse an origin at which a run would be refused."""
     from mlpricing.tasks import forecast
 
@@ -85,7 +85,7 @@ def check_origin(origin: Origin, memory: int | None) -> None:
 
 
 def fit_origin(
-    origin: Origin, workspace: Workspace, threads: int | None = None
+    origin: BacktestOrigin, workspace: Workspace, threads: int | None = None
 ) -> dict[str, PricingModel]:
     """Give by label the models that a run at the origin would have saved.
 
@@ -106,7 +106,7 @@ def fit_origin(
 
 
 def fit_later_origin(
-    later: LaterOrigins, origin: Origin, workspace: Workspace | None = None
+    later: LaterOrigins, origin: BacktestOrigin, workspace: Workspace | None = None
 ) -> dict[str, PricingModel]:
     """Fit with the settings that the first origin chose. A worker has no `workspace`."""
     own = Workspace(later.folder, memory=later.memory, links=later.links)
@@ -150,7 +150,7 @@ def _as_of(
 
 
 @contextmanager
-def _standing_at(origin: Origin) -> Iterator[PricingExperiment]:
+def _standing_at(origin: BacktestOrigin) -> Iterator[PricingExperiment]:
     """Yield the origin's experiment, whose linked forecasts know as little as it does."""
     experiment = origin.experiment
     with tempfile.TemporaryDirectory(prefix="mlpricing-") as scratch, silenced():
@@ -169,7 +169,7 @@ def _standing_at(origin: Origin) -> Iterator[PricingExperiment]:
             raise type(error)(f"backtest: at the end of {origin.name}: {text}") from None
 
 
-def _cut_forecast(path: str, origin: Origin, stem: Path) -> str:
+def _cut_forecast(path: str, origin: BacktestOrigin, stem: Path) -> str:
     """Write a copy of a forecast experiment whose series end with the origin. Give its path."""
     linked = load_experiment(path)
     data = linked.data

@@ -21,7 +21,7 @@ from mlpricing.scoring.derivations import Age
 from mlpricing.scoring.inputs import Inputs
 from mlpricing.scoring.model import PricingModel
 from mlpricing.scoring.values.headers import Column
-from mlpricing.tasks.backtest.origins import Origin
+from mlpricing.tasks.backtest.origins import BacktestOrigin
 from mlpricing.tasks.pricing import PricingInputs
 
 # About so many rows are priced at once.
@@ -47,7 +47,7 @@ class PricedPeriod:
 
 
 @dataclass
-class _Sums:
+class _QuotedSums:
     """Running sums of one model's quotes."""
 
     outcome: ActualExpected
@@ -71,7 +71,7 @@ class _Sums:
 
 def price_period(
     inputs: PricingInputs,
-    origin: Origin,
+    origin: BacktestOrigin,
     models: Mapping[str, PricingModel],
     segments: Sequence[Segment],
 ) -> PricedPeriod:
@@ -82,7 +82,7 @@ def price_period(
     learnt = next(iter(models.values())).history
     earlier = [c.name for c in columns if learnt and c.name in learnt.outputs]
     read = [column for column in columns if column.name not in earlier]
-    sums = {label: _Sums(ActualExpected(1)) for label in models}
+    sums = {label: _QuotedSums(ActualExpected(1)) for label in models}
     by_segment = [SegmentSums(segment, list(models)) for segment in segments]
 
     with silenced(), collecting() as notes, connect(inputs.memory) as connection:
@@ -158,7 +158,7 @@ def _batches(
             yield batch
 
 
-def _stated_period(inputs: PricingInputs, origin: Origin) -> str | None:
+def _stated_period(inputs: PricingInputs, origin: BacktestOrigin) -> str | None:
     """Name the period for the quote, unless its history is yet unknown: then the latest serves."""
     history = origin.experiment.data.history
     asked = inputs.experiment.backtest
@@ -174,7 +174,7 @@ def _past(history: QuotedHistory, members: pd.Series, period: str | None) -> dic
     return history.factors(values | {period_alias: [period] * len(members)})
 
 
-def _figures(sums: _Sums, unpaid: float) -> dict[str, Any]:
+def _figures(sums: _QuotedSums, unpaid: float) -> dict[str, Any]:
     outcome = sums.outcome
     lower, upper = outcome.interval(0.05, unpaid=unpaid)
     return {

@@ -9,7 +9,13 @@ from mlpricing.progress import collecting
 from mlpricing.tasks.base import Workspace
 from mlpricing.tasks.pricing import reading
 from mlpricing.tasks.pricing.checks import check_prices
-from mlpricing.tasks.pricing.fitting import Exhibit, PricingFit, Ranking, matrix_of, rank_models
+from mlpricing.tasks.pricing.fitting import (
+    Exhibit,
+    PricingFit,
+    RankedModels,
+    matrix_of,
+    rank_models,
+)
 from mlpricing.tasks.pricing.loadings import add_loadings
 from mlpricing.tasks.pricing.reading import PricingInputs, basis_of, with_links
 from mlpricing.tasks.pricing.segments import learn_segments, sum_segments
@@ -45,7 +51,7 @@ def fit(inputs: PricingInputs, workspace: Workspace) -> PricingFit:
 
 
 def _results(
-    inputs: PricingInputs, ranking: Ranking, with_loadings: Mapping[str, ModelWithLoadings]
+    inputs: PricingInputs, ranking: RankedModels, with_loadings: Mapping[str, ModelWithLoadings]
 ) -> list[ModelResult]:
     effects = inputs.shocked.correction.effects if inputs.shocked else None
     basis = basis_of(inputs.prepared, ranking.training, effects)

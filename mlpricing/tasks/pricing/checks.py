@@ -10,10 +10,10 @@ from mlpricing.evaluation.pricing.held_out import HeldOut
 from mlpricing.evaluation.pricing.results import ModelResult
 from mlpricing.evaluation.production.actual_expected import gamma_interval
 from mlpricing.evaluation.production.segments import SegmentSums
-from mlpricing.report.answer import LATER_PERIODS, Check
+from mlpricing.report.answer import LATER_PERIODS, PriceCheck
 from mlpricing.report.words import counted, listed, readable
 from mlpricing.scoring.factors import Group
-from mlpricing.tasks.pricing.fitting import Ranking
+from mlpricing.tasks.pricing.fitting import RankedModels
 from mlpricing.tasks.pricing.reading import PricingInputs
 
 # The chance that a check doubts right prices, however many levels it looks at.
@@ -24,8 +24,8 @@ _MOST_NAMED = 3
 
 
 def check_prices(
-    inputs: PricingInputs, ranking: Ranking, best: ModelResult, segments: Sequence[SegmentSums]
-) -> list[Check]:
+    inputs: PricingInputs, ranking: RankedModels, best: ModelResult, segments: Sequence[SegmentSums]
+) -> list[PriceCheck]:
     """Judge the level of the prices, and each level of each factor and segment."""
     folded = ranking.folded
     checks = [_by_factor(best, folded, "out-of-fold rows", 1.0)]
@@ -39,17 +39,19 @@ def check_prices(
         checks.insert(0, _overall(best.label, tested, widening, projection))
         checks.append(_by_factor(best, tested, "test rows", widening))
     else:
-        checks.append(Check.not_made("test rows", "No rows were kept back for a test."))
+        checks.append(PriceCheck.not_made("test rows", "No rows were kept back for a test."))
     if segments:
         checks.append(_by_segment(best.label, segments, folded))
     return [*checks, *_later_periods(inputs, best, projection)]
 
 
-def _overall(label: str, tested: HeldOut, widening: float, projection: float) -> Check:
+def _overall(label: str, tested: HeldOut, widening: float, projection: float) -> PriceCheck:
     whole = np.zeros(len(tested.cost), int)
     usual = _ratios(tested, label, whole, 0.05, widening)
     if usual.empty:
-        return Check.not_made("level", "The test rows are too few to judge the level of prices.")
+        return PriceCheck.not_made(
+            "level", "The test rows are too few to judge the level of prices."
+        )
     ratio, lower, upper = usual.iloc[0]
     prices = "prices" if projection == 1 else "projected prices"
     text = (
@@ -61,16 +63,18 @@ def _overall(label: str, tested: HeldOut, widening: float, projection: float) ->
     _, least, most = _ratios(tested, label, whole, _FALSE_ALARM, widening).iloc[0]
     if abs(ratio - 1) > _TOLERANCE and not least <= 1 <= most:
         side = "low" if ratio > 1 else "high"
-        return Check.doubting("level", f"{text} The prices were too {side}, beyond chance.")
-    return Check.passing("level", text)
+        return PriceCheck.doubting("level", f"{text} The prices were too {side}, beyond chance.")
+    return PriceCheck.passing("level", text)
 
 
-def _by_factor(best: ModelResult, held: HeldOut, rows: str, widening: float) -> Check:
+def _by_factor(best: ModelResult, held: HeldOut, rows: str, widening: float) -> PriceCheck:
     """Judge the levels of the factors that the model prices by. It leaves out others by design."""
     subject = f"factors on {rows}"
     used = {factor.name for factor in best.model.used if not isinstance(factor, Group)}
     if best.swept.spec.estimator == "flat" or not used:
-        return Check.not_made("factors", f"{best.label} uses no factor, so no level was compared.")
+        return PriceCheck.not_made(
+            "factors", f"{best.label} uses no factor, so no level was compared."
+        )
     columns = [at for at, factor in enumerate(held.factors) if factor.name in used]
     miss = _FALSE_ALARM / sum(len(held.factors[at].labels) for at in columns)
     tables = []
@@ -87,7 +91,7 @@ def _by_factor(best: ModelResult, held: HeldOut, rows: str, widening: float) -> 
     return _judged(subject, where, best.label, pd.concat(tables), present, overall)
 
 
-def _by_segment(label: str, segments: Sequence[SegmentSums], folded: HeldOut) -> Check:
+def _by_segment(label: str, segments: Sequence[SegmentSums], folded: HeldOut) -> PriceCheck:
     miss = _FALSE_ALARM / sum(len(own.segment.labels) for own in segments)
     table = pd.concat([own.table(folded.small, miss=miss) for own in segments])
     table = table[table["model"] == label]
@@ -98,10 +102,10 @@ def _by_segment(label: str, segments: Sequence[SegmentSums], folded: HeldOut) ->
 
 def _judged(
     subject: str, where: str, label: str, levels: pd.DataFrame, present: int, overall: float
-) -> Check:
+) -> PriceCheck:
     """Name the `levels` that are off, both from their price and from the `overall` ratio."""
     if levels.empty:
-        return Check.not_made(subject, f"{where}, no level has enough members to be judged.")
+        return PriceCheck.not_made(subject, f"{where}, no level has enough members to be judged.")
     off = levels[_is_off(levels, 1.0) & _is_off(levels, overall)]
     if off.empty:
         among = counted(len(levels), "level")
@@ -111,7 +115,7 @@ def _judged(
             text += f" In a typical one, a miss of under {unseen:.0%} would pass."
         if present > len(levels):
             text += f" Too small to judge: {present - len(levels):,} more."
-        return Check.passing(subject, text)
+        return PriceCheck.passing(subject, text)
     worst = off.iloc[np.argsort(-np.abs(off["ratio"].to_numpy() - 1), kind="stable")]
     named = [
         f"{level.ratio:.0%} where {level.column} is {level.level}"
@@ -121,7 +125,7 @@ def _judged(
     text += " That is beyond chance."
     if len(off) > _MOST_NAMED:
         text += f" So is the miss at {counted(len(off) - _MOST_NAMED, 'more level')}."
-    return Check.doubting(subject, readable(text))
+    return PriceCheck.doubting(subject, readable(text))
 
 
 def _ratios(
@@ -143,7 +147,7 @@ def _is_off(levels: pd.DataFrame, ratio: float) -> pd.Series:
     return above | (levels["upper"] < ratio * (1 - _TOLERANCE))
 
 
-def _later_periods(inputs: PricingInputs, best: ModelResult, projection: float) -> list[Check]:
+def _later_periods(inputs: PricingInputs, best: ModelResult, projection: float) -> list[PriceCheck]:
     """Say what only a backtest can show. Its own check takes the place of this one."""
     experiment = inputs.experiment
     is_later = experiment.split.from_period is not None
@@ -159,4 +163,4 @@ def _later_periods(inputs: PricingInputs, best: ModelResult, projection: float) 
         return []
     else:
         text = "No later period was priced, so nothing shows how the prices hold up over time."
-    return [Check.not_made(LATER_PERIODS, text)]
+    return [PriceCheck.not_made(LATER_PERIODS, text)]

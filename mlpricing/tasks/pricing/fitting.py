@@ -22,7 +22,7 @@ from mlpricing.models.sample import Sample
 from mlpricing.premium.controls import own_rates, with_fitted_levels
 from mlpricing.premium.matrix import matrix_rows, pricing_matrix
 from mlpricing.progress import say, warn
-from mlpricing.report.answer import Check
+from mlpricing.report.answer import PriceCheck
 from mlpricing.report.page import Chapter
 from mlpricing.scoring.factors import describe_surprises
 from mlpricing.scoring.forms.rates import Rates
@@ -44,7 +44,7 @@ class TestScores:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ranking:
+class RankedModels:
     """The models, best first. `training` has the rows that the saved ones are fitted on."""
 
     models: Sequence[SweptModel]
@@ -62,12 +62,12 @@ class PricingFit:
 
     # With the linked experiments taken in.
     inputs: PricingInputs
-    ranking: Ranking
+    ranking: RankedModels
     # Best first.
     results: Sequence[ModelResult]
     # The sums by each of `data.segments`, and what the checks of the best model found.
     segments: Sequence[SegmentSums]
-    checks: Sequence[Check]
+    checks: Sequence[PriceCheck]
     # What was warned of while fitting.
     doubts: Sequence[str]
     # For a chapter that needs a fit of its own.
@@ -88,10 +88,10 @@ class Exhibit:
     # By label, further columns of the leaderboard.
     metrics: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     # What it has to say in the report's opening.
-    checks: Sequence[Check] = ()
+    checks: Sequence[PriceCheck] = ()
 
 
-def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
+def rank_models(inputs: PricingInputs, workspace: Workspace) -> RankedModels:
     """Tune and rank the models, score them on the test rows, and refit them if asked."""
     experiment = inputs.experiment
     first = inputs.training
@@ -115,7 +115,9 @@ def rank_models(inputs: PricingInputs, workspace: Workspace) -> Ranking:
     if experiment.refit and tested.prices:
         training = inputs.training_on(inputs.prepared, with_test_rows=True)
         swept = refit(swept, first.folding, training.folding)
-    return Ranking(models=swept, losses=losses, training=training, folded=folded, tested=tested)
+    return RankedModels(
+        models=swept, losses=losses, training=training, folded=folded, tested=tested
+    )
 
 
 def _test(inputs: PricingInputs, swept: Sequence[SweptModel]) -> TestScores:

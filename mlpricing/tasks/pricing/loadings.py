@@ -27,7 +27,7 @@ from mlpricing.premium.target import Target, TargetPremiums, target_of
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import say, warn
 from mlpricing.scoring.model import PricingModel
-from mlpricing.tasks.pricing.fitting import Ranking
+from mlpricing.tasks.pricing.fitting import RankedModels
 from mlpricing.tasks.pricing.plans import add_plans
 from mlpricing.tasks.pricing.reading import PricingInputs, TrainingCells
 from mlpricing.tasks.pricing.unseen_prices import out_of_fold_rows, rows_of_test
@@ -62,7 +62,7 @@ class _Shared:
         )
 
 
-def add_loadings(inputs: PricingInputs, ranking: Ranking) -> dict[str, ModelWithLoadings]:
+def add_loadings(inputs: PricingInputs, ranking: RankedModels) -> dict[str, ModelWithLoadings]:
     """Give each model its loadings. They come by label, best first."""
     training = ranking.training
     terms = inputs.terms
@@ -139,7 +139,7 @@ def _index(inputs: PricingInputs) -> dict[str, float]:
     return index_factors(index, prepared.portfolio.periods, prepared.base_period)
 
 
-def _teachers(ranking: Ranking, models: Mapping[str, PricingModel]) -> dict[str, str]:
+def _teachers(ranking: RankedModels, models: Mapping[str, PricingModel]) -> dict[str, str]:
     """Name, for each tariff, the model that knows its cells' cost: its teacher, or a better one."""
     teachers = {}
     better: list[str] = []
@@ -154,7 +154,7 @@ def _teachers(ranking: Ranking, models: Mapping[str, PricingModel]) -> dict[str,
     return teachers
 
 
-def _manual_tariffs(ranking: Ranking, tariffs: Collection[str]) -> dict[str, str]:
+def _manual_tariffs(ranking: RankedModels, tariffs: Collection[str]) -> dict[str, str]:
     """Name the tariff of each model that rates groups on top of one, and so shares its factors."""
     return {
         swept.spec.label: str(swept.spec.params["teacher"])
@@ -363,7 +363,9 @@ def _comment_in_force(label: str, result: ModelWithLoadings) -> None:
         )
 
 
-def _paid_rows(inputs: PricingInputs, terms: PremiumTerms, ranking: Ranking) -> list[PricedRows]:
+def _paid_rows(
+    inputs: PricingInputs, terms: PremiumTerms, ranking: RankedModels
+) -> list[PricedRows]:
     """Give the rows that the saved models are fitted on, with the cost that the plan would pay."""
     parts = [out_of_fold_rows(inputs, ranking, as_quoted=False)]
     if ranking.training is not inputs.training:

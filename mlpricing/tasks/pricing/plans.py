@@ -15,7 +15,7 @@ from mlpricing.premium.target import TargetPremiums
 from mlpricing.premium.terms import PremiumTerms
 from mlpricing.progress import warn
 from mlpricing.scoring.plans import Cover, PlanPrices
-from mlpricing.tasks.pricing.fitting import Ranking
+from mlpricing.tasks.pricing.fitting import RankedModels
 from mlpricing.tasks.pricing.reading import PricingInputs
 from mlpricing.tasks.pricing.unseen_prices import out_of_fold_rows, rows_of_test
 
@@ -28,7 +28,7 @@ _MUCH_UNPAID = 0.05
 def add_plans(
     inputs: PricingInputs,
     terms: PremiumTerms,
-    ranking: Ranking,
+    ranking: RankedModels,
     premiums: Mapping[str, TargetPremiums],
     results: Mapping[str, ModelWithLoadings],
 ) -> dict[str, ModelWithLoadings]:

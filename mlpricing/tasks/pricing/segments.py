@@ -4,7 +4,7 @@ from mlpricing.data.accounting.carried import segment_values
 from mlpricing.evaluation.pricing.held_out_rows import priced_batches
 from mlpricing.evaluation.production.segments import Segment, SegmentSums
 from mlpricing.premium.controls import with_fitted_levels
-from mlpricing.tasks.pricing.fitting import Ranking
+from mlpricing.tasks.pricing.fitting import RankedModels
 from mlpricing.tasks.pricing.reading import PricingInputs
 
 
@@ -18,7 +18,7 @@ def learn_segments(inputs: PricingInputs) -> list[Segment]:
     return [Segment.learn(rows, name, own, experiment.min_members) for name, own in values.items()]
 
 
-def sum_segments(inputs: PricingInputs, ranking: Ranking) -> list[SegmentSums]:
+def sum_segments(inputs: PricingInputs, ranking: RankedModels) -> list[SegmentSums]:
     """Sum training rows at their out-of-fold prices, and test rows at those that scored them."""
     labels = [model.spec.label for model in ranking.models]
     found = [SegmentSums(segment, labels) for segment in learn_segments(inputs)]

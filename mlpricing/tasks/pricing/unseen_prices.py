@@ -9,11 +9,13 @@ from mlpricing.evaluation.pricing.fitting import Fit
 from mlpricing.premium.controls import with_control_mix
 from mlpricing.premium.margin.residuals import PricedRows
 from mlpricing.scoring.model import PricingModel
-from mlpricing.tasks.pricing.fitting import Ranking
+from mlpricing.tasks.pricing.fitting import RankedModels
 from mlpricing.tasks.pricing.reading import PricingInputs, TrainingCells
 
 
-def out_of_fold_rows(inputs: PricingInputs, ranking: Ranking, *, as_quoted: bool) -> PricedRows:
+def out_of_fold_rows(
+    inputs: PricingInputs, ranking: RankedModels, *, as_quoted: bool
+) -> PricedRows:
     """Price each training row by its fold's fits. `as_quoted` holds the controls."""
     training = inputs.training
     folds = training.folding.cells.folds
@@ -36,7 +38,7 @@ def out_of_fold_rows(inputs: PricingInputs, ranking: Ranking, *, as_quoted: bool
     )
 
 
-def rows_of_test(inputs: PricingInputs, ranking: Ranking, *, as_quoted: bool) -> PricedRows:
+def rows_of_test(inputs: PricingInputs, ranking: RankedModels, *, as_quoted: bool) -> PricedRows:
     """Price the test rows. `as_quoted` holds the controls, and takes fits that never saw them.
 
     Otherwise it takes the fits that are saved, which alone know a later period's level.

@@ -73,7 +73,8 @@ def test_a_share_of_one_benefit_is_found_and_a_thin_benefit_too(members):
 def test_pooling_much_exposure_is_reported(members):
     members = members.assign(years=1, area=np.where(members["id"] < 600, members["id"] // 3, -1))
     problem = load(members, {"area": "categorical"})[2]["pooled_levels", "area"]
-    assert problem["title"].startswith("200 of the 201 levels of area, with 15.0% of the exposure")
+    counts = "Of the 201 levels of area in the training rows, 200, with 15.0% of their exposure"
+    assert problem["title"].startswith(counts)
     assert "data.rare_level" in problem["advice"]
     assert not load(members, {"area": "categorical"}, {"min_members": 3}, rare_level=0)[2]
 

@@ -29,7 +29,7 @@ def test_the_tariff_and_the_forecasts_cover_all_56_cells(root):
         basis = read_terms(experiment, prepared)
     published = pd.read_csv(root / "experiments" / "capitation" / "published_premiums.csv")
     assert len(published) == len(basis.exposure_series.table.row_of) == 56
-    in_force = basis.tariff.premium * basis.tariff.scale
+    in_force = basis.in_force.table.premium * basis.in_force.section.scale
     assert in_force == pytest.approx(published["regulator_premium"].to_numpy(), abs=1)
 
 
