@@ -89,7 +89,7 @@ def view_of(ranking: Ranking, logged: Collection[str], tags: Collection[str], se
     )
     # MLflow's own panels can leave 700 pixels of 1,280. The name holds the first score already.
     widths = dict(
-        [*which, first, *others, *caveats] if several else [first, *others, *which, *caveats]
+        [*which, first, *others, *caveats] if several else [*others, first, *which, *caveats]
     )
     columns = list(widths)
     state = {
