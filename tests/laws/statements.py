@@ -107,6 +107,11 @@ def no_future_in_prices(product, drawn):
     """Prices as of a day are those of files that end on it, whatever came later."""
     drawn = drawn.but(shock=None, split="none", cv="folds")
     drawn = drawn.but(projection="rate") if drawn["projection"] == "estimate" else drawn
+    # Two years are too few for a lag of one.
+    drawn = drawn.but(history="plain") if drawn["history"] == "lag" else drawn
+    if drawn["cover"] == "spans" and drawn["current"] == "column":
+        # One row for all of a member's years holds the premium of the last, which is a later fact.
+        drawn = drawn.but(current=None)
     cut = restating.cut_off(drawn, LAST_YEAR)
     changed = restating.with_another_year(drawn.book, LAST_YEAR)
     changed = restating.with_other_payments(changed, LAST_YEAR) if drawn["unpaid"] else changed

@@ -132,3 +132,9 @@ def test_a_cells_cost_is_at_its_own_mix_of_the_controls(plan, price, tmp_path):
     table = found.tables["comparison.csv"]
     np.testing.assert_allclose(table["expected_cost"], rows.groupby("age")["paid"].mean(), 0.01)
     assert table["expected_cost"] @ table["exposure"] == pytest.approx(found.risk["expected_cost"])
+
+
+def test_renewals_are_priced_from_the_years_that_have_a_history(plan, price):
+    """One year of the same members sets their level, and errs as much as the next year will."""
+    risk = price(plan([2022, 2023], frailty=1e6), {"history": True}, premium=MARGIN).risk
+    assert risk["estimation_std_dev"] == pytest.approx(risk["process_std_dev"], rel=0.1)

@@ -121,6 +121,14 @@ def history_to_fit(rows: Rows, names: Collection[str], seed: int) -> tuple[Rows,
     return rows, {"factors": kept, "renewing_rows": renewing, "hidden_rows": hidden}
 
 
+def periods_with_history(rows: Rows, names: Collection[str]) -> list[str]:
+    """List the periods in which some of the `rows` have a history, whose factors are `names`."""
+    for name in (TOTAL_EXPOSURE, LAST_EXPOSURE):
+        if name in names:
+            return sorted(rows.where(f"{rows.columns[name]} IS NOT NULL").distinct("period"))
+    return []
+
+
 def _with_new_members(
     rows: Rows, columns: Iterable[str], size: int, renewing: int, seed: int
 ) -> tuple[Rows, int]:

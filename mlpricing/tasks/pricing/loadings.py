@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from mlpricing.config.premium import CostSharing, Margin
 from mlpricing.data.training.adjustments import index_factors
+from mlpricing.data.training.history import periods_with_history
 from mlpricing.data.training.rows import Rows
 from mlpricing.evaluation.pricing.results import fitted_model
 from mlpricing.premium.assumptions import Assumptions
@@ -82,7 +83,7 @@ def add_loadings(inputs: PricingInputs, ranking: RankedModels) -> dict[str, Mode
         return _compared(inputs, results, teachers, target, premiums, None)
 
     # With a control of time, only the base period's rows tell how high prices should be.
-    sets_level = is_base if terms.period.time_controls else "true"
+    sets_level = is_base if terms.period.time_controls else _like_renewals(inputs, training.rows)
     noise = None
     if inputs.experiment.data.cells:
         noise = cell_noise(training.rows, training.template.factors, sets_level)
@@ -120,6 +121,12 @@ def add_loadings(inputs: PricingInputs, ranking: RankedModels) -> dict[str, Mode
         rates = rates_by_age(result.model, target, premiums[label], result.assumptions, by)
         results[label] = dataclasses.replace(result, base_claims=claims, rates_by_age=rates)
     return results
+
+
+def _like_renewals(inputs: PricingInputs, rows: Rows) -> str:
+    """Give SQL for the periods whose members have a history, as the target's will. Without, all."""
+    periods = periods_with_history(rows, inputs.prepared.applied.history)
+    return among(periods) if periods else "true"
 
 
 def _target(inputs: PricingInputs, training: TrainingCells, base: Rows) -> Target:
