@@ -114,8 +114,9 @@ def _made_possible(drawn):
         drawn = drawn.but(age="born")
     if drawn["cover"] == "spans" and drawn["history"] == "columns":
         drawn = drawn.but(history="plain")
-    # Two rolling folds, and an estimate of the trend, need three training periods.
+    # Two rolling folds, an estimate of the trend, and a lag of one need three training periods.
     needs_periods = drawn["cv"] == "rolling" or drawn["projection"] == "estimate"
+    needs_periods |= drawn["history"] == "lag"
     # A split by a column of members would cut through the groups.
     cuts_groups = drawn["cv"] == "group" and drawn["split"] == "column"
     if cuts_groups or (needs_periods and drawn["split"] == "period"):

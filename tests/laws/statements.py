@@ -109,6 +109,8 @@ def no_future_in_prices(product, drawn):
     drawn = drawn.but(projection="rate") if drawn["projection"] == "estimate" else drawn
     # Two years are too few for a lag of one.
     drawn = drawn.but(history="plain") if drawn["history"] == "lag" else drawn
+    # The later files cannot tell which lines were pending on that day.
+    drawn = drawn.but(unpaid="left_out") if drawn["unpaid"] else drawn
     if drawn["cover"] == "spans" and drawn["current"] == "column":
         # One row for all of a member's years holds the premium of the last, which is a later fact.
         drawn = drawn.but(current=None)
@@ -145,11 +147,14 @@ def pieces(product, drawn):
 
 def names(product, drawn):
     """The names and the order of columns, levels and labels move no price."""
-    document = restating.renamed(experiment(drawn))
+    document = experiment(drawn)
+    if drawn["model"] == "gbm":
+        # Factors and cells are drawn by their places, so other names act as another seed.
+        document["models"][0]["params"] = {"feature_fraction": 1, "bagging_fraction": 1}
     members = restating.renamed(applicants(drawn))
-    second, _ = prices(product, drawn, document, members)
+    second, _ = prices(product, drawn, restating.renamed(document), members)
     second.columns = second.columns.str.replace(restating.NEW_NAMES["hospital"], "hospital")
-    assert_same_prices(prices(product, drawn)[0], second)
+    assert_same_prices(prices(product, drawn, document)[0], second)
 
 
 def units(product, drawn):

@@ -79,7 +79,7 @@ def read_lines(
         columns |= {test.alias: Column(test.name, test.kind) for test in tests}
         table = read_files(connection, file.path, columns, file.format, key, may_hold_statuses)
         for test in tests:
-            ledger.note_absent(test.name, test.absent(connection, table.name))
+            test.note_spellings(connection, table.name, ledger)
         _note_statuses(connection, table, file, wanted, ledger)
         _refuse_amounts_read_before(table, file, amounts_read, key)
         if data.year_starts or any("/" in period for period in members.file_periods):

@@ -11,7 +11,7 @@ from mlpricing.config.data_parts import CoverDates, Snapshots
 from mlpricing.data.accounting.exposure import prorates
 from mlpricing.data.accounting.members import Members
 from mlpricing.data.accounting.problems import ROW_REASONS, Ledger, Totals, some
-from mlpricing.data.accounting.selection import one_of
+from mlpricing.data.accounting.selection import one_of, plain_spelling
 from mlpricing.data.accounting.tally import Tally, tally, tally_where
 from mlpricing.data.database import literal, view
 from mlpricing.errors import InputError
@@ -159,11 +159,8 @@ def inspect_rows(
 def _look_alikes(connection: duckdb.DuckDBPyConnection, rows: str, column: str) -> tuple[str, str]:
     """Words and SQL for the levels that another, more common one spells almost alike."""
     pairs = connection.execute(
-        rf"""SELECT level, first_value(level) OVER (
-                PARTITION BY regexp_replace(
-                    regexp_replace(strip_accents(lower(level)), '\s', '', 'g'),
-                    '^0+(\d+)$', '\1')
-                ORDER BY size DESC, level) AS usual
+        f"""SELECT level, first_value(level) OVER (
+                PARTITION BY {plain_spelling("level")} ORDER BY size DESC, level) AS usual
             FROM (SELECT {column} AS level, count(*) AS size FROM {rows} GROUP BY level)
             QUALIFY level <> usual ORDER BY size DESC, level LIMIT {_MOST_SPELLINGS}"""
     ).fetchall()

@@ -82,6 +82,10 @@ _NOTES = {
         "Values under `where` that no row has",
         "See that they are spelt as in the file.",
     ),
+    "where_value_alike": (
+        "Values that `where` leaves out, but that are spelt almost like one that it keeps",
+        "If they mean the same, list them too.",
+    ),
     "claim_status": (
         "Claim lines of a status that may not be paid",
         "Until then, they count.",
@@ -295,6 +299,10 @@ class Ledger:
         found = Tally(len(values), {}, ())
         effect = f"No row has {shown} in {column!r}."
         self.note("where_value_absent", found, str, "value", effect=effect)
+
+    def note_unlisted(self, column: str, values: Sequence[str]) -> None:
+        effect = f"{column!r} also has {some([repr(value) for value in values])}."
+        self.note("where_value_alike", Tally(len(values), {}, ()), str, "value", effect=effect)
 
     def set_aside(
         self, name: str, found: Tally, locate: Callable[[int], str], unit: str = "row"

@@ -60,13 +60,22 @@ class ColumnTest:
         empty = literal(None in self.condition)
         return f"if({self.alias} IS NULL, {empty}, {one_of(self.alias, values)})"
 
-    def absent(self, connection: duckdb.DuckDBPyConnection, relation: str) -> list[str]:
-        """The listed values that no row of `relation` has."""
+    def note_spellings(
+        self, connection: duckdb.DuckDBPyConnection, relation: str, ledger: Ledger
+    ) -> None:
+        """Warn of listed values that `relation` lacks, or also has in another spelling."""
         if isinstance(self.condition, ValueRange):
-            return []
-        query = f"SELECT DISTINCT {self.alias} FROM {relation} WHERE {self.sql}"
-        present = {value for (value,) in connection.execute(query).fetchall()}
-        return [each for each in self.condition if each and self._value(each) not in present]
+            return
+        listed = {self._value(each): each for each in self.condition if each}
+        is_alike = self.sql
+        if self.kind == "text" and listed:
+            spellings = ", ".join(plain_spelling(literal(value)) for value in listed)
+            is_alike = f"{plain_spelling(self.alias)} IN ({spellings})"
+        query = f"""FROM (SELECT DISTINCT {self.alias} FROM {relation})
+            WHERE {self.alias} IS NOT NULL AND {is_alike} ORDER BY ALL"""
+        found = [value for (value,) in connection.execute(query).fetchall()]
+        ledger.note_absent(self.name, [listed[value] for value in listed if value not in found])
+        ledger.note_unlisted(self.name, [value for value in found if value not in listed])
 
     def _value(self, text: str) -> str | float:
         return (level_of(text) or text) if self.kind == "text" else float(text)
@@ -133,7 +142,7 @@ class Selection:
         passes = f"selected AND {self.sql(ages=True)}"
         kept = None
         for test in self.tests:
-            ledger.note_absent(test.name, test.absent(connection, pieces if test.is_age else rows))
+            test.note_spellings(connection, pieces if test.is_age else rows, ledger)
         if self.of_period:
             query = f"SELECT DISTINCT period FROM {pieces}"
             periods = periods or [period for (period,) in connection.execute(query).fetchall()]
@@ -181,6 +190,12 @@ class Selection:
 
 def all_of(tests: Sequence[ColumnTest]) -> str:
     return " AND ".join(f"({test.sql})" for test in tests) or "true"
+
+
+def plain_spelling(text: str) -> str:
+    """Give SQL for a text without case, accents, spaces, a last full stop or leading zeros."""
+    bare = rf"regexp_replace(strip_accents(lower({text})), '\s|\.$', '', 'g')"
+    return rf"regexp_replace({bare}, '^0+(\d+)$', '\1')"
 
 
 def one_of(column: str, values: Sequence[object]) -> str:

@@ -226,6 +226,9 @@ def _level_errors(
     if terms.trend and (terms.trend.estimated or terms.trend.anchor):
         # The line's value at the target leans on the last year about as much as on all together.
         rows = rows.where(terms.period.in_span)
+    elif inputs.prepared.applied.history:
+        # The last year's members have the longest history, and so are most like the target's.
+        rows = rows.where(terms.period.in_span)
     # A deductible stays put, so the plan bears more than its share of a change in claims' size.
     leverage = terms.shares.leverage if terms.shares else 1.0
     if inputs.shocked and inputs.shocked.correction.draws:

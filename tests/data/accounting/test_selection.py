@@ -58,6 +58,16 @@ def test_a_value_that_no_row_has_is_a_warning(load):
     assert "No row has 'B' in 'x'" in loaded.warned["where_value_absent"]
 
 
+def test_another_spelling_of_a_kept_value_is_a_warning(load):
+    members = "id,x,m,paid A,Paid,2020-11,1 B,PAID,2020-11,2 C,paid.,2020-11,4 D,Void,2020-11,8"
+    keys = KEYS | {"factors": {"x": "categorical"}}
+    loaded = load(members, where={"x": ["Paid"]}, **keys)
+    assert loaded.summary["cost"] == 1
+    assert "'x' also has 'PAID', 'paid.'." in loaded.warned["where_value_alike"]
+    listed = load(members, where={"x": ["Paid", "PAID", "paid."]}, **keys)
+    assert "where_value_alike" not in listed.warned
+
+
 def test_faults_of_other_rows_and_their_claims_are_not_losses(load):
     loaded = load(
         "id,y,x,e 1,2020,a,1 1,2021,a,1 2,2021,b,0 3,2021,b,1 4,2021,a,0",
