@@ -151,6 +151,9 @@ def names(product, drawn):
     if drawn["model"] == "gbm":
         # Factors and cells are drawn by their places, so other names act as another seed.
         document["models"][0]["params"] = {"feature_fraction": 1, "bagging_fraction": 1}
+    if drawn["model"] == "tariff":
+        # Its own teacher would be a `gbm`.
+        document["models"][0]["params"] = {"teacher": "glm"}
     members = restating.renamed(applicants(drawn))
     second, _ = prices(product, drawn, restating.renamed(document), members)
     second.columns = second.columns.str.replace(restating.NEW_NAMES["hospital"], "hospital")
