@@ -116,8 +116,11 @@ def no_future_in_prices(product, drawn):
         drawn = drawn.but(current=None)
     cut = restating.cut_off(drawn, LAST_YEAR)
     changed = restating.with_another_year(drawn.book, LAST_YEAR)
-    changed = restating.with_other_payments(changed, LAST_YEAR) if drawn["unpaid"] else changed
-    whole = cut | {"data": draws.data_keys(drawn.on(changed)) | {"known_until": LAST_YEAR - 1}}
+    data = draws.data_keys(drawn.on(changed)) | {"known_until": LAST_YEAR - 1}
+    if drawn["unpaid"]:
+        repaid = drawn.on(restating.with_other_payments(changed, LAST_YEAR))
+        data["claims_file"] = draws.data_keys(repaid)["claims_file"]
+    whole = cut | {"data": data}
     members = applicants(drawn, LAST_YEAR - 1)
     first, second = (prices(product, drawn, own, members)[0] for own in (cut, whole))
     assert_same_prices(first, second)
@@ -153,7 +156,8 @@ def names(product, drawn):
         document["models"][0]["params"] = {"feature_fraction": 1, "bagging_fraction": 1}
     if drawn["model"] == "tariff":
         # Its own teacher would be a `gbm`.
-        document["models"][0]["params"] = {"teacher": "glm"}
+        document["models"][0]["params"] = {"teacher": "teacher"}
+        document["models"].append({"estimator": "glm", "label": "teacher", "tune": False})
     members = restating.renamed(applicants(drawn))
     second, _ = prices(product, drawn, restating.renamed(document), members)
     second.columns = second.columns.str.replace(restating.NEW_NAMES["hospital"], "hospital")
