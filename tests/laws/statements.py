@@ -150,14 +150,13 @@ def pieces(product, drawn):
 
 def names(product, drawn):
     """The names and the order of columns, levels and labels move no price."""
+    if drawn["model"] == "tariff":
+        # Numeric factors are banded in turn, in the order of their names. This one has only age.
+        drawn = drawn.but(model="limited_tariff")
     document = experiment(drawn)
     if drawn["model"] == "gbm":
         # Factors and cells are drawn by their places, so other names act as another seed.
         document["models"][0]["params"] = {"feature_fraction": 1, "bagging_fraction": 1}
-    if drawn["model"] == "tariff":
-        # Its own teacher would be a `gbm`.
-        document["models"][0]["params"] = {"teacher": "teacher"}
-        document["models"].append({"estimator": "glm", "label": "teacher", "tune": False})
     members = restating.renamed(applicants(drawn))
     second, _ = prices(product, drawn, restating.renamed(document), members)
     second.columns = second.columns.str.replace(restating.NEW_NAMES["hospital"], "hospital")
