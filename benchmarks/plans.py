@@ -94,7 +94,7 @@ def medicare(folder: Path, data: Path, trials: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["speed", "medicare"])
-    parser.add_argument("data", type=Path, nargs="?", help="holds data/ and experiments/ of Medicare")
+    parser.add_argument("data", type=Path, nargs="?", help="has Medicare in data/ and experiments/")
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--trials", type=int, default=5)
     given = parser.parse_args()
