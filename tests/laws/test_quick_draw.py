@@ -15,3 +15,8 @@ TRIALS = [
 @pytest.mark.parametrize(("law", "seed"), TRIALS)
 def test_the_law_holds(law, seed, tmp_path):
     law(Product(tmp_path), draws.draw(seed))
+
+
+def test_the_scale_of_weights_moves_no_cap(tmp_path):
+    drawn = draws.plain(scale="weight", cap="quantile", outcomes="benefit_lines", split="none")
+    statements.units(Product(tmp_path), drawn)

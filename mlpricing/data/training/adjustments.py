@@ -171,13 +171,13 @@ def cap_sql(cap: float | CapQuantile, training: Rows) -> tuple[list[str], dict[s
 
 
 def _quantile(rows: Rows, cost: str, share: float) -> float:
-    """Take a quantile of the positive costs. A weight counts as that many repeated rows."""
+    """Take a quantile of the positive costs. The least weight counts as one repeated row."""
     if not rows.weighted:
         return float(rows.one(f"quantile_cont({cost}, {share}) FILTER ({cost} > 0)")[0] or 0.0)
     found = rows.where(f"{cost} > 0").sums({"weight": "1"}, {"cost": cost})
     if found.empty:
         return 0.0
-    repeats = (found["weight"] / min(1.0, found["weight"].min())).cumsum().to_numpy()
+    repeats = (found["weight"] / found["weight"].min()).cumsum().to_numpy()
     place, beyond = divmod(share * (repeats[-1] - 1), 1)
     ends = np.minimum(np.searchsorted(repeats, [place, place + 1], side="right"), len(found) - 1)
     low, high = found["cost"].to_numpy()[ends]
