@@ -20,11 +20,13 @@ def times_off(panel: Panel, steps: NDArray[np.int64]) -> NDArray[np.bool_]:
     season = panel.timeline.season
     if season != panel.timeline.period or panel.observed.all():
         return np.zeros((len(panel.names), len(steps)), bool)
-    seen = np.column_stack([panel.observed[:, at::season].sum(axis=1) for at in range(season)])
+    observed = panel.observed
+    by_time = [observed[:, at::season] for at in range(season)]
+    seen = np.column_stack([own.sum(axis=1) for own in by_time])
     most = seen.max(axis=1, keepdims=True)
     # A weekly count may have become a daily one.
-    lately = [panel.observed[:, at::season][:, -_FEWEST_CYCLES:] for at in range(season)]
-    has_begun = np.column_stack([own.sum(axis=1) == _FEWEST_CYCLES for own in lately])
+    lately = np.column_stack([own[:, -_FEWEST_CYCLES:].sum(axis=1) for own in by_time])
+    has_begun = lately == _FEWEST_CYCLES
     return ((seen < _RARELY * most) & (most >= _FEWEST_CYCLES) & ~has_begun)[:, steps % season]
 
 

@@ -102,7 +102,7 @@ def history_to_fit(rows: Rows, names: Collection[str], seed: int) -> tuple[Rows,
     counts = ", ".join(f"count({rows.columns[name]})" for name in names)
     size, *given = rows.where("NOT is_test").one(f"count(*), {counts}")
     known = dict(zip(names, given, strict=True))
-    renewing = known.get(TOTAL_EXPOSURE, known.get(LAST_EXPOSURE))
+    renewing = known.get(_past_exposure(names))
     if not renewing:
         raise UnusableRows(
             "data.history: no training row's member has an earlier period, beyond any lag. It "
@@ -123,10 +123,15 @@ def history_to_fit(rows: Rows, names: Collection[str], seed: int) -> tuple[Rows,
 
 def periods_with_history(rows: Rows, names: Collection[str]) -> list[str]:
     """List the periods in which some of the `rows` have a history, whose factors are `names`."""
-    for name in (TOTAL_EXPOSURE, LAST_EXPOSURE):
-        if name in names:
-            return sorted(rows.where(f"{rows.columns[name]} IS NOT NULL").distinct("period"))
-    return []
+    name = _past_exposure(names)
+    if name not in names:
+        return []
+    return sorted(rows.where(f"{rows.columns[name]} IS NOT NULL").distinct("period"))
+
+
+def _past_exposure(names: Collection[str]) -> str:
+    """Name the factor that is filled for every member who has a history."""
+    return TOTAL_EXPOSURE if TOTAL_EXPOSURE in names else LAST_EXPOSURE
 
 
 def _with_new_members(

@@ -223,11 +223,10 @@ def _level_errors(
 ) -> dict[str, float]:
     errors = {}
     rows = training.rows.where(sets_level)
-    if terms.trend and (terms.trend.estimated or terms.trend.anchor):
-        # The line's value at the target leans on the last year about as much as on all together.
-        rows = rows.where(terms.period.in_span)
-    elif inputs.prepared.applied.history:
-        # The last year's members have the longest history, and so are most like the target's.
+    # A line's value at the target leans on the last year about as much as on all together. So do
+    # prices from history, as that year's members have the longest, like the target's.
+    follows_line = terms.trend and (terms.trend.estimated or terms.trend.anchor)
+    if follows_line or inputs.prepared.applied.history:
         rows = rows.where(terms.period.in_span)
     # A deductible stays put, so the plan bears more than its share of a change in claims' size.
     leverage = terms.shares.leverage if terms.shares else 1.0
