@@ -26,6 +26,7 @@ from mlpricing.production.observed_rows import ObservedRows
 from mlpricing.production.stored_model import StoredModel
 from mlpricing.production.untrained_rows import UntrainedRowFinder
 from mlpricing.progress import warn
+from mlpricing.scoring.factors import Levels
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ _LEAST_OF_A_LATER_PERIOD = 0.5
 # Two fits of one model differ a little, and a test alone then refuses about one retrain in 25.
 # So a candidate is worse only by more than an error of this share in every price would make it.
 _HARMLESS_ERROR = 0.03
+# A level with less of production's exposure may drop out of an extract by chance, or be pooled.
+_LEAST_LOST_LEVEL = 0.05
 _ADVICE = "Give --data FILE, or `data=` in Python, with the candidate's rows or newer ones."
 
 
@@ -111,7 +114,9 @@ def judge(
         checks += _lost_claims(observed, sums, production)
     names = " to ".join(dict.fromkeys([production.premium_name, candidate.premium_name]))
     title = f"{names}, over {observed.portfolio.summary.used.rows:,} rows"
-    checks += [_change(sums, names, max_change), *_lost_plans(candidate, production)]
+    checks.append(_change(sums, names, max_change))
+    for lost in (_lost_levels, _lost_loadings, _lost_plans):
+        checks += lost(candidate, production)
     return Verdict([*unlike, *checks], sums.impact, title)
 
 
@@ -176,6 +181,44 @@ def _change(sums: _Sums, names: str, limit: float) -> Check:
     if not within:
         detail += ". If that is meant, raise --max-change"
     return Check("change", within, detail)
+
+
+def _level_shares(stored: StoredModel) -> dict[str, dict[str, float]]:
+    """Give, for each rated factor of levels, each level's share of the fitted exposure."""
+    record = stored.record
+    return {
+        factor.name: {
+            level: exposure / record.exposure
+            for level, exposure in zip(factor.labels, record.mix[factor.name], strict=False)
+        }
+        for factor in stored.model.rated
+        if isinstance(factor, Levels) and not factor.ordered
+    }
+
+
+def _lost_levels(candidate: StoredModel, production: StoredModel) -> list[Check]:
+    """Name the levels that the candidate's rows lack. No check on those rows can see them."""
+    ours = _level_shares(candidate)
+    lost = [
+        f"{name} is {level} ({share:.0%})"
+        for name, shares in _level_shares(production).items()
+        for level, share in shares.items()
+        if name in ours and share >= _LEAST_LOST_LEVEL and not ours[name].get(level)
+    ]
+    if not lost:
+        return []
+    detail = (
+        f"production was fitted on members whose {', or whose '.join(lost)}, and the candidate on "
+        "none. It would price them as an unseen level. See that the extract is whole."
+    )
+    return [Check("levels", None, detail)]
+
+
+def _lost_loadings(candidate: StoredModel, production: StoredModel) -> list[Check]:
+    if production.model.loadings is None or candidate.model.loadings is not None:
+        return []
+    detail = f"the candidate has no `premium` section, so callers lose {production.premium_name}."
+    return [Check("loadings", None, detail)]
 
 
 def _plans(stored: StoredModel) -> list[str]:

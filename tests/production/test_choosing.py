@@ -75,6 +75,25 @@ def test_a_mistyped_deductible_is_stopped_by_its_plans_premium(document, tmp_pat
     assert checks["plans"].passed is None and "full" in checks["plans"].detail
 
 
+@pytest.mark.filterwarnings("ignore::mlpricing.errors.PricingWarning")
+def test_a_lost_region_and_lost_loadings_are_named(document, tmp_path):
+    def checks_of(rows, **keys):
+        rows.to_csv(tmp_path / "extract.csv", index=False)
+        data = document["data"] | {"path": str(tmp_path / "extract.csv")}
+        keys |= {"name": "lost", "data": data, "report": False}
+        mlpricing.run(document | keys, tmp_path / "out", workers=1)
+        return {own.name: own for own in mlpricing.promote("lost", "glm", dry_run=True).checks}
+
+    rows = pd.read_csv(document["data"]["path"])
+    premium = {"expenses": 0.1}
+    checks_of(rows, premium=premium)
+    mlpricing.promote("lost", "glm")
+    assert not {"levels", "loadings"} & set(checks_of(rows, premium=premium))
+    checks = checks_of(rows[rows["region"] != "town"])
+    assert checks["levels"].passed is None and "region is town" in checks["levels"].detail
+    assert checks["loadings"].passed is None and "commercial_premium" in checks["loadings"].detail
+
+
 def test_a_forecaster_in_production_keeps_its_backtest(tracking_uri, tmp_path):
     months = pd.period_range("2018-01", periods=48, freq="M").astype(str)
     noise = np.random.default_rng(0).normal(0, 1, 48)
