@@ -152,6 +152,10 @@ def centred(rows):
     return rows["bmi"] - rows["bmi"].mean()
 
 
+def filled(rows):
+    return rows["bmi"].fillna(rows["bmi"].mean())
+
+
 def short(rows):
     return rows["bmi"][1:]
 
@@ -190,6 +194,13 @@ def test_a_rule_that_cannot_work_is_refused(derive, cause, tmp_path, monkeypatch
     (tmp_path / "twice.csv").write_text("code,v\nI10,1\nE14,2\n I10,3\n")
     with pytest.raises(InputError, match=cause):
         prepared(simulated(200, 0), derive)
+
+
+def test_a_function_that_fills_one_missing_value_from_the_others_is_refused():
+    rows = simulated(3000, 0).assign(bmi=np.linspace(18, 40, 3000))
+    rows.loc[rows.index[1], "bmi"] = np.nan
+    with pytest.raises(InputError, match="another value among other rows"):
+        prepared(rows, own("filled"))
 
 
 def test_keys_that_a_table_lacks_are_counted(tmp_path):

@@ -313,7 +313,9 @@ def _require_row_by_row(rule: Function, inputs: Mapping[Column, Any], together: 
     """Refuse a function such as a rank or a z-score, which would price a lone member otherwise."""
     some = np.unique(np.linspace(0, len(together) - 1, min(_ROWS_TRIED, len(together))).astype(int))
     alone = some[:: _ROWS_TRIED // _ROWS_TRIED_ALONE, None]
-    for places in (some[::-1], *alone):
+    # A function may treat only the rare missing value by the others, as in filling in their mean.
+    missing = (np.flatnonzero(pd.isna(values))[:1] for values in inputs.values())
+    for places in (some[::-1], *alone, *filter(len, missing)):
         try:
             apart = rule.apply({column: values[places] for column, values in inputs.items()})
         except InputError as error:
