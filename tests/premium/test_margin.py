@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
+import mlpricing
 from mlpricing.premium.margin.outlook import CostOutlook, ResidualSums
 from mlpricing.report.shock.correction import Correction
 
@@ -138,3 +139,13 @@ def test_renewals_are_priced_from_the_years_that_have_a_history(plan, price):
     """One year of the same members sets their level, and errs as much as the next year will."""
     risk = price(plan([2022, 2023], frailty=1e6), {"history": True}, premium=MARGIN).risk
     assert risk["estimation_std_dev"] == pytest.approx(risk["process_std_dev"], rel=0.1)
+
+
+def test_dates_of_cover_do_not_show_a_model_the_year_after_a_leap_year(plan, price, document):
+    rows = plan([2020, 2021, 2022])
+    rows["start"] = rows["period"].astype(str) + "-01-01"
+    rows["end"] = rows["period"].astype(str) + "-12-31"
+    data = {"history": True, "exposure": {"start": "start", "end": "end", "inclusive": True}}
+    model = price(rows, data).model
+    quoted = mlpricing.quote(model, rows[rows["period"] > 2020], history=document(rows, data))
+    assert set(quoted["prior_exposure"]) == {1.0}

@@ -12,6 +12,7 @@ from mlpricing.data.accounting.claim_lines import has_benefits
 from mlpricing.data.database import literal, store_on_disk, view
 from mlpricing.data.derived.history_columns import outcome_kinds
 from mlpricing.data.derived.past import Past
+from mlpricing.data.periods import DAYS_A_YEAR
 from mlpricing.errors import InputError, nearest
 from mlpricing.scoring.factors import Origin
 from mlpricing.scoring.values.headers import bare_name
@@ -40,8 +41,10 @@ class PriorFactor:
 def prior_factors(past: Past, codes: Sequence[str]) -> dict[str, PriorFactor]:
     """Every factor that this past can give, by name."""
     factors = {
-        LAST_EXPOSURE: PriorFactor("round(last_exposure, 9)"),
-        TOTAL_EXPOSURE: PriorFactor("round(all_exposure, 9)", origin=Origin.TENURE, long_run=True),
+        LAST_EXPOSURE: PriorFactor(_exposure("last_exposure", past)),
+        TOTAL_EXPOSURE: PriorFactor(
+            _exposure("all_exposure", past), origin=Origin.TENURE, long_run=True
+        ),
     }
     factors |= _outcome_factors("", range(len(past.benefits)))
     for place, benefit in enumerate(past.benefits):
@@ -60,6 +63,18 @@ def prior_factors(past: Past, codes: Sequence[str]) -> dict[str, PriorFactor]:
         flag = f"CASE WHEN all_exposure IS NOT NULL THEN coalesce(has_{place}, false)::DOUBLE END"
         factors[CODE + code] = PriorFactor(flag, origin=Origin.WHOLE_PAST)
     return factors
+
+
+def _exposure(years: str, past: Past) -> str:
+    """Give SQL for an exposure as a factor. From dates, whole months may be off by a day.
+
+    A model would otherwise know the year after a leap year by it, and learn that year's level.
+    """
+    if past.data.has_cover and not past.as_read:
+        months = f"round({years} * 12)"
+        is_whole = f"{months} > 0 AND abs({years} - {months} / 12) < {1 / DAYS_A_YEAR}"
+        years = f"if({is_whole}, {months} / 12, {years})"
+    return f"round({years}, 9)"
 
 
 def _named_factors(past: Past, names: Iterable[str]) -> tuple[dict[str, PriorFactor], list[str]]:

@@ -72,6 +72,8 @@ class Past:
     kinds: Mapping[str, str]
     # Whether the `usage` of `cover` is other than 1.
     shocked: bool
+    # As in `PastRules`.
+    as_read: bool
     # By period, the payments of the first files that have it.
     payments: Mapping[str, Payments]
 
@@ -113,6 +115,7 @@ class Past:
             coded=coded,
             kinds=kinds,
             shocked=rules.usage({}) != "1",
+            as_read=rules.as_read,
             payments={
                 period: own.payments
                 for own in reversed(readers)
@@ -162,7 +165,10 @@ class Past:
         if known.begun == known.closed:
             return f"(FROM {rows})"
         day = date_literal(known.day)
-        share = f"(least(last_day, {day}) - first_day) / (last_day - first_day)"
+        # By days, a full year's share would tell a leap year from the others.
+        length = _days_between if self.as_read else _months_between
+        known_part = length("first_day", f"least(last_day, {day})")
+        share = f"{known_part} / {length('first_day', 'last_day')}"
         return f"""(SELECT * REPLACE ((exposure * {share})::{_YEARS} AS exposure)
             FROM {rows} AND first_day < {day})"""
 
@@ -203,6 +209,19 @@ class Past:
         usual = [f"({name} / coalesce(usage, 1))::{_AMOUNT} AS {name}" for name in outcomes]
         return f"""(SELECT member, period, {", ".join(usual)}
             FROM {summed} LEFT JOIN {usage} USING (member, period))"""
+
+
+def _days_between(start: str, end: str) -> str:
+    return f"({end} - {start})"
+
+
+def _months_between(start: str, end: str) -> str:
+    """Give SQL for the calendar months from one day to another, with their fractions."""
+
+    def into_month(day: str) -> str:
+        return f"(day({day}) - 1) / day(last_day({day}))"
+
+    return f"(date_diff('month', {start}, {end}) + {into_month(end)} - {into_month(start)})"
 
 
 def _is_known(known: Lookback) -> str:

@@ -108,7 +108,7 @@ def test_a_claim_counts_from_the_day_when_it_was_known(prepared, claims_file, fa
     assert list(codes) == ["prior_code_E11", "prior_code_I10", "prior_code_J45"]
     np.testing.assert_equal(codes.to_numpy(), [[NAN] * 3, [1, 1, 0], [1, 1, 1]])
     early = factors(lag={"months": 3}).loc["2021"]
-    assert early[["prior_cost", "prior_exposure"]].tolist() == pytest.approx([3, 274 / 366])
+    assert early[["prior_cost", "prior_exposure"]].tolist() == pytest.approx([3, 9 / 12])
 
 
 @pytest.fixture(scope="module")
